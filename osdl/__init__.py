@@ -1,0 +1,47 @@
+"""Rating prediction by online group-structured dictionary learning."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from osdl.errors import FallbackWarning, OsdlError
+
+if TYPE_CHECKING:
+    from osdl.data.readers import read_ratings
+    from osdl.loading import load
+    from osdl.model.coding import sparse_code
+    from osdl.model.estimator import OSDL
+    from osdl.model.structures import Groups, Toroid, Tree
+
+__version__ = "0.1.0"
+__all__ = [
+    "OSDL",
+    "FallbackWarning",
+    "Groups",
+    "OsdlError",
+    "Toroid",
+    "Tree",
+    "load",
+    "read_ratings",
+    "sparse_code",
+]
+
+# Imported on first use: Numba and pandas take a second to load.
+_HOMES = {
+    "OSDL": "osdl.model.estimator",
+    "Groups": "osdl.model.structures",
+    "Toroid": "osdl.model.structures",
+    "Tree": "osdl.model.structures",
+    "load": "osdl.loading",
+    "read_ratings": "osdl.data.readers",
+    "sparse_code": "osdl.model.coding",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'osdl' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from osdl.cli.main import main
+
+main()

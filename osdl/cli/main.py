@@ -1,0 +1,43 @@
+"""The command's entry point: it gathers the commands, and turns faults into messages."""
+
+import errno
+import sys
+
+import typer
+
+from osdl import __version__
+from osdl.cli.output import say
+from osdl.errors import OsdlError
+
+app = typer.Typer(
+    help="Predict ratings by online group-structured dictionary learning.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def _describe(error: OSError) -> str:
+    where = f" ({error.filename})" if error.filename else ""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"The disk is full{where}. Free some space, and run the same command again."
+    return f"{error.strerror or error}{where}. Mend that, and run the same command again."
+
+
+def main() -> None:
+    try:
+        app(prog_name="osdl")
+    except OsdlError as error:
+        say(f"Error: {error}")
+        sys.exit(1)
+    except OSError as error:
+        say(f"Error: {_describe(error)}")
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""One reader for ratings, in whatever form they were saved."""

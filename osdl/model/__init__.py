@@ -1,0 +1,1 @@
+"""The method itself. Nothing here knows of Ray, MLflow or Parquet."""

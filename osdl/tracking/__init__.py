@@ -1,0 +1,1 @@
+"""What a sweep keeps in MLflow: runs, the registry and the pyfunc."""
