@@ -1,1 +1,22 @@
 """One reader for ratings, in whatever form they were saved."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from osdl.data.readers.decoding import decode_text
+from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.report import ReadWarning
+
+if TYPE_CHECKING:
+    from osdl.data.readers.frames import read_pairs, read_ratings
+
+__all__ = ["ReadOptions", "ReadWarning", "decode_text", "read_pairs", "read_ratings"]
+
+# Imported on first use, as `osdl --help` needs the options but not pandas.
+_HOMES = {"read_ratings": "frames", "read_pairs": "frames", "read_titles": "lists", "read_ids": "lists"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,34 @@
+"""`osdl ingest`."""
+
+from typing import Annotated
+
+import typer
+
+from osdl.cli.output import print_json, say
+from osdl.cli.reading import with_read_options
+from osdl.data.readers.options import ReadOptions
+
+
+@with_read_options
+def ingest(
+    sources: Annotated[
+        list[str], typer.Argument(metavar="SOURCE...", help="jester, demo, or files and folders of ratings.")
+    ],
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the shards, local or s3://.")],
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the 80/10/10 split.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Read ratings, split them, and write them as Parquet shards."""
+    from osdl.data.ingest import ingest as ingest_sources
+    from osdl.data.summary import describe
+
+    manifest = ingest_sources(sources, out, seed=seed, options=options, say=say)
+    count = len(manifest.shards)
+    summary = f"{describe(manifest)}\nWrote {count} shard{'s' * (count != 1)} to {out}"
+    if as_json:
+        say(summary)
+        print_json({"out": out, **manifest.to_dict()})
+    else:
+        print(summary)

@@ -1,0 +1,80 @@
+"""The flags that tell the reader about a file, shared by every command that reads ratings."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from osdl.data.readers.options import ReadOptions
+
+_COLUMN = "by name, or by position from 1"
+# For each field of ReadOptions: its type on the command line, its placeholder and its help.
+_FLAGS: dict[str, tuple[Any, str | None, str]] = {
+    "user_column": (str, "COLUMN", f"The column of user ids, {_COLUMN}."),
+    "item_column": (str, "COLUMN", "The column of item ids."),
+    "rating_column": (str, "COLUMN", "The column of ratings."),
+    "time_column": (str, "COLUMN", "The column that tells which repeated rating is the latest, or none."),
+    "title_column": (str, "COLUMN", "The column of titles, in a file of item titles."),
+    "layout": (str, "KIND", "long (a row per rating), wide (a row per user) or jester."),
+    "header": (bool, None, "Whether the table starts with a header."),
+    "id_column": (bool, None, "Whether the first column of a wide table holds user ids."),
+    "skip_rows": (int, "N", "Lines to pass over at the top."),
+    "missing": (list[str], "MARK", "A mark for 'not rated', such as 99. May be repeated."),
+    "scale": (str, "LOW,HIGH", "The rating scale, such as 1,5."),
+    "encoding": (str, "NAME", "The text encoding, such as cp1251."),
+    "delimiter": (str, "TEXT", "What separates cells: the text itself, or tab or space."),
+    "decimal": (str, "MARK", "The decimal mark: . or ,"),
+    "date_order": (str, "ORDER", "How to read 01/02/2024: dmy or mdy."),
+    "sheet": (str, "SHEET", f"The sheet of a workbook, {_COLUMN}."),
+}
+
+
+def _flag(name: str, negated: bool = False) -> str:
+    return ("--no-" if negated else "--") + name.replace("_", "-")
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    kind, metavar, text = _FLAGS[name]
+    flag = f"{_flag(name)}/{_flag(name, negated=True)}" if kind is bool else _flag(name)
+    option = typer.Option(flag, metavar=metavar, help=text, show_default=False)
+    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        f"read_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def with_read_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command the reading flags, which reach it as its keyword parameter `options`."""
+
+    @functools.wraps(command)
+    def with_flags(*arguments: Any, **keywords: Any) -> Any:
+        given = {name: keywords.pop(f"read_{name}", None) for name in _FLAGS}
+        keywords.setdefault("options", ReadOptions(**given))
+        return command(*arguments, **keywords)
+
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [each for each in signature.parameters.values() if each.name != "options"]
+    parameters += map(_parameter, _FLAGS)
+    with_flags.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {
+        each.name: each.annotation for each in parameters if each.annotation is not each.empty
+    }
+    return with_flags
+
+
+def as_flags(options: ReadOptions) -> list[str]:
+    """The command-line arguments that give these options."""
+    flags = []
+    for name in _FLAGS:
+        value = getattr(options, name)
+        if isinstance(value, bool):
+            flags.append(_flag(name, negated=not value))
+        elif name == "missing":
+            flags += [f"--missing={mark}" for mark in value]
+        elif name == "scale" and value:
+            flags.append(f"--scale={value[0]!r},{value[1]!r}")
+        elif value is not None:
+            flags.append(f"{_flag(name)}={value}")
+    return flags

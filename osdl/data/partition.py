@@ -1,0 +1,60 @@
+"""Regrouping a stream of ratings into random samples of whole users, in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from osdl.data.hashing import hash_texts
+
+SHARD_ROWS = 500_000
+_BUCKETS = 256  # by the top byte of the user's hash
+
+
+def partition_by_user(batches: Iterable[pa.Table], spill_file: Path) -> Iterator[pa.Table]:
+    """Tables of about SHARD_ROWS rows, in order of user hash. A user's rows keep their order."""
+    runs = _runs(batches)
+    first = next(runs, None)
+    if first is None:
+        return
+    if len(first) < SHARD_ROWS:
+        yield first
+        return
+    rows = 0
+    with spill_file.open("wb") as sink, pa.ipc.new_file(sink, first.schema) as writer:
+        for run in chain([first], runs):
+            rows += len(run)
+            for bucket in _buckets(run):
+                writer.write_batch(bucket)
+    edges = np.linspace(0, _BUCKETS, min(-(-rows // SHARD_ROWS), _BUCKETS) + 1).astype(int)
+    with pa.OSFile(str(spill_file)) as source:
+        spilled = pa.ipc.open_file(source)
+        run_starts = range(0, spilled.num_record_batches, _BUCKETS)
+        for low, high in pairwise(edges):
+            pieces = [spilled.get_batch(start + each) for start in run_starts for each in range(low, high)]
+            if len(table := pa.Table.from_batches(pieces)):
+                yield table.combine_chunks()
+
+
+def _runs(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """The batches, joined so that all but the last have at least SHARD_ROWS rows."""
+    waiting: list[pa.Table] = []
+    rows = 0
+    for batch in batches:
+        waiting.append(batch)
+        rows += len(batch)
+        if rows >= SHARD_ROWS:
+            yield pa.concat_tables(waiting).combine_chunks()
+            waiting, rows = [], 0
+    if rows:
+        yield pa.concat_tables(waiting).combine_chunks()
+
+
+def _buckets(run: pa.Table) -> Iterator[pa.RecordBatch]:
+    bucket = (hash_texts(run["user"].chunk(0)) >> np.uint64(56)).astype(np.uint8)
+    (ordered,) = run.take(np.argsort(bucket, kind="stable")).to_batches()
+    ends = np.cumsum(np.bincount(bucket, minlength=_BUCKETS))
+    for start, end in pairwise([0, *ends]):
+        yield ordered.slice(start, end - start)
