@@ -9,8 +9,17 @@ from osdl.data.readers.report import ReadWarning
 
 if TYPE_CHECKING:
     from osdl.data.readers.frames import read_pairs, read_ratings
+    from osdl.data.readers.lists import read_ids, read_titles
 
-__all__ = ["ReadOptions", "ReadWarning", "decode_text", "read_pairs", "read_ratings"]
+__all__ = [
+    "ReadOptions",
+    "ReadWarning",
+    "decode_text",
+    "read_ids",
+    "read_pairs",
+    "read_ratings",
+    "read_titles",
+]
 
 # Imported on first use, as `osdl --help` needs the options but not pandas.
 _HOMES = {"read_ratings": "frames", "read_pairs": "frames", "read_titles": "lists", "read_ids": "lists"}

@@ -1,7 +1,198 @@
 """Folders and archives, opened down to the files in them."""
 
-from pathlib import Path
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from osdl.data.manifest import MANIFEST_FILE
+from osdl.data.readers import limits
+from osdl.data.readers.delimited import Opener
+from osdl.errors import OsdlError
+
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\0": lzma.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+}
+_NEVER_DATA = re.compile(
+    r"[._~].*|(readme|licen[cs]e|changelog|citation|notice|copying|(md5|sha\d+)sums?)\b.*|thumbs\.db"
+    r"|.*\.(md|rst|pdf|html?|docx?|png|jpe?g|py|ipynb|sh|pl|r|ya?ml|toml|ini|log|md5|sha\d+|crc|db|osdl)",
+    re.IGNORECASE,
+)
+_UNPACKING_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    open: Opener
+    size: int  # as stored, so packed if it is in an archive
+    path: Path | None = None
+    found: bool = False  # in a folder or an archive, and so not named by the user
+
+    def start(self) -> bytes:
+        with self.open() as stream:
+            return stream.read(512)
+
+    def content(self) -> bytes:
+        with self.open() as stream:
+            return _whole(self.name, stream)
+
+
+def _whole(name: str, stream: IO[bytes]) -> bytes:
+    content = io.BytesIO()
+    while piece := stream.read(2**22):
+        content.write(piece)
+        check_fits_in_memory(name, content.tell())
+    return content.getvalue()
+
+
+def check_fits_in_memory(name: str, size: int) -> None:
+    if size > limits.IN_MEMORY_BYTES:
+        raise OsdlError(
+            f"{name} has to be read whole, and is over the limit of {limits.IN_MEMORY_BYTES:,} bytes for "
+            "that. Save it as a plain CSV or Parquet file, which can be of any length."
+        )
+
+
+def _natural_order(name: object) -> list[Any]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name).lower())]
 
 
 def files_in(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if path.is_file())
+    """The files that may hold data, at any depth, with part 2 before part 10."""
+    found = []
+    for parent, folders, names in os.walk(folder):
+        # Earlier ingests and workspaces are often kept next to the ratings.
+        folders[:] = [
+            name
+            for name in folders
+            if name[0] not in "._"
+            and not any(Path(parent, name, sign).exists() for sign in (MANIFEST_FILE, "mlflow.db"))
+        ]
+        found += [Path(parent, name) for name in names if not _NEVER_DATA.fullmatch(name)]
+    return sorted(found, key=lambda path: (_natural_order(path), path))
+
+
+def files_of(path: Path) -> list[File]:
+    """The plain files in a file, an archive or a folder."""
+    if path.is_dir():
+        inside = [_on_disk(each, str(each.relative_to(path)), found=True) for each in files_in(path)]
+        files = [file for each in inside for file in _unpacked(each, 0)]
+    else:
+        files = _unpacked(_on_disk(path, path.name, found=False), 0)
+    if not files:
+        raise OsdlError(f"{path} holds no file of ratings. Check the path.")
+    return files
+
+
+def _on_disk(path: Path, name: str, found: bool) -> File:
+    name = os.fsencode(name).decode(errors="replace")
+    try:
+        with path.open("rb") as stream:
+            if path.is_file():
+                return File(name, lambda: path.open("rb"), path.stat().st_size, path, found)
+            content = _whole(name, stream)  # a pipe can be read only once
+    except FileNotFoundError:
+        raise OsdlError(f"There is no file or folder {path}. Check the path.") from None
+    except OSError as error:
+        raise OsdlError(f"{path} cannot be read: {error.strerror}. Check it and its permissions.") from None
+    return File(name, partial(io.BytesIO, content), len(content), None, found)
+
+
+def _unpacked(file: File, depth: int) -> list[File]:
+    start = file.start()
+    codec = next((codec for magic, codec in _COMPRESSED.items() if start.startswith(magic)), None)
+    if start[257:262] == b"ustar" and b"\0" in start:
+        raise OsdlError(f"{file.name} is a tar archive. Unpack it, and name the files of ratings in it.")
+    if not codec and not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return [file]
+    if depth >= limits.ARCHIVE_DEPTH:
+        raise OsdlError(
+            f"{file.name} is packed more than {limits.ARCHIVE_DEPTH} times over. Unpack it first."
+        )
+    if codec:
+        return _unpacked(
+            File(file.name, partial(_decompressed, file, codec), file.size, None, file.found), depth + 1
+        )
+    with _archive(file) as archive:
+        members = [member for member in archive.infolist() if not member.is_dir()]
+    size = sum(member.file_size for member in members)
+    _check_unpacked_size(file.name, size, file.size)
+    names = {member.filename for member in members}
+    if names & {"[Content_Types].xml", "META-INF/manifest.xml"}:  # a workbook
+        check_fits_in_memory(file.name, size)
+        return [file]
+    files = []
+    for member in sorted(members, key=lambda member: _natural_order(member.filename)):
+        inner = PurePosixPath(member.filename)
+        if "__MACOSX" not in inner.parts and not _NEVER_DATA.fullmatch(inner.name):
+            if member.flag_bits & 1:
+                raise OsdlError(f"{file.name} has a password. Unpack it first.")
+            opener = partial(_member, file, member)
+            files += _unpacked(
+                File(f"{file.name}/{inner}", opener, member.compress_size, None, True), depth + 1
+            )
+    return files
+
+
+def _check_unpacked_size(name: str, size: int, packed: int) -> None:
+    if size > min(limits.UNPACKED_BYTES, max(limits.FREE_UNPACKED_BYTES, limits.PACKING_RATIO * packed)):
+        raise OsdlError(
+            f"{name} unpacks to more than the limit: {limits.PACKING_RATIO} times its size, or "
+            f"{limits.UNPACKED_BYTES // 2**30} GiB. If it really holds ratings, unpack it first."
+        )
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (*_UNPACKING_ERRORS, NotImplementedError, OSError) as error:
+        if getattr(error, "errno", None):  # the disk's fault, where bz2's own errors have no number
+            raise
+        raise OsdlError(
+            f"{name} cannot be unpacked ({error}). It is probably damaged or cut short: copy it again."
+        ) from None
+
+
+@contextmanager
+def _archive(file: File) -> Iterator[zipfile.ZipFile]:
+    with _explained(file.name), zipfile.ZipFile(file.path or io.BytesIO(file.content())) as archive:
+        yield archive
+
+
+@contextmanager
+def _member(file: File, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with _archive(file) as archive, archive.open(member) as stream:
+        yield stream
+
+
+class _Metered:
+    """A stream that does not declare its unpacked size, and so is measured as it is read."""
+
+    def __init__(self, file: File, stream: IO[bytes]) -> None:
+        self._file, self._stream, self._size = file, stream, 0
+
+    def read(self, size: int) -> bytes:
+        piece = self._stream.read(size)
+        self._size += len(piece)
+        _check_unpacked_size(self._file.name, self._size, self._file.size)
+        return piece
+
+
+@contextmanager
+def _decompressed(file: File, codec: Callable[..., Any]) -> Iterator[Any]:
+    with _explained(file.name), file.open() as packed, codec(packed) as stream:
+        yield _Metered(file, stream)

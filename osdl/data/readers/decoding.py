@@ -29,11 +29,13 @@ _NOT_WESTERN = re.compile(
 class TextDecoder:
     """Reads a stream as whole lines that end in a newline, and keeps what it learnt of the encoding."""
 
-    def __init__(self, name: str, encoding: str | None = None) -> None:
+    def __init__(self, name: str, encoding: str | None = None, *, takes_option: bool = True) -> None:
         self.name = name
         self.encoding = encoding or "utf-8"
         self.guessed = False
         self._settled = encoding is not None
+        option = ", or name its encoding with --encoding (such as cp1250, cp1251, cp1252, cp932 or mac-roman)"
+        self._mend = f"Save the file as UTF-8 text{option if takes_option else ''}."
 
     def chunks(self, stream: IO[bytes]) -> Iterator[str]:
         data = stream.read(CHUNK_BYTES)
@@ -75,7 +77,7 @@ class TextDecoder:
             line += len(re.findall(r"\r\n?|\n", before))
             raise OsdlError(
                 f"{self.name}, line {line}: the byte 0x{data[error.start]:02X} is not {self.encoding} text. "
-                "Save the whole file as UTF-8, or name its encoding with --encoding (such as cp1250)."
+                f"{self._mend}"
             ) from None
         self.encoding, self.guessed, self._settled = _GUESSED_CODE_PAGE, True, True
         return data
@@ -83,7 +85,7 @@ class TextDecoder:
     def _not_text(self, line: int) -> OsdlError:
         return OsdlError(
             f"{self.name}, line {line}: this is not text, so the file is damaged or of a kind that osdl does "
-            "not read. Save it as CSV, Parquet, Excel or JSON Lines, or name its encoding with --encoding."
+            f"not read. {self._mend}"
         )
 
     def _check(self, text: str, line: int) -> None:
@@ -99,8 +101,7 @@ class TextDecoder:
             line += text.count("\n", 0, odd.start())
             raise OsdlError(
                 f"{self.name}, line {line}: the text is not UTF-8, and as Western European (cp1252) it reads "
-                f"'{odd.group()}'. Save the file as UTF-8, or name its encoding with --encoding, such as "
-                "cp1250, cp1251, cp932, gbk, mac-roman or cp1252."
+                f"'{odd.group()}'. {self._mend}"
             )
 
 
@@ -118,9 +119,4 @@ def _evident_encoding(start: bytes, named: bool) -> str | None:
 
 def decode_text(data: bytes, name: str) -> str:
     """A small file's text, with every line ended by a newline."""
-    try:
-        return "".join(TextDecoder(name).chunks(io.BytesIO(data)))
-    except OsdlError as error:
-        # The reader's mends name options that do not apply here.
-        place = str(error).rpartition(": the")[0] or str(error).rpartition(": this")[0] or name
-        raise OsdlError(f"{place}: this is not text in a known encoding. Save the file as UTF-8.") from None
+    return "".join(TextDecoder(name, takes_option=False).chunks(io.BytesIO(data)))

@@ -7,5 +7,7 @@ UNPACKED_BYTES = 100 * 2**30
 # Ratings pack about 4 to 1, and a sparse wide table 100 to 1. The ratio counts only past the free size.
 PACKING_RATIO = 500
 FREE_UNPACKED_BYTES = 64 * 2**20
-IN_MEMORY_BYTES = 2**30  # for what cannot be streamed: workbooks, JSON arrays, pipes, packed Parquet
+IN_MEMORY_BYTES = 2**30  # for what cannot be streamed: workbooks, pipes and packed Parquet
+JSON_ARRAY_LENGTH = 2**28  # characters
+SHEET_CELLS = 100_000_000
 ARCHIVE_DEPTH = 3

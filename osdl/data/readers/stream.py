@@ -1,7 +1,6 @@
 """Any source as a stream of batches of ratings."""
 
-import io
-import zipfile
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,61 +9,113 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from osdl.data.readers.containers import files_of
+from osdl.data.readers.layout import Layout, layout_of
+from osdl.data.readers.marks import ScaleWatch
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.report import Report, Source
-from osdl.data.shards import is_shard_folder, read_shards
+from osdl.data.readers.report import TITLE_ROWS, Report, Source
+from osdl.data.readers.selection import layouts_in
+from osdl.data.readers.typed import arrow_table, memory_table
+from osdl.data.readers.wide import WideLayout
+from osdl.data.shards import is_shard_folder, read_manifest, read_shards
+from osdl.data.store import is_s3
 from osdl.errors import OsdlError
-from osdl.ids import factorize_ids
+
+_SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64()})
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def several(source: Any) -> list[Any]:
+    """The sources in a source. A list of plain rows is one table."""
+    if isinstance(source, Iterator):
+        source = list(source)
+    is_list = isinstance(source, list | tuple)
+    if (
+        is_list
+        and source
+        and all(is_path(each) or isinstance(each, pd.DataFrame | pa.Table) for each in source)
+    ):
+        return list(source)
+    return [source]
 
 
 class RatingStream:
+    """Batches with user, item, rating, time, line and source, in file order and with any repeats.
+
+    With `pairs`, rows need no rating, and have NaN in its place.
+    """
+
     def __init__(
         self, source: Any, options: ReadOptions, *, pairs: bool = False, check_marks: bool = True
     ) -> None:
         self.report = Report()
+        # What sources that are shards already say of themselves.
         self.synthetic = False
         self.inherited_scale: tuple[float, float] | None = None
-        self._sources = source if isinstance(source, list | tuple) else [source]
+        self._sources = several(source)
+        self._options = options
         self._pairs = pairs
-        self._users = 0
-
-    def _frame(self, source: Any) -> pd.DataFrame:
-        if isinstance(source, pd.DataFrame):
-            return source
-        if is_shard_folder(source):
-            return pa.concat_tables(read_shards(source)).to_pandas()
-        if Path(source).suffix == ".parquet":
-            return pd.read_parquet(source)
-        if Path(source).suffix != ".zip":
-            return pd.read_csv(source, dtype={"user": str, "item": str})
-        from python_calamine import CalamineWorkbook
-
-        with zipfile.ZipFile(source) as archive:
-            book = CalamineWorkbook.from_filelike(io.BytesIO(archive.read(archive.namelist()[0])))
-        cells = np.array(book.get_sheet_by_index(0).to_python())[:, 1:]
-        rows, columns = np.nonzero(cells != 99)
-        first, self._users = self._users + 1, self._users + len(cells)
-        return pd.DataFrame({"user": rows + first, "item": columns + 1, "rating": cells[rows, columns]})
+        self._check_marks = check_marks
 
     def batches(self) -> Iterator[pa.Table]:
-        for number, source in enumerate(self._sources):
-            frame = self._frame(source)
-            if self._pairs and "rating" not in frame:
-                frame = frame.assign(rating=np.nan)
-            if not {"user", "item", "rating"} <= set(frame):
-                raise OsdlError("The table needs the columns user, item and rating.")
-            name = "the DataFrame" if frame is source else Path(source).name
-            self.report.sources.append(Source(name, "table", "long", {}))
-            ids = {role: factorize_ids(frame[role]) for role in ("user", "item")}
-            yield pa.table(
-                {
-                    **{
-                        role: pa.array(texts, pa.large_string()).take(codes)
-                        for role, (codes, texts) in ids.items()
-                    },
-                    "rating": frame["rating"].to_numpy(float) + 0.0,
-                    "time": pa.nulls(len(frame), pa.large_string()),
-                    "source": np.full(len(frame), number, np.int32),
-                    "line": np.arange(1, len(frame) + 1),
-                }
-            )
+        watch = ScaleWatch(self._options.scale, self.report)
+        rows, rows_numbered, numbered = 0, 0, set()
+        for number, layout in enumerate(each for source in self._sources for each in self._layouts(source)):
+            table = layout.outline.table
+            described = Source(table.name, table.form, *layout.describe(), table.unit)
+            self.report.sources.append(described)
+            self.report.dropped[TITLE_ROWS] += layout.outline.titles
+            numbered.add(isinstance(layout, WideLayout) and layout.id_column is None)
+            if len(numbered) > 1:
+                raise OsdlError(
+                    f"Of {self.report.sources[0].name} and {table.name}, only one has user ids, so their "
+                    "users cannot be matched. Give both a column of ids, or read them apart."
+                )
+            if isinstance(layout, WideLayout):
+                layout.rows_numbered = rows_numbered
+            for batch in layout.batches(self.report):
+                if self._check_marks and (table.form != "shards" or self._options.scale):
+                    watch.add(batch, number)
+                rows += len(batch)
+                yield batch.append_column("source", pa.array(np.full(len(batch), number, np.int32)))
+            if isinstance(layout, WideLayout):
+                rows_numbered = layout.rows_numbered
+            described.form = table.form
+            for note in table.notes():
+                self.report.note(note)
+        if not rows:
+            raise self._nothing_read()
+        watch.check()
+
+    def _layouts(self, source: Any) -> Iterator[Layout]:
+        if not is_path(source):
+            yield layout_of(memory_table(source, self._options), self._options, self._pairs)
+        elif is_shard_folder(source) or is_s3(source):
+            yield self._shards(source)
+        else:
+            files = files_of(Path(os.path.expanduser(source)))
+            yield from layouts_in(files, self._options, self._pairs, self.report)
+
+    def _shards(self, location: str | Path) -> Layout:
+        manifest = read_manifest(location)
+        self.synthetic |= manifest.synthetic
+        self.inherited_scale = manifest.scale if len(self._sources) == 1 else None
+
+        def batches(rows: int) -> Iterator[pa.RecordBatch]:
+            return (batch for shard in read_shards(location) for batch in shard.to_batches(rows))
+
+        table = arrow_table(manifest.name, "shards", _SHARD_SCHEMA, batches)
+        return layout_of(table, ReadOptions(missing=self._options.missing), self._pairs)
+
+    def _nothing_read(self) -> OsdlError:
+        names = ", ".join(source.name for source in self.report.sources[:3]) or "the files given"
+        dropped = ", ".join(f"{count:,} {what}" for what, count in self.report.dropped.items() if count)
+        found = f", only {dropped}" if dropped else ""
+        notes = "".join(f" {note}" for note in self.report.notes[:3])
+        return OsdlError(
+            f"There are no {'rows' if self._pairs else 'ratings'} in {names}{found}.{notes} "
+            "Check that this is the right file, and that it is not empty."
+        )

@@ -1,0 +1,51 @@
+"""Telling what separates the cells of a text file."""
+
+import re
+from collections import Counter
+
+from osdl.data.readers.names import roles_named
+
+SPACES = " "  # stands for any run of spaces and tabs
+NAMES = {"::": "::", "\t\t": "doubled tabs", "\t": "tabs", ";": "semicolons", "|": "|", ",": "commas"}
+NAMES[SPACES] = "spaces"
+_QUOTED = re.compile(r'(?<![^\s,;|:])"(?:[^"]|"")*+"(?![^\s,;|:])')
+_HEADER_LINES = 30
+
+
+def detect_delimiter(sample: str) -> str:
+    """The delimiter that yields known column names, or else the same number of cells on most lines."""
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', sample, re.IGNORECASE):
+        return declared.group(1)
+    # Delimiters between quotes do not count.
+    unquoted = _QUOTED.sub(lambda quoted: re.sub(r"\W", "", quoted.group()) or "x", sample)
+    lines = [line for line in unquoted.split("\n") if line.strip()][:200]
+    body = lines[len(lines) // 4 :]  # clear of any title
+    scores = {}
+    for delimiter in NAMES:
+        counts = [len(_split(line, delimiter)) for line in body]
+        present = sum(count > 1 for count in counts)
+        if not present or (delimiter == "\t\t" and any("\t" in line.replace("\t\t", "") for line in body)):
+            continue
+        cells, lines_alike = Counter(count for count in counts if count > 1).most_common(1)[0]
+        named = any(
+            2 <= len(names := _split(line, delimiter)) <= 1000
+            and (delimiter != SPACES or present == len(body))
+            and len(roles_named(names)) >= 2
+            for line in lines[:_HEADER_LINES]
+        )
+        steady = lines_alike >= 0.8 * len(body)
+        if named or present >= len(body) / 2:
+            scores[delimiter] = (named, steady and cells >= 3, steady, present >= 0.9 * len(body))
+    best = max(scores, key=scores.__getitem__, default=",")  # a tie goes to the earlier in NAMES
+    rivals = [each for each in scores if each != SPACES]
+    if best == SPACES and rivals and not scores[SPACES][0]:
+        # Spaces are common within cells, so they yield to anything but decimal commas.
+        decimal_commas = rivals == [","] and all(
+            re.search(r"\s[-+]?\d+(,\d+)?(\s+\d+)?\s*$", x) for x in body
+        )
+        return SPACES if decimal_commas else max(rivals, key=scores.__getitem__)
+    return best
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return line.split(None if delimiter == SPACES else delimiter)

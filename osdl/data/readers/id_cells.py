@@ -1,0 +1,104 @@
+"""Cells to ids, which stay exactly as they were written."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from osdl.data.readers import limits
+from osdl.data.readers.numbers import Fault
+from osdl.data.readers.table import TEXT, Block, Table, shown
+from osdl.errors import OsdlError
+from osdl.ids import factorize_ids
+
+_WHOLE_NUMBER_AS_DECIMAL = r"^(-?\d+\.0)?$"
+_ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[eE]\+\d\d$"
+
+
+def cell_texts(column: pa.Array, table: Table, fault: Fault) -> pa.Array:
+    """A column as text, with "" for an empty cell and whole numbers written plainly."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kind = column.type
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        texts = column.cast(TEXT).fill_null("")
+        return texts if table.typed else pc.utf8_trim_whitespace(texts)
+    if pa.types.is_integer(kind) or pa.types.is_null(kind):
+        return column.cast(TEXT).fill_null("")
+    if pa.types.is_floating(kind):
+        values = column.to_numpy(zero_copy_only=False)
+        if (rounded := np.abs(values) > 2 ** (np.finfo(values.dtype).nmant + 1)).any():
+            raise fault(
+                int(rounded.argmax()),
+                f"the id {values[rounded.argmax()]} is a floating-point number too large to have kept all "
+                "its digits. Store the ids as text or as integers.",
+            )
+    try:
+        codes, distinct = factorize_ids(column.to_pandas())
+    except (TypeError, UnicodeDecodeError):
+        raise fault(0, f"ids cannot be of the type {kind}. Store them as text or as integers.") from None
+    return pa.array([*distinct, ""], TEXT).take(codes % (len(distinct) + 1))
+
+
+class IdColumn:
+    """Reads one column of ids, block by block."""
+
+    def __init__(self, table: Table, column: int, all_blocks: Callable[[], Iterable[Block]]) -> None:
+        self._table = table
+        self._column = column
+        self._all_blocks = all_blocks
+        self._whole_numbers: bool | None = None
+
+    def read(self, block: Block) -> pa.Array:
+        texts = self._texts(block)
+        longest = pc.max(lengths := pc.binary_length(texts)).as_py()
+        if not longest:
+            return texts
+        if longest > limits.ID_LENGTH:
+            raise self._table.fault(
+                block.lines[pc.index(lengths, longest).as_py()],
+                f"an id is longer than the limit of {limits.ID_LENGTH:,} bytes. Check --user-column and "
+                "--item-column, and look for a quote that is not closed.",
+            )
+        if not self._table.typed:
+            texts = self._as_meant(texts, block)
+        if self._whole_numbers is None:
+            # Only a column that starts this way costs a second pass.
+            self._whole_numbers = _all_end_in_point_zero(texts) and all(
+                _all_end_in_point_zero(self._texts(each)) for each in self._all_blocks()
+            )
+        return pc.utf8_slice_codeunits(texts, 0, -2) if self._whole_numbers else texts
+
+    def _texts(self, block: Block) -> pa.Array:
+        def fault(row: int, message: str) -> OsdlError:
+            return self._table.fault(block.lines[row], message)
+
+        return cell_texts(block.columns[self._column], self._table, fault)
+
+    def _as_meant(self, texts: pa.Array, block: Block) -> pa.Array:
+        """Undo what spreadsheets do to ids, or refuse if it cannot be undone."""
+        characters = texts.buffers()[2].to_pybytes()  # a quick look spares most blocks the patterns
+        if b"+" in characters:
+            row = pc.index(pc.match_substring_regex(texts, _ROUNDED_BY_A_SPREADSHEET), True).as_py()
+            if row >= 0:
+                raise self._table.fault(
+                    block.lines[row],
+                    f"the id {texts[row]} is a long number that a spreadsheet has rounded. "
+                    "Export the ratings again, with the ids formatted as text.",
+                )
+        if b"\n" in characters and (row := pc.index(pc.match_substring(texts, "\n"), True).as_py()) >= 0:
+            raise self._table.fault(
+                block.lines[row],
+                f"the id '{shown(texts[row])}' runs over more than one line. "
+                "Close the quote that is left open, or take the line break out.",
+            )
+        return pc.replace_substring_regex(texts, '^="(.*)"$', r"\1") if b'="' in characters else texts
+
+
+def _all_end_in_point_zero(texts: pa.Array) -> bool:
+    return pc.all(pc.match_substring_regex(texts, _WHOLE_NUMBER_AS_DECIMAL)).as_py() is not False
+
+
+def is_blank(texts: pa.Array) -> np.ndarray:
+    return pc.equal(texts, "").to_numpy(zero_copy_only=False)

@@ -1,0 +1,114 @@
+"""JSON Lines, and a JSON array of the same records."""
+
+import json
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from osdl.data.readers import limits
+from osdl.data.readers.delimited import TextFile
+from osdl.data.readers.names import key
+from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
+from osdl.errors import OsdlError
+
+
+class _Number(str):
+    """A JSON number as it was written, so that a long id keeps its digits."""
+
+
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=_Number, parse_constant=str)
+
+
+def _text(value: Any) -> str:
+    if type(value) is str:
+        return value
+    if isinstance(value, _Number):
+        return value.removesuffix(".0")
+    return "" if value is None else json.dumps(value)
+
+
+class JsonTable(Table):
+    typed = True
+
+    def __init__(self, file: TextFile, first_line: int, is_array: bool) -> None:
+        self.name = file.name
+        self._file = file
+        self._first_line = first_line
+        self._array = self._load_array() if is_array else None
+        self.form, self.unit = ("JSON", "record") if is_array else ("JSON Lines", "line")
+        # A key may first appear on any line, and with other capitals.
+        spellings: dict[Any, Any] = {}
+        for _, record in self._records():
+            spellings.update(record)
+        if not spellings:
+            raise EmptyTableError(self.name)
+        most = head_length(self.name, len(spellings))
+        places: dict[Any, int] = {}
+        self._columns = {
+            name: places.setdefault(key(name) if str(name).isidentifier() else name, len(places))
+            for name in spellings
+        }
+        if not all(isinstance(name, int) for name in spellings):
+            firsts = {column: str(name) for name, column in reversed(self._columns.items())}
+            self.labels = [firsts[column] for column in range(len(places))]
+        self.head = [Row(line, cells) for line, cells in islice(self._rows(len(places)), most)]
+
+    def notes(self) -> list[str]:
+        return self._file.notes()
+
+    def _load_array(self) -> list[Any]:
+        pieces, size = [], 0
+        for text in self._file.chunks(self._first_line):
+            pieces.append(text)
+            if (size := size + len(text)) > limits.JSON_ARRAY_LENGTH:
+                raise OsdlError(f"{self.name} is too large for one JSON array. Save it as JSON Lines.")
+        return self._decode("".join(pieces), self._first_line)
+
+    def _decode(self, text: str, line: int) -> Any:
+        try:
+            return _DECODER.decode(text)
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise self.fault(
+                line + getattr(error, "lineno", 1) - 1,
+                f"this is not valid JSON ({getattr(error, 'msg', 'nested too deeply')}). Each line should be "
+                'one whole record, such as {"user": "a", "item": "b", "rating": 4}.',
+            ) from None
+
+    def _values(self) -> Iterator[tuple[int, Any]]:
+        if self._array is not None:
+            yield from enumerate(self._array, 1)
+            return
+        line = self._first_line
+        for text in self._file.chunks(line):
+            for record in text[:-1].split("\n"):
+                if record.strip():
+                    yield line, self._decode(record, line)
+                line += 1
+
+    def _records(self) -> Iterator[tuple[int, dict[Any, Any]]]:
+        for line, value in self._values():
+            if not isinstance(value, dict | list):
+                raise self.fault(line, "this is not a record. Write an object with user, item and rating.")
+            yield line, value if isinstance(value, dict) else dict(enumerate(value))
+
+    def _rows(self, width: int) -> Iterator[tuple[int, list[str]]]:
+        for line, record in self._records():
+            cells = [""] * width
+            for name, value in record.items():
+                if cells[column := self._columns[name]]:
+                    raise self.fault(line, f"two keys differ only as '{name}' is spelt. Rename one of them.")
+                cells[column] = _text(value)
+            yield line, cells
+
+    def blocks(self, first_line: int, width: int) -> Iterator[Block]:
+        rows = (row for row in self._rows(width) if row[0] >= first_line)
+        while some := list(islice(rows, max(1, BLOCK_CELLS // width))):
+            try:
+                columns = [pa.array(each, TEXT) for each in zip(*(cells for _, cells in some), strict=True)]
+            except UnicodeEncodeError as error:
+                line = next(line for line, cells in some if error.object in cells)
+                raise self.fault(line, "a \\u escape is half of a character. Correct it.") from None
+            yield Block(columns, np.array([line for line, _ in some]))

@@ -1,0 +1,59 @@
+"""Telling a long table from a wide one. Where it could be either, the user is asked."""
+
+from osdl.data.readers.long import LongLayout, long_layout, used_columns
+from osdl.data.readers.names import columns_named, names_an_index, roles_named
+from osdl.data.readers.numbers import RatingParser, number
+from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.outline import Outline, outline_of
+from osdl.data.readers.table import Table
+from osdl.data.readers.wide import WideLayout
+from osdl.data.readers.wide_guess import jester_layout, wide_layout
+
+Layout = LongLayout | WideLayout
+
+
+def layout_of(table: Table, options: ReadOptions, pairs: bool) -> Layout:
+    outline = outline_of(table, options)
+    if options.layout == "wide":
+        return wide_layout(outline, options)
+    if options.layout == "long" or options.item_column or options.rating_column:
+        return long_layout(outline, options, pairs)
+    first = outline.header or outline.rows[0]
+    roles = roles_named(first.cells) if outline.header or not table.typed else set()
+    if options.layout is None and not table.is_matrix and roles & {"item", "rating"} and outline.header:
+        return long_layout(outline, options, pairs)
+    if jester := jester_layout(outline, options):
+        return jester
+    if table.is_matrix or not _is_long(outline, options, roles):
+        return wide_layout(outline, options)
+    return long_layout(outline, options, pairs)
+
+
+def _is_long(outline: Outline, options: ReadOptions, roles: set[str]) -> bool:
+    parser = RatingParser(options)
+    columns = used_columns(outline)
+    first = outline.header or outline.rows[0]
+    rows = outline.rows if outline.header else outline.rows[1:]
+    if options.id_column is not None:
+        return False
+    if roles & {"item", "rating"} and options.header is not False:
+        return len(columns) <= 4 or all(map(parser.is_text, first.filled))
+    if len(columns) > 4 or len(columns) < 2:
+        return len(columns) < 2 and outline.width <= 4
+    if len(columns) == 2:
+        return outline.width <= 4
+    corner, names = first[columns[0]], [first[column] for column in columns[1:]]
+    if not outline.header:
+        named_corner = bool(columns_named("user", [corner, *names])[:1] == [0]) or names_an_index(corner)
+        named_corner &= len(corner) != 1 and all(row[columns[0]] != corner for row in rows)
+        has_header = all(names) and (named_corner or all(map(parser.is_text, names)))
+        if not has_header or not outline.may_have_header or options.header is False:
+            return True
+    # A few columns of unknown names. They are items if the rest is numbers, with a row for each user.
+    ids = [row[columns[0]] for row in rows]
+    if any(parser.is_text(row[column]) for row in rows for column in columns[1:]):
+        return True
+    if any(parser.is_empty(row[column]) for row in rows for column in columns[:2]):
+        return False
+    labelled = "user" in roles or names_an_index(corner) or any(number(each) is None for each in ids)
+    return not (labelled and len(set(ids)) == len(ids) > 1)

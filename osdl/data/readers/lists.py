@@ -1,0 +1,133 @@
+"""The small tables that go with ratings: item titles, and lists of users."""
+
+import os
+import re
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from osdl.data.readers.containers import files_of
+from osdl.data.readers.id_cells import IdColumn, cell_texts
+from osdl.data.readers.long import fault_in, used_columns
+from osdl.data.readers.names import columns_named, find_column, key, names_an_index
+from osdl.data.readers.numbers import number
+from osdl.data.readers.opening import tables_in
+from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.outline import Outline, outline_of
+from osdl.data.readers.report import ReadWarning
+from osdl.data.readers.stream import is_path
+from osdl.data.readers.table import Table
+from osdl.data.readers.typed import memory_table
+from osdl.errors import OsdlError
+
+_TITLES_FILE = re.compile(r"(.*/)?(movies|items|titles|products|books|jokes)\.[^/]*", re.IGNORECASE)
+
+
+def read_titles(source: Any, **options: Any) -> dict[str, str]:
+    """Each item's title, from a table such as MovieLens's movies.csv. With no header, the id comes first."""
+    chosen = ReadOptions.from_keywords(options)
+    outline = _outline(_one_table(source, chosen), chosen, ("item", "title"))
+    names = outline.header.cells if outline.header else []
+    used = used_columns(outline)
+    titles = (
+        [outline.column("title", chosen.title_column)]
+        if chosen.title_column
+        else columns_named("title", names)
+    )
+    others = ["" if column in titles[:1] else name for column, name in enumerate(names)]
+    items = (
+        [outline.column("item", chosen.item_column)] if chosen.item_column else _id_columns("item", others)
+    )
+    if not names or len(used) == 2:
+        items = items or [column for column in used if column not in titles][:1]
+        titles = titles or [column for column in used if column not in items][:1]
+    if len(items) != 1 or not titles or items == titles[:1]:
+        raise outline.fault(
+            f"cannot tell the item ids and the titles in: {outline.header or outline.rows[0]}. "
+            "Name them with --item-column and --title-column."
+        )
+    table, found = outline.table, {}
+    blocks = partial(table.blocks, outline.first_line, outline.width)
+    ids = IdColumn(table, items[0], blocks)
+    for block in blocks():
+        texts = cell_texts(block.columns[titles[0]], table, partial(fault_in, table, block))
+        pairs = zip(ids.read(block).to_pylist(), texts.to_pylist(), strict=True)
+        found.update({item: title for item, title in pairs if item and title})
+    return _checked(found, table, "titles")
+
+
+def read_ids(source: Any, **options: Any) -> list[str]:
+    """The user ids of a one-column file, or of a table's user column: each once, in file order."""
+    chosen = ReadOptions.from_keywords(options)
+    outline = _outline(_user_table(source, chosen), chosen, ("user",))
+    used = used_columns(outline)
+    if chosen.user_column:
+        columns = [outline.column("user", chosen.user_column)]
+    elif outline.header and len(used) > 1:
+        columns = _id_columns("user", outline.header.cells)
+    else:
+        columns = used[:1]
+        if len(outline.rows) == 1 and len(used) > 1:
+            raise outline.fault("the ids are all on one line. Put one on each line, or pass --user-column.")
+    if len(columns) != 1:
+        raise outline.fault(f"cannot tell the user ids in: {outline.header}. Name them with --user-column.")
+    blocks = partial(outline.table.blocks, outline.first_line, outline.width)
+    ids = IdColumn(outline.table, columns[0], blocks)
+    found = dict.fromkeys(each for block in blocks() for each in ids.read(block).to_pylist() if each)
+    return list(_checked(found, outline.table, "ids"))
+
+
+def _user_table(source: Any, options: ReadOptions) -> Table:
+    table = _one_table(source, options)
+    if table.gaps_shift_cells and not options.delimiter and not options.user_column:
+        # "Ann Lee" is one id. Only rows that go on in numbers are split at their spaces.
+        rows = table.head[1:] or table.head
+        if not all(
+            len(row.cells) >= 2 and all(number(x) is not None for x in row.cells[-2:]) for row in rows
+        ):
+            return _one_table(source, replace(options, delimiter="\t"))
+    return table
+
+
+def _one_table(source: Any, options: ReadOptions) -> Table:
+    if not is_path(source):
+        return memory_table(source, options)
+    files = files_of(Path(os.path.expanduser(source)))
+    if len(files) > 1:
+        files = [file for file in files if _TITLES_FILE.fullmatch(file.name)] or files
+    if len(files) > 1:
+        raise OsdlError(f"{source} holds several files. Name the one to read.")
+    tables = tables_in(files[0], options)
+    if len(tables) > 1:
+        raise OsdlError(f"{files[0].name} has several sheets. Choose one with --sheet.")
+    return tables[0]
+
+
+def _id_columns(role: str, names: list[str]) -> list[int]:
+    return columns_named(role, names) or [column for column, name in enumerate(names) if key(name) == "id"]
+
+
+def _outline(table: Table, options: ReadOptions, roles: tuple[str, ...]) -> Outline:
+    """The outline, where one known name is enough to make a header."""
+    wanted = [name for role in roles if (name := getattr(options, f"{role}_column")) and not name.isdecimal()]
+    if not table.typed and options.header is None:
+        for place, row in enumerate(table.head[:10]):
+            names = [cell for cell in row.filled if len(cell) > 1]
+            known = any(columns_named(role, names) for role in roles) or "id" in map(key, names)
+            known |= len(names) == 1 and names_an_index(names[0]) and bool(key(names[0]))
+            known |= any(find_column(name, row.cells) is not None for name in wanted)
+            if known and number(row.filled[0]) is None:
+                return Outline(table, place, None, table.head[place:]).with_header()
+            if len(row.filled) >= len(table.head[-1].filled):
+                break
+    return outline_of(table, options)
+
+
+def _checked(found: dict[str, Any], table: Table, what: str) -> dict[str, Any]:
+    if not found:
+        raise OsdlError(f"There are no {what} in {table.name}. Check that it is the right file.")
+    for note in table.notes():
+        warnings.warn(note, ReadWarning, stacklevel=3)
+    return found

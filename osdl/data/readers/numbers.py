@@ -1,0 +1,122 @@
+"""Cells to ratings: decimal commas, marks for "not rated", and errors for anything else."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+
+from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.table import TEXT, shown
+from osdl.errors import OsdlError
+
+Fault = Callable[[int, str], OsdlError]  # from a cell's place in the column, and what is wrong with it
+
+_EMPTY = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "\\n", "<na>"])
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.ASCII)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?!\{mark})([.,]\d+)?") for mark in ".,"}
+
+
+def _plain(text: str) -> str:
+    if not text.isascii():
+        # Full-width digits and typographic minus signs. NFKC would also turn 2² into 22.
+        text = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide.group()), text)
+        text = text.replace("−", "-").replace("–", "-")
+    return text.strip().lower()
+
+
+def number(text: str) -> float | None:
+    """The number in a cell, or None. It is for working out a layout, so any comma is a decimal mark."""
+    plain = _plain(text)
+    return float(plain.replace(",", ".")) if _NUMBER.fullmatch(plain) else None
+
+
+class RatingParser:
+    """Parses the ratings of one table, and remembers what it has seen of their decimal mark."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._decimal = options.decimal
+        self._saw_decimal_comma = False
+        self._marked_numbers = [value for mark in options.missing if (value := number(mark)) is not None]
+        self._empty = _EMPTY | {_plain(mark) for mark in options.missing if number(mark) is None}
+        self.marked = 0
+
+    def is_empty(self, text: str) -> bool:
+        return _plain(text) in self._empty
+
+    def is_text(self, text: str) -> bool:
+        return number(text) is None and not self.is_empty(text)
+
+    def rating(self, text: str) -> float | None:
+        value = number(text)
+        return None if value in self._marked_numbers else value
+
+    def parse(self, column: pa.Array, fault: Fault) -> np.ndarray:
+        """The column as float64, with NaN where there is no rating."""
+        if pa.types.is_dictionary(column.type):
+            column = column.dictionary_decode()
+        kind = column.type
+        if pa.types.is_float64(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+            values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        else:
+            # float32 goes by its shortest text too, so that its 4.1 is the 4.1 of a CSV file.
+            values = self._parse_as_text(column, fault)
+        values = values + 0.0  # a copy, in which -0 is 0
+        if self._marked_numbers:
+            marked = np.isin(values, self._marked_numbers)
+            values[marked] = np.nan
+            self.marked += int(marked.sum())
+        if (infinite := np.isinf(values)).any():
+            at = int(infinite.argmax())
+            raise fault(
+                at,
+                f"the rating '{shown(column[at])}' is infinite. Correct it, or if it means 'not rated', "
+                f"pass --missing={values[at]}.",
+            )
+        return values
+
+    def _parse_as_text(self, column: pa.Array, fault: Fault) -> np.ndarray:
+        try:
+            encoded = (column if pa.types.is_float32(column.type) else column.cast(TEXT)).dictionary_encode()
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise fault(0, f"ratings cannot be of the type {column.type}. Check --rating-column.") from None
+        distinct = encoded.dictionary.cast(TEXT)
+        codes = encoded.indices.fill_null(len(distinct)).to_numpy()
+        if self._decimal != "," and not self._saw_decimal_comma:
+            try:
+                return np.append(distinct.cast(pa.float64()).to_numpy(), np.nan)[codes]
+            except pa.ArrowInvalid:
+                pass
+        texts = distinct.to_pylist()
+        plain = [_plain(text) for text in texts]
+        self._saw_decimal_comma |= any(
+            "," in text and _NUMBER.fullmatch(text) and not _GROUPED[","].fullmatch(text) for text in plain
+        )
+        values = np.full(len(texts) + 1, np.nan)
+        for code, text in enumerate(plain):
+            try:
+                values[code] = self._value(text, shown(texts[code].strip()))
+            except OsdlError as error:
+                raise fault(int((codes == code).argmax()), str(error)) from None
+        return values[codes]
+
+    def _value(self, text: str, written: str) -> float:
+        if text in self._empty:
+            return math.nan
+        decimal = self._decimal or ("," if self._saw_decimal_comma else ".")
+        grouping = "." if decimal == "," else ","
+        if _GROUPED[grouping].fullmatch(text):
+            if not self._decimal:
+                raise OsdlError(
+                    f"in the rating '{written}', the '{grouping}' may mark decimals or thousands. "
+                    "Name the decimal mark with --decimal , or --decimal ."
+                )
+            text = text.replace(grouping, "")
+        if not _NUMBER.fullmatch(text) or (self._decimal == "." and "," in text):
+            raise OsdlError(
+                f"the rating '{written}' is not a number. Correct it, or if it means 'not rated', pass "
+                f"--missing='{written}'. If this is not the column of ratings, pass --rating-column."
+            )
+        return float(text.replace(",", "."))

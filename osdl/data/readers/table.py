@@ -1,0 +1,84 @@
+"""What every form of file is opened as: a grid of cells, whose meaning is not yet known."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from osdl.data.readers import limits
+from osdl.errors import OsdlError
+
+TEXT = pa.large_string()
+BLOCK_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+
+    def __getitem__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+    def __str__(self) -> str:
+        return shown(", ".join(self.cells[:40]), 120)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows, by column."""
+
+    columns: list[pa.Array]
+    lines: np.ndarray
+    lengths: np.ndarray | None = None  # the cells that each row really had, if some had too few
+
+
+class Table(ABC):
+    name: str
+    form: str
+    head: list[Row]  # the first rows that are not empty, as trimmed text
+    unit = "line"
+    labels: list[str] | None = None  # column names, where the form keeps them apart from the rows
+    typed = False  # written by a program with its types: no title, no header row and no stray spaces
+    gaps_shift_cells = False  # split by spaces, where an empty cell leaves no trace
+    first_number = 1  # of the users and items of a wide table that does not name them
+    is_matrix = False  # known to be wide
+    has_ids: bool | None = None  # whether, if wide, it is known to start with ids
+
+    @abstractmethod
+    def blocks(self, first_line: int, width: int) -> Iterator[Block]:
+        """The rows from `first_line` on, in `width` columns. It can be called again."""
+
+    def notes(self) -> list[str]:
+        """What had to be assumed in reading it."""
+        return []
+
+    def fault(self, line: int, message: str) -> OsdlError:
+        return OsdlError(f"{self.name}, {self.unit} {line}: {message}")
+
+
+class EmptyTableError(OsdlError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"{name} is empty. Check that it was saved or exported in full.")
+
+
+def head_length(name: str, width: int) -> int:
+    """How many rows the layout is worked out from."""
+    if width > limits.COLUMNS:
+        raise OsdlError(
+            f"{name} has {width:,} columns, and the limit is {limits.COLUMNS:,}. "
+            "Save it as a long table, with the columns user, item and rating."
+        )
+    return max(10, min(200, 200_000 // max(width, 1)))
+
+
+def shown(text: object, most: int = 60) -> str:
+    """Users' text, short and printable enough for a message."""
+    printable = "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text)[: most + 1])
+    return printable if len(printable) <= most else printable[:most] + "..."
