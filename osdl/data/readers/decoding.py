@@ -22,7 +22,7 @@ _MARKS = (
 _SIGNS = "‚ƒ„†‡ˆ‰‹˜›¢£¤¥¦§¨¬¯±³µ¶¸¹¼¾"
 _NOT_WESTERN = re.compile(
     rf"[^\x00-\x7f\xa0]{{4}}|(?<![A-Za-z])[À-ÿ]{{3}}(?![A-Za-z])|[A-Za-z][{_SIGNS}]|[‚ƒ£¥¯³¹][a-z]"
-    r"|[a-z][ŽŸ]|[a-z]¿[a-z]"
+    rf"|[a-z][ŽŸ]|[A-Za-z][¿“‘][A-Za-z]|[^\x00-\x7f\xa0][{_SIGNS}]|[{_SIGNS}][^\x00-\x7f\xa0]"
 )
 
 

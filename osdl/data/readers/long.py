@@ -253,6 +253,14 @@ def _doubt(outline: Outline, columns: dict[str, int], options: ReadOptions) -> s
         return f"the third holds numbers such as {max(ratings):.0f}"
     if any(value % 1 for value in items) and len(users) == len(items) == rows:
         return "the second holds fractions, as ratings do"
+    gaps = [
+        sum(map(RatingParser(options).is_empty, (row[x] for row in outline.rows))) for x in columns.values()
+    ]
+    if len(gaps) > 2 and items and gaps[1] == rows - len(items) > 1 and gaps[2]:
+        return "the second has gaps, as ratings do"
+    alike = len(users) == len(items) == rows >= 30 and ratings and max(users + items) <= max(ratings) <= 10
+    if alike and len(set(zip(users, items, strict=True))) < 0.7 * rows:
+        return "all of them look like ratings"
     if len(times) >= 3 and set(times) - {0} == {5}:
         return "the fourth looks like the halves of ratings with a decimal comma, which need quotes"
     like_ratings = rows >= 5 and times and max(map(abs, times)) <= 100 and len(set(times)) < len(times)

@@ -48,7 +48,7 @@ _PATTERNS = {
 _COMPILED = {role: [re.compile(each) for each in patterns] for role, patterns in _PATTERNS.items()}
 _NARROW = 5
 _OTHER_ID = re.compile(r"(?!(row|order|session|review|rating|event|transaction|record)id).{3,}id")
-_INDEX = re.compile(r"|id|index|idx|name|row|no|nr|email|unnamed\d*")
+_INDEX = re.compile(r"id|index|idx|name|row|no|nr|email|unnamed\d*")
 _SUMMARY = re.compile(r"(grand)?totals?|sum|average|avg|mean|summe|gesamt")
 
 
@@ -62,7 +62,7 @@ def key(name: str) -> str:
 def columns_named(role: str, names: Sequence[str]) -> list[int]:
     """The columns with the surest name for a role. More than one is a tie."""
     keys = [key(name) for name in names]
-    narrow = sum(map(bool, names)) <= _NARROW
+    narrow = sum(map(bool, names)) <= _NARROW and not any(each.isdigit() for each in keys)
     for pattern in _COMPILED[role]:
         found = [column for column, each in enumerate(keys) if pattern.fullmatch(each)]
         if found and (narrow or len(pattern.pattern) > 1):
@@ -88,7 +88,7 @@ def names_some_id(name: str) -> bool:
 
 
 def names_an_index(name: str) -> bool:
-    return bool(_INDEX.fullmatch(key(name)))
+    return name in ("", "#") or bool(_INDEX.fullmatch(key(name)))
 
 
 def names_a_summary(name: str) -> bool:

@@ -13,7 +13,7 @@ from osdl.errors import OsdlError
 
 _WORKBOOKS = (b"\xd0\xcf\x11\xe0", b"PK\x03\x04")
 _JSON_ARRAY = re.compile(r"\[\s*[\[{]|\[\s*\]\s*\Z")
-_JSON_LINES = re.compile(r'\{\s*["}]|\[[^\n]*,[^\n]*\][ \t]*\n')
+_JSON_LINES = re.compile(r'((#|//|```).*\n)*\{\s*["}]|\[[^\n]*,[^\n]*\][ \t]*\n')
 _MARKUP = re.compile(r"<(!doctype|\?xml|html|table)", re.IGNORECASE)
 
 

@@ -29,6 +29,7 @@ class WideLayout:
     count_column: int | None = None  # Jester's
     time_column: int | None = None
     transposed: bool = False  # a row for each item
+    text_columns: tuple[int, ...] = ()  # such as names and remarks, which are left out
     rows_numbered: int = 0  # so that rows with no ids count on from one file to the next
 
     def describe(self) -> tuple[str, dict[str, str]]:
@@ -95,6 +96,10 @@ class WideLayout:
             check_no_total_row(table, last, int(np.searchsorted(lines, lines[-1])))
         if self.count_column is None:
             report.dropped[counts.MARKED_MISSING] += parser.marked
+        for column in self.text_columns:
+            report.note(
+                f"The column {self.outline.label(column)} of {table.name} holds text, and was left out."
+            )
         if miscounted:
             report.note(f"In {miscounted:,} rows of {table.name}, the count is not the number of ratings.")
         if rated == cells and zeros > rated / 4:
@@ -134,10 +139,8 @@ class WideLayout:
 
     def _check_lengths(self, block: Block, empty: np.ndarray, report: Report) -> None:
         table = self.outline.table
-        if (
-            block.lengths is None
-            or not (short := (block.lengths < self.width - 1 + (not self._padded)) & ~empty).any()
-        ):
+        needed = self.width - 1 if self._padded else self.width
+        if block.lengths is None or not (short := (block.lengths < needed) & ~empty).any():
             return
         row = int(short.argmax())
         if table.gaps_shift_cells or self.count_column is not None:

@@ -98,6 +98,10 @@ def wide_layout(outline: Outline, options: ReadOptions) -> WideLayout:
     # An unnamed column before the ids is the row numbers that pandas and R write.
     first += bool(header and id_column and id_column > first and names_an_index(header[first]))
     items = [column for column in range(first, width) if column not in (id_column, time_column)]
+    texts = tuple(column for column in items if _holds_text(outline, column, parser))
+    if not header or id_column is None or len(texts) > len(items) / 3:
+        texts = ()
+    items = [column for column in items if column not in texts]
     if not items:
         raise outline.fault("the table has no column of ratings. Check --delimiter.")
     if (
@@ -109,7 +113,12 @@ def wide_layout(outline: Outline, options: ReadOptions) -> WideLayout:
             f"the table may not have a row for each user and a column for each item, as {doubt}. "
             f"If it has, pass --layout wide. Otherwise: {NAME_THE_COLUMNS}, by name or position."
         )
-    return WideLayout(outline, options, width, items, id_column, None, time_column, transposed)
+    return WideLayout(outline, options, width, items, id_column, None, time_column, transposed, texts)
+
+
+def _holds_text(outline: Outline, column: int, parser: RatingParser) -> bool:
+    cells = [row[column] for row in outline.rows if row[column]]
+    return len(cells) > 1 and all(map(parser.is_text, cells))
 
 
 def _is_id_name(name: str) -> bool:
@@ -149,9 +158,11 @@ def _starts_with_items(outline: Outline, start: int, parser: RatingParser) -> bo
         return True
     if (beyond.mean() > 0.5 and len(rows) >= 2 and values.max() > 10) or (rising and len(names) > 10):
         return True
-    corner_value = number(corner)
-    if rising and beyond.any() and len(rows) >= 5:
+    # Where spaces split the cells, an empty corner leaves the header one cell short.
+    one_short = outline.table.gaps_shift_cells and {len(row.cells) for row in rows} == {len(first.cells) + 1}
+    if rising and (one_short or (beyond.any() and len(rows) >= 5)):
         return True
+    corner_value = number(corner)
     if rising and len(names) >= 3 and (corner_value is None or corner_value < values[0]):
         raise outline.fault(f"the row {first} may be item ids or ratings. Pass --header or --no-header.")
     return False
@@ -194,9 +205,14 @@ def _id_column(outline: Outline, start: int, options: ReadOptions, parser: Ratin
     padded = any(len(cell) > 1 and cell[0] == "0" for cell in cells)
     if padded or (rising and len(own) > 10) or (beyond.mean() > 0.5 and own.max() > 10 and len(own) > 1):
         return start
-    if rising and len(own) >= 6 and beyond.any():
+    counted = own[0] in (0, 1) and bool((np.diff(own) == 1).all())
+    if rising and len(own) >= 6 and (counted or beyond.any()):
         return start
-    if len(own) >= 8 or (rising and len(own) >= 3 and own[0] <= 1) or (beyond.any() and own.max() > 10):
+    if (
+        (counted and len(own) > 1)
+        or (rising and len(own) >= 5)
+        or own[beyond].max(initial=0) > max(10, 2 * high)
+    ):
         raise outline.fault(
             f"the first column ({', '.join(cells[:4])} ...) may be user ids or ratings. "
             "Pass --id-column or --no-id-column."
@@ -212,8 +228,7 @@ def _doubt(outline: Outline, id_column: int | None, items: list[int], parser: Ra
     for column in items:
         if outline.header and names_a_summary(outline.header[column]):
             return f"'{outline.label(column)}' seems to sum up the other columns (if so, take it out)"
-        cells = [row[column] for row in rows if row[column]]
-        if len(cells) > 1 and all(map(parser.is_text, cells)):
+        if _holds_text(outline, column, parser):
             return f"{outline.label(column)} holds text"
     values = _numbers(rows, items, parser)
     sizes = np.where(np.isin(values, USUAL_MARKS) | ~np.isfinite(values), np.nan, np.abs(values))

@@ -1,0 +1,89 @@
+"""Shards at s3://, on a local server."""
+
+import uuid
+
+import pytest
+
+from osdl.data.ingest import ingest
+from osdl.data.readers import read_ratings
+from osdl.data.shards import is_shard_folder, read_manifest, read_shards
+from osdl.data.sources import prepare
+from osdl.data.store import S3Folder
+from osdl.errors import OsdlError
+
+KEY, SECRET = "fake-key-id", "fake-secret-key"
+
+
+@pytest.fixture(scope="module")
+def client():
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    with pytest.MonkeyPatch.context() as patch:
+        for variable in ("AWS_ENDPOINT_URL_S3", "AWS_PROFILE", "AWS_SESSION_TOKEN"):
+            patch.delenv(variable, raising=False)
+        patch.setenv("AWS_ENDPOINT_URL", endpoint)
+        patch.setenv("AWS_ACCESS_KEY_ID", KEY)
+        patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+        patch.setenv("AWS_REGION", "us-east-1")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("no_proxy", "127.0.0.1")
+        yield boto3.client("s3", endpoint_url=endpoint, region_name="us-east-1")
+    server.stop()
+
+
+@pytest.fixture
+def uri(client):
+    client.create_bucket(Bucket=(bucket := uuid.uuid4().hex))
+    return f"s3://{bucket}/sets/mine"
+
+
+def test_shards_are_written_read_and_replaced(ratings, ratings_file, uri, tmp_path):
+    assert not is_shard_folder(uri)
+    ingest([ratings_file], uri, seed=1)
+    manifest = ingest([ratings_file], uri + "/")
+    assert read_manifest(uri) == manifest == ingest([ratings_file], tmp_path / "local")
+    assert list(read_shards(uri)) == list(read_shards(tmp_path / "local"))
+    assert S3Folder(uri).names() == ["_manifest.json", manifest.shards[0].file]
+    assert prepare([uri], tmp_path / "unused", say=print) == uri
+    assert len(read_ratings(uri)) == len(ratings)
+    S3Folder(uri).delete(manifest.shards[0].file)
+    with pytest.raises(OsdlError, match="is missing"):
+        list(read_shards(uri))
+
+
+def test_an_interrupted_upload_is_incomplete_or_still_the_old_shards(ratings_file, uri, monkeypatch):
+    before, write = ingest([ratings_file], uri), S3Folder.write
+
+    def interrupted(folder, name, content):
+        if name == "_manifest.json":
+            raise KeyboardInterrupt
+        write(folder, name, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(S3Folder, "write", interrupted)
+        for target in (uri, uri + "-new"):
+            with pytest.raises(KeyboardInterrupt):
+                ingest([ratings_file], target, seed=1)
+    assert read_manifest(uri) == before
+    assert sum(map(len, read_shards(uri))) == before.ratings
+    with pytest.raises(OsdlError, match="incomplete ingest"):
+        read_manifest(uri + "-new")
+    assert ingest([ratings_file], uri + "-new") == before
+
+
+def test_other_objects_are_left_alone(ratings_file, uri):
+    S3Folder(uri).write("notes.txt", b"mine")
+    with pytest.raises(OsdlError, match="no ingest wrote"):
+        ingest([ratings_file], uri)
+
+
+@pytest.mark.parametrize("target", ["s3://no-such-bucket/x", f"s3://{KEY}:{SECRET}@bucket/x"])
+def test_errors_hold_no_credentials(client, ratings_file, target):
+    with pytest.raises(OsdlError, match="AWS_ENDPOINT_URL") as caught:
+        ingest([ratings_file], target)
+    assert KEY not in str(caught.value)
+    assert SECRET not in str(caught.value)
