@@ -79,6 +79,14 @@ class Ids:
         codes, texts = factorize_ids(column)
         return np.append(self.find(texts), np.int32(-1))[codes]
 
+    @cached_property
+    def _column(self) -> Any:
+        return pd.Series(self.texts, dtype=str).array
+
+    def column(self, places: np.ndarray) -> Any:
+        """The ids at these places, ready for a DataFrame."""
+        return self._column.take(places)
+
     def extended(self, texts: list[str]) -> "Ids":
         """These ids, followed by those of `texts` that are new."""
         new = [text for text, place in zip(texts, self.find(texts), strict=True) if place < 0]

@@ -1,0 +1,105 @@
+"""The paper's neighbour corrections, and pricing a grid of them without retraining."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from osdl.errors import DivergedError
+from osdl.model.baseline import Baseline
+from osdl.model.kernels.pricing import clipped_errors, normal_equations
+from osdl.model.settings import CorrectionGrid
+from osdl.model.terms import Terms, Weighting
+
+REWEIGHTING_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Errors:
+    rmse: float
+    mae: float
+
+    @classmethod
+    def of(cls, predictions: np.ndarray, truth: np.ndarray) -> "Errors":
+        errors = predictions.astype(np.float64) - truth
+        return cls(float(np.sqrt(np.mean(errors**2))), float(np.mean(np.abs(errors))))
+
+    def named(self, split: str) -> dict[str, float]:
+        return {f"{split}_rmse": self.rmse, f"{split}_mae": self.mae}
+
+
+@dataclass(frozen=True)
+class Correction:
+    scheme: str = "none"
+    beta: float = 0.0
+    gamma0: float = 1.0
+    gamma1: float = 0.0
+
+    @property
+    def weightings(self) -> list[Weighting]:
+        return [] if self.scheme == "none" else [(self.scheme[:2], self.beta)]
+
+    def _neighbours(self, terms: Terms) -> np.ndarray:
+        # With no correction γ1 is 0, so any finite column will do.
+        return terms.neighbours[self.weightings[0]] if self.weightings else terms.estimate
+
+    def apply(self, terms: Terms) -> np.ndarray:
+        """Predictions, not yet clipped."""
+        return terms.offset + self.gamma0 * terms.estimate + self.gamma1 * self._neighbours(terms)
+
+    def errors(self, terms: Terms, truth: np.ndarray, baseline: Baseline) -> Errors:
+        """Those of the clipped predictions, which are what users get."""
+        columns = (terms.offset, terms.estimate, self._neighbours(terms), truth)
+        squared, absolute = clipped_errors(*columns, self.gamma0, self.gamma1, baseline.low, baseline.high)
+        return Errors((squared / len(truth)) ** 0.5, absolute / len(truth))
+
+
+def weightings_of(grid: CorrectionGrid) -> list[Weighting]:
+    similarities = sorted({scheme[:2] for scheme in grid.fixed_form_schemes if scheme != "none"})
+    return [(similarity, beta) for similarity in similarities for beta in grid.betas]
+
+
+def _fit_gamma(
+    estimate: np.ndarray,
+    neighbours: np.ndarray,
+    left: np.ndarray,
+    free_gamma0: bool,
+    metric: str,
+    unit: float,
+) -> tuple[float, float]:
+    gamma0, gamma1 = 1.0, 0.0
+    for step in range(1 + REWEIGHTING_STEPS * (metric == "mae")):
+        ee, en, nn, el, nl = normal_equations(estimate, neighbours, left, gamma0, gamma1, step and 0.01 * unit)
+        # A trace of ridge leaves γ at (1, 0) where a term is empty, or the two are the same.
+        trace = 1e-12 * len(left) * unit ** (1 if step else 2)
+        ee, nn = ee * (1 + 1e-6) + trace, nn * (1 + 1e-6) + trace
+        if free_gamma0:
+            determinant = ee * nn - en * en
+            gamma0, gamma1 = 1 + (el * nn - nl * en) / determinant, (nl * ee - el * en) / determinant
+        else:
+            gamma1 = nl / nn
+    return gamma0, gamma1
+
+
+def price(grid: CorrectionGrid, terms: Terms, truth: np.ndarray, baseline: Baseline) -> dict[Correction, Errors]:
+    """Every correction of the grid, with its errors on these validation ratings."""
+    if not np.isfinite(terms.estimate).all():
+        raise DivergedError("The predictions are not finite. Try another kappa, or rescale the ratings.")
+    left = truth - terms.offset - terms.estimate
+    corrections = []
+    for scheme in grid.fixed_form_schemes:
+        if scheme == "none":
+            corrections.append(Correction())
+            continue
+        for beta in grid.betas:
+            neighbours = terms.neighbours[scheme[:2], beta]
+            gammas = grid.gammas(scheme) or [
+                _fit_gamma(terms.estimate, neighbours, left, scheme.endswith("_0"), grid.metric, baseline.unit)
+            ]
+            corrections += [Correction(scheme, beta, *gamma) for gamma in gammas]
+    if not all(np.isfinite(c.gamma0 + c.gamma1) for c in corrections):
+        raise DivergedError("The corrections are not finite. Try another kappa, or rescale the ratings.")
+    return {correction: correction.errors(terms, truth, baseline) for correction in corrections}
+
+
+def cheapest(prices: dict[Correction, Errors], metric: str) -> Correction:
+    return min(prices, key=lambda correction: getattr(prices[correction], metric))
