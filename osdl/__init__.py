@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from osdl.model.coding import sparse_code
     from osdl.model.estimator import OSDL
     from osdl.model.structures import Groups, Toroid, Tree
+    from osdl.report.page import build_report
+    from osdl.sweep.runner import run_sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,8 +22,10 @@ __all__ = [
     "OsdlError",
     "Toroid",
     "Tree",
+    "build_report",
     "load",
     "read_ratings",
+    "run_sweep",
     "sparse_code",
 ]
 
@@ -31,6 +35,8 @@ _HOMES = {
     "Groups": "osdl.model.structures",
     "Toroid": "osdl.model.structures",
     "Tree": "osdl.model.structures",
+    "build_report": "osdl.report.page",
+    "run_sweep": "osdl.sweep.runner",
     "load": "osdl.loading",
     "read_ratings": "osdl.data.readers",
     "sparse_code": "osdl.model.coding",

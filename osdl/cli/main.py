@@ -2,10 +2,12 @@
 
 import errno
 import sys
+import warnings
 
 import typer
 
 from osdl import __version__
+from osdl.cli import cluster, ingest, models, sweep
 from osdl.cli.output import say
 from osdl.errors import OsdlError
 
@@ -16,6 +18,26 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+for _command in (
+    ingest.ingest,
+    sweep.sweep,
+    sweep.ui,
+    sweep.report,
+    models.predict,
+    models.recommend,
+    models.explain,
+    models.similar,
+    models.update,
+    models.serve,
+    cluster.submit,
+    cluster.jobs,
+    cluster.follow,
+    cluster.stop,
+    cluster.tunnel,
+):
+    app.command()(_command)
 
 
 @app.callback(invoke_without_command=True)
@@ -33,6 +55,7 @@ def _describe(error: OSError) -> str:
 
 
 def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
     try:
         app(prog_name="osdl")
     except OsdlError as error:

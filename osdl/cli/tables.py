@@ -1,0 +1,50 @@
+"""Writing a table that comes in batches."""
+
+import sys
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from osdl.cli.output import print_json, say
+from osdl.errors import OsdlError
+from osdl.files import atomic_file
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _write(batches: Iterable["pd.DataFrame"], stream: BinaryIO, suffix: str) -> int:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    rows, writer = 0, None
+    with ExitStack() as stack:
+        for number, batch in enumerate(batches):
+            rows += len(batch)
+            if suffix == ".parquet":
+                table = pa.Table.from_pandas(batch, preserve_index=False)
+                writer = writer or stack.enter_context(pq.ParquetWriter(stream, table.schema))
+                writer.write_table(table)
+            else:
+                separator = "\t" if suffix == ".tsv" else ","
+                stream.write(batch.to_csv(sep=separator, index=False, header=number == 0, float_format="%.7g").encode())
+    return rows
+
+
+def write_table(batches: Iterable["pd.DataFrame"], out: Path | None, json_key: str | None) -> None:
+    """To `out`, or else to standard output: as CSV, or under `json_key` in one JSON object."""
+    if out is None and json_key:
+        print_json({json_key: [row for batch in batches for row in batch.to_dict("records")]})
+    elif out is None:
+        _write(batches, sys.stdout.buffer, ".csv")
+        sys.stdout.buffer.flush()
+    else:
+        if out.suffix.lower() not in (".csv", ".tsv", ".txt", ".parquet"):
+            raise OsdlError(f"{out} has no ending that says its form. End it in .csv, .tsv or .parquet.")
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_file(out) as stream:
+            rows = _write(batches, stream, out.suffix.lower())
+        say(f"Wrote {rows:,} rows to {out}.")
+        if json_key:
+            print_json({"path": str(out), "rows": rows})

@@ -1,0 +1,41 @@
+"""`osdl.load`: a model from a file or from MLflow."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from osdl.errors import OsdlError
+from osdl.model.estimator import OSDL
+from osdl.model.storage import read_state
+
+MODEL_FILE = "model.npz"
+
+
+def is_model_uri(source: object) -> bool:
+    return isinstance(source, str) and source.startswith(("models:/", "runs:/", "mlflow-artifacts:/", "file:/"))
+
+
+def _model_file(path: Path) -> Path:
+    for candidate in (path, path / MODEL_FILE, path / "data" / MODEL_FILE):
+        if candidate.is_file():
+            return candidate
+    raise OsdlError(f"There is no model at {path}. Give a saved model's file, or a URI such as models:/NAME@best.")
+
+
+def load(
+    source: str | os.PathLike[str],
+    *,
+    tracking_uri: str | None = None,
+    workspace: str | os.PathLike[str] | None = None,
+) -> OSDL:
+    """Open a file, an MLflow model's folder, `models:/NAME@best`, `models:/NAME/3` or `runs:/ID/model.npz`.
+
+    A URI is looked up at `tracking_uri`, in `workspace`, at MLflow's own tracking URI if that is set, or else in
+    the default workspace.
+    """
+    if not is_model_uri(source):
+        return OSDL.from_state(read_state(_model_file(Path(source).expanduser())))
+    from osdl.tracking.registry import download
+
+    with tempfile.TemporaryDirectory(prefix="osdl-model-") as folder:
+        return OSDL.from_state(read_state(_model_file(download(str(source), Path(folder), tracking_uri, workspace))))

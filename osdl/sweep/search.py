@@ -1,0 +1,191 @@
+"""Running a contest on Ray Tune. Each leg is one Tune trial, so a rung needs no shared storage."""
+
+import os
+import tempfile
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import ray
+from ray import tune
+from ray.tune.search import Searcher
+
+from osdl.errors import OsdlError
+from osdl.sweep.contest import Contest
+from osdl.sweep.dataset import Splits
+from osdl.sweep.interrupts import Interrupts
+from osdl.sweep.record import FAILED
+from osdl.sweep.trainable import OsdlTrainable, Parcel
+
+# A trial whose worker dies this often, while other trials get through, is the cause itself.
+MAX_LOSSES = 4
+# Workers that die this often in a row, beyond what one lost node explains, cannot run anything.
+MAX_LOSSES_IN_A_ROW = 12
+
+
+class _Halt(BaseException):
+    """Carries a fault out of Tune's loop, past its handlers and its wait for busy actors."""
+
+
+class _LeftOutOfSnapshots:
+    """Tune pickles its searcher and callbacks for `Tuner.restore`. Sweeps resume from the journal instead."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+
+class HalvingSearcher(_LeftOutOfSnapshots, Searcher):
+    """Offers Tune the legs that are due, and reports back what came of them."""
+
+    def __init__(self, contest: Contest, slots: int | None) -> None:
+        super().__init__()
+        self.contest, self.slots = contest, slots
+        self.live: dict[str, tuple[str, Parcel]] = {}
+        self.losses: Counter[str] = Counter()
+        self.losses_in_a_row = self.completed = 0
+
+    def suggest(self, trial_id: str) -> dict[str, Any] | str | None:
+        if self.contest.is_over:
+            return Searcher.FINISHED
+        # With a fixed number of cores, a queue would only make Ray reserve resources and release them again.
+        if len(self.live) == self.slots or (leg := self.contest.next_leg()) is None:
+            return None
+        key, parcel = self.live[trial_id] = leg.so_far.record.key, Parcel(leg)
+        return {"trial": key, "leg": parcel}
+
+    def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
+        if trial_id not in self.live:
+            return
+        key, parcel = self.live.pop(trial_id)
+        so_far = parcel.take().so_far
+        try:
+            if result and not error:
+                self.losses_in_a_row, self.completed = 0, self.completed + 1
+                self.contest.report(result["outcome"].take())
+                return
+            self.losses[key] += 1
+            self.losses_in_a_row += 1
+            if self.losses[key] < MAX_LOSSES or not self.completed:
+                self.contest.retry(key)
+                return
+            message = f"Its worker died {MAX_LOSSES} times, perhaps for want of memory."
+            record = replace(so_far.record, state=FAILED, error=message, legs=so_far.record.legs + 1)
+            self.contest.report(replace(so_far, record=record))
+        except OSError as fault:
+            raise _Halt(fault) from None
+
+
+class _Watch(_LeftOutOfSnapshots, tune.Callback):
+    """Looks in at each turn of Tune's loop, which would wait for ever on a cluster that cannot run anything."""
+
+    def __init__(
+        self,
+        searcher: HalvingSearcher,
+        on_turn: Callable[[], None],
+        patience: float,
+        say: Callable[[str], None],
+    ) -> None:
+        self.searcher, self.on_turn, self.patience, self.say = searcher, on_turn, patience, say
+        self.running: set[str] = set()
+        self.most_running, self.last_error, self.warned = 0, "", False
+        self.last_busy = self.last_look = time.monotonic()
+
+    def on_trial_start(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        self.running.add(trial.trial_id)
+        self.most_running = max(self.most_running, len(self.running))
+
+    def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        self.running.discard(trial.trial_id)
+
+    def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        self.running.discard(trial.trial_id)
+        self.last_error = ((trial.get_error() or "").strip().splitlines() or ["no message"])[-1]
+
+    def on_step_begin(self, iteration: int, trials: Any, **info: Any) -> None:
+        try:
+            self.on_turn()
+            self._check_workers()
+        except Exception as fault:
+            raise _Halt(fault) from None
+
+    def _check_workers(self) -> None:
+        if self.searcher.losses_in_a_row > MAX_LOSSES_IN_A_ROW + self.most_running:
+            raise OsdlError(
+                f"Ray's workers keep dying ({self.last_error}). Check that every node has this version of osdl, "
+                "free memory and free disk, and run the same command again."
+            )
+        now = time.monotonic()
+        if self.running:
+            self.last_busy = now
+        if now - max(self.last_busy, self.last_look) < min(5, self.patience):
+            return
+        self.last_look = now
+        total = ray.cluster_resources().get("CPU", 0)
+        if total and _a_sweep_has_actors():  # ours are starting, or another sweep's will make way
+            self.last_busy = now
+        elif now - self.last_busy >= self.patience:
+            cause = f"all {total:g} are taken by other work" if total >= 1 else "it has none"
+            raise OsdlError(
+                f"The Ray cluster had no usable CPU for {self.patience:g} s: {cause}. Add a node or free a CPU, "
+                "and run the same command again. --wait sets how long to wait."
+            )
+        elif not self.warned:
+            self.warned = True
+            self.say(f"Waiting up to {self.patience:g} s for a free CPU on the Ray cluster.")
+
+
+def _a_sweep_has_actors() -> bool:
+    actors = ray._private.state.actors(actor_state_name="ALIVE").values()
+    return any(OsdlTrainable.__name__ in actor["ActorClassName"] for actor in actors)
+
+
+def run_search(
+    contest: Contest,
+    splits: Splits,
+    interrupts: Interrupts,
+    on_turn: Callable[[], None],
+    say: Callable[[str], None],
+    *,
+    is_local: bool,
+    patience: float,
+) -> None:
+    cpus = int(ray.cluster_resources().get("CPU", 0))
+    # On a cluster, the waiting legs are what the autoscaler sees, and what a node that joins picks up.
+    os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(cpus if is_local else max(cpus, 4))
+    searcher = HalvingSearcher(contest, cpus if is_local else None)
+
+    def turn() -> None:
+        interrupts.check()
+        on_turn()
+
+    trainable = tune.with_parameters(OsdlTrainable, splits=splits, grid=contest.spec.correction, seed=contest.spec.seed)
+    with (
+        tempfile.TemporaryDirectory(prefix="osdl-tune-") as storage,
+        warnings.catch_warnings(),
+        interrupts.deferred(),
+    ):
+        warnings.simplefilter("ignore")
+        tuner = tune.Tuner(
+            tune.with_resources(trainable, {"cpu": 1}),
+            tune_config=tune.TuneConfig(
+                search_alg=searcher,
+                num_samples=-1,
+                reuse_actors=True,
+                trial_dirname_creator=lambda trial: trial.trial_id,
+            ),
+            run_config=tune.RunConfig(
+                storage_path=storage,
+                verbose=0,
+                callbacks=[_Watch(searcher, turn, patience, say)],
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+            ),
+        )
+        try:
+            tuner.fit()
+        except _Halt as halt:
+            raise halt.args[0] from None
+    if not contest.is_over:
+        raise OsdlError("Ray Tune ended before the sweep was complete. Run the same command again to go on.")

@@ -1,0 +1,190 @@
+"""The sweep spec: what to search, validated before anything starts."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from osdl.errors import OsdlError, check_format_version, suggest
+from osdl.model.checks import choice, whole_number
+from osdl.model.settings import PAPER_SCHEMES, CorrectionGrid, Settings
+from osdl.model.structures import STRUCTURES, Groups, Structure, Toroid, Tree
+from osdl.sweep.spec_text import listed, mapping, parse_number, parse_numbers, parse_yaml
+
+FORMAT_VERSION = 1
+MAX_TRIALS = 100_000
+MAX_SPEC_BYTES = 1_000_000
+AUTO = "auto"
+# The settings that a spec lists values for, with those used when it does not.
+AXES: dict[str, Any] = {
+    "kappa": AUTO,
+    "rho": (1 / 32,),
+    "batch_size": (8,),
+    "eta": (0.5,),
+    "centering": ("none",),
+    "ridge": (0.0,),
+    "passes": (1,),
+}
+_CAN_BE_AUTO = ("kappa", "rho", "centering", "ridge", "passes")
+_KEYS = ("structures", *AXES, "correction", "metric", "early_stopping", "finalists", "seed", "version")
+
+
+@dataclass(frozen=True)
+class EarlyStopping:
+    """Trials compete with those that share the settings in `group_by`. `first_rung` counts users trained on."""
+
+    group_by: tuple[str, ...] = ("structure",)
+    first_rung: int | None = None
+
+
+@dataclass(frozen=True)
+class Spec:
+    structures: tuple[Structure, ...]
+    axes: dict[str, Any]
+    correction: CorrectionGrid
+    early_stopping: EarlyStopping | None
+    finalists: int
+    seed: int
+    name: str = field(default="sweep", compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """One form for all the ways of writing the same search."""
+        correction = self.correction
+        return {
+            "structures": sorted(structure.label for structure in self.structures),
+            **{axis: values if values == AUTO else sorted(values) for axis, values in self.axes.items()},
+            "correction.scheme": sorted(correction.schemes),
+            "correction.beta": sorted(correction.betas),
+            "correction.gamma": [sorted(correction.gamma0 or ()), sorted(correction.gamma1)]
+            if correction.gamma1
+            else "fit",
+            "metric": correction.metric,
+            "early_stopping": self.early_stopping is not None
+            and {**asdict(self.early_stopping), "group_by": sorted(self.early_stopping.group_by)},
+            "finalists": self.finalists,
+            "seed": self.seed,
+        }
+
+
+def _groups(value: Any) -> Groups:
+    given = mapping(value if isinstance(value, dict) else {"groups": value}, "groups", ("groups", "weights"))
+    members = [parse_numbers(group, "groups") for group in listed(given.get("groups", []), "groups")]
+    weights = given.get("weights")
+    if weights is not None and str(weights).lower() not in ("null", "none", "~"):
+        parsed = [parse_numbers(entry, "weights") for entry in listed(weights, "weights")]
+        return Groups(members, [entry[0] if len(entry) == 1 else entry for entry in parsed])  # type: ignore[arg-type]
+    return Groups(members)  # type: ignore[arg-type]
+
+
+def _structures(value: Any) -> tuple[Structure, ...]:
+    structures: list[Structure] = []
+    for entry in listed(value, "structures"):
+        entry = {entry: {}} if isinstance(entry, str) else entry
+        entry = {kind: sizes or {} for kind, sizes in entry.items()} if isinstance(entry, dict) else entry
+        for kind, sizes in mapping(entry, "structures", STRUCTURES).items():
+            if kind == "groups":
+                structures.append(_groups(sizes))
+                continue
+            given = mapping(sizes, kind, [size.name for size in fields(STRUCTURES[kind])])
+            values = [set(parse_numbers(numbers, f"{kind}.{name}")) for name, numbers in given.items()]
+            _check_size(prod(map(len, values)))
+            structures += [
+                STRUCTURES[kind](**dict(zip(given, chosen, strict=True))) for chosen in product(*map(sorted, values))
+            ]
+    return tuple(dict.fromkeys(listed(structures, "structures")))
+
+
+def _axis(name: str, value: Any) -> Any:
+    entries = listed(value, name)
+    if name in _CAN_BE_AUTO and [str(entry).strip().lower() for entry in entries] == [AUTO]:
+        return AUTO
+    values = entries if name == "centering" else parse_numbers(value, name)
+    return tuple(dict.fromkeys(getattr(Settings(**{name: entry}), name) for entry in values))
+
+
+def _correction(value: Any, metric: Any) -> CorrectionGrid:
+    given = mapping(value if isinstance(value, dict) else {"scheme": value}, "correction", ("scheme", "beta", "gamma"))
+    gamma = given.get("gamma", "fit")
+    if isinstance(gamma, dict):
+        gamma = {
+            name: parse_numbers(entry, name) for name, entry in mapping(gamma, "gamma", ("gamma0", "gamma1")).items()
+        }
+    beta = parse_numbers(given["beta"], "beta") if "beta" in given else None
+    return CorrectionGrid.of(given.get("scheme", PAPER_SCHEMES), beta, gamma, metric)
+
+
+def _early_stopping(value: Any) -> EarlyStopping | None:
+    if not isinstance(value, dict):
+        answers = ("true", "yes", "on", "false", "no", "off")
+        return EarlyStopping() if choice("early_stopping", value, answers) in answers[:3] else None
+    given = mapping(value, "early_stopping", ("group_by", "first_rung"))
+    names = given.get("group_by", "structure")
+    aliases = {"r": "batch_size", "structures": "structure"}
+    group_by = [
+        choice("group_by", aliases.get(str(name).lower(), name), ("structure", *AXES))
+        for name in (names if isinstance(names, list | tuple) else [names])
+    ]
+    first = (
+        whole_number("first_rung", parse_number(given["first_rung"], "first_rung"), 1)
+        if "first_rung" in given
+        else None
+    )
+    return EarlyStopping(tuple(dict.fromkeys(group_by)), first)
+
+
+def _check_size(trials: int) -> None:
+    if trials > MAX_TRIALS:
+        raise OsdlError(f"The grid has {trials:,} trials, and the limit is {MAX_TRIALS:,}. List fewer values.")
+
+
+def parse_spec(content: Any, name: str = "sweep") -> Spec:
+    if isinstance(content, dict) and "version" in content:
+        version = whole_number("version", parse_number(content["version"], "version"), 1)
+        check_format_version("The spec", version, FORMAT_VERSION)
+    given = mapping(content, "the spec", _KEYS)
+    spec = Spec(
+        _structures(given["structures"]) if "structures" in given else (Toroid(), Tree()),
+        {axis: _axis(axis, given[axis]) if axis in given else default for axis, default in AXES.items()},
+        _correction(given.get("correction"), given.get("metric", "rmse")),
+        _early_stopping(given.get("early_stopping", True)),
+        whole_number("finalists", parse_number(given.get("finalists", 2), "finalists"), 1),
+        whole_number("seed", parse_number(given.get("seed", 0), "seed"), 0, 2**32 - 1),
+        name,
+    )
+    _check_size(
+        len(spec.structures)
+        * prod(
+            5 if values == AUTO and axis == "kappa" else 1 if values == AUTO else len(values)
+            for axis, values in spec.axes.items()
+        )
+    )
+    return spec
+
+
+def presets() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "presets" if (package / "presets").is_dir() else package.parent / "tune"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def load_spec(source: str | os.PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
+    """From a preset's name, a YAML file, or a mapping with the same keys."""
+    from osdl.data.readers import decode_text
+
+    if isinstance(source, Spec):
+        return source
+    if isinstance(source, Mapping):
+        return parse_spec(dict(source))
+    path = presets().get(str(source), Path(source).expanduser())
+    if not path.is_file():
+        raise OsdlError(f"'{source}' is neither a spec file nor a preset. {suggest(source, presets())}")
+    if path.stat().st_size > MAX_SPEC_BYTES:
+        raise OsdlError(f"{path} is too large for a spec (over {MAX_SPEC_BYTES:,} bytes). Ratings go after --data.")
+    text = decode_text(path.read_bytes(), str(path))
+    try:
+        return parse_spec(parse_yaml(text), path.stem)
+    except OsdlError as error:
+        raise OsdlError(f"{path}: {error}") from None

@@ -1,0 +1,77 @@
+"""Early stopping: when trials are judged, and which go on.
+
+A group is judged only when all of its trials have reached the rung. So no decision depends on the order of
+arrival, on the number of workers, or on what died along the way.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import ceil
+
+from osdl.model.settings import Settings
+
+# Weak regularisation starts slowly and wins, so no trial is judged on fewer users, or else on half of them.
+FIRST_RUNG_USERS = 8192
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A point on the validation curve. `sample` is the size of its sample, in base samples; 0 means all users."""
+
+    visits: int
+    sample: int
+    is_rung: bool = False
+
+
+def checkpoints(settings: Settings, users: int, first_rung: int | None) -> list[Checkpoint]:
+    """One half-way to the first rung, which gives a trend; then the rungs; then the end."""
+    total = users * settings.passes
+    first = first_rung or min(max(FIRST_RUNG_USERS, total // 16), total // 2)
+    wanted = [(first // 2, 1, False), (first, 1, True)]
+    if 4 * first <= 0.6 * total:
+        wanted.append((4 * first, 4, True))
+    elif 2 * first <= 0.6 * total:
+        wanted.append((2 * first, 4, True))
+    else:
+        wanted[1] = (first, 4, True)
+    points: list[Checkpoint] = []
+    for visits, sample, is_rung in wanted:
+        visits -= visits % settings.batch_size
+        if (points[-1].visits if points else 0) < visits < total:
+            points.append(Checkpoint(visits, sample, is_rung))
+    return [*points, Checkpoint(total, 0)]
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A trial's corrected validation error at a rung, and how much it fell since the checkpoint before."""
+
+    error: float
+    gain: float
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A trial is expected to gain `momentum` times its last gain again, and might gain `hope` times it."""
+
+    momentum: float
+    hope: float
+    margin: float
+    share: float
+    at_least: int
+
+
+EARLY_RULE = Rule(momentum=0.5, hope=1.0, margin=0.004, share=0.35, at_least=5)
+LAST_RULE = Rule(momentum=0.15, hope=0.35, margin=0.0015, share=0.08, at_least=5)
+
+
+def survivors(standings: Mapping[str, Standing], group_size: int, *, is_last_rung: bool) -> set[str]:
+    """The trials that might yet overtake the leader, up to a limit on their number."""
+    rule = LAST_RULE if is_last_rung else EARLY_RULE
+    expected = {key: each.error - rule.momentum * max(each.gain, 0) for key, each in standings.items()}
+    bar = min(expected.values()) * (1 + rule.margin)
+    hopeful = [key for key, each in standings.items() if each.error - rule.hope * max(each.gain, 0) <= bar]
+    limit = max(rule.at_least, ceil(rule.share * group_size))
+    if is_last_rung:
+        limit = min(limit, max(2, group_size * 2 // 3))
+    return set(sorted(hopeful, key=lambda key: (expected[key], key))[:limit])
