@@ -13,6 +13,7 @@ from aiohttp import ClientError
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobSubmissionClient
 
+from osdl.environment import environment
 from osdl.errors import OsdlError, suggest
 
 MLFLOW_JOB = "osdl-mlflow-server"
@@ -37,12 +38,11 @@ class Job:
 class Jobs:
     def __init__(self, url: str, ray_up: str = "`ray up`") -> None:
         self._ray_up = ray_up
-        # The client prefers Ray's variables to its argument, and would send the token to a proxy.
-        os.environ["RAY_API_SERVER_ADDRESS"] = url
+        # The client would send the token to a proxy, and prefers Ray's variables to its argument.
         unproxied = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
         os.environ["no_proxy"] = f"127.0.0.1,{unproxied}" if unproxied else "127.0.0.1"
         logging.getLogger(JobSubmissionClient.__module__).setLevel(logging.WARNING)
-        with self._explained():
+        with self._explained(), environment({"RAY_API_SERVER_ADDRESS": url}):
             self._client = JobSubmissionClient(url)
 
     def submit(self, job_id: str, command: str, name: str | None = None) -> Job:

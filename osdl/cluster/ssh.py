@@ -81,9 +81,7 @@ class Connection:
 
     def _failure(self, what: str, output: str) -> OsdlError:
         reason = "the connection was lost" if self._master.poll() is not None else _one_line(output)
-        return OsdlError(
-            f"{what} the head, {self.login.host}: {reason}. Mend that, and run the same command again."
-        )
+        return OsdlError(f"{what} the head, {self.login.host}: {reason}. Mend that, and run the same command again.")
 
 
 @contextmanager
@@ -135,9 +133,7 @@ def _remote_command(script: str, argument: str) -> str:
 
 
 def _run(command: list[str], folder: Path | None = None, text: str = "") -> subprocess.CompletedProcess[str]:
-    return subprocess.run(
-        command, cwd=folder, input=text, capture_output=True, encoding="utf-8", errors="replace"
-    )
+    return subprocess.run(command, cwd=folder, input=text, capture_output=True, encoding="utf-8", errors="replace")
 
 
 def _require(program: str) -> None:

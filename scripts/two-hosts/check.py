@@ -1,0 +1,168 @@
+"""A cluster's whole life, as a user leads it. run.sh runs this, with two hosts standing by.
+
+Usage: scripts/two-hosts/run.sh [python scripts/two-hosts/check.py SPEC DATA]
+"""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import mlflow
+import numpy as np
+import pandas as pd
+import yaml
+
+import osdl
+
+if "TWO_HOSTS_LAB" not in os.environ:
+    sys.exit("Error: run this through run.sh. It calls `ray down`, which ends every Ray on a machine.")
+
+CLUSTER = os.environ["CLUSTER_FILE"]
+CONFIG = yaml.safe_load(Path(CLUSTER).read_text())
+HEAD, (WORKER,) = CONFIG["provider"]["head_ip"], CONFIG["provider"]["worker_ips"]
+SCRATCH = Path(os.environ["TMPDIR"])
+STARTED = time.monotonic()
+
+
+def check(holds: object, claim: str) -> None:
+    print(f"[{time.monotonic() - STARTED:4.0f} s] {'ok    ' if holds else 'FAILED'} {claim}", flush=True)
+    if not holds:
+        sys.exit(1)
+
+
+def run(*command: str, quiet: bool = True) -> str:
+    errors = subprocess.PIPE if quiet else None
+    done = subprocess.run(command, input="", stdout=subprocess.PIPE, stderr=errors, text=True, timeout=1800)
+    if done.returncode:
+        print(done.stdout[-4000:], (done.stderr or "")[-4000:], sep="\n")
+        check(False, " ".join(command))
+    return done.stdout
+
+
+def on(host: str, command: str) -> str:
+    login = ["-i", CONFIG["auth"]["ssh_private_key"], "-o", "StrictHostKeyChecking=no", f"root@{host}"]
+    return run("ssh", *login, f"source ~/.osdl/src/scripts/node/env.sh; {command}")
+
+
+def soon(condition: Callable[[], object], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(3)
+    return True
+
+
+def processes(host: str) -> list[str]:
+    """Those of Ray and MLflow."""
+    names = on(host, "ps -e -o comm=").splitlines()
+    return [name for name in names if name.startswith(("ray", "gcs_server", "python"))]
+
+
+@contextmanager
+def tunnel() -> Iterator[dict[str, str]]:
+    command = ["osdl", "tunnel", "--cluster", CLUSTER, "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            urls = json.loads(next(iter(process.stdout or ())))
+            os.environ["MLFLOW_TRACKING_URI"] = urls["tracking_uri"]
+            yield urls
+        finally:
+            process.send_signal(signal.SIGINT)
+
+
+def ray_up() -> None:
+    run("ray", "up", "--yes", CLUSTER)
+    check(processes(HEAD), "ray up started the head")
+    joined = f"ray status --address {HEAD}:6379 | grep -F '/2.0 CPU' || true"
+    check(soon(lambda: on(HEAD, joined), 600), "the worker has joined")
+
+
+def submit(spec: str, data: str) -> dict[str, Any]:
+    return json.loads(
+        run("osdl", "submit", spec, "--data", data, "--cluster", CLUSTER, "--json", quiet=False)
+    )
+
+
+def check_trials(result: dict[str, Any]) -> None:
+    runs: Any = mlflow.search_runs([result["experiment_id"]], "tags.`osdl.kind` = 'trial'")
+    check(len(runs) == result["trials"] and not result["failed"], f"MLflow has all {len(runs)} trials")
+    hosts = Counter(host for names in runs["tags.osdl.hosts"] for host in names.split(","))
+    check(set(hosts) == {"head", "worker"}, f"trials ran on both hosts: {dict(hosts)}")
+
+
+def check_model(result: dict[str, Any], ratings: pd.DataFrame) -> None:
+    uri = f"models:/{result['name']}@best"
+    test = ratings[ratings["split"] == "test"]
+    predictions = osdl.load(uri).predict(test[["user", "item"]])
+    rmse = np.sqrt(np.mean((predictions - test["rating"].to_numpy()) ** 2))
+    reported = result["best"]["test_rmse"]
+    check(abs(rmse - reported) < 1e-3, f"{uri} loads here: test RMSE {rmse:.4f}, reported {reported:.4f}")
+    pairs = test[["user", "item"]].head(100).astype(str)
+    same = np.allclose(np.ravel(mlflow.pyfunc.load_model(uri).predict(pairs)), predictions[:100], atol=1e-4)
+    check(same, "mlflow.pyfunc gives the same predictions")
+
+
+def check_privacy(dashboard: str) -> None:
+    for service, port in (("MLflow", 5000), ("the Jobs API", 8265)):
+        with socket.socket() as probe:
+            check(probe.connect_ex((HEAD, port)), f"{service} is closed to the network")
+    try:
+        status = urllib.request.urlopen(f"{dashboard}/api/jobs/").status
+    except urllib.error.HTTPError as error:
+        status = error.code
+    check(status == 401, "the Jobs API asks for the token")
+    secrets = "<(grep -hv -e ^- -e '^.\\{0,30\\}$' ~/.ray/auth_token ~/ray_bootstrap_key.pem)"
+    places = "~/.osdl/{mlflow,workspace,inputs,results,head.json} $RAY_TMPDIR/ray/session_*/logs"
+    found = on(HEAD, f"grep -rlF -f {secrets} {places} ~/.ray || true").split()
+    # Finding the token's own file shows that the search works.
+    check(
+        [Path(path).name for path in found] == ["auth_token"], "no log or record holds the token or the key"
+    )
+
+
+def check_plain_commands(dashboard: str) -> None:
+    on(HEAD, "echo '{structures: [toroid: {side: 4, radius: 1}], kappa: 2^-6, rho: 0}' > ~/small.yaml")
+    sweep = "osdl sweep ~/small.yaml --data demo --name"
+    run("ray", "job", "submit", "--address", dashboard, "--", "sh", "-c", f"{sweep} by-job")
+    on(HEAD, f"{sweep} by-address --address {HEAD}:6379")
+    for name, way in (("by-job", "ray job submit"), ("by-address", "osdl sweep --address")):
+        check(osdl.load(f"models:/{name}@best"), f"`{way}` reached the head's MLflow")
+
+
+def main(spec: str = "quick", data: str = "jester") -> None:
+    run("osdl", "ingest", data, "--out", str(SCRATCH / "shards"))
+    ratings = pd.read_parquet(SCRATCH / "shards")
+
+    ray_up()
+    result = submit(spec, data)
+    with tunnel() as urls:
+        check_trials(result)
+        check_model(result, ratings)
+        check_plain_commands(urls["ray_dashboard"])
+        check_privacy(urls["ray_dashboard"])
+    check(not on(WORKER, "ls -d ~/.osdl/{inputs,workspace} 2>/dev/null || true"), "the worker stores no data")
+
+    ray_up()
+    check(submit(spec, data)["best"] == result["best"], "after a second ray up, the sweep gives its result")
+    with tunnel():
+        check_trials(result)
+
+    run("ray", "down", "--yes", CLUSTER)
+    check(soon(lambda: not processes(HEAD), 30), "ray down ended Ray and MLflow on the head")
+    check(soon(lambda: not processes(WORKER), 180), "the worker has ended")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
