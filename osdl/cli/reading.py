@@ -40,9 +40,7 @@ def _parameter(name: str) -> inspect.Parameter:
     flag = f"{_flag(name)}/{_flag(name, negated=True)}" if kind is bool else _flag(name)
     option = typer.Option(flag, metavar=metavar, help=text, show_default=False)
     annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
-    return inspect.Parameter(
-        f"read_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-    )
+    return inspect.Parameter(f"read_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 def with_read_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -58,9 +58,7 @@ def ingest(
         )
 
 
-def ingest_split_frame(
-    frame: pd.DataFrame, out: str | Path, *, name: str, seed: int, synthetic: bool
-) -> Manifest:
+def ingest_split_frame(frame: pd.DataFrame, out: str | Path, *, name: str, seed: int, synthetic: bool) -> Manifest:
     """Shards that keep the frame's own split."""
     if "split" not in frame or not frame["split"].isin(SPLITS).all():
         raise OsdlError(f"The frame needs a column 'split' in which each row is one of {', '.join(SPLITS)}.")
@@ -68,8 +66,7 @@ def ingest_split_frame(
     options = ReadOptions()
     stream = RatingStream(frame, options, check_marks=False)
     batches = (
-        batch.append_column("split", pa.array(splits[batch["line"].to_numpy() - 1]))
-        for batch in stream.batches()
+        batch.append_column("split", pa.array(splits[batch["line"].to_numpy() - 1])) for batch in stream.batches()
     )
     with staged(out) as staging:
         writer = ShardWriter(staging, seed)

@@ -40,9 +40,7 @@ def _manifest_of(folder: Folder) -> Manifest:
     if MANIFEST_FILE in names:
         return Manifest.from_json(folder.read(MANIFEST_FILE), str(folder))
     if _holds_shards(names):
-        raise OsdlError(
-            f"{folder} is an incomplete ingest: it has no {MANIFEST_FILE}. Run `osdl ingest` again."
-        )
+        raise OsdlError(f"{folder} is an incomplete ingest: it has no {MANIFEST_FILE}. Run `osdl ingest` again.")
     raise OsdlError(f"There are no shards in {folder}. Make them with `osdl ingest SOURCE --out {folder}`.")
 
 

@@ -50,9 +50,7 @@ def prepare(
     return _ingest_once(sources, folder, seed, options, say)
 
 
-def _ingest_once(
-    sources: list[str], folder: Path, seed: int, options: ReadOptions, say: Callable[[str], None]
-) -> str:
+def _ingest_once(sources: list[str], folder: Path, seed: int, options: ReadOptions, say: Callable[[str], None]) -> str:
     out = Path(folder) / f"{data_set_name(sources)}-{_recipe(sources, seed, options)}"
     out.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(out.with_name(f".{out.name}.lock"))

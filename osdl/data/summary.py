@@ -9,8 +9,7 @@ def describe(manifest: Manifest) -> str:
     understood = manifest.understood
     marked = " (synthetic: generated, not real ratings)" if manifest.synthetic else ""
     lines = [
-        f"{manifest.name}{marked}: {manifest.users:,} users, {manifest.items:,} items, "
-        f"{manifest.ratings:,} ratings"
+        f"{manifest.name}{marked}: {manifest.users:,} users, {manifest.items:,} items, {manifest.ratings:,} ratings"
     ]
     alike: dict[tuple[str, str, str], list[str]] = {}
     for source in [] if manifest.synthetic else understood.get("sources", []):

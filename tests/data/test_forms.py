@@ -69,9 +69,7 @@ DELIMITERS = [",", "\t", ";", "|", " ", "   ", "::", "\t\t", ", ", " , "]
 FORMS = {
     **{f"split by {each!r}": text(each) for each in DELIMITERS},
     **{f"split by {each!r}, no header": text(each, None) for each in DELIMITERS},
-    **{
-        f"lines end in {each!r}": text(end=each) for each in ("\r\n", "\r", "\r\r\n", ",\n", "\n\n", "\n,,\n")
-    },
+    **{f"lines end in {each!r}": text(end=each) for each in ("\r\n", "\r", "\r\r\n", ",\n", "\n\n", "\n,,\n")},
     **{each: text().encode(each) for each in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")},
     **{f"decimal commas, {each!r}": text(each, cell=decimal_comma) for each in ";\t "},
     **{f"decimal commas, {each!r}, no header": text(each, None, cell=decimal_comma) for each in ";\t "},
@@ -90,8 +88,7 @@ FORMS = {
     "sep line": "sep=;\n" + text(";"),
     "empty first column": "".join(f",{line}\n" for line in text(header=None).splitlines()),
     "joined files": text().replace("NA,", "\ufeffuser,item,rating\nNA,"),
-    "R's row names": "user item rating\n"
-    + "".join(f"{n} {u} {i} {r}\n" for n, (u, i, r) in enumerate(ROWS, 1)),
+    "R's row names": "user item rating\n" + "".join(f"{n} {u} {i} {r}\n" for n, (u, i, r) in enumerate(ROWS, 1)),
     "pandas' index": pd.DataFrame(RECORDS).to_csv(),
     "gz": gzip.compress(text().encode()),
     "bz2": bz2.compress(text().encode()),
@@ -115,9 +112,7 @@ def test_every_form_gives_the_same_ratings(read, form):
     assert read(FORMS[form]) == ROWS
 
 
-@pytest.mark.parametrize(
-    "form", ["quoted", "utf-16", "cp1252", "title", "lines end in '\\r\\n'", "JSON Lines"]
-)
+@pytest.mark.parametrize("form", ["quoted", "utf-16", "cp1252", "title", "lines end in '\\r\\n'", "JSON Lines"])
 def test_chunk_edges_change_nothing(read, monkeypatch, form):
     for size in (61, 62, 63):
         monkeypatch.setattr(decoding, "CHUNK_BYTES", size)

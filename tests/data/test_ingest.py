@@ -61,9 +61,7 @@ def test_shards_hold_whole_users_and_all_ratings(ratings, ratings_file, out, sma
 def test_the_split_is_80_10_10_for_the_demo(out):
     manifest = ingest(["demo"], out)
     assert manifest.synthetic
-    np.testing.assert_allclose(
-        np.array([*manifest.splits.values()]) / manifest.ratings, [0.8, 0.1, 0.1], atol=0.003
-    )
+    np.testing.assert_allclose(np.array([*manifest.splits.values()]) / manifest.ratings, [0.8, 0.1, 0.1], atol=0.003)
     stored = pd.read_parquet(out)
     held_out = (stored["split"] != "train").groupby(stored["item"]).mean()
     assert held_out.between(0.15, 0.25).all()

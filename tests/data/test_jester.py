@@ -41,17 +41,13 @@ def serve(monkeypatch, tmp_path):
         monkeypatch.delenv(variable, raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("OSDL_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(
-        jester, "CHECKSUMS", {name: hashlib.sha256(x).hexdigest() for name, x in FILES.items()}
-    )
+    monkeypatch.setattr(jester, "CHECKSUMS", {name: hashlib.sha256(x).hexdigest() for name, x in FILES.items()})
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
 
         def behave(*manners):
             ports = [closed.getsockname()[1] if each == "down" else server.server_port for each in manners]
-            addresses = [
-                f"http://127.0.0.1:{port}/{each}/" for port, each in zip(ports, manners, strict=True)
-            ]
+            addresses = [f"http://127.0.0.1:{port}/{each}/" for port, each in zip(ports, manners, strict=True)]
             monkeypatch.setattr(jester, "ADDRESSES", addresses)
             return server.requests
 

@@ -54,17 +54,25 @@ def test_usual_names_and_orders(read, content):
 @pytest.mark.parametrize(
     ("content", "option", "settled"),
     [
-        ("who,what,much\n1,2,3\n1,5,4\n", "--user-column", {"user_column": "Who", "item_column": "what", "rating_column": "much"}),
+        (
+            "who,what,much\n1,2,3\n1,5,4\n",
+            "--user-column",
+            {"user_column": "Who", "item_column": "what", "rating_column": "much"},
+        ),
         ("who,what,much\n1,2,3\n1,5,4\n", "--user-column", {"layout": "long"}),
         ("user,thing,much\n1,2,3\n1,5,4\n", "--item-column", {"item_column": 2, "rating_column": 3}),
         ("user,item,price\n1,2,3\n1,5,4\n", "--rating-column", {"rating_column": "price"}),
         ("user,item,score,stars\n1,2,9,3\n1,5,9,4\n", "--rating-column", {"rating_column": "stars"}),
         ("1,2,881250949,3\n1,5,881250950,4\n", "--rating-column", {"rating_column": 4}),
         ("1,2,3,881250949,web\n1,5,4,881250950,app\n", "--user-column", {"layout": "long"}),
-        ("1,2,3,881250949,1\n1,5,4,881250950,2\n", "--user-column", {"user_column": 1, "item_column": 2, "rating_column": 3}),
+        (
+            "1,2,3,881250949,1\n1,5,4,881250950,2\n",
+            "--user-column",
+            {"user_column": 1, "item_column": 2, "rating_column": 3},
+        ),
         ("0,1,2\n1,2,3\n1,5,4\n", "--skip-rows", {"skip_rows": 1}),
     ],
-)  # fmt: skip
+)
 def test_doubtful_long_tables_name_the_option_that_settles_them(read, content, option, settled):
     with pytest.raises(OsdlError, match=f"line 1.*{option}"):
         read(content)
@@ -75,9 +83,7 @@ def test_doubtful_long_tables_name_the_option_that_settles_them(read, content, o
 @pytest.mark.parametrize("corner", ["user", "User ID", None])
 @pytest.mark.parametrize("naming", ["words", "spaced numbers", "counted"])
 def test_wide_with_a_header_and_ids(read, width, corner, naming):
-    name = {"words": "x{}y".format, "spaced numbers": lambda x: 100 - 3 * x, "counted": lambda x: x + 1}[
-        naming
-    ]
+    name = {"words": "x{}y".format, "spaced numbers": lambda x: 100 - 3 * x, "counted": lambda x: x + 1}[naming]
     values = matrix(items=width)
     users, items = [name(x) for x in range(12)], [name(x) for x in range(width)]
     frame = pd.DataFrame(values, pd.Index(users, name=corner), items)

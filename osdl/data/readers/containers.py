@@ -119,13 +119,14 @@ def _unpacked(file: File, depth: int) -> list[File]:
     if not codec and not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return [file]
     if depth >= limits.ARCHIVE_DEPTH:
-        raise OsdlError(
-            f"{file.name} is packed more than {limits.ARCHIVE_DEPTH} times over. Unpack it first."
-        )
+        raise OsdlError(f"{file.name} is packed more than {limits.ARCHIVE_DEPTH} times over. Unpack it first.")
     if codec:
-        return _unpacked(
-            File(file.name, partial(_decompressed, file, codec), file.size, None, file.found), depth + 1
-        )
+        plain = File(file.name, partial(_decompressed, file, codec), file.size, None, file.found)
+        with plain.open() as stream:
+            # Unpacking is far quicker than parsing, so a file that balloons is refused at once.
+            while stream.tell() <= limits.FREE_UNPACKED_BYTES and stream.read(2**22):
+                pass
+        return _unpacked(plain, depth + 1)
     with _archive(file) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
     size = sum(member.file_size for member in members)
@@ -141,9 +142,7 @@ def _unpacked(file: File, depth: int) -> list[File]:
             if member.flag_bits & 1:
                 raise OsdlError(f"{file.name} has a password. Unpack it first.")
             opener = partial(_member, file, member)
-            files += _unpacked(
-                File(f"{file.name}/{inner}", opener, member.compress_size, None, True), depth + 1
-            )
+            files += _unpacked(File(f"{file.name}/{inner}", opener, member.compress_size, None, True), depth + 1)
     return files
 
 
@@ -182,17 +181,20 @@ def _member(file: File, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
 class _Metered:
     """A stream that does not declare its unpacked size, and so is measured as it is read."""
 
-    def __init__(self, file: File, stream: IO[bytes]) -> None:
-        self._file, self._stream, self._size = file, stream, 0
+    def __init__(self, name: str, packed: IO[bytes], stream: IO[bytes]) -> None:
+        self._name, self._packed, self._stream, self._size = name, packed, stream, 0
+
+    def tell(self) -> int:
+        return self._size
 
     def read(self, size: int) -> bytes:
         piece = self._stream.read(size)
         self._size += len(piece)
-        _check_unpacked_size(self._file.name, self._size, self._file.size)
+        _check_unpacked_size(self._name, self._size, self._packed.tell())
         return piece
 
 
 @contextmanager
 def _decompressed(file: File, codec: Callable[..., Any]) -> Iterator[Any]:
     with _explained(file.name), file.open() as packed, codec(packed) as stream:
-        yield _Metered(file, stream)
+        yield _Metered(file.name, packed, stream)

@@ -40,9 +40,7 @@ def detect_delimiter(sample: str) -> str:
     rivals = [each for each in scores if each != SPACES]
     if best == SPACES and rivals and not scores[SPACES][0]:
         # Spaces are common within cells, so they yield to anything but decimal commas.
-        decimal_commas = rivals == [","] and all(
-            re.search(r"\s[-+]?\d+(,\d+)?(\s+\d+)?\s*$", x) for x in body
-        )
+        decimal_commas = rivals == [","] and all(re.search(r"\s[-+]?\d+(,\d+)?(\s+\d+)?\s*$", x) for x in body)
         return SPACES if decimal_commas else max(rivals, key=scores.__getitem__)
     return best
 

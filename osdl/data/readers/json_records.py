@@ -48,8 +48,7 @@ class JsonTable(Table):
         most = head_length(self.name, len(spellings))
         places: dict[Any, int] = {}
         self._columns = {
-            name: places.setdefault(key(name) if str(name).isidentifier() else name, len(places))
-            for name in spellings
+            name: places.setdefault(key(name) if str(name).isidentifier() else name, len(places)) for name in spellings
         }
         if not all(isinstance(name, int) for name in spellings):
             firsts = {column: str(name) for name, column in reversed(self._columns.items())}

@@ -31,15 +31,9 @@ def read_titles(source: Any, **options: Any) -> dict[str, str]:
     outline = _outline(_one_table(source, chosen), chosen, ("item", "title"))
     names = outline.header.cells if outline.header else []
     used = used_columns(outline)
-    titles = (
-        [outline.column("title", chosen.title_column)]
-        if chosen.title_column
-        else columns_named("title", names)
-    )
+    titles = [outline.column("title", chosen.title_column)] if chosen.title_column else columns_named("title", names)
     others = ["" if column in titles[:1] else name for column, name in enumerate(names)]
-    items = (
-        [outline.column("item", chosen.item_column)] if chosen.item_column else _id_columns("item", others)
-    )
+    items = [outline.column("item", chosen.item_column)] if chosen.item_column else _id_columns("item", others)
     if not names or len(used) == 2:
         items = items or [column for column in used if column not in titles][:1]
         titles = titles or [column for column in used if column not in items][:1]
@@ -84,9 +78,7 @@ def _user_table(source: Any, options: ReadOptions) -> Table:
     if table.gaps_shift_cells and not options.delimiter and not options.user_column:
         # "Ann Lee" is one id. Only rows that go on in numbers are split at their spaces.
         rows = table.head[1:] or table.head
-        if not all(
-            len(row.cells) >= 2 and all(number(x) is not None for x in row.cells[-2:]) for row in rows
-        ):
+        if not all(len(row.cells) >= 2 and all(number(x) is not None for x in row.cells[-2:]) for row in rows):
             return _one_table(source, replace(options, delimiter="\t"))
     return table
 

@@ -60,9 +60,7 @@ class LongLayout:
                 report.dropped[counts.MARKED_MISSING] += (marked := parser.marked - marked_before)
                 report.dropped[counts.EMPTY_RATINGS] += int((unrated & ~empty).sum()) - marked
             times = self._times(block)
-            batch = pa.table(
-                {"user": users, "item": items, "rating": ratings, "time": times, "line": block.lines}
-            )
+            batch = pa.table({"user": users, "item": items, "rating": ratings, "time": times, "line": block.lines})
             if keep.any():
                 yield (last := batch if keep.all() else batch.filter(keep))
         if last is not None and not self.options.layout:
@@ -175,17 +173,13 @@ def _starts_with_names(outline: Outline, options: ReadOptions, given: dict[str, 
     if any(len(cell) > 1 and roles_named([cell]) for cell in first.cells):
         return True
     # Names stand over numbers. A first row with a bad rating is told apart by the digits in its ids.
-    over_numbers = [
-        x for x in range(outline.width) if rest and all(number(y[x]) is not None for y in rest[:5])
-    ]
+    over_numbers = [x for x in range(outline.width) if rest and all(number(y[x]) is not None for y in rest[:5])]
     seen_again = any(row[x] == first[x] != "" for row in rest for x in range(outline.width))
     has_digits = any(char.isdigit() for cell in first.cells for char in cell)
     return any(parser.is_text(first[x]) for x in over_numbers) and not seen_again and not has_digits
 
 
-def _add_by_name(
-    outline: Outline, names: list[str], columns: dict[str, int], needed: tuple[str, ...]
-) -> None:
+def _add_by_name(outline: Outline, names: list[str], columns: dict[str, int], needed: tuple[str, ...]) -> None:
     def free() -> list[str]:
         return ["" if column in columns.values() else name for column, name in enumerate(names)]
 
@@ -210,9 +204,7 @@ def _add_by_name(
         )
 
 
-def _add_by_position(
-    outline: Outline, columns: dict[str, int], needed: tuple[str, ...], options: ReadOptions
-) -> None:
+def _add_by_position(outline: Outline, columns: dict[str, int], needed: tuple[str, ...], options: ReadOptions) -> None:
     used = used_columns(outline)
     if used and len(used) < len(needed) <= outline.width - used[0]:
         used = list(range(used[0], used[0] + len(needed)))  # the ratings start empty
@@ -225,9 +217,7 @@ def _add_by_position(
     guessed = not columns and not options.layout
     # After a change of order, a column left over may be anything.
     usual = all(
-        used[place] == columns[role]
-        for place, role in enumerate(_ROLES)
-        if role in columns and place < len(used)
+        used[place] == columns[role] for place, role in enumerate(_ROLES) if role in columns and place < len(used)
     )
     roles = (*_ROLES, "time") if usual and len(used) <= 4 else needed
     free = [column for column in used if column not in columns.values()]
@@ -253,9 +243,7 @@ def _doubt(outline: Outline, columns: dict[str, int], options: ReadOptions) -> s
         return f"the third holds numbers such as {max(ratings):.0f}"
     if any(value % 1 for value in items) and len(users) == len(items) == rows:
         return "the second holds fractions, as ratings do"
-    gaps = [
-        sum(map(RatingParser(options).is_empty, (row[x] for row in outline.rows))) for x in columns.values()
-    ]
+    gaps = [sum(map(RatingParser(options).is_empty, (row[x] for row in outline.rows))) for x in columns.values()]
     if len(gaps) > 2 and items and gaps[1] == rows - len(items) > 1 and gaps[2]:
         return "the second has gaps, as ratings do"
     alike = len(users) == len(items) == rows >= 30 and ratings and max(users + items) <= max(ratings) <= 10
@@ -264,8 +252,6 @@ def _doubt(outline: Outline, columns: dict[str, int], options: ReadOptions) -> s
     if len(times) >= 3 and set(times) - {0} == {5}:
         return "the fourth looks like the halves of ratings with a decimal comma, which need quotes"
     like_ratings = rows >= 5 and times and max(map(abs, times)) <= 100 and len(set(times)) < len(times)
-    if like_ratings and (
-        len({row[columns["user"]] for row in outline.rows}) == rows or any(x % 1 for x in times)
-    ):
+    if like_ratings and (len({row[columns["user"]] for row in outline.rows}) == rows or any(x % 1 for x in times)):
         return "the fourth looks like ratings"
     return None

@@ -32,9 +32,7 @@ def tables_in(file: File, options: ReadOptions) -> list[Table]:
     else:
         raise EmptyTableError(file.name)
     if _MARKUP.match(content):
-        raise OsdlError(
-            f"{file.name} is a web page or XML, not a table. Download it again, or save it as CSV."
-        )
+        raise OsdlError(f"{file.name} is a web page or XML, not a table. Download it again, or save it as CSV.")
     is_array = bool(_JSON_ARRAY.match(content))
     if not options.delimiter and (is_array or _JSON_LINES.match(content)):
         return [JsonTable(text, line, is_array)]

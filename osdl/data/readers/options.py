@@ -83,9 +83,7 @@ def _scale(scale: Any) -> tuple[float, float] | None:
     except (TypeError, ValueError):
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
-        raise OsdlError(
-            f"--scale takes the lowest and then the highest rating, such as 1,5 or -10,10, not {scale!r}."
-        )
+        raise OsdlError(f"--scale takes the lowest and then the highest rating, such as 1,5 or -10,10, not {scale!r}.")
     return low, high
 
 

@@ -42,9 +42,7 @@ class Outline:
         if self.table.gaps_shift_cells and rows and len(cells) > usual_width(rows):
             cells = " ".join(cells).replace(" ID", "_ID").replace(" Id", "_Id").replace(" id", "_id").split()
         # R leaves the column of row names out of the header.
-        one_longer = all(len(row.cells) == len(cells) + 1 for row in rows) and any(
-            row.cells[-1] for row in rows
-        )
+        one_longer = all(len(row.cells) == len(cells) + 1 for row in rows) and any(row.cells[-1] for row in rows)
         if one_longer and len({row[0] for row in rows}) == len(rows) > 2:
             counted = [row[0] for row in rows] == [str(place + 1) for place in range(len(rows))]
             cells = ["", *cells] if counted or not roles_named(cells) else cells

@@ -37,9 +37,7 @@ def layouts_in(files: list[File], options: ReadOptions, pairs: bool, report: Rep
                 raise
             if not may_be_aside and not isinstance(error, EmptyTableError):
                 raise OsdlError(f"{error} If this file holds no ratings, name only those that do.") from None
-        if layout and (
-            not may_be_aside or _is_named(layout) or (_has_numbers(layout) and not beside_ratings)
-        ):
+        if layout and (not may_be_aside or _is_named(layout) or (_has_numbers(layout) and not beside_ratings)):
             yield layout
         else:
             report.note(f"{file.name} was left out, as it does not look like a table of ratings.")
@@ -69,7 +67,5 @@ def _one_sheet(tables: list[Table], name: str, options: ReadOptions, pairs: bool
     sheets = [getattr(table, "sheet", "") for table in tables]
     if len(layouts) != 1:
         raise OsdlError(f"{name} has several sheets: {', '.join(sheets)}. Choose one with --sheet.")
-    report.note(
-        f"Of the {len(tables)} sheets, only {layouts[0].outline.table.name} looks like ratings and was read."
-    )
+    report.note(f"Of the {len(tables)} sheets, only {layouts[0].outline.table.name} looks like ratings and was read.")
     return layouts[0]

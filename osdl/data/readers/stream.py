@@ -33,11 +33,7 @@ def several(source: Any) -> list[Any]:
     if isinstance(source, Iterator):
         source = list(source)
     is_list = isinstance(source, list | tuple)
-    if (
-        is_list
-        and source
-        and all(is_path(each) or isinstance(each, pd.DataFrame | pa.Table) for each in source)
-    ):
+    if is_list and source and all(is_path(each) or isinstance(each, pd.DataFrame | pa.Table) for each in source):
         return list(source)
     return [source]
 
@@ -48,9 +44,7 @@ class RatingStream:
     With `pairs`, rows need no rating, and have NaN in its place.
     """
 
-    def __init__(
-        self, source: Any, options: ReadOptions, *, pairs: bool = False, check_marks: bool = True
-    ) -> None:
+    def __init__(self, source: Any, options: ReadOptions, *, pairs: bool = False, check_marks: bool = True) -> None:
         self.report = Report()
         # What sources that are shards already say of themselves.
         self.synthetic = False

@@ -40,9 +40,7 @@ class TypedTable(Table):
         self.name, self.form, self._batches = name, form, batches
         # 0, 1, 2 ... is what pandas calls columns that have no names.
         self.labels = None if labels == [str(place) for place in range(len(labels))] else labels
-        columns = next(
-            (each for each in batches(head_length(name, len(labels))) if each and len(each[0])), []
-        )
+        columns = next((each for each in batches(head_length(name, len(labels))) if each and len(each[0])), [])
         rows = zip(*map(_head_texts, columns), strict=True)
         self.head = [Row(line, list(cells)) for line, cells in enumerate(rows, 1)]
         if not labels or not (self.head or self.labels):
@@ -74,9 +72,7 @@ def arrow_table(name: str, form: str, schema: pa.Schema, batches: Callable[[int]
             ids = [pa.array(counted["start"] + counted["step"] * places)] if counted else []
             yield [*ids, *(batch.column(column) for column in order)]
 
-    table = TypedTable(
-        name, form, [*([_text(counted["name"])] if counted else []), *map(str, labels)], columns
-    )
+    table = TypedTable(name, form, [*([_text(counted["name"])] if counted else []), *map(str, labels)], columns)
     table.has_ids = True if index or counted else None
     return table
 
@@ -141,9 +137,7 @@ def _frame_table(frame: pd.DataFrame) -> Table:
         unnamed_long = width <= 4 and list(frame.columns) == list(range(width))
         levels = [] if unnamed_long or index.equals(pd.RangeIndex(len(index))) else levels
     values = [index.get_level_values(level) for level in levels] + [column for _, column in frame.items()]
-    table = _from_columns(
-        "the DataFrame", "DataFrame", [_text(index.names[x]) for x in levels] + labels, values
-    )
+    table = _from_columns("the DataFrame", "DataFrame", [_text(index.names[x]) for x in levels] + labels, values)
     table.is_matrix, table.has_ids = pivoted, True if levels else None
     return table
 

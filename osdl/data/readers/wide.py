@@ -87,9 +87,7 @@ class WideLayout:
                 times = time_texts(table, block, self.time_column).take(rows)
                 lines = block.lines[rows]
                 yield (
-                    last := pa.table(
-                        {"user": users, "item": items, "rating": ratings, "time": times, "line": lines}
-                    )
+                    last := pa.table({"user": users, "item": items, "rating": ratings, "time": times, "line": lines})
                 )
         if last is not None and not self.options.layout:
             lines = last["line"].to_numpy()
@@ -97,9 +95,7 @@ class WideLayout:
         if self.count_column is None:
             report.dropped[counts.MARKED_MISSING] += parser.marked
         for column in self.text_columns:
-            report.note(
-                f"The column {self.outline.label(column)} of {table.name} holds text, and was left out."
-            )
+            report.note(f"The column {self.outline.label(column)} of {table.name} holds text, and was left out.")
         if miscounted:
             report.note(f"In {miscounted:,} rows of {table.name}, the count is not the number of ratings.")
         if rated == cells and zeros > rated / 4:
@@ -110,9 +106,7 @@ class WideLayout:
 
     def _fault(self, block: Block, columns: list[int], cell: int, message: str) -> OsdlError:
         column, row = divmod(cell, len(block.lines))
-        return self.outline.table.fault(
-            block.lines[row], f"in {self.outline.label(columns[column])}, {message}"
-        )
+        return self.outline.table.fault(block.lines[row], f"in {self.outline.label(columns[column])}, {message}")
 
     def _values(self, block: Block, parser: RatingParser) -> np.ndarray:
         """The ratings as rows × items. Columns of one type are parsed together, as there may be many."""
@@ -123,9 +117,7 @@ class WideLayout:
         for places in by_type.values():
             columns = [self.item_columns[place] for place in places]
             cells = pa.concat_arrays([block.columns[column] for column in columns])
-            values[places] = parser.parse(cells, partial(self._fault, block, columns)).reshape(
-                len(places), -1
-            )
+            values[places] = parser.parse(cells, partial(self._fault, block, columns)).reshape(len(places), -1)
         return values.T
 
     def _empty_rows(self, block: Block, rated: np.ndarray) -> np.ndarray:
@@ -161,9 +153,7 @@ class WideLayout:
         self, block: Block, no_id: np.ndarray, no_label: np.ndarray, rows: np.ndarray, columns: np.ndarray
     ) -> None:
         if no_id.any():
-            message = (
-                "the row has ratings but no id. Fill it in, or if there are no ids, pass --no-id-column."
-            )
+            message = "the row has ratings but no id. Fill it in, or if there are no ids, pass --no-id-column."
             raise self.outline.table.fault(block.lines[rows[no_id.argmax()]], message)
         if no_label.any():
             at = no_label.argmax()

@@ -72,11 +72,7 @@ def _counts_ratings(values: np.ndarray, column: int) -> bool:
     repeated = len(set(counts)) < len(counts)
     jester_like = cells.shape[1] >= _JESTER_JOKES and marked.mean() > 0.05 and in_scale
     return bool(
-        jester_like
-        and possible.all()
-        and repeated
-        and counts.max() > 10
-        and (counts == _JESTER_MARK).mean() < 0.05
+        jester_like and possible.all() and repeated and counts.max() > 10 and (counts == _JESTER_MARK).mean() < 0.05
     )
 
 
@@ -104,11 +100,7 @@ def wide_layout(outline: Outline, options: ReadOptions) -> WideLayout:
     items = [column for column in items if column not in texts]
     if not items:
         raise outline.fault("the table has no column of ratings. Check --delimiter.")
-    if (
-        not options.layout
-        and not outline.table.is_matrix
-        and (doubt := _doubt(outline, id_column, items, parser))
-    ):
+    if not options.layout and not outline.table.is_matrix and (doubt := _doubt(outline, id_column, items, parser)):
         raise outline.fault(
             f"the table may not have a row for each user and a column for each item, as {doubt}. "
             f"If it has, pass --layout wide. Otherwise: {NAME_THE_COLUMNS}, by name or position."
@@ -142,13 +134,7 @@ def _starts_with_items(outline: Outline, start: int, parser: RatingParser) -> bo
     if texts > len([name for name in names if name]) / 2 or (texts and distinct and len(names) > 10):
         return True
     values = np.array([number(name) for name in names], float)
-    if (
-        not rows
-        or not names
-        or not distinct
-        or (values % 1 != 0).any()
-        or len(names) < outline.width - start - 2
-    ):
+    if not rows or not names or not distinct or (values % 1 != 0).any() or len(names) < outline.width - start - 2:
         return False
     # Whole numbers, all different: the ids of items, or one user's ratings.
     low, high = _range_of(_numbers(rows, range(start + 1, outline.width), parser))
@@ -208,11 +194,7 @@ def _id_column(outline: Outline, start: int, options: ReadOptions, parser: Ratin
     counted = own[0] in (0, 1) and bool((np.diff(own) == 1).all())
     if rising and len(own) >= 6 and (counted or beyond.any()):
         return start
-    if (
-        (counted and len(own) > 1)
-        or (rising and len(own) >= 5)
-        or own[beyond].max(initial=0) > max(10, 2 * high)
-    ):
+    if (counted and len(own) > 1) or (rising and len(own) >= 5) or own[beyond].max(initial=0) > max(10, 2 * high):
         raise outline.fault(
             f"the first column ({', '.join(cells[:4])} ...) may be user ids or ratings. "
             "Pass --id-column or --no-id-column."
