@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from osdl.model.estimator import OSDL
     from osdl.model.structures import Groups, Toroid, Tree
     from osdl.report.page import build_report
+    from osdl.report.tables import results_table
     from osdl.sweep.runner import run_sweep
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "build_report",
     "load",
     "read_ratings",
+    "results_table",
     "run_sweep",
     "sparse_code",
 ]
@@ -36,6 +38,7 @@ _HOMES = {
     "Toroid": "osdl.model.structures",
     "Tree": "osdl.model.structures",
     "build_report": "osdl.report.page",
+    "results_table": "osdl.report.tables",
     "run_sweep": "osdl.sweep.runner",
     "load": "osdl.loading",
     "read_ratings": "osdl.data.readers",

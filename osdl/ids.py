@@ -37,7 +37,10 @@ def factorize_ids(column: Any) -> tuple[np.ndarray, list[str]]:
     """
     if not isinstance(column, pd.Series | pd.Index | np.ndarray | pd.api.extensions.ExtensionArray):
         column = np.array(list(column), dtype=object)
-    codes, distinct = pd.factorize(column)
+    try:
+        codes, distinct = pd.factorize(column)
+    except (TypeError, ValueError):
+        raise OsdlError("An id is a list or a mapping. Give each id as one number or one piece of text.") from None
     is_float = getattr(distinct.dtype, "kind", "") == "f"  # tolist() would hide a float's precision
     texts = [id_text(value) for value in (np.asarray(distinct) if is_float else distinct.tolist())]
     if all(_WHOLE_NUMBER_AS_DECIMAL.fullmatch(text) for text in texts):

@@ -10,7 +10,8 @@ from osdl.model.kernels.pricing import clipped_errors, normal_equations
 from osdl.model.settings import CorrectionGrid
 from osdl.model.terms import Terms, Weighting
 
-REWEIGHTING_STEPS = 10
+# Reweighted least squares creeps. Any stretch of its steps below 2 still lowers the error.
+REWEIGHTING_STEPS, REWEIGHTING_STRETCH = 24, 1.8
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,11 @@ def _fit_gamma(
         ee, nn = ee * (1 + 1e-6) + trace, nn * (1 + 1e-6) + trace
         if free_gamma0:
             determinant = ee * nn - en * en
-            gamma0, gamma1 = 1 + (el * nn - nl * en) / determinant, (nl * ee - el * en) / determinant
+            goal0, goal1 = 1 + (el * nn - nl * en) / determinant, (nl * ee - el * en) / determinant
         else:
-            gamma1 = nl / nn
+            goal0, goal1 = 1.0, nl / nn
+        stretch = REWEIGHTING_STRETCH if step else 1
+        gamma0, gamma1 = gamma0 + stretch * (goal0 - gamma0), gamma1 + stretch * (goal1 - gamma1)
     return gamma0, gamma1
 
 

@@ -31,7 +31,7 @@ class Dictionary:
     def initial(cls, settings: Settings, items: int) -> "Dictionary":
         shape = (items, settings.structure.atoms)
         noise = np.random.default_rng([settings.seed, 0]).standard_normal(shape, np.float32)
-        statistics = {"curvature": np.zeros(shape, np.float32)}
+        statistics: dict[str, np.ndarray] = {"curvature": np.zeros(shape, np.float32)}
         if settings.ridge:
             statistics["last_step"] = np.zeros(items, np.int64)
             return cls(settings, noise * np.float32(0.1 * settings.ridge**0.5), statistics, 0)
@@ -56,7 +56,9 @@ class Dictionary:
             return self
         grown = {name: np.pad(array, [(0, count), (0, 0)][: array.ndim]) for name, array in self.statistics.items()}
         if not self.settings.ridge:
-            per_rating = self.statistics["curvature"].sum(axis=0) / item_counts.sum() * (1 + self.settings.rho)
+            per_rating = (
+                self.statistics["curvature"].sum(axis=0, dtype=np.float64) / item_counts.sum() * (1 + self.settings.rho)
+            )
             grown["curvature"][-count:] = NEW_ITEM_RATINGS * per_rating
         return Dictionary(self.settings, np.pad(self.matrix, [(0, count), (0, 0)]), grown, self.steps)
 
@@ -95,7 +97,7 @@ class Dictionary:
                 scratch,
             )
             steps += -(-len(block) // settings.batch_size)
-            if not np.isfinite(matrix).all():
+            if not (np.isfinite(matrix).all() and np.isfinite(statistics["curvature"]).all()):
                 raise DivergedError(
                     f"Training diverged within {steps:,} mini-batches. Try another kappa, or rescale the ratings."
                 )

@@ -45,7 +45,7 @@ def write_state(state: State, stream: BinaryIO) -> None:
         "baseline": {name: value for name, value in baseline.items() if not isinstance(value, np.ndarray)},
         "learned_weight": learned and learned.weight,
     }
-    groups = {
+    groups: dict[str, dict[Any, np.ndarray]] = {
         "baseline": {name: value for name, value in baseline.items() if isinstance(value, np.ndarray)},
         "statistics": predictor.dictionary.statistics,
         "ratings": vars(state.ratings),
@@ -66,7 +66,7 @@ def state_to_bytes(state: State) -> bytes:
 
 
 def _build(header: dict[str, Any], archive: Any) -> State:
-    def group(name: str) -> dict[str, np.ndarray]:
+    def group(name: str) -> dict[str, Any]:
         return {key.split(".")[1]: archive[key] for key in archive.files if key.startswith(f"{name}.")}
 
     settings = Settings.from_dict(header["settings"])

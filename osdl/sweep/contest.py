@@ -28,8 +28,7 @@ class Contest:
         self.settings = {trial_key(settings): settings for settings in trials}
         stored = journal.records()
         self.records = {key: stored.get(key, Record(key)) for key in self.settings}
-        first_rung = spec.early_stopping and spec.early_stopping.first_rung
-        self.plans = {key: checkpoints(settings, users, first_rung) for key, settings in self.settings.items()}
+        self.plans = {key: checkpoints(settings, users, spec.first_rung) for key, settings in self.settings.items()}
         self.settled: set[str] = set()
         self._due: deque[str] = deque()
         self._scheduled: set[str] = set()

@@ -62,7 +62,7 @@ def estimate_seconds(spec: Spec, trials: list[Settings], splits: Splits, cores: 
     for settings in trials:
         if (kind := (settings.structure.atoms, settings.ridge > 0)) not in speeds:
             speeds[kind] = _seconds_per_user(settings, splits)
-        plan = checkpoints(settings, users, stopping and stopping.first_rung)
+        plan = checkpoints(settings, users, spec.first_rung)
         work += speeds[kind] * expected_codings(plan, 0, users, stopping=stopping is not None)
     seconds = FIXED_SECONDS + (work + SECONDS_PER_TRIAL * len(trials)) / min(cores, len(trials))
     if "learned" in spec.correction.schemes:

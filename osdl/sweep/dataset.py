@@ -32,7 +32,7 @@ class Splits:
     def baseline_errors(self) -> dict[str, dict[str, float]]:
         baseline, report = self.baseline, {}
         for name in ("item_mean", "bias"):
-            figures = {}
+            figures: dict[str, float] = {}
             for prefix, rows in (("val", self.validation), ("test", self.test)):
                 scores = baseline.predict(self.train, rows) if name == "bias" else baseline.predict_item_means(rows)
                 figures |= Errors.of(baseline.clip(scores), rows.values).named(prefix)

@@ -138,7 +138,8 @@ class _Watch(_LeftOutOfSnapshots, tune.Callback):
 
 
 def _a_sweep_has_actors() -> bool:
-    actors = ray._private.state.actors(actor_state_name="ALIVE").values()
+    states = ("PENDING_CREATION", "ALIVE")  # Tune creates an actor only once it has reserved the CPU
+    actors = [actor for state in states for actor in ray._private.state.actors(actor_state_name=state).values()]
     return any(OsdlTrainable.__name__ in actor["ActorClassName"] for actor in actors)
 
 
@@ -169,7 +170,7 @@ def run_search(
     ):
         warnings.simplefilter("ignore")
         tuner = tune.Tuner(
-            tune.with_resources(trainable, {"cpu": 1}),
+            trainable,
             tune_config=tune.TuneConfig(
                 search_alg=searcher,
                 num_samples=-1,

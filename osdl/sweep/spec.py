@@ -50,6 +50,10 @@ class Spec:
     seed: int
     name: str = field(default="sweep", compare=False)
 
+    @property
+    def first_rung(self) -> int | None:
+        return self.early_stopping.first_rung if self.early_stopping else None
+
     def to_dict(self) -> dict[str, Any]:
         """One form for all the ways of writing the same search."""
         correction = self.correction
@@ -101,7 +105,7 @@ def _axis(name: str, value: Any) -> Any:
     entries = listed(value, name)
     if name in _CAN_BE_AUTO and [str(entry).strip().lower() for entry in entries] == [AUTO]:
         return AUTO
-    values = entries if name == "centering" else parse_numbers(value, name)
+    values: list[Any] = entries if name == "centering" else parse_numbers(value, name)
     return tuple(dict.fromkeys(getattr(Settings(**{name: entry}), name) for entry in values))
 
 

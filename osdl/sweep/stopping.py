@@ -61,8 +61,8 @@ class Rule:
     at_least: int
 
 
-EARLY_RULE = Rule(momentum=0.5, hope=1.0, margin=0.004, share=0.35, at_least=5)
-LAST_RULE = Rule(momentum=0.15, hope=0.35, margin=0.0015, share=0.08, at_least=5)
+EARLY_RULE = Rule(momentum=0.5, hope=1.0, margin=0.012, share=0.3, at_least=6)
+LAST_RULE = Rule(momentum=0.15, hope=0.35, margin=0.005, share=0.075, at_least=6)
 
 
 def survivors(standings: Mapping[str, Standing], group_size: int, *, is_last_rung: bool) -> set[str]:

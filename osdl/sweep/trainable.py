@@ -31,6 +31,10 @@ class Parcel:
 class OsdlTrainable(tune.Trainable):
     """The ratings are read in place from the object store, and the actor is reused from leg to leg."""
 
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        return tune.PlacementGroupFactory([{"CPU": 1}])
+
     def setup(self, config: dict[str, Any], splits: Splits, grid: CorrectionGrid, seed: int) -> None:
         os.environ["OSDL_NUM_THREADS"] = "1"
         threadpool_limits(1)

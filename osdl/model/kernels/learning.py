@@ -40,17 +40,17 @@ SWEEPS = 5
 
 
 def learning_scratch(items: int, atoms: int, batch_size: int) -> np.ndarray:
-    return aligned_zeros(batch_size * (padded_size(atoms) + 2 * padded_size(items)) + padded_size(items))
+    return aligned_zeros(batch_size * (padded_size(atoms) + 2 * padded_size(items)) + 2 * padded_size(items))
 
 
 @inner
 def _update_atom(atom: Floats, curvature: Floats, gradient: Floats, shares: Floats, batch: Any) -> None:
     """One block-coordinate step. `shares[user * width]` is each user's coefficient on this atom."""
-    users, width, length, masks, residuals, moved = batch
+    users, width, length, masks, residuals, moved, rated = batch
     squares = splat(0.0)
     for offset in range(0, length, LANES):
         pull = load(gradient, offset)
-        for user in range(users):
+        for user in range(users if rated[offset] else 0):
             pull = pull + load(residuals, user * length + offset) * shares[user * width]
         weight = load(curvature, offset)
         entries = load(atom, offset) + if_above(weight, 1e-30, pull / weight, 0.0)
@@ -62,7 +62,7 @@ def _update_atom(atom: Floats, curvature: Floats, gradient: Floats, shares: Floa
         entries = load(moved, offset) * shrink
         change = entries - load(atom, offset)
         store(atom, offset, entries)
-        for user in range(users):
+        for user in range(users if rated[offset] else 0):
             place = user * length + offset
             store(residuals, place, load(residuals, place) - load(masks, place) * shares[user * width] * change)
 
@@ -70,10 +70,10 @@ def _update_atom(atom: Floats, curvature: Floats, gradient: Floats, shares: Floa
 @inner
 def _add_batch(statistic: Floats, keep: float, terms: Floats, shares: Floats, power: int, batch: Any) -> None:
     """statistic = keep · statistic + Σ terms[user] · share^power."""
-    users, width, length = batch[:3]
+    users, width, length, _, _, _, rated = batch
     for offset in range(0, length, LANES):
         entries = load(statistic, offset) * keep
-        for user in range(users):
+        for user in range(users if rated[offset] else 0):
             share = shares[user * width]
             entries = entries + load(terms, user * length + offset) * (share * share if power == 2 else share)
         store(statistic, offset, entries)
@@ -104,20 +104,21 @@ def learn_in_ball(
     masks = at(codes, batch_size * width)
     residuals = at(masks, batch_size * length)
     moved = at(residuals, batch_size * length)
+    rated = at(moved, length)  # marks the vectors of items that the batch touches: few, in a large catalogue
     for first in range(0, len(starts) - 1, batch_size):
         users = min(batch_size, len(starts) - 1 - first)
-        clear(masks, 2 * batch_size * length)
+        clear(masks, 2 * (batch_size + 1) * length)
         for user in range(users):
             code = at(codes, user * width)
             code_user(dictionary, rows, first + user, penalty, code, scratch)
             for rating in range(starts[first + user], starts[first + user + 1]):
                 item = items[rating]
-                masks[user * length + item] = 1
+                masks[user * length + item] = rated[item // LANES * LANES] = 1
                 residuals[user * length + item] = ratings[rating] - dot(at(dictionary, item * width), code, width)
 
         steps += 1
         decay = np.float32((1 - 1 / steps) ** rho)
-        batch = (users, width, length, masks, residuals, moved)
+        batch = (users, width, length, masks, residuals, moved, rated)
         for atom in range(atoms):
             _add_batch(at(curvature, atom * length), decay, masks, at(codes, atom), 2, batch)
         for offset in range(0, atoms * length, LANES):

@@ -1,0 +1,167 @@
+"""The report's figures."""
+
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from osdl.model.estimator import OSDL
+from osdl.model.structures import Structure, Toroid, Tree
+from osdl.report.collect import SweepData
+from osdl.sweep.runs import as_written
+
+MAX_PANELS = 24
+MAX_ATOM_ITEMS = 100
+_WINNER, _FINISHED, _STOPPED = "#d62728", "#1f77b4", "#9a9a9a"
+
+
+def _panels(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = ceil(count / columns)
+    figure = Figure((width * columns, height * rows + 0.3), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for unused in panels[count:]:
+        unused.remove()
+    return figure, panels[:count]
+
+
+def equal_training(trials: pd.DataFrame, curves: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Each trial's errors at the last checkpoint that all of them reached, and how many users that was."""
+    passes = trials["passes"].mode().max()
+    points = curves[curves["run"].isin(trials.index[(trials["passes"] == passes) & trials["error"].isna()])]
+    if points.empty:
+        return trials.iloc[:0], ""
+    position = points.groupby("run").cumcount()
+    points = points[position == position.groupby(points["run"]).max().min()].set_index("run")
+    low, high = points["visits"].min(), points["visits"].max()  # a checkpoint falls on a whole mini-batch
+    return trials.join(points, how="inner"), f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+
+def surfaces(sweep: SweepData, curves: pd.DataFrame) -> Figure:
+    """A validation and a test surface for each structure. A cell shows its best trial by validation."""
+    structures = sweep.structures[:MAX_PANELS]
+    # A ridge sweep varies the ridge where the paper varies ρ.
+    across = "ridge" if sweep.trials["rho"].nunique() == 1 < sweep.trials["ridge"].nunique() else "rho"
+    rows = sweep.trials.groupby("structure")["kappa"].nunique().max()
+    figure, panels = _panels(2 * len(structures), 4, 3.1, 1.6 + 0.13 * min(rows, 16))
+    for structure, pair in zip(structures, zip(panels[::2], panels[1::2], strict=True), strict=True):
+        points, users = equal_training(sweep.trials[sweep.trials["structure"] == structure], curves)
+        if points.empty:
+            for panel in pair:
+                panel.set_axis_off()
+            pair[0].set_title(f"{structure}: every trial failed", fontsize=9)
+            continue
+        best = points.sort_values("val").drop_duplicates(["kappa", across])
+        for panel, split, label in zip(pair, ("val", "test"), ("validation", "test"), strict=True):
+            grid = best.pivot(index="kappa", columns=across, values=split)
+            low = best[["val", "test"]].min().min()
+            high = max(best[["val", "test"]].quantile(0.8).max(), low + 1e-4)
+            image = panel.imshow(
+                grid.astype(float), cmap="viridis_r", vmin=low, vmax=high, aspect="auto", origin="lower"
+            )
+            panel.set_xticks(range(grid.shape[1]), map(as_written, grid.columns), rotation=60, fontsize=7)
+            panel.set_yticks(range(grid.shape[0]), map(as_written, grid.index), fontsize=7)
+            panel.set(xlabel="ρ" if across == "rho" else across, ylabel="κ")
+            panel.set_title(f"{structure}, {label}\nall after {users} users", fontsize=9)
+            panel.plot(
+                grid.columns.get_loc(best.iloc[0][across]),
+                grid.index.get_loc(best.iloc[0]["kappa"]),
+                "*",
+                color=_WINNER,
+            )
+        figure.colorbar(image, ax=pair, extend="max", pad=0.02).ax.tick_params(labelsize=7)
+    return figure
+
+
+def beta_curves(table: pd.DataFrame, metric: str) -> Figure:
+    figure, panels = _panels(2, 2, 5.5, 3.2)
+    best = table.sort_values(f"val_{metric}").drop_duplicates(["scheme", "beta"]).sort_values("beta")
+    for panel, split, label in zip(panels, ("val", "test"), ("validation", "test"), strict=True):
+        for scheme, rows in best.groupby("scheme"):
+            if scheme in ("none", "learned"):
+                panel.axhline(
+                    rows[f"{split}_{metric}"].iloc[0],
+                    color="black",
+                    linestyle=":" if scheme == "none" else "--",
+                    label=scheme,
+                )
+            else:
+                panel.plot(rows["beta"], rows[f"{split}_{metric}"], marker=".", label=scheme)
+        panel.set(xlabel="β", ylabel=f"{label} {metric.upper()}")
+        panel.grid(alpha=0.3)
+    panels[0].legend(fontsize=8)
+    return figure
+
+
+def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
+    structures, winner = sweep.structures[:MAX_PANELS], sweep.finished.index[0]
+    figure, panels = _panels(len(structures), 5 if len(structures) > 8 else 4, 2.7, 2.7)
+    lines = {run: points[["visits", "val"]].to_numpy(float) for run, points in curves.groupby("run")}
+    low = curves["val"].min()
+    high = max(curves["val"].quantile(0.8), low * 1.02)
+    for structure, panel in zip(structures, panels, strict=True):
+        trials = sweep.trials[(sweep.trials["structure"] == structure) & sweep.trials.index.isin(list(lines))]
+        stopped = [lines[run] for run in trials.index[trials["state"] != "finished"]]
+        finished = [lines[run] for run in trials.index[trials["state"] == "finished"]]
+        panel.add_collection(LineCollection(stopped, colors=_STOPPED, linewidths=0.5, alpha=0.6))
+        panel.add_collection(LineCollection(finished, colors=_FINISHED, linewidths=0.9))
+        ends = np.array([line[-1] for line in stopped]).reshape(-1, 2)
+        panel.plot(ends[:, 0], np.minimum(ends[:, 1], high), "x", color="black", markersize=4)
+        if winner in trials.index:
+            panel.plot(*lines[winner].T, color=_WINNER, linewidth=2, marker=".")
+        panel.set_xscale("log")
+        panel.set_xlim(0.8 * curves["visits"].min(), 1.25 * curves["visits"].max())
+        panel.set_ylim(low - 0.04 * (high - low) - 1e-9, high + 0.04 * (high - low) + 1e-9)
+        panel.tick_params(labelsize=7)
+        panel.tick_params(which="minor", labelbottom=False)
+        panel.set_title(structure, fontsize=9)
+        panel.set_xlabel("users trained on", fontsize=8)
+    figure.supylabel(f"validation {sweep.metric.upper()}", fontsize=9)
+    keys = [
+        Line2D([], [], color=_WINNER),
+        Line2D([], [], color=_FINISHED),
+        Line2D([], [], color=_STOPPED, marker="x", mec="black"),
+    ]
+    figure.legend(keys, ["winner", "fully trained", "stopped"], loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _places(structure: Structure) -> np.ndarray:
+    """Each atom's centre, with rows counted downwards."""
+    atoms = np.arange(structure.atoms)
+    if isinstance(structure, Tree):
+        level = np.floor(np.log2(atoms + 1))
+        leaves = 2 ** (structure.levels - 1)
+        return np.stack([(atoms + 1.5 - 2**level) * leaves / 2**level, 1.6 * level], axis=1)
+    side = structure.side if isinstance(structure, Toroid) else ceil(structure.atoms**0.5)
+    return np.stack([atoms % side, atoms // side], axis=1).astype(float)
+
+
+def atoms(model: OSDL) -> Figure:
+    """Each atom is a tile with a pixel for each of the most rated items."""
+    counts = model.state_.predictor.baseline.item_counts
+    shown = model.dictionary_[np.sort(np.argsort(-counts, kind="stable")[:MAX_ATOM_ITEMS])]
+    side = ceil(len(shown) ** 0.5)
+    tiles = np.full((shown.shape[1], side * side), np.nan)
+    tiles[:, : len(shown)] = shown.T
+    limit = float(np.quantile(np.abs(shown), 0.99)) or 1.0
+    places = _places(model.structure)
+    span = np.ptp(places, axis=0) + 1
+    figure = Figure((11, np.clip(11 * span[1] / span[0], 2, 8)), layout="constrained")
+    panel = figure.subplots()
+    if isinstance(model.structure, Tree):
+        branches = [places[[node, (node - 1) // 2]] for node in range(1, len(places))]
+        panel.add_collection(LineCollection(branches, colors=_STOPPED, zorder=-1))
+    for (x, y), tile in zip(places, tiles, strict=True):
+        extent = (x - 0.45, x + 0.45, y + 0.45, y - 0.45)
+        image = panel.imshow(
+            tile.reshape(side, side), cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent, interpolation="nearest"
+        )
+    panel.set(xlim=(places[:, 0].min() - 0.5, places[:, 0].max() + 0.5), ylim=(places[:, 1].max() + 0.5, -0.5))
+    panel.set_axis_off()
+    figure.colorbar(image, ax=panel, shrink=0.6, label="weight on the item")
+    return figure

@@ -1,0 +1,85 @@
+"""The report's tables. Every cell is chosen on validation, and only then shows its test error."""
+
+import json
+import os
+
+import pandas as pd
+
+from osdl.model.checks import choice
+from osdl.model.settings import METRICS, SCHEMES
+from osdl.report.collect import SweepData, collect
+from osdl.sweep.runs import as_written
+from osdl.tracking.client import connected
+from osdl.workspace import existing_tracking_uri
+
+LEADERBOARD_ROWS = 15
+_NAMES = {"kappa": "κ", "rho": "ρ", "eta": "η", "beta": "β", "batch_size": "R"}
+
+
+def leaderboard(sweep: SweepData) -> pd.DataFrame:
+    gaps = {entry["run_id"]: entry["test_gap"] for entry in (sweep.summary or {}).get("leaderboard", [])}
+    rows = []
+    for rank, (run_id, trial) in enumerate(sweep.finished.head(LEADERBOARD_ROWS).iterrows(), 1):
+        verdict = "winner" if rank == 1 else ""
+        if rank > 1 and gaps.get(run_id):
+            gap, low, high = gaps[run_id]
+            verdict = f"{gap:+.4f} [{low:+.4f}, {high:+.4f}]: {'not apart' if low <= 0 <= high else 'apart'}"
+        correction = trial["scheme"] + f" β={trial['beta']:g}" * (trial["beta"] > 0)
+        rows.append({"#": rank, "trial": trial["name"], "correction": correction, **_errors(trial), "gap": verdict})
+    for key, label in (("bias", "bias baseline"), ("item_mean", "item-mean baseline")):
+        if sweep.summary:
+            errors = _errors(sweep.summary["baselines"][key])
+            rows.append({"#": "", "trial": label, "correction": "", **errors, "gap": ""})
+    return pd.DataFrame(rows).rename(columns={"gap": f"test {sweep.metric.upper()} minus the winner's, 95% interval"})
+
+
+def _errors(source: "pd.Series | dict[str, float]") -> dict[str, float]:
+    return {
+        f"{split} {metric.upper()}": source[f"{split}_{metric}"]
+        for split in ("val", "test")
+        for metric in ("rmse", "mae")
+    }
+
+
+def by_structure(sweep: SweepData, metric: str) -> pd.DataFrame:
+    """Test errors, with a row for each R and scheme, and a column for each structure."""
+    cells: dict[tuple[int, str], dict[str, float]] = {}
+    for (batch_size, structure), trials in sweep.finished.groupby(["batch_size", "structure"]):
+        for scheme in SCHEMES:
+            judged = trials.get(f"{scheme}/val_{sweep.metric}")
+            if judged is not None and judged.notna().any():
+                best = trials.loc[judged.idxmin()]
+                cells.setdefault((int(batch_size), scheme), {})[structure] = best.get(f"{scheme}/test_{metric}")
+    table = pd.DataFrame.from_dict(cells, orient="index").reindex(columns=sweep.structures)
+    return table.rename_axis(["R", "scheme"]).reset_index()
+
+
+def results_table(
+    name: str, metric: str = "rmse", *, workspace: str | os.PathLike[str] | None = None, tracking_uri: str | None = None
+) -> pd.DataFrame:
+    """A sweep's test errors by R, scheme and structure, as its report shows them."""
+    with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
+        return by_structure(collect(client, name), choice("metric", metric, METRICS))
+
+
+def edge_warnings(sweep: SweepData) -> list[str]:
+    """Where the winner has the least or the greatest of several values, and the search could go further."""
+    winner, trials = sweep.finished.iloc[0], sweep.trials
+    alike = trials[trials["structure"] == winner["structure"]]
+    kin = trials[trials["structure_kind"] == winner["structure_kind"]]
+    tried = {name: alike[name] for name in ("kappa", "rho", "batch_size", "eta", "ridge", "passes")}
+    tried |= {name: kin[name] for name in ("side", "radius", "levels") if name in kin}
+    betas = json.loads(sweep.tags["osdl.spec.correction.beta"])
+    if winner["beta"] > 0:
+        tried["beta"] = pd.Series(betas)
+    lowest_possible = {"rho": 0, "ridge": 0, "radius": 0, "passes": 1, "batch_size": 1, "levels": 1, "side": 1}
+    warnings = []
+    for name, values in tried.items():
+        if values.nunique() < 2:
+            continue
+        value, label = winner[name], _NAMES.get(name, name)
+        if value == values.min() and value != lowest_possible.get(name):
+            warnings.append(f"{label} = {as_written(value)} is the smallest tried")
+        elif value == values.max() and not (name == "radius" and value >= winner["side"] // 2):
+            warnings.append(f"{label} = {as_written(value)} is the largest tried")
+    return warnings
