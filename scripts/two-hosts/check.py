@@ -31,6 +31,7 @@ if "TWO_HOSTS_LAB" not in os.environ:
 CLUSTER = os.environ["CLUSTER_FILE"]
 CONFIG = yaml.safe_load(Path(CLUSTER).read_text())
 HEAD, (WORKER,) = CONFIG["provider"]["head_ip"], CONFIG["provider"]["worker_ips"]
+NODE_ENVIRONMENT = "source ~/.osdl/src/scripts/node/env.sh"
 SCRATCH = Path(os.environ["TMPDIR"])
 STARTED = time.monotonic()
 
@@ -52,7 +53,7 @@ def run(*command: str, quiet: bool = True) -> str:
 
 def on(host: str, command: str) -> str:
     login = ["-i", CONFIG["auth"]["ssh_private_key"], "-o", "StrictHostKeyChecking=no", f"root@{host}"]
-    return run("ssh", *login, f"source ~/.osdl/src/scripts/node/env.sh; {command}")
+    return run("ssh", *login, f"{NODE_ENVIRONMENT}; {command}")
 
 
 def soon(condition: Callable[[], object], seconds: float) -> bool:
@@ -90,9 +91,7 @@ def ray_up() -> None:
 
 
 def submit(spec: str, data: str) -> dict[str, Any]:
-    return json.loads(
-        run("osdl", "submit", spec, "--data", data, "--cluster", CLUSTER, "--json", quiet=False)
-    )
+    return json.loads(run("osdl", "submit", spec, "--data", data, "--cluster", CLUSTER, "--json", quiet=False))
 
 
 def check_trials(result: dict[str, Any]) -> None:
@@ -127,16 +126,14 @@ def check_privacy(dashboard: str) -> None:
     places = "~/.osdl/{mlflow,workspace,inputs,results,head.json} $RAY_TMPDIR/ray/session_*/logs"
     found = on(HEAD, f"grep -rlF -f {secrets} {places} ~/.ray || true").split()
     # Finding the token's own file shows that the search works.
-    check(
-        [Path(path).name for path in found] == ["auth_token"], "no log or record holds the token or the key"
-    )
+    check([Path(path).name for path in found] == ["auth_token"], "no log or record holds the token or the key")
 
 
 def check_plain_commands(dashboard: str) -> None:
     on(HEAD, "echo '{structures: [toroid: {side: 4, radius: 1}], kappa: 2^-6, rho: 0}' > ~/small.yaml")
     sweep = "osdl sweep ~/small.yaml --data demo --name"
     run("ray", "job", "submit", "--address", dashboard, "--", "sh", "-c", f"{sweep} by-job")
-    on(HEAD, f"{sweep} by-address --address {HEAD}:6379")
+    run("ray", "exec", CLUSTER, f"{NODE_ENVIRONMENT} && {sweep} by-address --address auto")
     for name, way in (("by-job", "ray job submit"), ("by-address", "osdl sweep --address")):
         check(osdl.load(f"models:/{name}@best"), f"`{way}` reached the head's MLflow")
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Takes the place of scripts/node/install.sh on run.sh's hosts, which can reach no package index.
-# The code is the copy that `ray up` sent. The dependencies are borrowed from the checkout's .venv.
+# The code is the copy that `ray up` sent. The dependencies and compiled kernels are borrowed from .venv.
 set -euo pipefail
 
 lender=$(cd "$(dirname "$0")/../.." && pwd)/.venv/bin/python
@@ -39,4 +39,6 @@ sys.exit(main())
 END
 chmod +x "$venv/bin/"{osdl,ray}
 
+compiled=${lender%/bin/python}/var
+[[ ! -d $compiled ]] || rsync -a "$compiled" "$venv"
 "$venv/bin/python" -P -m osdl.model.kernels
