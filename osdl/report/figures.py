@@ -116,8 +116,10 @@ def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
         panel.set_xscale("log")
         panel.set_xlim(0.8 * curves["visits"].min(), 1.25 * curves["visits"].max())
         panel.set_ylim(low - 0.04 * (high - low) - 1e-9, high + 0.04 * (high - low) + 1e-9)
+        marks = lines[winner][:, 0]
+        panel.set_xticks(marks, [f"{mark:,.0f}" for mark in marks], rotation=30)
+        panel.set_xticks([], minor=True)
         panel.tick_params(labelsize=7)
-        panel.tick_params(which="minor", labelbottom=False)
         panel.set_title(structure, fontsize=9)
         panel.set_xlabel("users trained on", fontsize=8)
     figure.supylabel(f"validation {sweep.metric.upper()}", fontsize=9)

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -25,7 +24,7 @@ from osdl.sweep.record import FINISHED, Record
 from osdl.sweep.runs import trial_run
 from osdl.sweep.runtime import check_address, ray_runtime
 from osdl.sweep.spec import Spec
-from osdl.tracking.client import connected, redact
+from osdl.tracking.client import connected, create_database, redact
 from osdl.tracking.experiment import Experiment, RunContent, differences, refuse_changes
 from osdl.tracking.outbox import Outbox
 from osdl.tracking.registry import register
@@ -82,9 +81,9 @@ class Sweep:
         if result is None or (refit and "refit" not in result):
             if result is None and self.address:
                 check_address(self.address)
-            with ExitStack() as stack:
-                with self.workspace.lock():  # two sweeps must not both create the database
-                    client = stack.enter_context(connected(self.tracking_uri))
+            if self._tracks_in_workspace:
+                create_database(self.workspace)
+            with connected(self.tracking_uri) as client:
                 # The grid is stored, so that a later release's idea of `auto` cannot change a sweep under way.
                 splits = self.dataset.splits
                 trials = [Settings.from_dict(each) for each in plan["trials"]] if plan else expand(self.spec, splits)
@@ -156,20 +155,20 @@ class Sweep:
                 f"Resuming: {len(contest.settled):,} trials are done, "
                 f"and {begun - len(contest.settled):,} are under way."
             )
-        with ray_runtime(self.address) as is_local:
+        with ray_runtime(self.address) as is_local, interrupts.deferred():
             from osdl.sweep.search import run_search  # Ray reads its settings when it is first imported
 
             began = time.monotonic()
             with SweepProgress(contest, self.dataset.splits, quiet=self.quiet) as progress:
 
                 def on_turn() -> None:
+                    interrupts.check()
                     outbox.check()
                     progress.update()
 
                 run_search(
                     contest,
                     self.dataset.splits,
-                    interrupts,
                     on_turn,
                     self.say,
                     is_local=is_local,

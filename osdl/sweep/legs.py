@@ -38,7 +38,7 @@ class LegRunner:
 
     def run(self, leg: Leg) -> Outcome:
         """A trial's own failure is its outcome, and never the sweep's."""
-        record, began = copy.deepcopy(leg.so_far.record), time.perf_counter()
+        record, began = copy.deepcopy(leg.so_far.record), time.thread_time()
         record.started = record.started or time.time()
         record.hosts = sorted({*record.hosts, socket.gethostname()})
         record.legs += 1
@@ -56,7 +56,7 @@ class LegRunner:
                 FAILED,
                 f"{type(error).__name__}: {error}\n\n{traceback.format_exc()}",
             )
-        record.seconds += time.perf_counter() - began
+        record.seconds += time.thread_time() - began
         return Outcome(record, model, table)
 
     def _train(self, leg: Leg, record: Record) -> tuple[Predictor, str]:

@@ -25,7 +25,11 @@ class SweepProgress:
         self.console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
         columns = BarColumn(bar_width=16), TextColumn("{task.description}", markup=False)
         self.bar = Progress(
-            *columns, console=self.console, auto_refresh=False, disable=quiet or not self.console.is_terminal
+            *columns,
+            console=self.console,
+            auto_refresh=False,
+            redirect_stdout=False,
+            disable=quiet or not self.console.is_terminal,
         )
         self.task = self.bar.add_task("starting workers", total=1.0)
         self.began = self.shown = time.monotonic()

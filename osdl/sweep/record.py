@@ -19,7 +19,7 @@ class Record:
     tried_learned: bool = False
     hosts: list[str] = field(default_factory=list)
     started: float = 0.0
-    seconds: float = 0.0
+    seconds: float = 0.0  # of processor time
     coded_users: int = 0
     error: str = ""
 

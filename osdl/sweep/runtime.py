@@ -9,7 +9,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -65,6 +65,11 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
     settings = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite the name, this keeps Linux on loopback too
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+        # With no dashboard, nothing reads these reports, and making them takes processor time from the trials.
+        "RAY_enable_metrics_collection": "0",
+        "RAY_enable_timeline": "0",
+        "RAY_task_events_report_interval_ms": "0",
+        "RAY_raylet_report_resources_period_milliseconds": "1000",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _token(),
     }
@@ -103,6 +108,8 @@ def ray_runtime(address: str | None) -> Iterator[bool]:
     with ExitStack() as stack:
         stack.enter_context(environment(_TUNE_SETTINGS))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
+        # Ray prints a dead worker's or node's obituary to standard output, where the result belongs.
+        stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
         if "ray" in sys.modules and sys.modules["ray"].is_initialized():
             yield False
             return

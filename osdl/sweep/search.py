@@ -16,7 +16,6 @@ from ray.tune.search import Searcher
 from osdl.errors import OsdlError
 from osdl.sweep.contest import Contest
 from osdl.sweep.dataset import Splits
-from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.record import FAILED
 from osdl.sweep.trainable import OsdlTrainable, Parcel
 
@@ -27,7 +26,7 @@ MAX_LOSSES_IN_A_ROW = 12
 
 
 class _Halt(BaseException):
-    """Carries a fault out of Tune's loop, past its handlers and its wait for busy actors."""
+    """Leaves Tune's loop, with a fault or None, past its handlers and its wait for busy actors."""
 
 
 class _LeftOutOfSnapshots:
@@ -48,6 +47,8 @@ class HalvingSearcher(_LeftOutOfSnapshots, Searcher):
         self.losses_in_a_row = self.completed = 0
 
     def suggest(self, trial_id: str) -> dict[str, Any] | str | None:
+        if self.contest.is_over and self.slots:
+            raise _Halt(None)  # our own Ray is about to end, so Tune's slow closing snapshot is of no use
         if self.contest.is_over:
             return Searcher.FINISHED
         # With a fixed number of cores, a queue would only make Ray reserve resources and release them again.
@@ -102,6 +103,7 @@ class _Watch(_LeftOutOfSnapshots, tune.Callback):
 
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
         self.running.discard(trial.trial_id)
+        self.say("A worker was lost. Its trial goes on from its last rung.")
         self.last_error = ((trial.get_error() or "").strip().splitlines() or ["no message"])[-1]
 
     def on_step_begin(self, iteration: int, trials: Any, **info: Any) -> None:
@@ -146,7 +148,6 @@ def _a_sweep_has_actors() -> bool:
 def run_search(
     contest: Contest,
     splits: Splits,
-    interrupts: Interrupts,
     on_turn: Callable[[], None],
     say: Callable[[str], None],
     *,
@@ -158,15 +159,11 @@ def run_search(
     os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(cpus if is_local else max(cpus, 4))
     searcher = HalvingSearcher(contest, cpus if is_local else None)
 
-    def turn() -> None:
-        interrupts.check()
-        on_turn()
-
     trainable = tune.with_parameters(OsdlTrainable, splits=splits, grid=contest.spec.correction, seed=contest.spec.seed)
+    trainable.__qualname__ = OsdlTrainable.__name__  # the name by which Ray lists the actors
     with (
         tempfile.TemporaryDirectory(prefix="osdl-tune-") as storage,
         warnings.catch_warnings(),
-        interrupts.deferred(),
     ):
         warnings.simplefilter("ignore")
         tuner = tune.Tuner(
@@ -180,13 +177,14 @@ def run_search(
             run_config=tune.RunConfig(
                 storage_path=storage,
                 verbose=0,
-                callbacks=[_Watch(searcher, turn, patience, say)],
+                callbacks=[_Watch(searcher, on_turn, patience, say)],
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         )
         try:
             tuner.fit()
         except _Halt as halt:
-            raise halt.args[0] from None
+            if fault := halt.args[0]:
+                raise fault from None
     if not contest.is_over:
         raise OsdlError("Ray Tune ended before the sweep was complete. Run the same command again to go on.")

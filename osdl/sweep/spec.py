@@ -77,7 +77,7 @@ def _groups(value: Any) -> Groups:
     given = mapping(value if isinstance(value, dict) else {"groups": value}, "groups", ("groups", "weights"))
     members = [parse_numbers(group, "groups") for group in listed(given.get("groups", []), "groups")]
     weights = given.get("weights")
-    if weights is not None and str(weights).lower() not in ("null", "none", "~"):
+    if weights is not None and str(weights).lower() != "none":
         parsed = [parse_numbers(entry, "weights") for entry in listed(weights, "weights")]
         return Groups(members, [entry[0] if len(entry) == 1 else entry for entry in parsed])  # type: ignore[arg-type]
     return Groups(members)  # type: ignore[arg-type]

@@ -12,6 +12,7 @@ from osdl.errors import OsdlError, suggest
 _DECIMAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _POWER = re.compile(rf"({_DECIMAL})(?:\^[({{]?({_DECIMAL})[)}}]?)?")
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_EMPTY = (None, "", "null", "~")
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'"})
 
 
@@ -40,7 +41,7 @@ def parse_yaml(text: str) -> Any:
 def mapping(value: Any, where: str, keys: Iterable[str]) -> dict[str, Any]:
     """A mapping with only these keys, in any letter case. Empty values are dropped."""
     keys = list(keys)
-    if value in (None, ""):
+    if value in _EMPTY:
         return {}
     if not isinstance(value, dict):
         raise OsdlError(f"{where} must be a mapping with keys among {', '.join(keys)}, not {value!r:.60}.")
@@ -50,7 +51,7 @@ def mapping(value: Any, where: str, keys: Iterable[str]) -> dict[str, Any]:
         name = "batch_size" if name == "r" and "batch_size" in keys else name
         if name not in keys:
             raise OsdlError(f"Unknown key '{key}' in {where}. {suggest(key, keys)}")
-        if entry not in (None, ""):
+        if entry not in _EMPTY:
             cleaned[name] = entry
     return cleaned
 

@@ -3,13 +3,16 @@
 import logging
 import os
 import re
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from osdl.environment import environment
 from osdl.errors import OsdlError
+from osdl.workspace import Workspace
 
 OFFLINE_SETTINGS = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 _SETTINGS = {
@@ -66,6 +69,25 @@ def quiet_mlflow() -> Iterator[Any]:
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)
+
+
+def create_database(workspace: Workspace) -> None:
+    """Built aside and then moved in, because MLflow cannot open one whose migrations were cut short."""
+    with workspace.lock(), quiet_mlflow():
+        if workspace.database.exists():
+            return
+        from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+        with tempfile.TemporaryDirectory(prefix=".new-", dir=workspace.root) as folder:
+            database = Path(folder, workspace.database.name)
+            try:
+                SqlAlchemyStore(f"sqlite:///{database}", workspace.artifacts.as_uri()).engine.dispose()
+            except Exception as error:
+                raise OsdlError(
+                    f"{workspace.database} could not be created: {reason(error)}. "
+                    "Mend that, and run the same command again."
+                ) from None
+            database.replace(workspace.database)
 
 
 @contextmanager
