@@ -1,0 +1,65 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+from ratings import split
+from sweeps import SPEC, Runner
+
+import osdl
+from osdl.data.demo import demo_ratings
+from osdl.data.ingest import ingest
+
+os.environ.update(OSDL_OFFLINE="1", MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
+for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS", "OSDL_WORKSPACE"):
+    os.environ.pop(name, None)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and os.environ.get("OSDL_TESTS_MUST_RUN"):
+        report.outcome, report.longrepr = "failed", f"This test must run here, but skipped: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def parts():
+    """Train, validation and test frames."""
+    return split(demo_ratings(users=1500, items=40, seed=1))
+
+
+@pytest.fixture(scope="session")
+def model(parts):
+    return osdl.OSDL(osdl.Toroid(4, 1), kappa=2**-5, centering="item", passes=3).fit(parts[0], validation=parts[1])
+
+
+@pytest.fixture(scope="session")
+def reference(tmp_path_factory):
+    """One undisturbed sweep, shared by all test processes: its folder, shards, spec and result."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "reference"
+    with FileLock(f"{folder}.lock"):
+        if not (folder / "result.json").exists():
+            folder.mkdir(exist_ok=True)
+            demo_ratings(users=1500, items=40, seed=2).to_csv(folder / "ratings.csv", index=False)
+            ingest([folder / "ratings.csv"], folder / "shards")
+            runner = Runner(folder, folder / "shards", SPEC)
+            (folder / "result.json").write_text(json.dumps(runner.finish()))
+    runner = Runner(folder, folder / "shards", SPEC)
+    runner.result = json.loads((folder / "result.json").read_text())
+    return runner
+
+
+@pytest.fixture
+def runner(reference, tmp_path):
+    """Runs the reference's sweep again, in a workspace of its own."""
+    runner = Runner(tmp_path, reference.data, SPEC)
+    yield runner
+    runner.end_processes()
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[1]

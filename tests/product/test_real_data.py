@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ratings import read_splits, rmse
+from sweeps import Runner
+
+import osdl
+from osdl.data.ingest import ingest
+
+pytestmark = pytest.mark.real_data
+
+
+def folder_in(variable):
+    if not Path(os.environ.get(variable) or "/nowhere").is_dir():
+        pytest.skip(f"{variable} does not name a folder with the data set")
+    return Path(os.environ[variable])
+
+
+def test_the_papers_best_settings_are_reproduced_on_jester(tmp_path):
+    folder_in("OSDL_JESTER_DIR")
+    ingest(["jester"], tmp_path / "shards")
+    train, validation, test = read_splits(tmp_path / "shards")
+    toroid = osdl.OSDL(osdl.Toroid(10, 4), 2**-10, 1 / 32, 8, correction="S1_0").fit(train, validation)
+    bounds = toroid.predict_interval(test, 0.9)
+    assert rmse(bounds["prediction"], test) <= 4.0774
+    assert np.abs(bounds["prediction"] - test["rating"]).mean() <= 3.1544
+    assert 0.89 <= test["rating"].between(bounds["lower"], bounds["upper"]).mean() <= 0.91
+    assert rmse(osdl.OSDL(osdl.Tree(4), 2**-2).fit(train, validation).predict(test), test) <= 4.13
+
+
+def test_quick_beats_the_biases_on_movielens(tmp_path):
+    runner = Runner(tmp_path, folder_in("OSDL_MOVIELENS_DIR") / "ratings.csv", "")
+    runner.spec = "quick"
+    result = runner.finish()
+    assert result["best"]["test_rmse"] <= result["baselines"]["bias"]["test_rmse"] - 0.005

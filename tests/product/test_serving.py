@@ -1,0 +1,90 @@
+import json
+import os
+import subprocess
+import sys
+import sysconfig
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import requests
+from ratings import read_splits
+from sweeps import OSDL, free_port, is_listening, wait_until
+
+import osdl
+
+
+def listening_addresses(process):
+    processes = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+    return {link.laddr.ip for each in processes for link in each.net_connections() if link.status == "LISTEN"}
+
+
+def test_the_winner_loads_from_its_own_code_and_gives_the_logged_error(reference, tmp_path):
+    # With -S the checkout's install is out of sight, and the model's requirements leave out the rest.
+    script = f"""
+import sys
+sys.path.append({sysconfig.get_path("purelib")!r})
+sys.modules.update(dict.fromkeys(["ray", "typer", "python_calamine"]))
+import json
+import os, mlflow, numpy as np, pandas as pd
+mlflow.set_tracking_uri({reference.result["tracking_uri"]!r})
+model = mlflow.pyfunc.load_model("models:/sweep@best")
+ratings = pd.read_parquet({str(reference.data)!r})
+test, train = (ratings[ratings["split"] == name].drop(columns="split") for name in ("test", "train"))
+blanks = pd.concat([test.assign(rating=np.nan), train]).assign(user=lambda frame: "new " + frame["user"])
+pairs = test[["user", "item"]]
+answers = [model.predict(pairs), model.predict(pairs.astype(int)), model.predict(blanks)[: len(test)]]
+errors = [float(np.sqrt(np.mean((answer - test["rating"]) ** 2))) for answer in answers]
+print(json.dumps([errors, sys.modules["osdl"].__file__, len(model.predict(model.input_example))]))
+"""
+    from osdl.model.kernels.compiler import kernel_folder
+
+    settings = {"NUMBA_CACHE_DIR": str(kernel_folder().parent), "PYTHONDONTWRITEBYTECODE": "1"}
+    output = subprocess.check_output([sys.executable, "-S", "-c", script], cwd=tmp_path, env=os.environ | settings)
+    errors, source, examples = json.loads(output)
+    assert errors == pytest.approx([reference.result["best"]["test_rmse"]] * 3, abs=1e-4)
+    assert "/model/code/osdl/" in source and examples == 3
+
+
+def test_serve_answers_predictions_top_n_and_bad_requests(reference, runner):
+    port, model = free_port(), osdl.load("models:/sweep@best", workspace=reference.workspace)
+    server = runner.spawn(
+        [*OSDL, "serve", "models:/sweep@best", "--workspace", reference.workspace, "--port", str(port)], "serve"
+    )
+    wait_until(lambda: is_listening(port) or server.poll())
+
+    def post(body=None, **options):
+        return requests.post(f"http://127.0.0.1:{port}/invocations", json=body, timeout=60, **options)
+
+    pairs = read_splits(reference.data)[2][["user", "item"]].head(5)
+    for typed in (pairs, pairs.astype(int)):
+        answer = post({"dataframe_records": typed.to_dict("records")}).json()
+        np.testing.assert_allclose(answer["predictions"], model.predict(pairs))
+    history = [{"user": "007", "item": 1, "rating": 9}, {"user": "007", "item": 2, "rating": -3.5}]
+    answer = post({"dataframe_records": [*history, {"user": 7}], "params": {"top_n": 3}}).json()
+    assert answer["predictions"] == model.recommend(["007", 7], 3, pd.DataFrame(history)).to_dict("records")
+
+    for bad in (
+        post({"dataframe_records": [{"user": 1}]}),
+        post({"dataframe_records": [{"item": 1}]}),
+        post({"dataframe_records": [{"user": 1, "item": 1, "rating": "good"}]}),
+        post({"dataframe_records": [{"user": [1], "item": {"a": 1}}]}),
+        post({"dataframe_records": [{"user": 1}], "params": {"top_n": -1}}),
+        post({"rows": []}),
+        post(data="{", headers={"Content-Type": "application/json"}),
+    ):
+        assert bad.status_code == 400 and "Traceback" not in bad.text, bad.text
+    assert post({"dataframe_records": [{"user": "nobody", "item": 1}]}).ok
+    assert listening_addresses(server) == {"127.0.0.1"}
+
+
+def test_ui_shows_the_workspace(reference, runner):
+    port = free_port()
+    server = runner.spawn([*OSDL, "ui", "--workspace", reference.workspace, "--port", str(port)], "ui")
+    wait_until(lambda: is_listening(port) or server.poll())
+    found = requests.get(
+        f"http://127.0.0.1:{port}/api/2.0/mlflow/experiments/get-by-name?experiment_name=sweep", timeout=90
+    )
+    assert found.json()["experiment"]["experiment_id"] == reference.result["experiment_id"]
+    assert listening_addresses(server) == {"127.0.0.1"}

@@ -1,0 +1,54 @@
+"""What earlier releases stored must open, whole."""
+
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from ratings import read_splits, rmse
+from sweeps import Runner, assert_refused, trial_runs
+
+import osdl
+
+
+@pytest.fixture(params=sorted((Path(__file__).parents[1] / "fixtures").glob("v*")), ids=lambda path: path.name)
+def stored(request, tmp_path):
+    folder = shutil.copytree(request.param, tmp_path / "stored")
+    with tarfile.open(folder / "workspace.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder, json.loads((folder / "expected.json").read_text())
+
+
+def test_models_predict_and_learn_as_they_did(stored):
+    folder, expected = stored
+    pairs, more = pd.read_csv(folder / "pairs.csv"), pd.read_csv(folder / "more.csv")
+    for name, answers in expected["models"].items():
+        model = osdl.load(folder / f"{name}.npz")
+        np.testing.assert_allclose(model.predict_interval(pairs), answers["bounds"], atol=1e-3)
+        np.testing.assert_allclose(model.partial_fit(more).predict(pairs), answers["updated"], atol=1e-2)
+
+
+def test_shards_and_a_workspace_open_and_its_stopped_sweep_resumes(stored):
+    folder, expected = stored
+    assert len(osdl.read_ratings(folder / "shards")) == expected["ratings"]
+    runner, test = Runner(folder, folder / "shards", None), read_splits(folder / "shards")[2]
+    assert runner.finish("--name", "finished")["best"] == expected["best"]
+    winner = osdl.load("models:/finished@best", workspace=runner.workspace)
+    assert rmse(winner.predict(test), test) == pytest.approx(expected["best"]["test_rmse"], abs=1e-4)
+    assert "synthetic" in osdl.build_report("finished", folder, workspace=runner.workspace).read_text()
+
+    resumed = runner.finish()
+    assert resumed["best"]["val_rmse"] == pytest.approx(expected["best"]["val_rmse"], abs=1e-3)
+    assert len(runner.legs()) < resumed["legs"] and len(trial_runs(resumed)) == 4
+
+
+@pytest.mark.parametrize(
+    "file", ["workspace/workspace.json", "workspace/sweeps/sweep/plan.json", "shards/_manifest.json"]
+)
+def test_a_newer_format_is_refused(stored, file):
+    folder, _ = stored
+    (folder / file).write_text(json.dumps(json.loads((folder / file).read_text()) | {"format_version": 99}))
+    assert_refused(Runner(folder, folder / "shards", None).run(), "version 99, which is newer", "Upgrade osdl")

@@ -1,0 +1,93 @@
+"""Faults of one machine, with real processes."""
+
+import os
+import shutil
+import signal
+import subprocess
+from collections import Counter
+
+import pytest
+from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, trial_runs, wait_until
+
+from osdl.model.threads import usable_cores
+
+
+def repeated_legs(runner):
+    return sum(count - 1 for count in Counter(leg[:2] for leg in runner.legs()).values())
+
+
+def test_an_actor_is_killed_while_another_sweep_shares_the_workspace(reference, runner):
+    process = runner.start(hold_after=5)
+    assert_refused(runner.run(), "already running")
+    other = runner.spawn([*OSDL, *runner.arguments("--name", "other")], "other", OSDL_TEST_HOOKS=str(runner.workspace))
+    os.kill(int(runner.legs()[-1].pid), signal.SIGKILL)
+    wait_until((runner.workspace / "legs").exists)
+    runner.release()
+    assert_same_sweep(runner.result_of(process), reference.result)
+    assert repeated_legs(runner) == 1
+    assert other.wait(300) == 0
+    assert_same_sweep(runner.finish("--name", "other"), reference.result)
+
+
+def test_it_resumes_after_ctrl_c_sigterm_and_kill(reference, runner):
+    for number, hold_after in ((signal.SIGINT, 3), (signal.SIGTERM, 12), (signal.SIGKILL, 20)):
+        process = runner.start(max(hold_after, len(runner.legs())))
+        (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
+        # The workers stand still, so a sweep that waited for them would never end.
+        assert process.wait(60) == (-number if number == signal.SIGKILL else 128 + number)
+        if number != signal.SIGKILL:
+            assert "run the same command again" in runner.stderr() and "Traceback" not in runner.stderr()
+    runner.release()
+    assert_same_sweep(runner.finish(), reference.result)
+    assert "Resuming" in (runner.folder / "stderr").read_text()
+    assert repeated_legs(runner) <= 3 * usable_cores()
+
+
+def test_without_stopping_a_killed_sweep_ends_on_the_same_winner(reference, runner):
+    runner.spec.write_text(SPEC + "early_stopping: false")
+    runner.start(hold_after=8).kill()
+    runner.release()
+    result = runner.finish()
+    assert result["stopped_early"] == 0 and len(trial_runs(result)) == TRIALS
+    assert result["best"]["params"] == reference.result["best"]["params"]
+    assert result["best"]["val_rmse"] == reference.result["best"]["val_rmse"]
+    assert repeated_legs(runner) <= usable_cores()
+
+
+def test_trials_that_raise_or_diverge_are_recorded_and_the_rest_go_on(reference, runner):
+    runner.hook("raise", 8)
+    runner.hook("diverge", 2**-8)
+    result = runner.finish()
+    failed = [run.data for run in trial_runs(result).values() if run.info.status == "FAILED"]
+    assert Counter(run.tags["osdl.state"] for run in failed) == {"failed": 4, "diverged": 4} and result["failed"] == 8
+    assert all(("planted fault" in run.tags["osdl.error"]) == (run.params["kappa"] == "8.0") for run in failed)
+    assert "8 trials FAILED" in (runner.folder / "stderr").read_text()
+    assert result["best"]["params"] == reference.result["best"]["params"]
+
+
+def test_a_damaged_or_missing_shard_is_named(reference, runner):
+    runner.data = shutil.copytree(reference.data, runner.folder / "shards")
+    shard = next(runner.data.glob("*.parquet"))
+    shard.write_bytes(shard.read_bytes()[:-10])
+    assert_refused(runner.run(), shard.name, "damaged")
+    shard.unlink()
+    assert_refused(runner.run(), shard.name, "missing")
+
+
+def test_a_full_disk_stops_the_sweep_until_there_is_room(reference, runner):
+    runner.workspace.mkdir()
+    if subprocess.run(
+        ["sh", "-c", 'mount -t tmpfs -o size=30m tmpfs "$0"', runner.workspace], capture_output=True
+    ).returncode:
+        pytest.skip("mounting a small disk needs root")
+    try:
+        process = runner.start(hold_after=10)
+        with pytest.raises(OSError, match="No space"):
+            (runner.workspace / "filler").write_bytes(bytes(31 << 20))
+        runner.release()
+        assert process.wait(120) == 1
+        assert "disk is full" in runner.stderr() and "Traceback" not in runner.stderr()
+        (runner.workspace / "filler").unlink()
+        assert_same_sweep(runner.finish(), reference.result)
+    finally:
+        subprocess.run(["umount", "--lazy", runner.workspace], check=True)

@@ -1,0 +1,109 @@
+import pytest
+from ratings import long_tailed
+
+import osdl
+from osdl.data.ingest import ingest
+from osdl.sweep.dataset import load_dataset
+from osdl.sweep.grid import expand
+from osdl.sweep.spec import load_spec
+from osdl.sweep.spec_text import parse_number
+
+TEXT = """# résumé
+structures:
+  - toroid: {side: 10, radius: [3, 4]}
+  - tree: {levels: [4]}
+  - groups: {groups: [[0, 1], [1, 2]], weights: [2, [1, 3]]}
+kappa: [2^-2, 2^-10, 1e-3]
+rho: [0, 1/32]
+batch_size: [8, 16]
+centering: [none]
+correction: {scheme: [S1, S2_0], beta: [1.8, 3.4], gamma: {gamma0: [1, 1.1], gamma1: [-1.5, -1, -0.5]}}
+metric: mae
+early_stopping: {group_by: [structure, R]}
+"""
+
+
+def spec_from(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "spec.yaml").write_bytes(text.encode(encoding))
+    return load_spec(tmp_path / "spec.yaml")
+
+
+@pytest.fixture(scope="module")
+def splits(reference):
+    return load_dataset(reference.data).splits
+
+
+def test_a_spec_expands_to_its_grid(tmp_path, splits):
+    spec = spec_from(tmp_path, TEXT)
+    trials = expand(spec, splits)
+    assert len(set(trials)) == 4 * 3 * 2 * 2 and spec.correction.size == 2 * 3 + 2 * 6
+    assert {trial.kappa for trial in trials} == {0.25, 2**-10, 0.001}
+    assert osdl.Groups([[0, 1], [1, 2]], [2, [1, 3]]) in spec.structures
+    assert spec.early_stopping.group_by == ("structure", "batch_size")
+    reseeded = expand(spec_from(tmp_path, TEXT + "seed: 1"), splits)
+    assert [trial.kappa for trial in reseeded] != [trial.kappa for trial in trials]
+
+
+@pytest.mark.parametrize(("encoding", "line_end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
+def test_a_spec_reads_alike_however_it_was_saved(tmp_path, encoding, line_end):
+    saved = TEXT.replace("\n", line_end).replace("kappa", "Kappa ").replace("  - ", "\t- ").replace("S2_0", "s2_0")
+    assert spec_from(tmp_path, saved, encoding) == spec_from(tmp_path, TEXT)
+
+
+@pytest.mark.parametrize(
+    "text", ["2^-5", "2**-5", "2^(-5)", "2⁻⁵", "2^−5", "1/32", " 1 / 2^5", ".03125", "3.125E-2", "0,03125"]
+)
+def test_numbers_as_people_write_them(text):
+    assert parse_number(text, "rho", in_list=True) == 1 / 32
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("kapa: 1", "Unknown key 'kapa' in the spec. Did you mean 'kappa'"),
+        ("structures: [{toroid: {raduis: 1}}]", "'raduis' in toroid. Did you mean 'radius'"),
+        ("structures: [{torus: {side: 3}}]", "Did you mean 'toroid'"),
+        ("correction: {shceme: S1}", "Did you mean 'scheme'"),
+        ("early_stopping: {group_by: [structur]}", "Did you mean 'structure'"),
+        ("kappa: [1, big]", "kappa: 'big' is not a number"),
+        ("kappa: 1/0", "not a number"),
+        ("kappa: 9^9^9", "not a number"),
+        ("kappa: [0]", "above 0"),
+        ("kappa: []", "empty list"),
+        ("rho: 0,5", "more than one way"),
+        ("batch_size: 2.5", "whole number"),
+        ("rho: 0\nrho: 1", "line 2: 'rho' is given twice"),
+        ("kappa: [1\nrho: 2", "line 2"),
+        ("- 1", "must be a mapping"),
+        ("version: 2\nnovelty: 1", "newer than this osdl"),
+        (f"kappa: {list(range(1, 400))}\nrho: {list(range(400))}", "the limit is 100,000"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_bad_spec_names_the_fault(tmp_path, text, message):
+    with pytest.raises(osdl.OsdlError, match=message):
+        spec_from(tmp_path, text)
+
+
+def test_the_presets(splits, tmp_path):
+    paper, quick = load_spec("paper"), load_spec("quick")
+    assert (len(expand(paper, splits)), paper.correction.size) == (1600, 76)
+    assert len(expand(quick, splits)) >= 24 and {each.kind for each in quick.structures} == {"toroid", "tree"}
+    assert "learned" in load_spec("best").correction.schemes
+    assert spec_from(tmp_path, "").correction == paper.correction
+    with pytest.raises(osdl.OsdlError, match="Did you mean 'quick'"):
+        load_spec("quik")
+
+
+def test_auto_follows_the_data(tmp_path, splits):
+    grids = []
+    for scale in (1, 16):
+        long_tailed(scale=scale).to_parquet(tmp_path / f"{scale}.parquet")
+        ingest([tmp_path / f"{scale}.parquet"], tmp_path / str(scale))
+        grids.append(expand(load_spec("quick"), load_dataset(tmp_path / str(scale)).splits))
+    assert all(trial.ridge > 0 and trial.centering == "bias" and trial.passes > 1 for trial in grids[0])
+    assert max(trial.ridge for trial in grids[1]) == pytest.approx(
+        16 * max(trial.ridge for trial in grids[0]), rel=0.05
+    )
+    assert {trial.kappa for trial in grids[1]} == {64 * trial.kappa for trial in grids[0]}
+    assert all(trial.ridge == 0 for trial in expand(load_spec("quick"), splits))
