@@ -1,0 +1,82 @@
+"""Other models, each fitted on training ratings and asked for some pairs. LensKit and Surprise are optional."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def installed(*modules: str) -> bool:
+    missing = [module for module in modules if not find_spec(module)]
+    if missing:
+        print(f"Left out, as not installed: {', '.join(missing)}. Install with: pip install '.[peers]'")
+    return not missing
+
+
+def _clipped(predictions: Any, train: pd.DataFrame) -> np.ndarray:
+    return np.clip(np.asarray(predictions, float), train["rating"].min(), train["rating"].max())
+
+
+def lenskit_biased_mf(train: pd.DataFrame, pairs: pd.DataFrame, regularization: float = 0.3) -> np.ndarray:
+    """Predictions come straight from the factors, which is quicker than LensKit's own batch runner."""
+    from lenskit.als import BiasedMFScorer
+    from lenskit.data import from_interactions_df
+    from lenskit.training import TrainingOptions
+
+    scorer = BiasedMFScorer(embedding_size=100, epochs=10, regularization=regularization)
+    scorer.train(
+        from_interactions_df(train.rename(columns={"user": "user_id", "item": "item_id"})), TrainingOptions(rng=0)
+    )
+    users, items = scorer.users.numbers(pairs["user"].to_numpy()), scorer.items.numbers(pairs["item"].to_numpy())
+    bias = scorer.bias.global_bias + scorer.bias.user_biases[users] + scorer.bias.item_biases[items]
+    return _clipped(bias + np.einsum("ij,ij->i", scorer.user_embeddings[users], scorer.item_embeddings[items]), train)
+
+
+def _surprise(algorithm: Any, train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
+    from surprise import Dataset, Reader
+
+    reader = Reader(rating_scale=(train["rating"].min(), train["rating"].max()))
+    algorithm.fit(Dataset.load_from_df(train[["user", "item", "rating"]], reader).build_full_trainset())
+    return np.array(
+        [algorithm.predict(user, item).est for user, item in zip(pairs["user"], pairs["item"], strict=True)]
+    )
+
+
+def surprise_knn(train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
+    from surprise import KNNBaseline
+
+    similarity = {"name": "pearson_baseline", "user_based": False}
+    return _surprise(KNNBaseline(k=30, sim_options=similarity, verbose=False), train, pairs)
+
+
+def surprise_svd(train: pd.DataFrame, pairs: pd.DataFrame, **options: Any) -> np.ndarray:
+    from surprise import SVD
+
+    return _surprise(SVD(random_state=0, **options), train, pairs)
+
+
+def gaussian(train: pd.DataFrame, pairs: pd.DataFrame, rounds: int = 12) -> np.ndarray:
+    """A full-covariance Gaussian over the items, fitted by expectation-maximisation."""
+    table = train.pivot(index="user", columns="item", values="rating")
+    ratings = table.to_numpy()
+    blank, (users, items) = np.isnan(ratings), ratings.shape
+    mean, covariance = np.nanmean(ratings, axis=0), table.cov().to_numpy()
+    values, vectors = np.linalg.eigh(covariance)
+    covariance = vectors * np.maximum(values, 1) @ vectors.T  # pairwise covariances need not be positive definite
+    gaps = blank.sum(axis=1)
+    for _ in range(rounds + 1):
+        precision = np.linalg.inv(covariance)
+        filled, uncertainty = np.nan_to_num(ratings - mean), np.zeros(items * items)
+        pull = filled @ precision
+        for count in np.unique(gaps[gaps > 0]):  # users with equally many blanks are solved together
+            rows = np.flatnonzero(gaps == count)[:, None]
+            columns = np.nonzero(blank[rows[:, 0]])[1].reshape(-1, count)
+            cells = columns[:, :, None] * items + columns[:, None, :]
+            conditional = np.linalg.inv(precision.ravel()[cells])
+            filled[rows, columns] = -np.einsum("uij,uj->ui", conditional, pull[rows, columns])
+            uncertainty += np.bincount(cells.ravel(), conditional.ravel(), items * items)
+        filled += mean
+        mean = filled.mean(axis=0)
+        covariance = ((filled - mean).T @ (filled - mean) + uncertainty.reshape(items, items)) / users
+    return _clipped(filled[table.index.get_indexer(pairs["user"]), table.columns.get_indexer(pairs["item"])], train)
