@@ -13,9 +13,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 import pytest
 import yaml
-from ray.thirdparty_files import psutil
 
 from osdl.cluster.ssh import free_port
 

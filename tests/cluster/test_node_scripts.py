@@ -34,9 +34,7 @@ def test_node_takes_the_address_that_the_cluster_knows_it_by(tmp_path, role, pro
 
 def test_path_is_added_once_and_the_users_lines_are_kept(tmp_path):
     (tmp_path / ".bashrc").write_text("export MINE=kept")
-    done = bash(
-        tmp_path, 'bash add-to-path.sh && bash add-to-path.sh && source ~/.bashrc && echo "$MINE $PATH"'
-    )
+    done = bash(tmp_path, 'bash add-to-path.sh && bash add-to-path.sh && source ~/.bashrc && echo "$MINE $PATH"')
     assert done.stdout.startswith("kept ")
     assert done.stdout.endswith(f":{tmp_path}/.osdl/venv/bin\n")
     assert done.stdout.count(".osdl/venv/bin") == 1
