@@ -3,13 +3,13 @@
 import shlex
 from typing import Any
 
-from osdl.sweep.progress import duration
+from osdl.sweep.progress import duration, trial_count
 from osdl.workspace import Workspace
 
 
 def describe_plan(plan: dict[str, Any]) -> str:
     return (
-        f"{plan['name']}: {plan['trials']:,} trials, {plan['configurations']:,} configurations.\n"
+        f"{plan['name']}: {trial_count(plan['trials'])}, {plan['configurations']:,} configurations.\n"
         f"Estimated time: about {duration(plan['estimated_seconds'])} on this machine's {plan['cores']} cores."
     )
 
@@ -46,7 +46,7 @@ def _notes(result: dict[str, Any]) -> list[str]:
         notes.append("These ratings are synthetic, so the figures say nothing about real data.")
     if result["failed"]:
         notes.append(
-            f"{result['failed']} trials FAILED ({result['diverged']} of them diverged). MLflow has their errors:"
+            f"{trial_count(result['failed'])} FAILED ({result['diverged']} of them diverged). MLflow has their errors:"
         )
         notes += [f"  {error}" for error in result["errors"]]
     if not result["beats_bias_baseline"]:
@@ -71,7 +71,7 @@ def describe_result(result: dict[str, Any]) -> str:
         flag = argument = ""
     model_uri = result["best"]["model_uri"]
     lines = [
-        f"\n{result['name']}: {result['trials']:,} trials, {result['stopped_early']:,} stopped early, "
+        f"\n{result['name']}: {trial_count(result['trials'])}, {result['stopped_early']:,} stopped early, "
         f"{result['failed']:,} failed, in {duration(result['seconds']['total'])}\n",
         *_table(result),
         "",

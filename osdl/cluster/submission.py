@@ -46,7 +46,7 @@ def prepare_submission(
     from osdl.data.shards import read_manifest, verify_shards
     from osdl.data.sources import prepare
     from osdl.data.store import is_s3
-    from osdl.sweep.runner import _default_name, check_name
+    from osdl.sweep.runner import default_name, check_name
     from osdl.sweep.spec import load_spec, presets
 
     spec = load_spec(spec_source)
@@ -55,7 +55,7 @@ def prepare_submission(
     location = prepare(data, cache_folder() / "shards", seed=spec.seed, options=options, say=say)
     manifest = read_manifest(location) if is_s3(location) else verify_shards(location)
     return Submission(
-        name=name or _default_name(manifest, spec),
+        name=name or default_name(manifest, spec),
         spec_file=presets().get(spec_source, Path(spec_source).expanduser()),
         shards=location if is_s3(location) else Path(location).expanduser(),
         manifest=manifest,

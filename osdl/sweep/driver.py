@@ -19,7 +19,7 @@ from osdl.sweep.dataset import Dataset, load_dataset
 from osdl.sweep.grid import expand, trial_key
 from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.journal import Journal
-from osdl.sweep.progress import SweepProgress
+from osdl.sweep.progress import SweepProgress, trial_count
 from osdl.sweep.record import FINISHED, Record
 from osdl.sweep.runs import trial_run
 from osdl.sweep.runtime import check_address, ray_runtime
@@ -148,7 +148,7 @@ class Sweep:
         trials, begun = len(contest.records), sum(record.legs > 0 for record in contest.records.values())
         data = f"{self.manifest.name}{' (synthetic)' * self.manifest.synthetic}"
         self.say(
-            f"Sweep '{self.name}' on {data}: {trials:,} trials, {trials * self.spec.correction.size:,} configurations."
+            f"Sweep '{self.name}' on {data}: {trial_count(trials)}, {trials * self.spec.correction.size:,} configurations."
         )
         if begun:
             self.say(

@@ -13,6 +13,10 @@ from osdl.sweep.record import WAITING
 _BAR_SECONDS, _LINE_SECONDS = 1.0, 5.0
 
 
+def trial_count(count: int) -> str:
+    return f"{count:,} trial{'s' * (count != 1)}"
+
+
 def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"

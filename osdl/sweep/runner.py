@@ -36,7 +36,7 @@ def check_name(name: str) -> str:
     return name
 
 
-def _default_name(manifest: Manifest, spec: Spec) -> str:
+def default_name(manifest: Manifest, spec: Spec) -> str:
     return re.sub(r"[^\w.+-]+", "-", f"{manifest.name}-{spec.name}")[:100].strip(".+-")
 
 
@@ -69,7 +69,7 @@ def plan_sweep(
         manifest, splits = read_manifest(location), load_dataset(location).splits
     trials, cores = expand(spec, splits), usable_cores()
     return {
-        "name": _default_name(manifest, spec),
+        "name": default_name(manifest, spec),
         "dataset": manifest.name,
         "trials": len(trials),
         "configurations": len(trials) * spec.correction.size,
@@ -99,7 +99,7 @@ def run_sweep(
         home = Workspace(workspace).create()
         location = _shards(data, home.data, spec, options, quiet)
         manifest = read_manifest(location)
-        name = name or _default_name(manifest, spec)
+        name = name or default_name(manifest, spec)
         uri = tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or home.tracking_uri
         address = address or os.environ.get("RAY_ADDRESS")
         sweep = Sweep(

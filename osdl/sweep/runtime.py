@@ -1,5 +1,6 @@
 """Starting or joining Ray, quietly. A local Ray listens on loopback, and contacts nothing off the machine."""
 
+import gc
 import logging
 import os
 import secrets
@@ -54,6 +55,20 @@ def check_address(address: str) -> None:
         ) from None
 
 
+def _shut_down() -> None:
+    """Ray ends the process, silently, if another thread's garbage collection frees a reference meanwhile."""
+    import ray
+
+    gc.collect()
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        ray.shutdown()
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
     parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
     parent = parent if len(parent.encode()) <= _LONGEST_TEMPORARY_PATH else "/tmp"
@@ -79,7 +94,7 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
     from osdl.model.threads import usable_cores
 
     ray._private.ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before
-    stack.callback(ray.shutdown)
+    stack.callback(_shut_down)
     # Only Ray's own processes see the other home. They still find the user's packages and compiled kernels.
     with environment(
         {"HOME": str(private), "PYTHONUSERBASE": site.getuserbase(), "OSDL_CACHE_DIR": str(cache_folder())}
@@ -97,7 +112,7 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
 def _join(stack: ExitStack, address: str, options: dict[str, Any]) -> None:
     import ray
 
-    stack.callback(ray.shutdown)
+    stack.callback(_shut_down)
     ray.init(address, **options)
 
 

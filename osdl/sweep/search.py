@@ -5,12 +5,14 @@ import tempfile
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import ray
 from ray import tune
+from ray.tune.execution.tune_controller import TuneController
 from ray.tune.search import Searcher
 
 from osdl.errors import OsdlError
@@ -145,6 +147,26 @@ def _a_sweep_has_actors() -> bool:
     return any(OsdlTrainable.__name__ in actor["ActorClassName"] for actor in actors)
 
 
+@contextmanager
+def _starting_actors_kept() -> Iterator[None]:
+    """Tune hands a freed actor to the oldest waiting trial, and kills the actor that is starting for it.
+
+    Legs are shorter than an actor's start, so a slower or later node would never get to work.
+    """
+    reuse = TuneController._maybe_reuse_cached_actor
+
+    def unless_starting(controller: Any, trial: Any) -> bool:
+        actor = controller._trial_to_actor.get(trial)
+        is_starting = actor is not None and controller._actor_manager.is_actor_started(actor)
+        return trial in controller._resetting_trials if is_starting else reuse(controller, trial)
+
+    TuneController._maybe_reuse_cached_actor = unless_starting
+    try:
+        yield
+    finally:
+        TuneController._maybe_reuse_cached_actor = reuse
+
+
 def run_search(
     contest: Contest,
     splits: Splits,
@@ -164,6 +186,7 @@ def run_search(
     with (
         tempfile.TemporaryDirectory(prefix="osdl-tune-") as storage,
         warnings.catch_warnings(),
+        _starting_actors_kept(),
     ):
         warnings.simplefilter("ignore")
         tuner = tune.Tuner(
