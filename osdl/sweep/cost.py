@@ -20,7 +20,7 @@ PASSING_SHARE = 0.3
 # Starting Ray and MLflow and registering the winner; and their cost for each trial.
 FIXED_SECONDS, SECONDS_PER_TRIAL = 25.0, 0.07
 # A pass of the learned correction, in coding passes of a 100-atom dictionary.
-LEARNED_PASS_COST = 1.8
+LEARNED_PASS_COST = 1.2
 _PROBE_USERS = 512
 
 

@@ -148,7 +148,8 @@ class Sweep:
         trials, begun = len(contest.records), sum(record.legs > 0 for record in contest.records.values())
         data = f"{self.manifest.name}{' (synthetic)' * self.manifest.synthetic}"
         self.say(
-            f"Sweep '{self.name}' on {data}: {trial_count(trials)}, {trials * self.spec.correction.size:,} configurations."
+            f"Sweep '{self.name}' on {data}: {trial_count(trials)}, "
+            f"{trials * self.spec.correction.size:,} configurations."
         )
         if begun:
             self.say(
