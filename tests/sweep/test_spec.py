@@ -95,7 +95,7 @@ def test_the_presets(splits, tmp_path):
         load_spec("quik")
 
 
-def test_auto_follows_the_data(tmp_path, splits):
+def test_auto_follows_the_data(tmp_path):
     grids = []
     for scale in (1, 16):
         long_tailed(scale=scale).to_parquet(tmp_path / f"{scale}.parquet")
@@ -106,4 +106,5 @@ def test_auto_follows_the_data(tmp_path, splits):
         16 * max(trial.ridge for trial in grids[0]), rel=0.05
     )
     assert {trial.kappa for trial in grids[1]} == {64 * trial.kappa for trial in grids[0]}
-    assert all(trial.ridge == 0 for trial in expand(load_spec("quick"), splits))
+    ingest(["demo"], tmp_path / "demo")
+    assert all(trial.ridge == 0 for trial in expand(load_spec("quick"), load_dataset(tmp_path / "demo").splits))
