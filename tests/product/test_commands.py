@@ -41,7 +41,8 @@ def test_recommend_explain_and_similar(model, saved, tmp_path):
     assert found["title"][0] == f"Joke, no. {found['item'][0]}"
     assert osdl_command("recommend", saved, "--out", tmp_path / "all.parquet").returncode == 0
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "all.parquet"), model.recommend())
-    assert len(json.loads(osdl_command("recommend", saved, 7, 8, "--json").stdout)["recommendations"]) == 20
+    printed = json.loads(osdl_command("recommend", saved, 7, 8, "--json").stdout)
+    assert printed["recommendations"] == model.recommend([7, 8]).to_dict("records")
     assert table("explain", saved, 7, 3)["item"].tolist() == model.explain(7, 3)["item"].tolist()
     assert table("similar", saved, 3)["item"].tolist() == model.similar_items(3)["item"].tolist()
 
