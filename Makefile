@@ -16,7 +16,7 @@ sweep: $(INSTALLED)
 	.venv/bin/osdl sweep $(ARGS)
 
 test: $(INSTALLED)
-	.venv/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	.venv/bin/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(INSTALLED)
 	.venv/bin/ruff check .

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,8 @@ import osdl
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest
 
+# If the tests run in the background, their commands would inherit an ignored Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.update(OSDL_OFFLINE="1", MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
 for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS", "OSDL_WORKSPACE"):
     os.environ.pop(name, None)

@@ -1,5 +1,6 @@
 """`osdl submit`, `jobs`, `follow`, `stop` and `tunnel`."""
 
+import signal
 import time
 from dataclasses import asdict
 from datetime import datetime, timedelta
@@ -126,6 +127,8 @@ def tunnel(
     from osdl.cluster.head import open_head
     from osdl.cluster.health import is_healthy
 
+    # A shell starts background commands with SIGINT ignored, and a tunnel often is one.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     login = read_login(cluster)
     with open_head(login) as head:
         mlflow_url = _forward(head, head.record.mlflow_port, port, "--port")
