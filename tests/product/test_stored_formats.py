@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
@@ -43,6 +45,38 @@ def test_shards_and_a_workspace_open_and_its_stopped_sweep_resumes(stored):
     resumed = runner.finish()
     assert resumed["best"]["val_rmse"] == pytest.approx(expected["best"]["val_rmse"], abs=1e-3)
     assert len(runner.legs()) < resumed["legs"] and len(trial_runs(resumed)) == 4
+
+
+def test_a_half_done_sweep_keeps_its_trials_and_repeats_no_finished_work(stored):
+    folder, expected = stored
+    runner = Runner(folder, folder / "shards", None)
+    begun = [json.loads(path.read_text()) for path in runner.workspace.glob("sweeps/sweep/trials/*.json")]
+    resumed = runner.finish()
+    assert begun and resumed["best"]["trial"] == expected["best"]["trial"]
+    assert expected["best"]["params"].keys() <= resumed["best"]["params"].keys()
+    assert trial_runs(resumed).keys() == trial_runs(runner.finish("--name", "finished")).keys()
+    repeated = {(each.key, int(each.number)) for each in runner.legs()}
+    assert repeated and not repeated & {(record["key"], number) for record in begun for number in range(record["legs"])}
+
+
+LOAD_PYFUNC = """
+import json, sys
+import mlflow, pandas
+mlflow.set_tracking_uri(sys.argv[1])
+model = mlflow.pyfunc.load_model("models:/finished@best")
+print(json.dumps(model.predict(pandas.read_csv(sys.argv[2])).tolist()))
+"""
+
+
+@pytest.mark.parametrize("first", ["import osdl.tracking.pyfunc\n", ""], ids=["installed code", "its own code"])
+def test_a_stored_winner_loads_through_pyfunc(stored, first):
+    folder, expected = stored
+    osdl.load("models:/finished@best", workspace=folder / "workspace")  # follows the workspace to its new place
+    test = read_splits(folder / "shards")[2]
+    test[["user", "item"]].to_csv(folder / "test.csv", index=False)
+    arguments = [first + LOAD_PYFUNC, f"sqlite:///{folder}/workspace/mlflow.db", folder / "test.csv"]
+    predictions = json.loads(subprocess.check_output([sys.executable, "-c", *arguments], cwd=folder))
+    assert rmse(predictions, test) == pytest.approx(expected["best"]["test_rmse"], abs=1e-4)
 
 
 @pytest.mark.parametrize(
