@@ -8,7 +8,7 @@ import peers
 from common import Frames, frames_of, rmse, shards_of
 
 import osdl
-from osdl.model.comparison import paired_differences
+from osdl.metrics.bootstrap import paired_differences
 
 PAPER = "osdl, the paper's best setting"
 

@@ -11,12 +11,12 @@ from common import Frames, frames_of, rmse, shards_of, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import osdl
+from osdl.core.environment import environment
 from osdl.data.demo import demo_ratings
-from osdl.environment import environment
-from osdl.model.correction import price, weightings_of
+from osdl.evaluation.dataset import Splits, load_dataset
+from osdl.model.corrections.neighbours import score_corrections, weightings_of
 from osdl.model.kernels.warming import load_kernels
 from osdl.model.settings import CorrectionGrid, Settings
-from osdl.sweep.dataset import Splits, load_dataset
 from osdl.sweep.legs import Leg, LegRunner
 from osdl.sweep.record import FINISHED, Outcome, Record
 from osdl.sweep.stopping import checkpoints
@@ -82,12 +82,12 @@ def trial_seconds(splits: Splits, repeats: int) -> float:
     return seconds
 
 
-def pricing(model: osdl.OSDL, splits: Splits) -> None:
+def scoring(model: osdl.OSDL, splits: Splits) -> None:
     grid, users, trial = CorrectionGrid(), model.state_.predictor.code(splits.train), trial_seconds(splits, 3)
     terms, weighing = timed(lambda: users.terms(splits.validation, weightings_of(grid)), 3)
-    _, fitting = timed(lambda: price(grid, terms, splits.validation.values, splits.baseline), 3)
+    _, fitting = timed(lambda: score_corrections(grid, terms, splits.validation.values, splits.baseline), 3)
     share = (weighing + fitting) / trial
-    print(f"pricing 76 corrections: {share:.0%} of a {trial:.1f} s trial, and as much again for the test columns")
+    print(f"scoring 76 corrections: {share:.0%} of a {trial:.1f} s trial, and as much again for the test columns")
 
 
 def scaling() -> None:
@@ -121,7 +121,7 @@ def main() -> None:
     model = osdl.OSDL(TOROID, KAPPA).fit(frames.train, frames.validation)
     ratings = frames.train.pivot(index="user", columns="item", values="rating").to_numpy()
     coding(model, ratings)
-    pricing(model, splits)
+    scoring(model, splits)
     recommending(model, ratings, "S1_0")
     # The network's size, and so its speed, does not depend on how many users it learned from.
     few = frames.train[frames.train["user"] <= 2000]

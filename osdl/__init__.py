@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from osdl.errors import FallbackWarning, OsdlError
+from osdl.core.errors import FallbackWarning, OsdlError
+from osdl.core.moved import MODULES, keep_old_paths
+from osdl.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from osdl.data.readers import read_ratings
@@ -15,7 +17,8 @@ if TYPE_CHECKING:
     from osdl.report.tables import results_table
     from osdl.sweep.runner import run_sweep
 
-__version__ = "0.1.0"
+keep_old_paths()
+
 __all__ = [
     "OSDL",
     "FallbackWarning",
@@ -47,6 +50,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in MODULES:
+        return import_module(f"osdl.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'osdl' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

@@ -4,22 +4,14 @@ import os
 import tempfile
 from pathlib import Path
 
-from osdl.errors import OsdlError
 from osdl.model.estimator import OSDL
-from osdl.model.storage import read_state
+from osdl.model.storage import MODEL_FILE, model_file, read_state
 
-MODEL_FILE = "model.npz"
+__all__ = ["MODEL_FILE", "is_model_uri", "load"]
 
 
 def is_model_uri(source: object) -> bool:
     return isinstance(source, str) and source.startswith(("models:/", "runs:/", "mlflow-artifacts:/", "file:/"))
-
-
-def _model_file(path: Path) -> Path:
-    for candidate in (path, path / MODEL_FILE, path / "data" / MODEL_FILE):
-        if candidate.is_file():
-            return candidate
-    raise OsdlError(f"There is no model at {path}. Give a saved model's file, or a URI such as models:/NAME@best.")
 
 
 def load(
@@ -34,8 +26,8 @@ def load(
     the default workspace.
     """
     if not is_model_uri(source):
-        return OSDL.from_state(read_state(_model_file(Path(source).expanduser())))
+        return OSDL.from_state(read_state(model_file(Path(source).expanduser())))
     from osdl.tracking.registry import download
 
     with tempfile.TemporaryDirectory(prefix="osdl-model-") as folder:
-        return OSDL.from_state(read_state(_model_file(download(str(source), Path(folder), tracking_uri, workspace))))
+        return OSDL.from_state(read_state(model_file(download(str(source), Path(folder), tracking_uri, workspace))))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import osdl
-from osdl.files import write_atomically
+from osdl.core.files import write_atomically
 
 TOLERANCE, WORST_REPEAT = 0.015, 4.08
 TOROIDS = [f"toroid 10x10 r={radius}" for radius in range(5)]

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import osdl
-from osdl.files import atomic_file
+from osdl.core.files import atomic_file
 
 
 def main() -> None:

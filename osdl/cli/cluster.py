@@ -12,8 +12,8 @@ import typer
 from osdl.cli.options import JsonOption
 from osdl.cli.output import print_json, say
 from osdl.cli.reading import with_read_options
+from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
-from osdl.errors import OsdlError
 
 if TYPE_CHECKING:
     from osdl.cluster.head import Head
@@ -185,7 +185,7 @@ def _ending(job: "Job") -> str:
     if job.status == "failed":
         # The rest of Ray's message repeats the log.
         reason = job.message.partition(", last available logs")[0].strip().rstrip(".")
-        return f"Job {job.id} failed: {reason}. Mend what its log names.{again}"
+        return f"Job {job.id} failed: {reason}. Fix what its log names.{again}"
     return f"Job {job.id} was stopped.{again}" if job.status == "stopped" else f"Job {job.id} has finished."
 
 
@@ -197,3 +197,6 @@ def _table(listed: list["Job"]) -> str:
         rows.append((job.name or "-", job.status, started, str(taken), job.id))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+COMMANDS = (submit, jobs, follow, stop, tunnel)

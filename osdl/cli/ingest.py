@@ -32,3 +32,6 @@ def ingest(
         print_json({"out": out, **manifest.to_dict()})
     else:
         print(summary)
+
+
+COMMANDS = (ingest,)

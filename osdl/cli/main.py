@@ -6,10 +6,10 @@ import warnings
 
 import typer
 
-from osdl import __version__
-from osdl.cli import cluster, ingest, models, sweep
+from osdl.cli import cluster, ingest, lists, models, report, serve, sweep
 from osdl.cli.output import say
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
+from osdl.core.version import __version__
 
 app = typer.Typer(
     help="Predict ratings by online group-structured dictionary learning.",
@@ -20,24 +20,9 @@ app = typer.Typer(
 )
 
 
-for _command in (
-    ingest.ingest,
-    sweep.sweep,
-    sweep.ui,
-    sweep.report,
-    models.predict,
-    models.recommend,
-    models.explain,
-    models.similar,
-    models.update,
-    models.serve,
-    cluster.submit,
-    cluster.jobs,
-    cluster.follow,
-    cluster.stop,
-    cluster.tunnel,
-):
-    app.command()(_command)
+for _module in (ingest, sweep, report, models, lists, serve, cluster):
+    for _command in _module.COMMANDS:
+        app.command()(_command)
 
 
 @app.callback(invoke_without_command=True)
@@ -51,7 +36,7 @@ def _describe(error: OSError) -> str:
     where = f" ({error.filename})" if error.filename else ""
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return f"The disk is full{where}. Free some space, and run the same command again."
-    return f"{error.strerror or error}{where}. Mend that, and run the same command again."
+    return f"{error.strerror or error}{where}. Fix that, and run the same command again."
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import shlex
 from typing import Any
 
 from osdl.sweep.progress import duration, trial_count
-from osdl.workspace import Workspace
+from osdl.tracking.workspace import Workspace
 
 
 def describe_plan(plan: dict[str, Any]) -> str:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from osdl.cli.output import print_json, say
-from osdl.errors import OsdlError
-from osdl.files import atomic_file
+from osdl.core.errors import OsdlError
+from osdl.core.files import atomic_file
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
 
 PLACEHOLDER = "YOUR_"
 
@@ -24,7 +24,7 @@ class Login:
 
     @property
     def ray_up(self) -> str:
-        """The command that mends most faults of a cluster, ready for a message."""
+        """The command that fixes most faults of a cluster, ready for a message."""
         return f"`ray up {quote(str(self.cluster_file))}`"
 
 

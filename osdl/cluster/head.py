@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from osdl.cluster.config import Login
 from osdl.cluster.head_record import RECORD_PATH, HeadRecord
 from osdl.cluster.ssh import Connection, connect
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
 
 if TYPE_CHECKING:
     from osdl.cluster.jobs import Job, Jobs

@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path, PurePosixPath
 
-from osdl.errors import OsdlError, check_format_version
+from osdl.core.errors import OsdlError, check_format_version
 
 FORMAT_VERSION = 1
 # Relative to the home folder on the head.

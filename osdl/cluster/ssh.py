@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from osdl.cluster.config import Login
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
 
 _READY = "osdl-connected"
 _OPTIONS = (
@@ -81,7 +81,7 @@ class Connection:
 
     def _failure(self, what: str, output: str) -> OsdlError:
         reason = "the connection was lost" if self._master.poll() is not None else _one_line(output)
-        return OsdlError(f"{what} the head, {self.login.host}: {reason}. Mend that, and run the same command again.")
+        return OsdlError(f"{what} the head, {self.login.host}: {reason}. Fix that, and run the same command again.")
 
 
 @contextmanager

@@ -16,8 +16,8 @@ from urllib.parse import urlsplit
 from osdl.cluster.head_record import RECORD_PATH, HeadRecord, code_digests
 from osdl.cluster.health import is_healthy
 from osdl.cluster.jobs import MLFLOW_JOB, Jobs
-from osdl.errors import OsdlError
-from osdl.files import write_atomically
+from osdl.core.errors import OsdlError
+from osdl.core.files import write_atomically
 
 DEFAULT_JOBS_PORT = 8265
 _START_SECONDS = 180
@@ -40,7 +40,7 @@ def start_head(jobs_port: int, mlflow_port: int) -> None:
     if not _soon(lambda: is_healthy(f"http://127.0.0.1:{mlflow_port}"), _START_SECONDS):
         jobs.stop(MLFLOW_JOB)
         ending = "\n".join(jobs.log(MLFLOW_JOB).splitlines()[-20:])
-        raise OsdlError(f"MLflow did not start. Mend what its log names, and run `ray up` again.\n{ending}")
+        raise OsdlError(f"MLflow did not start. Fix what its log names, and run `ray up` again.\n{ending}")
     record = HeadRecord(str(folder), sys.executable, jobs_port, mlflow_port, code_digests())
     write_atomically(record_path, record.to_json())
 

@@ -15,10 +15,10 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from osdl.cluster.head import Head
-from osdl.data.manifest import MANIFEST_FILE, Manifest
+from osdl.core.errors import OsdlError
+from osdl.core.files import cache_folder
 from osdl.data.readers.options import ReadOptions
-from osdl.errors import OsdlError
-from osdl.files import cache_folder
+from osdl.data.shards.manifest import MANIFEST_FILE, Manifest
 
 if TYPE_CHECKING:
     from osdl.cluster.jobs import Job

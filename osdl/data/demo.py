@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
 
 _GROUPS = 6
 _FACTORS_PER_GROUP = 3

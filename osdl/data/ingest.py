@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from osdl.core.errors import OsdlError
 from osdl.data.demo import demo_ratings
 from osdl.data.jester import jester_files
-from osdl.data.manifest import Manifest
-from osdl.data.partition import partition_by_user
-from osdl.data.publish import staged
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.repeats import keep_latest
 from osdl.data.readers.stream import RatingStream
-from osdl.data.split import SPLITS
-from osdl.data.writer import ShardWriter
-from osdl.errors import OsdlError
+from osdl.data.shards.manifest import Manifest
+from osdl.data.shards.partition import partition_by_user
+from osdl.data.shards.publish import staged
+from osdl.data.shards.writer import ShardWriter
+from osdl.data.splitting import SPLITS
 
 BUILT_IN = ("jester", "demo")
 _FILE_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|data|parquet|pq|xls[xmb]?|ods|(nd)?jsonl?|gz|bz2|xz|zip))+$")
@@ -58,8 +58,10 @@ def ingest(
         )
 
 
-def ingest_split_frame(frame: pd.DataFrame, out: str | Path, *, name: str, seed: int, synthetic: bool) -> Manifest:
-    """Shards that keep the frame's own split."""
+def write_shards(
+    frame: pd.DataFrame, out: str | Path, *, name: str, seed: int = 0, synthetic: bool = False
+) -> Manifest:
+    """Shards of a frame with user, item, rating and a split of the caller's own."""
     if "split" not in frame or not frame["split"].isin(SPLITS).all():
         raise OsdlError(f"The frame needs a column 'split' in which each row is one of {', '.join(SPLITS)}.")
     splits = pd.Index(SPLITS).get_indexer(frame["split"]).astype(np.int8)

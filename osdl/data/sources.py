@@ -8,16 +8,16 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from osdl import __version__
+from osdl.core.errors import OsdlError
+from osdl.core.version import __version__
 from osdl.data.ingest import built_in_name, data_set_name, ingest
 from osdl.data.jester import JesterUnavailableError
-from osdl.data.manifest import FORMAT_VERSION
 from osdl.data.readers.containers import files_in
 from osdl.data.readers.options import ReadOptions
 from osdl.data.shards import is_shard_folder, read_manifest, verify_shards
+from osdl.data.shards.manifest import FORMAT_VERSION
 from osdl.data.store import is_s3
 from osdl.data.summary import describe
-from osdl.errors import OsdlError
 
 
 def prepare(

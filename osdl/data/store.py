@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from osdl.errors import OsdlError
-from osdl.files import write_atomically
+from osdl.core.errors import OsdlError
+from osdl.core.files import write_atomically
 
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from osdl.model.rows import Rows
+from osdl.core.rows import Rows
 
 # An effect is its residuals' sum over (count + DAMPING).
 DAMPING = 5

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from osdl.errors import OsdlError
-from osdl.model.checks import number, whole_number
+from osdl.core.checks import number, whole_number
+from osdl.core.errors import OsdlError
+from osdl.core.rows import Rows, starts_from
+from osdl.core.threads import map_blocks
 from osdl.model.kernels.coding import code_users, coding_scratch
 from osdl.model.kernels.simd import aligned_zeros, pad_rows
-from osdl.model.rows import Rows, starts_from
 from osdl.model.structures import Structure, Toroid, check_structure
-from osdl.model.threads import map_blocks
 
 ITERATIONS = 5
 BLOCK_USERS = 1024

@@ -1,42 +1,99 @@
-"""The dictionary, and the statistics with which it goes on learning."""
+"""The dictionary, and what a trainer must be able to do with one."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pkgutil import resolve_name
+from types import MappingProxyType
+from typing import Any, Protocol
 
 import numpy as np
 
-from osdl.errors import DivergedError
+from osdl.core.arrays import Arrays
+from osdl.core.rows import Rows
 from osdl.model.baseline import Baseline
 from osdl.model.coding import Coder
-from osdl.model.kernels.learning import learn_in_ball, learn_with_ridge, learning_scratch
-from osdl.model.kernels.simd import aligned_zeros, pad_rows, padded_size
-from osdl.model.rows import Rows
+from osdl.model.kernels.simd import aligned_zeros, pad_rows
+from osdl.model.registry import TRAINERS
 from osdl.model.settings import Settings
 
-STREAM_USERS = 4096
-# A new item's curvature starts as that of this many ratings. From 0, its first rating would be fitted
-# exactly, and the projection onto the ball would then shrink every other item's entries.
-NEW_ITEM_RATINGS = 20
+
+@dataclass(frozen=True)
+class Coding:
+    """Some users' padded codes. `offsets` gives, for their targets, what the dictionary's estimate is added to."""
+
+    codes: np.ndarray
+    centred: Rows
+    offsets: Callable[[Rows], np.ndarray]
+
+
+class Trainer(Protocol):
+    """No method changes the dictionary that it is given. Progress counts visits: one user, once."""
+
+    def initial(self, settings: Settings, items: int) -> "Dictionary": ...
+
+    def step_visits(self, settings: Settings, users: int) -> int:
+        """A training that is cut at a multiple of this gives the same dictionary as an unbroken one."""
+
+    def train(self, dictionary: "Dictionary", rows: Rows, baseline: Baseline, first: int, last: int) -> "Dictionary":
+        """Learn from visits `first` to `last`."""
+
+    def update(self, dictionary: "Dictionary", change: "Change") -> "Dictionary":
+        """Go on learning after training has ended."""
+
+    def check(self, dictionary: "Dictionary") -> None:
+        """Raise ValueError if stored arrays have shapes that would send the kernels astray."""
+
+    def code(self, dictionary: "Dictionary", baseline: Baseline, history: Rows) -> Coding: ...
+
+    def explain(
+        self, dictionary: "Dictionary", baseline: Baseline, history: Rows, item: int, mix: "Mix"
+    ) -> tuple[np.ndarray, float]:
+        """What each of one user's ratings adds to a prediction, and the part that comes from none of them."""
+
+
+@dataclass(frozen=True)
+class Change:
+    """New ratings. `new` and `ratings`, which includes them, have a row for every user."""
+
+    new: Rows
+    ratings: Rows
+    before: Baseline
+    after: Baseline
+
+    @cached_property
+    def affected(self) -> Rows:
+        """All the ratings of the users who have a new one."""
+        return self.ratings.take(np.flatnonzero(self.new.counts))
+
+
+@dataclass(frozen=True)
+class Mix:
+    """A prediction is its offset + `estimate` · the dictionary's estimate + `residuals` · the user's residuals."""
+
+    estimate: float
+    residuals: np.ndarray
 
 
 class Dictionary:
-    """`matrix` is items × atoms, as are the statistics. Without statistics it predicts but cannot learn."""
+    """`matrix` is items × atoms. Predicting also needs the trainer's `parameters`, and learning its `statistics`."""
 
-    def __init__(self, settings: Settings, matrix: np.ndarray, statistics: dict[str, np.ndarray], steps: int) -> None:
-        self.settings, self.statistics, self.steps = settings, statistics, steps
+    parameters: Any = MappingProxyType({})
+
+    def __init__(
+        self, settings: Settings, matrix: np.ndarray, statistics: Arrays, steps: int, parameters: Arrays | None = None
+    ) -> None:
+        self.settings, self.statistics, self.steps, self.parameters = settings, statistics, steps, parameters or {}
         self.padded = pad_rows(matrix)
         self.coder = Coder(settings.structure, settings.kappa, settings.eta, settings.ridge)
 
     @classmethod
     def initial(cls, settings: Settings, items: int) -> "Dictionary":
-        shape = (items, settings.structure.atoms)
-        noise = np.random.default_rng([settings.seed, 0]).standard_normal(shape, np.float32)
-        statistics: dict[str, np.ndarray] = {"curvature": np.zeros(shape, np.float32)}
-        if settings.ridge:
-            statistics["last_step"] = np.zeros(items, np.int64)
-            return cls(settings, noise * np.float32(0.1 * settings.ridge**0.5), statistics, 0)
-        statistics["gradient"] = np.zeros(shape, np.float32)
-        return cls(settings, noise / np.linalg.norm(noise, axis=0), statistics, 0)
+        return trainer_of(settings).initial(settings, items)
+
+    @property
+    def trainer(self) -> Trainer:
+        return trainer_of(self.settings)
 
     @property
     def matrix(self) -> np.ndarray:
@@ -51,63 +108,17 @@ class Dictionary:
         np.divide(self.padded, norms[:-1, None], out=directions[:-1], where=norms[:-1, None] > 0)
         return directions, norms
 
-    def with_new_items(self, count: int, item_counts: np.ndarray) -> "Dictionary":
-        if not count:
-            return self
-        grown = {name: np.pad(array, [(0, count), (0, 0)][: array.ndim]) for name, array in self.statistics.items()}
-        if not self.settings.ridge:
-            per_rating = (
-                self.statistics["curvature"].sum(axis=0, dtype=np.float64) / item_counts.sum() * (1 + self.settings.rho)
-            )
-            grown["curvature"][-count:] = NEW_ITEM_RATINGS * per_rating
-        return Dictionary(self.settings, np.pad(self.matrix, [(0, count), (0, 0)]), grown, self.steps)
-
-    def learn(self, rows: Rows, order: np.ndarray, baseline: Baseline) -> "Dictionary":
-        """The dictionary after mini-batches of the users in `order`. This one stays as it is."""
-        settings, atoms, items = self.settings, self.coder.atoms, len(self.padded)
-        if settings.ridge:
-            matrix, curvature = pad_rows(self.padded), pad_rows(self.statistics["curvature"])
-            last_step = self.statistics["last_step"].copy()
-            kernel, state = learn_with_ridge, (matrix, curvature, last_step, baseline.item_counts)
-            work = aligned_zeros(settings.batch_size * matrix.shape[1])
-            statistics = {"curvature": curvature[:, :atoms], "last_step": last_step}
-        else:
-            matrix = aligned_zeros(padded_size(items), padded_size(atoms))
-            matrix[:items] = self.padded
-            by_atom = {name: pad_rows(array.T) for name, array in self.statistics.items()}
-            kernel, state = (
-                learn_in_ball,
-                (matrix, pad_rows(matrix.T), by_atom["curvature"], by_atom["gradient"]),
-            )
-            work = learning_scratch(items, atoms, settings.batch_size)
-            statistics = {name: array[:, :items].T for name, array in by_atom.items()}
-
-        steps, scratch = self.steps, self.coder.scratch()
-        block_users = STREAM_USERS // settings.batch_size * settings.batch_size
-        for first in range(0, len(order), block_users):
-            block = baseline.centre(rows.take(order[first : first + block_users]), settings.centering)
-            kernel(
-                *state,
-                block.arrays,
-                self.coder.penalty,
-                settings.batch_size,
-                settings.rho,
-                steps,
-                work,
-                scratch,
-            )
-            steps += -(-len(block) // settings.batch_size)
-            if not (np.isfinite(matrix).all() and np.isfinite(statistics["curvature"]).all()):
-                raise DivergedError(
-                    f"Training diverged within {steps:,} mini-batches. Try another kappa, or rescale the ratings."
-                )
-        return Dictionary(settings, matrix[:items, :atoms], statistics, steps)
+    def without_statistics(self) -> "Dictionary":
+        return Dictionary(self.settings, self.matrix, {}, self.steps, self.parameters)
 
 
-def _visits(users: np.ndarray, settings: Settings, origin: int, first: int, last: int) -> Iterator[np.ndarray]:
-    for number in range(first // len(users), -(-last // len(users))):
-        order = np.random.default_rng([settings.seed, 1, origin, number]).permutation(users)
-        yield order[max(first - number * len(users), 0) : last - number * len(users)]
+@cache
+def _trainer_named(name: str) -> Trainer:
+    return resolve_name(TRAINERS[name])()
+
+
+def trainer_of(settings: Settings) -> Trainer:
+    return _trainer_named("ridge" if settings.trainer == "online" and settings.ridge else settings.trainer)
 
 
 def training_length(rows: Rows, settings: Settings) -> int:
@@ -116,20 +127,8 @@ def training_length(rows: Rows, settings: Settings) -> int:
 
 
 def train(
-    dictionary: Dictionary,
-    rows: Rows,
-    baseline: Baseline,
-    first: int = 0,
-    last: int | None = None,
-    origin: int = 0,
+    dictionary: Dictionary, rows: Rows, baseline: Baseline, first: int = 0, last: int | None = None
 ) -> Dictionary:
-    """Learn from visits `first` to `last` of the seeded stream of passes, by default from all.
-
-    Mini-batches run on from one pass into the next, so a training that is cut at a multiple of the batch size
-    gives the same dictionary. Another `origin` gives another shuffle.
-    """
+    """Learn from visits `first` to `last`, by default from all."""
     last = training_length(rows, dictionary.settings) if last is None else last
-    if last <= first:
-        return dictionary
-    order = np.concatenate(list(_visits(np.flatnonzero(rows.counts), dictionary.settings, origin, first, last)))
-    return dictionary.learn(rows, order, baseline)
+    return dictionary.trainer.train(dictionary, rows, baseline, first, last) if last > first else dictionary

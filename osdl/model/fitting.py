@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from osdl.core.rows import Rows
 from osdl.model.baseline import Baseline
-from osdl.model.correction import Correction, weightings_of
-from osdl.model.dictionary import Dictionary, train
-from osdl.model.predictor import Predictor
-from osdl.model.rows import Rows
+from osdl.model.corrections.neighbours import Correction, weightings_of
+from osdl.model.predictors.base import Predictor
+from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.selection import (
     choose_correction,
     prefers_learned,
-    pricing_users,
+    scoring_users,
     weigh_learned,
-    with_learned,
 )
 from osdl.model.settings import CorrectionGrid, Settings
 
@@ -22,23 +21,27 @@ HELD_OUT_SHARE = 0.1
 Scale = tuple[float, float] | None
 
 
-def train_predictor(settings: Settings, rows: Rows, items: int, scale: Scale) -> Predictor:
-    baseline = Baseline.fit(rows, items, scale)
-    return Predictor(baseline, train(Dictionary.initial(settings, items), rows, baseline))
+def train_predictor(settings: Settings, rows: Rows, items: int, scale: Scale) -> RatingPredictor:
+    return RatingPredictor.trained(settings, rows, Baseline.fit(rows, items, scale))
 
 
-def correct(predictor: Predictor, grid: CorrectionGrid, rows: Rows, validation: Rows) -> Predictor:
-    users = pricing_users(validation, predictor.dictionary.settings.seed)
+def correct(predictor: Predictor, grid: CorrectionGrid, rows: Rows, validation: Rows) -> RatingPredictor:
+    assert isinstance(predictor, RatingPredictor)
+    users = scoring_users(validation, predictor.dictionary.settings.seed)
     history, validation = rows.take(users), validation.take(users)
-    (terms,), habits = predictor.survey(history, [validation], weightings_of(grid))
-    chosen, prices = choose_correction(predictor, grid, validation, terms, habits)
-    if "learned" not in grid.schemes:
+    (terms,), statistics = predictor.survey(history, [validation], weightings_of(grid))
+    chosen, scored = choose_correction(predictor, grid, validation, terms, statistics)
+    if not grid.residual_schemes:
         return chosen
-    learned, errors = weigh_learned(with_learned(chosen, rows, grid.metric), history, validation)
-    return learned if prefers_learned(grid, errors, prices[chosen.correction]) else chosen
+    fitted = (chosen.with_learned(scheme, rows, grid.metric) for scheme in grid.residual_schemes)
+    weighed = (weigh_learned(each, history, validation) for each in fitted)
+    learned, errors = min(weighed, key=lambda pair: getattr(pair[1], grid.metric))
+    return learned if prefers_learned(grid, errors, scored[chosen.correction]) else chosen
 
 
-def fit_without_validation(settings: Settings, grid: CorrectionGrid, rows: Rows, items: int, scale: Scale) -> Predictor:
+def fit_without_validation(
+    settings: Settings, grid: CorrectionGrid, rows: Rows, items: int, scale: Scale
+) -> RatingPredictor:
     """The dictionary learns from every rating. Any choice is made with a second one, on a held-out share."""
     whole = train_predictor(settings, rows, items, scale)
     scheme = grid.fixed_form_schemes[0]
@@ -57,9 +60,4 @@ def fit_without_validation(settings: Settings, grid: CorrectionGrid, rows: Rows,
 
 def refit(chosen: Predictor, rows: Rows, items: int, scale: Scale, metric: str) -> Predictor:
     """Train afresh on `rows`, keeping every choice that was made on validation."""
-    fresh = train_predictor(chosen.dictionary.settings, rows, items, scale)
-    fresh = replace(fresh, correction=chosen.correction, intervals=chosen.intervals)
-    if not chosen.learned:
-        return fresh
-    learned = with_learned(fresh, rows, metric).learned
-    return replace(fresh, learned=learned and replace(learned, weight=chosen.learned.weight))
+    return chosen.refit(rows, Baseline.fit(rows, items, scale), metric)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osdl.errors import OsdlError
-from osdl.ids import Ids, factorize_ids
-from osdl.model.rows import Rows
+from osdl.core.errors import OsdlError
+from osdl.core.ids import Ids, factorize_ids
+from osdl.core.rows import Rows
 
 # Squares of ratings, summed, must fit float32.
 MAX_RATING = 1e12
@@ -41,7 +41,7 @@ def rating_values(frame: pd.DataFrame, name: str) -> np.ndarray:
         row = int(unusable.argmax())
         raise OsdlError(
             f"Row {row} of {name} has the rating '{column.iloc[row]}'. "
-            f"A rating must be a number, no larger than {MAX_RATING:g} in size. Mend or drop that row."
+            f"A rating must be a number, no larger than {MAX_RATING:g} in size. Fix or drop that row."
         )
     return values.astype(np.float32)
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from osdl.core.rows import Rows
 from osdl.model.baseline import Baseline
-from osdl.model.habits import Habits
-from osdl.model.rows import Rows
+from osdl.model.user_statistics import UserStatistics
 
 LEVELS = np.concatenate([np.arange(200) / 200, [0.998, 0.999, 1]])
 MIN_RATINGS = 30
@@ -19,8 +19,8 @@ MIN_BAND_RATINGS = 300
 _BANDS = 3
 
 
-def _features(habits: Habits, targets: Rows, predictions: np.ndarray, baseline: Baseline) -> np.ndarray:
-    per_user = np.stack([np.ones(len(targets)), habits.misfit, habits.spread, (habits.count + 1.0) ** -0.5])
+def _features(statistics: UserStatistics, targets: Rows, predictions: np.ndarray, baseline: Baseline) -> np.ndarray:
+    per_user = np.stack([np.ones(len(targets)), statistics.misfit, statistics.spread, (statistics.count + 1.0) ** -0.5])
     score = (predictions - baseline.mean) / baseline.unit
     return np.vstack([np.repeat(per_user, targets.counts, axis=1), score, score * score])
 
@@ -40,16 +40,16 @@ class Intervals:
 
     @classmethod
     def calibrate(
-        cls, habits: Habits, validation: Rows, predictions: np.ndarray, baseline: Baseline
+        cls, statistics: UserStatistics, validation: Rows, predictions: np.ndarray, baseline: Baseline
     ) -> "Intervals | None":
-        counts, errors = validation.spread(habits.count), np.abs(predictions - validation.values)
+        counts, errors = validation.spread(statistics.count), np.abs(predictions - validation.values)
         warm = (validation.items >= 0) & (counts > 0)
         if np.count_nonzero(warm) < MIN_RATINGS:
             return None
         cold_errors = errors[~warm]
         if len(cold_errors) < MIN_BAND_RATINGS:
             cold_errors = np.abs(validation.values - baseline.mean)
-        features = _features(habits, validation, predictions, baseline)
+        features = _features(statistics, validation, predictions, baseline)
         if not warm.all():
             features, counts, errors = features[:, warm], counts[warm], errors[warm]
         coefficients = np.linalg.lstsq(features @ features.T, features @ errors)[0]
@@ -67,10 +67,12 @@ class Intervals:
         )
 
     def half_widths(
-        self, habits: Habits, targets: Rows, predictions: np.ndarray, baseline: Baseline, level: float
+        self, statistics: UserStatistics, targets: Rows, predictions: np.ndarray, baseline: Baseline, level: float
     ) -> np.ndarray:
         factors = np.array([np.interp(level, LEVELS, quantiles) for quantiles in self.quantiles])
-        counts = targets.spread(habits.count)
-        sizes = np.maximum(self.coefficients @ _features(habits, targets, predictions, baseline), self.smallest_size)
+        counts = targets.spread(statistics.count)
+        sizes = np.maximum(
+            self.coefficients @ _features(statistics, targets, predictions, baseline), self.smallest_size
+        )
         warm = (targets.items >= 0) & (counts > 0)
         return np.where(warm, sizes * factors[np.searchsorted(self.band_edges, counts)], factors[-1])

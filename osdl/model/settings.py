@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from osdl.errors import OsdlError
-from osdl.model.checks import choice, number, whole_number
+from osdl.core.checks import choice, number, whole_number
+from osdl.core.errors import OsdlError
+from osdl.model.registry import RESIDUAL_CORRECTIONS, TRAINERS
 from osdl.model.structures import Structure, Toroid, check_structure, structure_from_dict
 
 CENTERINGS = ("none", "item", "bias")
 PAPER_SCHEMES = ("S1", "S2", "S1_0", "S2_0")
-SCHEMES = ("none", *PAPER_SCHEMES, "learned")
+SCHEMES = ("none", *PAPER_SCHEMES, *RESIDUAL_CORRECTIONS)
 PAPER_BETAS = tuple(round(0.2 + 0.8 * step, 1) for step in range(19))
 METRICS = ("rmse", "mae")
 MAX_BATCH_SIZE = 4096
@@ -33,6 +34,7 @@ class Settings:
     ridge: float = 0.0
     passes: int = 1
     seed: int = 0
+    trainer: str = "online"
 
     def __post_init__(self) -> None:
         check_structure(self.structure)
@@ -45,12 +47,19 @@ class Settings:
             "ridge": number("ridge", self.ridge, at_least=0),
             "passes": whole_number("passes", self.passes, 1),
             "seed": whole_number("seed", self.seed, 0),
+            "trainer": choice("trainer", self.trainer, list(TRAINERS)),
         }
+        if checked["trainer"] == "ridge":
+            if not checked["ridge"]:
+                raise OsdlError("The ridge trainer needs a ridge above 0. Give one near the bias baseline's error.")
+            checked["trainer"] = "online"  # which a ridge turns into that trainer, so that it has one spelling
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "structure": self.structure.to_dict()}
+        """A trial's key is a hash of this, so a field added after the first release is left out at its default."""
+        stored = {**vars(self), "structure": self.structure.to_dict()}
+        return {name: value for name, value in stored.items() if (name, value) != ("trainer", "online")}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Settings":
@@ -97,7 +106,11 @@ class CorrectionGrid:
     @property
     def fixed_form_schemes(self) -> tuple[str, ...]:
         """The schemes that need no training. The learned one builds on the best of them."""
-        return tuple(scheme for scheme in self.schemes if scheme != "learned") or ("S1_0",)
+        return tuple(scheme for scheme in self.schemes if scheme not in RESIDUAL_CORRECTIONS) or ("S1_0",)
+
+    @property
+    def residual_schemes(self) -> tuple[str, ...]:
+        return tuple(scheme for scheme in self.schemes if scheme in RESIDUAL_CORRECTIONS)
 
     def gammas(self, scheme: str) -> list[tuple[float, float]] | None:
         if self.gamma0 is None or self.gamma1 is None:
@@ -106,7 +119,7 @@ class CorrectionGrid:
 
     @property
     def size(self) -> int:
-        """How many corrections every trained dictionary is priced with."""
+        """How many corrections every trained dictionary is scored with."""
         return sum(
             1 if scheme == "none" else len(self.betas) * len(self.gammas(scheme) or ["fitted"])
             for scheme in self.fixed_form_schemes
@@ -114,7 +127,7 @@ class CorrectionGrid:
 
     @property
     def needs_validation(self) -> bool:
-        return self.schemes != ("none",) and (self.size > 1 or self.gamma1 is None or "learned" in self.schemes)
+        return self.schemes != ("none",) and (self.size > 1 or self.gamma1 is None or bool(self.residual_schemes))
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

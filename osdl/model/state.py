@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from osdl.errors import OsdlError
-from osdl.ids import Ids
-from osdl.model.dictionary import Dictionary, train
+from osdl.core.errors import OsdlError
+from osdl.core.ids import Ids
+from osdl.core.rows import Rows
+from osdl.model.dictionary import Change
 from osdl.model.fitting import Scale
 from osdl.model.frames import Entries
-from osdl.model.predictor import Predictor
-from osdl.model.rows import Rows
+from osdl.model.predictors.base import Predictor
 from osdl.model.settings import CorrectionGrid
 
 
@@ -25,8 +25,7 @@ class State:
 
     def for_prediction_only(self) -> "State":
         """Without users or learning statistics, as a trial's file holds it."""
-        old = self.predictor.dictionary
-        predictor = replace(self.predictor, dictionary=Dictionary(old.settings, old.matrix, {}, old.steps))
+        predictor = self.predictor.without_statistics()
         return replace(self, predictor=predictor, users=Ids(), ratings=Rows.empty())
 
     def histories(self, user_ids: list[str], given: Entries | None) -> Rows:
@@ -49,8 +48,7 @@ class State:
 
     def updated(self, more: Entries) -> "State":
         """After learning from every user in `more`, each with all of their ratings so far."""
-        baseline, dictionary = self.predictor.baseline, self.predictor.dictionary
-        if not dictionary.statistics:
+        if not self.predictor.dictionary.statistics:
             raise OsdlError(
                 "This is a trial's model, which keeps no learning statistics and so cannot be updated. "
                 "Update the sweep's winner, models:/NAME@best, or call fit."
@@ -59,9 +57,7 @@ class State:
         new = more.rows(users, items)
         ratings = self.ratings.merged(new)
         affected = np.flatnonzero(new.counts)
-        rows = ratings.take(affected)
-        dictionary = dictionary.with_new_items(len(items) - len(self.items), baseline.item_counts)
-        baseline = baseline.updated(new.take(affected), rows, len(items), widen=self.scale is None)
-        dictionary = train(dictionary, rows, baseline, origin=dictionary.steps)
-        predictor = replace(self.predictor, baseline=baseline, dictionary=dictionary)
+        before = self.predictor.baseline
+        after = before.updated(new.take(affected), ratings.take(affected), len(items), widen=self.scale is None)
+        predictor = self.predictor.updated(Change(new=new, ratings=ratings, before=before, after=after))
         return replace(self, predictor=predictor, items=items, users=users, ratings=ratings)

@@ -4,27 +4,22 @@ import io
 import json
 import zipfile
 import zlib
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from osdl import __version__
-from osdl.errors import OsdlError, check_format_version
-from osdl.ids import Ids
-from osdl.model.baseline import Baseline
-from osdl.model.correction import Correction
-from osdl.model.dictionary import Dictionary
-from osdl.model.intervals import Intervals
-from osdl.model.learned import LearnedCorrection
-from osdl.model.network import Network
-from osdl.model.predictor import Predictor
-from osdl.model.rows import Rows
-from osdl.model.settings import CorrectionGrid, Settings
+from osdl.core.arrays import Arrays, grouped, members
+from osdl.core.errors import OsdlError, check_format_version
+from osdl.core.ids import Ids
+from osdl.core.rows import Rows
+from osdl.core.version import __version__
+from osdl.model.predictors.base import predictor_of_kind
+from osdl.model.settings import CorrectionGrid
 from osdl.model.state import State
 
 FORMAT_VERSION = 1
+MODEL_FILE = "model.npz"
 
 
 def _json_array(value: Any) -> np.ndarray:
@@ -32,31 +27,17 @@ def _json_array(value: Any) -> np.ndarray:
 
 
 def write_state(state: State, stream: BinaryIO) -> None:
-    predictor, learned = state.predictor, state.predictor.learned
-    baseline = vars(predictor.baseline)
-    header = {
+    header, arrays = state.predictor.to_parts()
+    header |= {
         "format_version": FORMAT_VERSION,
         "osdl_version": __version__,
-        "settings": predictor.dictionary.settings.to_dict(),
-        "steps": predictor.dictionary.steps,
+        "predictor": state.predictor.kind,
         "grid": state.grid.to_dict(),
         "scale": state.scale,
-        "correction": asdict(predictor.correction),
-        "baseline": {name: value for name, value in baseline.items() if not isinstance(value, np.ndarray)},
-        "learned_weight": learned and learned.weight,
     }
-    groups: dict[str, dict[Any, np.ndarray]] = {
-        "baseline": {name: value for name, value in baseline.items() if isinstance(value, np.ndarray)},
-        "statistics": predictor.dictionary.statistics,
-        "ratings": vars(state.ratings),
-        "intervals": vars(predictor.intervals) if predictor.intervals else {},
-        "learned": {"popular": learned.popular, **dict(enumerate(learned.network.parameters))} if learned else {},
-    }
-    arrays: dict[str, Any] = {
-        f"{group}.{name}": array for group, members in groups.items() for name, array in members.items()
-    }
-    arrays |= {"items": _json_array(list(state.items.texts)), "users": _json_array(list(state.users.texts))}
-    np.savez(stream, header=_json_array(header), dictionary=predictor.dictionary.matrix, **arrays)
+    texts = {"header": header, "items": list(state.items.texts), "users": list(state.users.texts)}
+    stored: dict[str, Any] = {name: _json_array(value) for name, value in texts.items()}
+    np.savez(stream, **(stored | arrays | grouped("ratings", vars(state.ratings))))
 
 
 def state_to_bytes(state: State) -> bytes:
@@ -65,38 +46,25 @@ def state_to_bytes(state: State) -> bytes:
     return stream.getvalue()
 
 
-def _build(header: dict[str, Any], archive: Any) -> State:
-    def group(name: str) -> dict[str, Any]:
-        return {key.split(".")[1]: archive[key] for key in archive.files if key.startswith(f"{name}.")}
-
-    settings = Settings.from_dict(header["settings"])
-    learned = None
-    if arrays := group("learned"):
-        network = Network([arrays[str(index)] for index in range(len(arrays) - 1)])
-        learned = LearnedCorrection(arrays["popular"], network, header["learned_weight"])
-    matrix, intervals = archive["dictionary"], group("intervals")
-    predictor = Predictor(
-        Baseline(**header["baseline"], **group("baseline")),
-        Dictionary(settings, matrix, group("statistics"), header["steps"]),
-        Correction(**header["correction"]),
-        learned,
-        Intervals(**intervals) if intervals else None,
+def _build(header: dict[str, Any], arrays: Arrays) -> State:
+    items, users = (Ids(json.loads(arrays[name].tobytes())) for name in ("items", "users"))
+    state = State(
+        predictor=predictor_of_kind(header.get("predictor", "rating")).from_parts(header, arrays),
+        grid=CorrectionGrid.from_dict(header["grid"]),
+        scale=(header["scale"][0], header["scale"][1]) if header["scale"] else None,
+        items=items,
+        users=users,
+        ratings=Rows(**members("ratings", arrays)),
     )
-    items, users = (Ids(json.loads(archive[name].tobytes())) for name in ("items", "users"))
-    scale = (header["scale"][0], header["scale"][1]) if header["scale"] else None
-    state = State(predictor, CorrectionGrid.from_dict(header["grid"]), scale, items, users, Rows(**group("ratings")))
-    _check_shapes(state, matrix)
+    _check_shapes(state)
     return state
 
 
-def _check_shapes(state: State, matrix: np.ndarray) -> None:
+def _check_shapes(state: State) -> None:
     """The kernels trust their indices, so a file must not be able to send them astray."""
-    ratings, dictionary, items = state.ratings, state.predictor.dictionary, len(state.items)
-    shape = (items, dictionary.settings.structure.atoms)
-    per_item = [*dictionary.statistics.values(), state.predictor.baseline.item_counts]
+    ratings, items = state.ratings, len(state.items)
     fits = (
-        matrix.shape == shape
-        and all(array.shape in (shape, (items,)) for array in per_item)
+        len(state.predictor.baseline.item_counts) == items
         and len(ratings) == len(state.users)
         and ratings.starts[0] == 0
         and ratings.starts[-1] == ratings.size == len(ratings.values)
@@ -114,7 +82,7 @@ def read_state(source: Path | bytes) -> State:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
                 check_format_version(name, header["format_version"], FORMAT_VERSION)
-                return _build(header, archive)
+                return _build(header, dict(archive))
         except OsdlError:
             raise
         except (
@@ -131,3 +99,11 @@ def read_state(source: Path | bytes) -> State:
                 f"{name} is not an osdl model, or is damaged. "
                 "Give a file that `save` or a sweep wrote, or copy it again."
             ) from None
+
+
+def model_file(path: Path) -> Path:
+    """The file itself, or the one in a run's or an MLflow model's folder."""
+    for candidate in (path, path / MODEL_FILE, path / "data" / MODEL_FILE):
+        if candidate.is_file():
+            return candidate
+    raise OsdlError(f"There is no model at {path}. Give a saved model's file, or a URI such as models:/NAME@best.")

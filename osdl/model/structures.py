@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from osdl.errors import OsdlError
-from osdl.model.checks import number, whole_number
+from osdl.core.checks import number, whole_number
+from osdl.core.errors import OsdlError
 
 MAX_ATOMS = 1024
 MAX_GROUPS = 16384

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from osdl.core.rows import Rows
 from osdl.model.baseline import Baseline
 from osdl.model.dictionary import Dictionary
-from osdl.model.habits import Habits
 from osdl.model.kernels.neighbours import estimate, neighbour_means, neighbour_scratch
-from osdl.model.rows import Rows
+from osdl.model.user_statistics import UserStatistics
 
 # A similarity ("S1" or "S2") with its β.
 Weighting = tuple[str, float]
@@ -41,14 +41,13 @@ class CodedUsers:
 
     def __init__(self, dictionary: Dictionary, baseline: Baseline, history: Rows) -> None:
         self.dictionary, self.baseline, self.history = dictionary, baseline, history
-        self.centred = baseline.centre(history, dictionary.settings.centering)
-        self.codes = dictionary.coder.code(dictionary.padded, self.centred)
+        self.coding = dictionary.trainer.code(dictionary, baseline, history)
         # The paper's sign: prediction minus rating.
-        self.residuals = self._estimate(history) - self.centred.values
+        self.residuals = self._estimate(history) - self.coding.centred.values
 
     def _estimate(self, targets: Rows) -> np.ndarray:
         estimates = np.empty(targets.size, np.float32)
-        estimate(self.dictionary.padded, self.codes, targets.starts, targets.items, estimates)
+        estimate(self.dictionary.padded, self.coding.codes, targets.starts, targets.items, estimates)
         return estimates
 
     def terms(self, targets: Rows, weightings: Sequence[Weighting]) -> Terms:
@@ -70,9 +69,8 @@ class CodedUsers:
                 means,
                 neighbour_scratch(directions.shape[1], int(history.counts.max())),
             )
-        offsets = self.baseline.offsets(history, targets, self.dictionary.settings.centering)
-        return Terms(offsets, self._estimate(targets), dict(zip(ordered, means, strict=True)))
+        return Terms(self.coding.offsets(targets), self._estimate(targets), dict(zip(ordered, means, strict=True)))
 
     @cached_property
-    def habits(self) -> Habits:
-        return Habits.of(self.history, self.residuals, self.baseline)
+    def statistics(self) -> UserStatistics:
+        return UserStatistics.of(self.history, self.residuals, self.baseline)

@@ -9,10 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from osdl.errors import OsdlError, suggest
-from osdl.loading import MODEL_FILE
+from osdl.core.errors import OsdlError, suggest
 from osdl.model.estimator import OSDL
-from osdl.model.storage import read_state
+from osdl.model.storage import MODEL_FILE, read_state
 from osdl.sweep.conclusion import SUMMARY_FILE
 from osdl.sweep.runs import TABLE_FILE
 from osdl.tracking.client import all_runs

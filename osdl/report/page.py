@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from osdl.files import write_atomically
+from osdl.core.files import write_atomically
 from osdl.report import collect, figures, tables
 from osdl.tracking.client import connected
 from osdl.tracking.experiment import files_in_folder
-from osdl.workspace import existing_tracking_uri
+from osdl.tracking.workspace import existing_tracking_uri
 
 REPORT_FILE = "report.html"
 _STYLE = """

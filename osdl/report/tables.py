@@ -5,12 +5,12 @@ import os
 
 import pandas as pd
 
-from osdl.model.checks import choice
+from osdl.core.checks import choice
 from osdl.model.settings import METRICS, SCHEMES
 from osdl.report.collect import SweepData, collect
 from osdl.sweep.runs import as_written
 from osdl.tracking.client import connected
-from osdl.workspace import existing_tracking_uri
+from osdl.tracking.workspace import existing_tracking_uri
 
 LEADERBOARD_ROWS = 15
 _NAMES = {"kappa": "κ", "rho": "ρ", "eta": "η", "beta": "β", "batch_size": "R"}

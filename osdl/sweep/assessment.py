@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from osdl.model.correction import Errors, cheapest, weightings_of
-from osdl.model.predictor import Predictor
-from osdl.model.selection import MAX_PRICED_RATINGS, choose_correction, pricing_users, shuffled_users
+from osdl.evaluation.dataset import Splits
+from osdl.metrics.rating import Errors
+from osdl.model.corrections.neighbours import best_correction, weightings_of
+from osdl.model.predictors.rating import RatingPredictor
+from osdl.model.selection import MAX_SCORED_RATINGS, choose_correction, scoring_users, shuffled_users
 from osdl.model.settings import CorrectionGrid
-from osdl.sweep.dataset import Splits
 
 # The base sample is the larger of these.
 SAMPLE_USERS, SAMPLE_RATINGS = 2048, 10_000
@@ -32,7 +33,7 @@ TABLE_COLUMNS = (
 class Assessment:
     """`sample` has the errors on the base sample, and `metrics` those on all the users assessed."""
 
-    predictor: Predictor
+    predictor: RatingPredictor
     sample: dict[str, float]
     metrics: dict[str, float]
     table: list[dict[str, Any]]
@@ -62,27 +63,27 @@ class Assessor:
         self.in_sample[self.order[: self.sample_size]] = True
 
     def _users(self, sample: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those on whom corrections are priced, and those who only add to the chosen one's errors."""
+        """Those on whom corrections are scored, and those who only add to the chosen one's errors."""
         everyone = np.arange(len(self.in_sample))
         if sample:
             return np.sort(self.order[: sample * self.sample_size]), everyone[:0]
-        if self.splits.validation.size <= MAX_PRICED_RATINGS:
+        if self.splits.validation.size <= MAX_SCORED_RATINGS:
             return everyone, everyone[:0]
-        priced = pricing_users(self.splits.validation, self.seed)
-        return priced, np.setdiff1d(everyone, priced, assume_unique=True)
+        scored = scoring_users(self.splits.validation, self.seed)
+        return scored, np.setdiff1d(everyone, scored, assume_unique=True)
 
-    def assess(self, predictor: Predictor, sample: int) -> Assessment:
+    def assess(self, predictor: RatingPredictor, sample: int) -> Assessment:
         """On `sample` times the base sample or, if that is 0, on all users."""
         splits, baseline = self.splits, predictor.baseline
         users, others = self._users(sample)
         validation, test = splits.validation.take(users), splits.test.take(users)
-        terms, habits = predictor.survey(splits.train.take(users), [validation, test], weightings_of(self.grid))
-        predictor, prices = choose_correction(predictor, self.grid, validation, terms[0], habits)
+        terms, statistics = predictor.survey(splits.train.take(users), [validation, test], weightings_of(self.grid))
+        predictor, scored = choose_correction(predictor, self.grid, validation, terms[0], statistics)
 
         table = {
             correction: {**asdict(correction), **errors.named("val"), "users": len(users)}
             | (correction.errors(terms[1], test.values, baseline).named("test") if test.size else {})
-            for correction, errors in prices.items()
+            for correction, errors in scored.items()
         }
         parts = [(users, (validation, test), terms)]
         if len(others):
@@ -108,6 +109,8 @@ class Assessor:
             if sampled.any():
                 on_sample |= Errors.of(predictions[sampled], truth[sampled]).named(prefix)
         for scheme in self.grid.fixed_form_schemes:
-            best = table[cheapest({c: errors for c, errors in prices.items() if c.scheme == scheme}, self.grid.metric)]
+            best = table[
+                best_correction({c: errors for c, errors in scored.items() if c.scheme == scheme}, self.grid.metric)
+            ]
             metrics |= {f"{scheme}/{name}": value for name, value in best.items() if name.startswith(("val_", "test_"))}
         return Assessment(predictor, on_sample, metrics, list(table.values()), len(users) + len(others))

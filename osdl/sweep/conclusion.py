@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
+from osdl.evaluation.dataset import Dataset
+from osdl.metrics.bootstrap import paired_differences
 from osdl.model import fitting
-from osdl.model.comparison import paired_differences
 from osdl.model.estimator import OSDL
 from osdl.model.storage import read_state
 from osdl.sweep.contest import Contest
-from osdl.sweep.dataset import Dataset
 from osdl.sweep.record import DIVERGED, FAILED, STOPPED, Record
 from osdl.sweep.runs import trial_name, trial_params
 from osdl.tracking.experiment import Experiment, RunContent
@@ -29,7 +29,7 @@ def winner_model(contest: Contest, dataset: Dataset) -> OSDL:
         first = next(record.error for record in contest.records.values() if record.error).splitlines()[0]
         raise OsdlError(
             f"None of the {len(contest.records)} trials finished. The first error was: {first} "
-            "Mend that, and run the sweep under another --name."
+            "Fix that, and run the sweep under another --name."
         )
     state = read_state(contest.journal.outcome(ranking[0]).model)
     return OSDL.from_state(replace(state, users=dataset.users, ratings=dataset.splits.train))

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from osdl.evaluation.dataset import Splits
+from osdl.model.corrections.learned import learning_passes
 from osdl.model.dictionary import Dictionary, train
-from osdl.model.learned import learning_passes
-from osdl.model.predictor import Predictor
+from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.selection import shuffled_users
 from osdl.model.settings import Settings
 from osdl.sweep.assessment import SAMPLE_USERS
-from osdl.sweep.dataset import Splits
 from osdl.sweep.spec import Spec
 from osdl.sweep.stopping import Checkpoint, checkpoints
 
@@ -50,7 +50,7 @@ def _seconds_per_user(settings: Settings, splits: Splits) -> float:
     for _ in range(2):  # the first also loads the kernels
         began = time.perf_counter()
         dictionary = train(Dictionary.initial(replace(settings, passes=1), len(splits.items)), rows, splits.baseline)
-        Predictor(splits.baseline, dictionary).survey(rows, [targets], [("S1", 1.0 + step) for step in range(76)])
+        RatingPredictor(splits.baseline, dictionary).survey(rows, [targets], [("S1", 1.0 + step) for step in range(76)])
         timings.append(time.perf_counter() - began)
     return min(timings) / (2 * len(users))
 

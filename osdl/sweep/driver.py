@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from osdl.data.shards import Manifest
+from osdl.evaluation.dataset import Dataset, load_dataset
 from osdl.loading import load
 from osdl.model.kernels.warming import load_kernels
 from osdl.model.settings import Settings
 from osdl.sweep import conclusion
 from osdl.sweep.contest import Contest
-from osdl.sweep.dataset import Dataset, load_dataset
 from osdl.sweep.grid import expand, trial_key
 from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.journal import Journal
@@ -26,9 +26,9 @@ from osdl.sweep.runtime import check_address, ray_runtime
 from osdl.sweep.spec import Spec
 from osdl.tracking.client import connected, create_database, redact
 from osdl.tracking.experiment import Experiment, RunContent, differences, refuse_changes
-from osdl.tracking.outbox import Outbox
 from osdl.tracking.registry import register
-from osdl.workspace import Workspace
+from osdl.tracking.upload_queue import UploadQueue
+from osdl.tracking.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -113,20 +113,20 @@ class Sweep:
                 self.journal.drop_files(record)
 
         settings = {trial_key(each): each for each in trials}
-        with Outbox(self.tracking_uri, self.say) as outbox:
+        with UploadQueue(self.tracking_uri, self.say) as uploads:
             users = int(np.count_nonzero(self.dataset.splits.train.counts))
             contest = Contest(
-                self.spec, trials, users, self.journal, lambda record: outbox.send(partial(upload, record))
+                self.spec, trials, users, self.journal, lambda record: uploads.send(partial(upload, record))
             )
-            search_seconds = 0.0 if contest.is_over else self._search(contest, outbox, interrupts)
-            outbox.call(experiment.drop_strays)
+            search_seconds = 0.0 if contest.is_over else self._search(contest, uploads, interrupts)
+            uploads.call(experiment.drop_strays)
 
             winner = conclusion.winner_model(contest, self.dataset)
             found = conclusion.findings(contest, self.dataset, experiment)
             best = {**found["leaderboard"][0], "model_uri": f"models:/{self.name}@best"}
             scores = {f"osdl.{name}": str(best[name]) for name in ("val_rmse", "test_rmse", "test_mae")}
             tags = {**self._tags, **scores, "osdl.kind": "winner"}
-            best["version"] = outbox.call(
+            best["version"] = uploads.call(
                 lambda: register(experiment.client, winner, self.name, best["run_id"], "best", tags)
             )
             work = sum(record.seconds for record in contest.records.values())
@@ -140,11 +140,11 @@ class Sweep:
                 **found,
                 "seconds": {"total": time.monotonic() - began, "search": search_seconds, "work": work},
             }
-            outbox.call(lambda: experiment.log(conclusion.summary_run(result)))
+            uploads.call(lambda: experiment.log(conclusion.summary_run(result)))
         self.journal.write("result", result)
         return result
 
-    def _search(self, contest: Contest, outbox: Outbox, interrupts: Interrupts) -> float:
+    def _search(self, contest: Contest, uploads: UploadQueue, interrupts: Interrupts) -> float:
         trials, begun = len(contest.records), sum(record.legs > 0 for record in contest.records.values())
         data = f"{self.manifest.name}{' (synthetic)' * self.manifest.synthetic}"
         self.say(
@@ -164,7 +164,7 @@ class Sweep:
 
                 def on_turn() -> None:
                     interrupts.check()
-                    outbox.check()
+                    uploads.check()
                     progress.update()
 
                 run_search(

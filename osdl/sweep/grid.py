@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from osdl.evaluation.dataset import Splits
 from osdl.model.settings import Settings
 from osdl.model.structures import Structure
-from osdl.sweep.dataset import Splits
 from osdl.sweep.spec import AUTO, Spec
 
 

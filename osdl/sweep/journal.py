@@ -11,8 +11,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from osdl.errors import OsdlError, check_format_version
-from osdl.files import write_atomically
+from osdl.core.errors import OsdlError, check_format_version
+from osdl.core.files import write_atomically
 from osdl.sweep.record import FINISHED, WAITING, Outcome, Record
 
 FORMAT_VERSION = 1

@@ -6,18 +6,18 @@ import time
 import traceback
 from dataclasses import asdict, dataclass
 
-from osdl.errors import DivergedError
-from osdl.ids import Ids
-from osdl.model.correction import Errors
+from osdl.core.errors import DivergedError
+from osdl.core.ids import Ids
+from osdl.core.rows import Rows
+from osdl.evaluation.dataset import Splits
+from osdl.metrics.rating import Errors
 from osdl.model.dictionary import Dictionary, train
-from osdl.model.predictor import Predictor
-from osdl.model.rows import Rows
-from osdl.model.selection import prefers_learned, pricing_users, weigh_learned, with_learned
+from osdl.model.predictors.rating import RatingPredictor
+from osdl.model.selection import prefers_learned, scoring_users, weigh_learned
 from osdl.model.settings import CorrectionGrid, Settings
 from osdl.model.state import State
 from osdl.model.storage import read_state, state_to_bytes
 from osdl.sweep.assessment import Assessor, table_as_csv
-from osdl.sweep.dataset import Splits
 from osdl.sweep.record import DIVERGED, FAILED, FINISHED, Outcome, Record
 from osdl.sweep.stopping import Checkpoint
 
@@ -59,7 +59,7 @@ class LegRunner:
         record.seconds += time.thread_time() - began
         return Outcome(record, model, table)
 
-    def _train(self, leg: Leg, record: Record) -> tuple[Predictor, str]:
+    def _train(self, leg: Leg, record: Record) -> tuple[RatingPredictor, str]:
         splits = self.splits
         if record.curve:
             dictionary, visits = (
@@ -70,7 +70,7 @@ class LegRunner:
             dictionary, visits = Dictionary.initial(leg.settings, len(splits.items)), 0
         for checkpoint in leg.checkpoints:
             dictionary = train(dictionary, splits.train, splits.baseline, visits, checkpoint.visits)
-            found = self.assessor.assess(Predictor(splits.baseline, dictionary), checkpoint.sample)
+            found = self.assessor.assess(RatingPredictor(splits.baseline, dictionary), checkpoint.sample)
             judged = found.metrics[f"val_{self.grid.metric}"]
             record.curve.append({"visits": checkpoint.visits, "judged": judged, **found.sample})
             record.coded_users += checkpoint.visits - visits + found.coded_users
@@ -79,10 +79,11 @@ class LegRunner:
             record.state, record.metrics = FINISHED, found.metrics
         return found.predictor, table_as_csv(found.table)
 
-    def _learn(self, leg: Leg, record: Record) -> tuple[Predictor, str]:
+    def _learn(self, leg: Leg, record: Record) -> tuple[RatingPredictor, str]:
         splits, plain = self.splits, read_state(leg.so_far.model).predictor
-        users = pricing_users(splits.validation, self.seed)
-        learned = with_learned(plain, splits.train, self.grid.metric)
+        assert isinstance(plain, RatingPredictor)
+        users = scoring_users(splits.validation, self.seed)
+        learned = plain.with_learned(self.grid.residual_schemes[0], splits.train, self.grid.metric)
         learned, _ = weigh_learned(learned, splits.train.take(users), splits.validation.take(users))
         validation, test = (
             Errors.of(learned.predict(splits.train, rows), rows.values) for rows in (splits.validation, splits.test)

@@ -5,9 +5,9 @@ import time
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from osdl.evaluation.dataset import Splits
 from osdl.sweep.contest import Contest
 from osdl.sweep.cost import expected_codings, learned_codings, relative_cost
-from osdl.sweep.dataset import Splits
 from osdl.sweep.record import WAITING
 
 _BAR_SECONDS, _LINE_SECONDS = 1.0, 5.0

@@ -9,18 +9,18 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from osdl.core.errors import OsdlError
+from osdl.core.threads import usable_cores
 from osdl.data.readers import ReadOptions
 from osdl.data.shards import Manifest, read_manifest
 from osdl.data.sources import prepare
-from osdl.errors import OsdlError
-from osdl.model.threads import usable_cores
+from osdl.evaluation.dataset import load_dataset
 from osdl.sweep.cost import estimate_seconds
-from osdl.sweep.dataset import load_dataset
 from osdl.sweep.driver import Sweep
 from osdl.sweep.grid import expand
 from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.spec import Spec, load_spec
-from osdl.workspace import Workspace
+from osdl.tracking.workspace import Workspace
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any] | Spec
 DataSource = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None

@@ -3,9 +3,8 @@
 from math import log2
 from typing import Any
 
-from osdl.loading import MODEL_FILE
 from osdl.model.settings import Settings
-from osdl.model.storage import read_state, state_to_bytes
+from osdl.model.storage import MODEL_FILE, read_state, state_to_bytes
 from osdl.sweep.record import DIVERGED, FAILED, Outcome, Record
 from osdl.tracking.experiment import RunContent
 

@@ -15,9 +15,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from osdl.environment import environment
-from osdl.errors import OsdlError
-from osdl.files import cache_folder
+from osdl.core.environment import environment
+from osdl.core.errors import OsdlError
+from osdl.core.files import cache_folder
 
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -91,7 +91,7 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
     stack.enter_context(environment(settings))
     import ray
 
-    from osdl.model.threads import usable_cores
+    from osdl.core.threads import usable_cores
 
     ray._private.ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before
     stack.callback(_shut_down)
@@ -137,9 +137,9 @@ def ray_runtime(address: str | None) -> Iterator[bool]:
             raise
         except Exception as error:
             reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-            mend = "Run this on one of its nodes, with its token" if address else "Check for free disk and memory"
+            fix = "Run this on one of its nodes, with its token" if address else "Check for free disk and memory"
             raise OsdlError(
-                f"Ray did not {f'connect to {address}' if address else 'start'}: {reason}. {mend}."
+                f"Ray did not {f'connect to {address}' if address else 'start'}: {reason}. {fix}."
             ) from None
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
         yield not address

@@ -15,9 +15,9 @@ from ray import tune
 from ray.tune.execution.tune_controller import TuneController
 from ray.tune.search import Searcher
 
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
+from osdl.evaluation.dataset import Splits
 from osdl.sweep.contest import Contest
-from osdl.sweep.dataset import Splits
 from osdl.sweep.record import FAILED
 from osdl.sweep.trainable import OsdlTrainable, Parcel
 

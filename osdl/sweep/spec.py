@@ -8,8 +8,8 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from osdl.errors import OsdlError, check_format_version, suggest
-from osdl.model.checks import choice, whole_number
+from osdl.core.checks import choice, whole_number
+from osdl.core.errors import OsdlError, check_format_version, suggest
 from osdl.model.settings import PAPER_SCHEMES, CorrectionGrid, Settings
 from osdl.model.structures import STRUCTURES, Groups, Structure, Toroid, Tree
 from osdl.sweep.spec_text import listed, mapping, parse_number, parse_numbers, parse_yaml

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from osdl.errors import OsdlError, suggest
+from osdl.core.errors import OsdlError, suggest
 
 _DECIMAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _POWER = re.compile(rf"({_DECIMAL})(?:\^[({{]?({_DECIMAL})[)}}]?)?")
@@ -33,7 +33,7 @@ def parse_yaml(text: str) -> Any:
         return yaml.load(text.translate(_TYPOGRAPHY).expandtabs(2), _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise OsdlError(f"{line}{error.problem}. Mend the YAML there.") from None
+        raise OsdlError(f"{line}{error.problem}. Fix the YAML there.") from None
     except (yaml.YAMLError, RecursionError):
         raise OsdlError("This is not YAML text. Give a spec like those in tune/.") from None
 

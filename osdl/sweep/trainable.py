@@ -6,8 +6,8 @@ from typing import Any
 from ray import tune
 from threadpoolctl import threadpool_limits
 
+from osdl.evaluation.dataset import Splits
 from osdl.model.settings import CorrectionGrid
-from osdl.sweep.dataset import Splits
 from osdl.sweep.legs import LegRunner
 
 

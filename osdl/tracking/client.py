@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from osdl.environment import environment
-from osdl.errors import OsdlError
-from osdl.workspace import Workspace
+from osdl.core.environment import environment
+from osdl.core.errors import OsdlError
+from osdl.tracking.workspace import Workspace
 
 OFFLINE_SETTINGS = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 _SETTINGS = {
@@ -85,7 +85,7 @@ def create_database(workspace: Workspace) -> None:
             except Exception as error:
                 raise OsdlError(
                     f"{workspace.database} could not be created: {reason(error)}. "
-                    "Mend that, and run the same command again."
+                    "Fix that, and run the same command again."
                 ) from None
             database.replace(workspace.database)
 
@@ -101,7 +101,7 @@ def connected(uri: str) -> Iterator[Any]:
         except Exception as error:
             raise OsdlError(
                 f"MLflow at {redact(uri)} cannot be reached: {reason(error)}. "
-                "Start it or mend the tracking URI, and run the same command again."
+                "Start it or fix the tracking URI, and run the same command again."
             ) from None
         try:
             yield client
@@ -109,7 +109,7 @@ def connected(uri: str) -> Iterator[Any]:
             if not is_store_fault(error):
                 raise
             raise OsdlError(
-                f"MLflow at {redact(uri)} failed: {reason(error)}. Mend that, and run the same command again."
+                f"MLflow at {redact(uri)} failed: {reason(error)}. Fix that, and run the same command again."
             ) from None
 
 

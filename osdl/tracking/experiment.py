@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from osdl.errors import OsdlError, check_format_version
+from osdl.core.errors import OsdlError, check_format_version
 from osdl.tracking.client import all_runs
 
 FORMAT_VERSION = 1

@@ -1,14 +1,15 @@
 """A model behind MLflow's pyfunc interface. MLflow imports this module by name, so nothing is pickled."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from osdl.errors import OsdlError
-from osdl.loading import load
+from osdl.core.errors import OsdlError
 from osdl.model.estimator import OSDL
 from osdl.model.frames import check_frame, rating_values
+from osdl.model.storage import model_file, read_state
 
 
 class RatingModel:
@@ -50,4 +51,4 @@ class RatingModel:
 
 
 def _load_pyfunc(path: str) -> RatingModel:
-    return RatingModel(load(path))
+    return RatingModel(OSDL.from_state(read_state(model_file(Path(path)))))

@@ -11,12 +11,11 @@ from urllib.parse import unquote, urlparse
 
 import pandas as pd
 
-import osdl
-from osdl.errors import OsdlError, suggest
-from osdl.loading import MODEL_FILE
+from osdl.core.errors import OsdlError, suggest
 from osdl.model.estimator import OSDL
+from osdl.model.storage import MODEL_FILE
 from osdl.tracking.client import connected, is_missing, is_store_fault, reason, redact
-from osdl.workspace import existing_tracking_uri
+from osdl.tracking.workspace import existing_tracking_uri
 
 # What loading and predicting import. osdl itself travels with the model, as it is on no package index.
 _REQUIREMENTS = ("mlflow", "numba", "numpy", "pandas", "scipy", "threadpoolctl")
@@ -37,7 +36,7 @@ def save_pyfunc(model: OSDL, folder: Path) -> None:
     with tempfile.TemporaryDirectory(prefix="osdl-pyfunc-") as scratch:
         model.save(Path(scratch, MODEL_FILE))
         code = shutil.copytree(
-            Path(osdl.__file__).parent,
+            Path(__file__).parents[1],
             Path(scratch, "osdl"),
             ignore=shutil.ignore_patterns("__pycache__", ".*"),
             copy_function=shutil.copyfile,
@@ -86,8 +85,8 @@ def find_version(client: Any, uri: str) -> Any:
         if not is_missing(error):
             raise
         names = [each.name for each in client.search_registered_models(max_results=50)]
-        mend = suggest(name, names) if names else "Let a sweep finish first."
-        raise OsdlError(f"There is no model '{name}' at {redact(client.tracking_uri)}. {mend}") from None
+        fix = suggest(name, names) if names else "Let a sweep finish first."
+        raise OsdlError(f"There is no model '{name}' at {redact(client.tracking_uri)}. {fix}") from None
     newest = max((int(each.version) for each in registered.latest_versions), default=0)
     numbers = dict(registered.aliases) if "@" in path else {str(number): number for number in range(1, newest + 1)}
     numbers["latest"] = newest

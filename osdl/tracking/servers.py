@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
 from osdl.tracking.client import OFFLINE_SETTINGS, quiet_mlflow
 
 if TYPE_CHECKING:

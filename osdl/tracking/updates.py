@@ -7,7 +7,7 @@ from osdl.model.estimator import OSDL
 from osdl.tracking.client import connected
 from osdl.tracking.experiment import Experiment, RunContent
 from osdl.tracking.registry import find_version, register
-from osdl.workspace import existing_tracking_uri
+from osdl.tracking.workspace import existing_tracking_uri
 
 ALIAS = "updated"
 

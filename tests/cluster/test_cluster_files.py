@@ -11,7 +11,7 @@ from cluster.local_head import environment
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from osdl.cluster.config import Login, read_login
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
 
 CHECKOUT = Path(__file__).parents[2]
 SHIPPED = ["cluster.yaml", "cluster-aws.yaml"]

@@ -12,7 +12,7 @@ from osdl.cluster.config import read_login
 from osdl.cluster.head import open_head
 from osdl.cluster.head_record import HeadRecord, code_digests
 from osdl.cluster.ssh import PortBusyError, connect
-from osdl.errors import OsdlError
+from osdl.core.errors import OsdlError
 
 
 @pytest.fixture

@@ -18,8 +18,8 @@ import xlwt
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import ReadWarning, decode_text, decoding, limits, read_ratings
-from osdl.errors import OsdlError
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.data.readers.ReadWarning")
 

@@ -15,13 +15,12 @@ from typer.testing import CliRunner
 
 from osdl.cli.ingest import ingest as ingest_command
 from osdl.cli.reading import as_flags, with_read_options
-from osdl.data import partition, sources, writer
+from osdl.core.errors import OsdlError
 from osdl.data.demo import demo_ratings
 from osdl.data.hashing import hash_texts
 from osdl.data.ingest import ingest
 from osdl.data.readers import ReadOptions, decoding, read_ratings
-from osdl.data.shards import is_shard_folder, read_manifest, read_shards, write_shards
-from osdl.errors import OsdlError
+from osdl.data.shards import is_shard_folder, partition, read_manifest, read_shards, sources, write_shards, writer
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from osdl.core.errors import OsdlError
 from osdl.data import jester
 from osdl.data.ingest import ingest
 from osdl.data.shards import read_manifest
 from osdl.data.sources import prepare
-from osdl.errors import OsdlError
 
 FILES = {name: name.encode() * 5000 for name in jester.CHECKSUMS}
 

@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import ReadWarning
-from osdl.errors import OsdlError
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.data.readers.ReadWarning")
 

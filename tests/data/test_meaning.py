@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import ReadWarning, decoding, read_ids, read_pairs, read_ratings, read_titles
-from osdl.errors import OsdlError
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.data.readers.ReadWarning")
 

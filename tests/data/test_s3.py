@@ -4,12 +4,12 @@ import uuid
 
 import pytest
 
+from osdl.core.errors import OsdlError
 from osdl.data.ingest import ingest
 from osdl.data.readers import read_ratings
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.sources import prepare
 from osdl.data.store import S3Folder
-from osdl.errors import OsdlError
 
 KEY, SECRET = "fake-key-id", "fake-secret-key"
 

@@ -5,10 +5,10 @@ import pytest
 from ratings import long_tailed, rmse, split
 
 import osdl
-from osdl.errors import DivergedError
+from osdl.core.errors import DivergedError
+from osdl.core.rows import Rows
 from osdl.model.baseline import Baseline
 from osdl.model.dictionary import Dictionary, train
-from osdl.model.rows import Rows
 from osdl.model.settings import Settings
 
 SMALL = {"structure": osdl.Toroid(3, 1), "kappa": 2**-6}
@@ -35,7 +35,7 @@ def test_the_dictionary_step_matches_the_equations(structure, rho, batch_size, e
     users, items = np.nonzero(~np.isnan(ratings))
     rows = Rows.from_entries(users, items, ratings[users, items], 42)
     start = Dictionary.initial(Settings(structure, 2**-4, rho, batch_size, eta), 21)
-    found = start.learn(rows, np.arange(42), Baseline.fit(rows, 21)).matrix
+    found = start.trainer.learn(start, rows, np.arange(42), Baseline.fit(rows, 21)).matrix
     expected = oracle.learn(start.matrix.astype(float), ratings, structure.weight_matrix(), 2**-4, rho, batch_size, eta)
     np.testing.assert_allclose(found, expected, atol=2e-3)
     assert np.abs(found - start.matrix).max() > 0.03

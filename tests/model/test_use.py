@@ -5,7 +5,7 @@ from ratings import rmse, split
 
 import osdl
 from osdl.data.demo import demo_ratings
-from osdl.model.comparison import paired_differences
+from osdl.metrics.bootstrap import paired_differences
 
 pytestmark = pytest.mark.filterwarnings("error::osdl.FallbackWarning")
 

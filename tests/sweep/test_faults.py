@@ -9,7 +9,7 @@ from collections import Counter
 import pytest
 from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, trial_runs, wait_until
 
-from osdl.model.threads import usable_cores
+from osdl.core.threads import usable_cores
 
 
 def repeated_legs(runner):

@@ -3,7 +3,7 @@ from ratings import long_tailed
 
 import osdl
 from osdl.data.ingest import ingest
-from osdl.sweep.dataset import load_dataset
+from osdl.evaluation.dataset import load_dataset
 from osdl.sweep.grid import expand
 from osdl.sweep.spec import load_spec
 from osdl.sweep.spec_text import parse_number

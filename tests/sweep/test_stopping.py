@@ -3,9 +3,9 @@ import random
 import pytest
 from sweeps import SPEC
 
+from osdl.evaluation.dataset import load_dataset
 from osdl.model.settings import Settings
 from osdl.sweep.contest import Contest
-from osdl.sweep.dataset import load_dataset
 from osdl.sweep.grid import expand
 from osdl.sweep.journal import Journal
 from osdl.sweep.legs import LegRunner
@@ -81,7 +81,7 @@ def test_a_trial_whose_checkpoint_is_damaged_is_trained_again(splits, tmp_path):
 
 
 def test_only_finalists_get_the_learned_correction(splits, tmp_path, monkeypatch):
-    monkeypatch.setattr("osdl.model.learned.MAX_PASSES", 3)
+    monkeypatch.setattr("osdl.model.corrections.learned.MAX_PASSES", 3)
     spec = parse_spec(parse_yaml(SPEC.replace("{beta", "{scheme: [S1_0, learned], beta") + "finalists: 1"))
     contest, settled = play(spec, splits, tmp_path)
     (finalist,) = [record for record in contest.ranking() if record.tried_learned]
@@ -89,11 +89,11 @@ def test_only_finalists_get_the_learned_correction(splits, tmp_path, monkeypatch
     assert "learned/test_rmse" in settled[finalist.key][2] and len(settled) == 16
 
 
-def test_pricing_on_a_sample_still_scores_everyone(splits, tmp_path, monkeypatch):
+def test_scoring_on_a_sample_still_scores_everyone(splits, tmp_path, monkeypatch):
     spec = parse_spec({"structures": [{"tree": {"levels": 3}}], "kappa": 0.25, "correction": "none"})
     whole = play(spec, splits, tmp_path / "a")[0].ranking()[0].metrics
     for module in ("osdl.model.selection", "osdl.sweep.assessment"):
-        monkeypatch.setattr(f"{module}.MAX_PRICED_RATINGS", 500)
+        monkeypatch.setattr(f"{module}.MAX_SCORED_RATINGS", 500)
     sampled = play(spec, splits, tmp_path / "b")[0].ranking()[0].metrics
     assert (
         sampled["test_rmse"] == pytest.approx(whole["test_rmse"])

@@ -13,7 +13,8 @@ from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, mlflow
 
 import osdl
 from osdl.cli.summary import describe_result
-from osdl.data.shards import read_manifest, write_shards
+from osdl.data.ingest import write_shards
+from osdl.data.shards import read_manifest
 
 
 def run_model(result, run):

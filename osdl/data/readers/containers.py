@@ -15,10 +15,10 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from osdl.data.manifest import MANIFEST_FILE
+from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
 from osdl.data.readers.delimited import Opener
-from osdl.errors import OsdlError
+from osdl.data.shards.manifest import MANIFEST_FILE
 
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
-from osdl.errors import OsdlError
 
 CHUNK_BYTES = 4 * 2**20
 _GUESSED_CODE_PAGE = "cp1252"

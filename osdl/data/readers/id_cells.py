@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from osdl.core.errors import OsdlError
+from osdl.core.ids import factorize_ids
 from osdl.data.readers import limits
 from osdl.data.readers.numbers import Fault
 from osdl.data.readers.table import TEXT, Block, Table, shown
-from osdl.errors import OsdlError
-from osdl.ids import factorize_ids
 
 _WHOLE_NUMBER_AS_DECIMAL = r"^(-?\d+\.0)?$"
 _ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[eE]\+\d\d$"

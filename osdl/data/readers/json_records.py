@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
 from osdl.data.readers.delimited import TextFile
 from osdl.data.readers.names import key
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
-from osdl.errors import OsdlError
 
 
 class _Number(str):

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import files_of
 from osdl.data.readers.id_cells import IdColumn, cell_texts
 from osdl.data.readers.long import fault_in, used_columns
@@ -20,7 +21,6 @@ from osdl.data.readers.report import ReadWarning
 from osdl.data.readers.stream import is_path
 from osdl.data.readers.table import Table
 from osdl.data.readers.typed import memory_table
-from osdl.errors import OsdlError
 
 _TITLES_FILE = re.compile(r"(.*/)?(movies|items|titles|products|books|jokes)\.[^/]*", re.IGNORECASE)
 

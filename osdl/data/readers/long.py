@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import report as counts
 from osdl.data.readers.id_cells import IdColumn, cell_texts, is_blank
 from osdl.data.readers.names import columns_named, key, names_a_summary, names_some_id, roles_named
@@ -16,7 +17,6 @@ from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.outline import Outline
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block, Table, shown
-from osdl.errors import OsdlError
 
 NAME_THE_COLUMNS = "Name the columns with --user-column, --item-column and --rating-column"
 _OR_WIDE = "If there is a row for each user and a column for each item, pass --layout wide"

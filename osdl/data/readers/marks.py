@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers.report import Report
-from osdl.errors import OsdlError
 
 USUAL_MARKS = [sign * (10**digits - 1) for digits in range(2, 10) for sign in (1, -1)]
 _KEPT = 8  # distinct values at each end

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import TEXT, shown
-from osdl.errors import OsdlError
 
 Fault = Callable[[int, str], OsdlError]  # from a cell's place in the column, and what is wrong with it
 

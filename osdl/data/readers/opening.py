@@ -2,6 +2,7 @@
 
 import re
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import File
 from osdl.data.readers.delimited import DelimitedTable, TextFile
 from osdl.data.readers.json_records import JsonTable
@@ -9,7 +10,6 @@ from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import EmptyTableError, Table
 from osdl.data.readers.typed import parquet_table
 from osdl.data.readers.workbooks import sheets_of
-from osdl.errors import OsdlError
 
 _WORKBOOKS = (b"\xd0\xcf\x11\xe0", b"PK\x03\x04")
 _JSON_ARRAY = re.compile(r"\[\s*[\[{]|\[\s*\]\s*\Z")

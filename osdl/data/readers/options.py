@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, fields
 from typing import Any
 
-from osdl.errors import OsdlError, suggest
+from osdl.core.errors import OsdlError, suggest
 
 _CHOICES = {"layout": ("long", "wide", "jester"), "decimal": (".", ","), "date_order": ("dmy", "mdy")}
 _DELIMITER_NAMES = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}

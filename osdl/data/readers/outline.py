@@ -3,11 +3,11 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 
+from osdl.core.errors import OsdlError, suggest
 from osdl.data.readers.names import find_column, key, roles_named
 from osdl.data.readers.numbers import number
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import Row, Table, shown
-from osdl.errors import OsdlError, suggest
 
 _MOST_TITLE_ROWS = 30
 

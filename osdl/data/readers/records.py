@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
 from osdl.data.readers.delimiters import SPACES
 from osdl.data.readers.table import TEXT
-from osdl.errors import OsdlError
 
 _OPEN_QUOTE = re.compile(r' *"(?:[^"]++|"")*+\Z')
 _STAND_IN = "\x1f"  # for a delimiter of several characters, as Arrow takes only one

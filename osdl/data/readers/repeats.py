@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import REPEATS, Report
-from osdl.errors import OsdlError
 
 _DAY_AND_MONTH = r"^(?P<first>\d{1,2})(?P<mark>[./-])(?P<second>\d{1,2})[./-]\d{2}"
 _NUMBER = re.compile(r"-?\d+([.,]\d*)?([eE][-+]?\d+)?")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import PurePath
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import File
 from osdl.data.readers.layout import Layout, layout_of
 from osdl.data.readers.long import LongLayout
@@ -12,7 +13,6 @@ from osdl.data.readers.opening import tables_in
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import EmptyTableError, Table
-from osdl.errors import OsdlError
 
 # What data sets keep beside their ratings. A file of any other name is never passed over.
 _SIDE_TABLE = re.compile(

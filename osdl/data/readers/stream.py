@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import files_of
 from osdl.data.readers.layout import Layout, layout_of
 from osdl.data.readers.marks import ScaleWatch
@@ -19,7 +20,6 @@ from osdl.data.readers.typed import arrow_table, memory_table
 from osdl.data.readers.wide import WideLayout
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
-from osdl.errors import OsdlError
 
 _SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64()})
 

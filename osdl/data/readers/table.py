@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
-from osdl.errors import OsdlError
 
 TEXT = pa.large_string()
 BLOCK_CELLS = 1_000_000

@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from osdl.core.errors import OsdlError
+from osdl.core.ids import id_text
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
-from osdl.errors import OsdlError
-from osdl.ids import id_text
 
 Batches = Callable[[int], Iterable[list[pa.Array]]]  # from a number of rows to columns of at most that many
 

@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from osdl.core.errors import OsdlError
+from osdl.core.ids import factorize_ids
 from osdl.data.readers import report as counts
 from osdl.data.readers.id_cells import IdColumn, is_blank
 from osdl.data.readers.long import check_no_total_row, time_texts
@@ -15,8 +17,6 @@ from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.outline import Outline
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block
-from osdl.errors import OsdlError
-from osdl.ids import factorize_ids
 
 
 @dataclass

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from osdl.core.errors import OsdlError, suggest
 from osdl.data.readers import limits
 from osdl.data.readers.names import find_column
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
-from osdl.errors import OsdlError, suggest
 
 _EXACT_BELOW = 1e15  # spreadsheets keep 15 digits
 

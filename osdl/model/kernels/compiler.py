@@ -19,7 +19,7 @@ import numba
 from numba import types
 from numba.core import caching
 
-from osdl.files import cache_folder
+from osdl.core.files import cache_folder
 
 
 def _array(dtype: Any, *, readonly: bool = True, ndim: int = 1) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from osdl.model.kernels import coding, habits, learning, neighbours, pricing, ranking  # noqa: F401
+from osdl.model.kernels import coding, learning, moments, neighbours, ranking, scoring  # noqa: F401
 from osdl.model.kernels.compiler import KERNELS, kernel_folder
 
 

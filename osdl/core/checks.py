@@ -1,0 +1,37 @@
+"""Checks of arguments at the public edge."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+from osdl.core.errors import OsdlError, suggest
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    if not _is_number(value) or value != int(value) or value < low or (high is not None and value > high):
+        allowed = f"of {low} or more" if high is None else f"from {low} to {high:,}"
+        raise OsdlError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, *, above: float = -math.inf, at_least: float = -math.inf, below: float = math.inf
+) -> float:
+    if not _is_number(value) or not (above < value < below and value >= at_least):
+        limits = {"above": above, "of at least": at_least, "below": below}
+        allowed = " and".join(f" {word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+        raise OsdlError(f"{name} must be a finite number{allowed}, not {value!r}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """One of `choices`, in any letter case. None stands for "none"."""
+    for option in choices:
+        if str(value).strip().lower() == option.lower():
+            return option
+    raise OsdlError(f"{name} cannot be {value!r}. {suggest(value, choices)}")

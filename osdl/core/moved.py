@@ -1,0 +1,61 @@
+"""Import paths of earlier releases, which programs and pickles still name."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# For each module that is gone, the modules that now hold its names. All are relative to `osdl`.
+MODULES = {
+    "data.manifest": ["data.shards.manifest"],
+    "data.partition": ["data.shards.partition"],
+    "data.publish": ["data.shards.publish"],
+    "data.split": ["data.splitting"],
+    "data.writer": ["data.shards.writer"],
+    "environment": ["core.environment"],
+    "errors": ["core.errors"],
+    "files": ["core.files"],
+    "ids": ["core.ids"],
+    "model.checks": ["core.checks"],
+    "model.comparison": ["metrics.bootstrap"],
+    "model.correction": ["model.corrections.neighbours"],
+    "model.habits": ["model.user_statistics"],
+    "model.learned": ["model.corrections.learned"],
+    "model.network": ["model.corrections.network"],
+    "model.predictor": ["model.predictors.rating"],
+    "model.rows": ["core.rows"],
+    "model.threads": ["core.threads"],
+    "sweep.dataset": ["evaluation.dataset"],
+    "workspace": ["tracking.workspace"],
+}
+RENAMED = {
+    "Habits": "UserStatistics",
+    "Predictor": "RatingPredictor",
+    "cheapest": "best_correction",
+    "price": "score_corrections",
+}
+
+
+def find_moved(old_module: str, homes: Sequence[str], name: str) -> Any:
+    if not name.startswith("__"):
+        for home in homes:
+            module = import_module(f"osdl.{home}")
+            if hasattr(module, current := RENAMED.get(name, name)):
+                return getattr(module, current)
+    raise AttributeError(f"module {old_module!r} has no attribute {name!r}")
+
+
+class _MovedModules(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name.startswith("osdl.") and name.removeprefix("osdl.") in MODULES else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        homes = MODULES[module.__name__.removeprefix("osdl.")]
+        vars(module)["__getattr__"] = lambda name: find_moved(module.__name__, homes, name)
+
+
+def keep_old_paths() -> None:
+    sys.meta_path.append(_MovedModules())

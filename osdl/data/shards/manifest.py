@@ -1,0 +1,63 @@
+"""The record of what a shard folder holds. A folder is complete once it has one."""
+
+import json
+import re
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from osdl.core.errors import OsdlError, check_format_version
+
+FORMAT_VERSION = 1
+MANIFEST_FILE = "_manifest.json"  # Parquet readers pass over names that start with "_"
+SHARD_FILE = re.compile(r"shard-\d{5}-[0-9a-f]{8}\.parquet")
+# Present while a folder is filled file by file. It is no Parquet file, so other readers stop at it too.
+UNFINISHED_FILE = "INGEST-UNFINISHED"
+
+
+@dataclass(frozen=True)
+class Shard:
+    file: str
+    rows: int
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Manifest:
+    format_version: int
+    name: str
+    synthetic: bool
+    fingerprint: str
+    seed: int
+    users: int
+    items: int
+    ratings: int
+    scale: tuple[float, float] | None  # only when the user gave one
+    rating_range: tuple[float, float]  # over all three splits, so for display and never for training
+    splits: dict[str, int]
+    shards: tuple[Shard, ...]
+    understood: dict[str, Any] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, content: bytes, where: str) -> "Manifest":
+        try:
+            stored = json.loads(content)
+            check_format_version(f"The manifest of {where}", stored.get("format_version"), FORMAT_VERSION)
+            values = {each.name: stored[each.name] for each in fields(cls)}
+            values["shards"] = tuple(Shard(**shard) for shard in stored["shards"])
+            values["scale"] = tuple(stored["scale"]) if stored["scale"] else None
+            values["rating_range"] = tuple(stored["rating_range"])
+            manifest = cls(**values)
+            if not all(SHARD_FILE.fullmatch(shard.file) for shard in manifest.shards):
+                raise ValueError("not the name of a shard")
+            if sum(shard.rows for shard in manifest.shards) != manifest.ratings:
+                raise ValueError("the shards do not add up")
+        except OsdlError:
+            raise
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise OsdlError(
+                f"{MANIFEST_FILE} in {where} is damaged. Run `osdl ingest` again to make the shards anew."
+            ) from None
+        return manifest

@@ -1,0 +1,61 @@
+"""Reading a shard folder, and checking that it is whole."""
+
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from osdl.core.errors import OsdlError
+from osdl.data.shards.manifest import MANIFEST_FILE, SHARD_FILE, UNFINISHED_FILE, Manifest, Shard
+from osdl.data.store import Folder, open_folder
+
+
+def _holds_shards(names: list[str]) -> bool:
+    return any(name in (MANIFEST_FILE, UNFINISHED_FILE) or SHARD_FILE.fullmatch(name) for name in names)
+
+
+def is_shard_folder(location: str | Path) -> bool:
+    """Whether an ingest wrote here. `read_manifest` tells whether it finished."""
+    return _holds_shards(open_folder(location).names())
+
+
+def _manifest_of(folder: Folder) -> Manifest:
+    names = folder.names()
+    if MANIFEST_FILE in names:
+        return Manifest.from_json(folder.read(MANIFEST_FILE), str(folder))
+    if _holds_shards(names):
+        raise OsdlError(f"{folder} is an incomplete ingest: it has no {MANIFEST_FILE}. Run `osdl ingest` again.")
+    raise OsdlError(f"There are no shards in {folder}. Make them with `osdl ingest SOURCE --out {folder}`.")
+
+
+def read_manifest(location: str | Path) -> Manifest:
+    return _manifest_of(open_folder(location))
+
+
+def _verified_content(folder: Folder, shard: Shard) -> bytes:
+    fix = "Restore it, or run `osdl ingest` again with the same sources and seed."
+    try:
+        content = folder.read(shard.file)
+    except FileNotFoundError:
+        raise OsdlError(f"The shard {shard.file} is missing from {folder}. {fix}") from None
+    if hashlib.sha256(content).hexdigest() != shard.sha256:
+        raise OsdlError(f"The shard {shard.file} in {folder} is damaged: its checksum is wrong. {fix}")
+    return content
+
+
+def verify_shards(location: str | Path) -> Manifest:
+    """The manifest, once every shard has matched its checksum."""
+    folder = open_folder(location)
+    manifest = _manifest_of(folder)
+    for shard in manifest.shards:
+        _verified_content(folder, shard)
+    return manifest
+
+
+def read_shards(location: str | Path) -> Iterator[pa.Table]:
+    """Each shard's user, item, rating and split. A user's rows are adjacent, and users come shuffled."""
+    folder = open_folder(location)
+    for shard in _manifest_of(folder).shards:
+        yield pq.ParquetFile(pa.BufferReader(_verified_content(folder, shard))).read()

@@ -1,0 +1,112 @@
+"""Writing shards one by one, while keeping the counts and the fingerprint for their manifest."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from osdl.core.errors import OsdlError
+from osdl.core.files import write_atomically
+from osdl.data.hashing import hash_texts
+from osdl.data.shards.manifest import FORMAT_VERSION, MANIFEST_FILE, Manifest, Shard
+from osdl.data.splitting import SPLITS, assign_splits
+
+_FEWEST_RATINGS = 10
+_FINGERPRINTED_ROW = np.dtype([("user", "<u8"), ("item", "<u8"), ("rating", "<f8"), ("split", "i1")])
+
+
+class ShardWriter:
+    """Takes tables of whole users in order of user hash, with no pair twice."""
+
+    def __init__(self, folder: Path, seed: int) -> None:
+        self._folder = folder
+        self._seed = seed
+        self._shards: list[Shard] = []
+        self._digest = hashlib.sha256()
+        self._users = 0
+        self._items = pa.array([], pa.large_string())
+        self._split_sizes = np.zeros(len(SPLITS), np.int64)
+        self._range = (np.inf, -np.inf)
+
+    def add(self, table: pa.Table) -> None:
+        """Write one shard. A column `split`, of places in SPLITS, overrides the seeded split."""
+        users = table["user"].combine_chunks().dictionary_encode()
+        items = table["item"].combine_chunks().dictionary_encode()
+        user_hashes, item_hashes = hash_texts(users.dictionary), hash_texts(items.dictionary)
+        user_codes, item_codes = users.indices.to_numpy(), items.indices.to_numpy()
+        # One order for any input order, so that the same ratings train the same model.
+        user_ranks = np.argsort(np.argsort(user_hashes))
+        item_ranks = np.argsort(_shortest_first(items.dictionary))
+        order = np.argsort(user_ranks[user_codes] * len(item_ranks) + item_ranks[item_codes])
+        user_codes, item_codes = user_codes[order], item_codes[order]
+
+        rows = np.empty(len(order), _FINGERPRINTED_ROW)
+        rows["user"], rows["item"] = user_hashes[user_codes], item_hashes[item_codes]
+        rows["rating"] = ratings = table["rating"].to_numpy()[order]
+        if "split" in table.column_names:
+            splits = table["split"].to_numpy()[order]
+        else:
+            splits = assign_splits(rows["user"], rows["item"], self._seed)
+        rows["split"] = splits
+
+        self._digest.update(rows.view(np.uint8).data)
+        self._users += len(users.dictionary)
+        self._items = pc.unique(pa.concat_arrays([self._items, items.dictionary]))
+        self._split_sizes += np.bincount(splits, minlength=len(SPLITS))
+        self._range = (min(self._range[0], float(ratings.min())), max(self._range[1], float(ratings.max())))
+        columns = {
+            "user": users.dictionary.cast(pa.string()).take(user_codes),
+            "item": items.dictionary.cast(pa.string()).take(item_codes),
+            "rating": ratings,
+            "split": pa.array(SPLITS).take(splits),
+        }
+        self._write(pa.table(columns))
+
+    def _write(self, table: pa.Table) -> None:
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, compression="zstd", write_statistics=False)
+        content = sink.getvalue().to_pybytes()
+        checksum = hashlib.sha256(content).hexdigest()
+        shard = Shard(f"shard-{len(self._shards):05d}-{checksum[:8]}.parquet", len(table), checksum)
+        write_atomically(self._folder / shard.file, content)
+        self._shards.append(shard)
+
+    def finish(
+        self, *, name: str, synthetic: bool, scale: tuple[float, float] | None, understood: dict[str, Any]
+    ) -> Manifest:
+        splits = dict(zip(SPLITS, self._split_sizes.tolist(), strict=True))
+        ratings = sum(splits.values())
+        if ratings < _FEWEST_RATINGS or 0 in splits.values():
+            sizes = ", ".join(f"{size} for {split}" for split, size in splits.items())
+            raise OsdlError(
+                f"There are too few ratings to split: {ratings} in all, with {sizes}. It takes at least "
+                f"{_FEWEST_RATINGS}, and one in each part. Add ratings: a hundred are almost always enough."
+            )
+        self._digest.update(json.dumps(scale).encode())
+        manifest = Manifest(
+            format_version=FORMAT_VERSION,
+            name=name,
+            synthetic=synthetic,
+            fingerprint=self._digest.hexdigest(),
+            seed=self._seed,
+            users=self._users,
+            items=len(self._items),
+            ratings=ratings,
+            scale=scale,
+            rating_range=self._range,
+            splits=splits,
+            shards=tuple(self._shards),
+            understood=understood,
+        )
+        write_atomically(self._folder / MANIFEST_FILE, json.dumps(manifest.to_dict(), indent=2) + "\n")
+        return manifest
+
+
+def _shortest_first(texts: pa.Array) -> np.ndarray:
+    keys = pa.table({"length": pc.utf8_length(texts), "text": texts})
+    return pc.sort_indices(keys, [("length", "ascending"), ("text", "ascending")]).to_numpy()

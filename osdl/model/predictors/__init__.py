@@ -1,0 +1,1 @@
+"""Models without ids: from users' rows of ratings to predictions."""

@@ -1,0 +1,130 @@
+"""One dictionary with its corrections."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from osdl.core.arrays import Arrays, grouped, members
+from osdl.core.rows import Rows
+from osdl.model.baseline import Baseline
+from osdl.model.corrections.neighbours import Correction
+from osdl.model.corrections.residual import ResidualCorrection, residual_correction
+from osdl.model.dictionary import Change, Dictionary, Mix, train
+from osdl.model.intervals import Intervals
+from osdl.model.predictors.base import Predictor
+from osdl.model.settings import Settings
+from osdl.model.terms import CodedUsers, Terms, Weighting
+from osdl.model.user_statistics import UserStatistics
+
+
+@dataclass(frozen=True)
+class RatingPredictor(Predictor):
+    baseline: Baseline
+    dictionary: Dictionary
+    correction: Correction = field(default_factory=Correction)
+    learned: ResidualCorrection | None = None
+    intervals: Intervals | None = None
+    kind: ClassVar[str] = "rating"
+
+    @classmethod
+    def trained(cls, settings: Settings, rows: Rows, baseline: Baseline) -> Self:
+        return cls(baseline, train(Dictionary.initial(settings, len(baseline.item_counts)), rows, baseline))
+
+    @property
+    def scheme(self) -> str:
+        return self.learned.scheme if self.learned else self.correction.scheme
+
+    @property
+    def uses_blas(self) -> bool:
+        return self.learned is not None
+
+    def code(self, history: Rows) -> CodedUsers:
+        return CodedUsers(self.dictionary, self.baseline, history)
+
+    def scores(self, users: CodedUsers, targets: Rows) -> np.ndarray:
+        scores = self.correction.apply(users.terms(targets, self.correction.weightings))
+        return scores + self.learned.residuals(users, targets, scores) if self.learned else scores
+
+    def survey(
+        self, history: Rows, targets: Sequence[Rows], weightings: Sequence[Weighting]
+    ) -> tuple[list[Terms], UserStatistics]:
+        """The terms for several sets of targets, for the cost of coding the users once."""
+        terms = [Terms.allocate(rows.size, weightings) for rows in targets]
+
+        def fill(users: CodedUsers, block: slice) -> UserStatistics:
+            for whole, rows in zip(terms, targets, strict=True):
+                whole.fill(rows.starts[block.start], users.terms(rows.span(block), weightings))
+            return users.statistics
+
+        return terms, UserStatistics.joined(list(self.map_users(fill, history, targets[0])))
+
+    def contributions(self, history: Rows, item: int) -> tuple[np.ndarray, dict[str, float]]:
+        target, users, dictionary, correction = Rows.single(item), self.code(history), self.dictionary, self.correction
+        terms = users.terms(target, correction.weightings)
+        shares, rest = np.zeros(history.size), float(terms.offset[0])
+        if item >= 0 and history.size:
+            mix = Mix(correction.gamma0, correction.gamma1 * correction.weights(dictionary, history.items, item))
+            shares, rest = dictionary.trainer.explain(dictionary, self.baseline, history, item, mix)
+        named = {"(baseline)": rest}
+        if self.learned:
+            named["(learned)"] = float(self.learned.residuals(users, target, correction.apply(terms))[0])
+        return shares, named
+
+    def with_learned(self, scheme: str, rows: Rows, metric: str) -> Self:
+        learned = residual_correction(scheme).fit(self.dictionary, self.baseline, self.correction, rows, metric)
+        return replace(self, learned=learned)
+
+    def updated(self, change: Change) -> Self:
+        return replace(self, baseline=change.after, dictionary=self.dictionary.trainer.update(self.dictionary, change))
+
+    def refit(self, rows: Rows, baseline: Baseline, metric: str) -> Self:
+        fresh = self.trained(self.dictionary.settings, rows, baseline)
+        fresh = replace(fresh, correction=self.correction, intervals=self.intervals)
+        if not self.learned:
+            return fresh
+        learned = fresh.with_learned(self.learned.scheme, rows, metric).learned
+        return replace(fresh, learned=learned and learned.with_weight(self.learned.weight))
+
+    def without_statistics(self) -> Self:
+        return replace(self, dictionary=self.dictionary.without_statistics())
+
+    def to_parts(self) -> tuple[dict[str, Any], Arrays]:
+        dictionary, baseline = self.dictionary, vars(self.baseline)
+        header = {
+            "settings": dictionary.settings.to_dict(),
+            "steps": dictionary.steps,
+            "correction": asdict(self.correction),
+            "baseline": {name: value for name, value in baseline.items() if not isinstance(value, np.ndarray)},
+            "learned_scheme": self.learned and self.learned.scheme,
+            "learned_weight": self.learned and self.learned.weight,
+        }
+        return header, {
+            "dictionary": dictionary.matrix,
+            **grouped("baseline", {name: value for name, value in baseline.items() if isinstance(value, np.ndarray)}),
+            **grouped("parameters", dictionary.parameters),
+            **grouped("statistics", dictionary.statistics),
+            **grouped("intervals", vars(self.intervals) if self.intervals else {}),
+            **grouped("learned", self.learned.to_arrays() if self.learned else {}),
+        }
+
+    @classmethod
+    def from_parts(cls, header: dict[str, Any], arrays: Arrays) -> Self:
+        settings, matrix = Settings.from_dict(header["settings"]), arrays["dictionary"]
+        baseline = Baseline(**header["baseline"], **members("baseline", arrays))
+        if matrix.shape != (len(baseline.item_counts), settings.structure.atoms):
+            raise ValueError("the dictionary does not fit its items and atoms")
+        dictionary = Dictionary(
+            settings, matrix, members("statistics", arrays), header["steps"], members("parameters", arrays)
+        )
+        dictionary.trainer.check(dictionary)
+        learned, intervals = members("learned", arrays), members("intervals", arrays)
+        kind = residual_correction(header.get("learned_scheme") or "learned")
+        return cls(
+            baseline=baseline,
+            dictionary=dictionary,
+            correction=Correction(**header["correction"]),
+            learned=kind.from_arrays(learned, header["learned_weight"]) if learned else None,
+            intervals=Intervals(**intervals) if intervals else None,
+        )

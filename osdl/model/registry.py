@@ -1,0 +1,18 @@
+"""Every trainer, trained correction and predictor. A new one is one module, and one line here.
+
+They are listed by name, so that settings can be checked without loading any kernel.
+"""
+
+# Each is a `dictionary.Trainer`.
+TRAINERS = {
+    "online": "osdl.model.trainers.online:OnlineTrainer",
+    "ridge": "osdl.model.trainers.ridge:RidgeTrainer",
+}
+# Each is a `corrections.residual.ResidualCorrection`.
+RESIDUAL_CORRECTIONS = {
+    "learned": "osdl.model.corrections.learned:LearnedCorrection",
+}
+# Each is a `predictors.base.Predictor`, under the name that a model file gives it.
+PREDICTORS = {
+    "rating": "osdl.model.predictors.rating:RatingPredictor",
+}

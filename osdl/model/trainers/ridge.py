@@ -1,0 +1,28 @@
+"""The online trainer for long tails: a ridge prior takes the place of the unit ball."""
+
+import numpy as np
+
+from osdl.model.baseline import Baseline
+from osdl.model.dictionary import Dictionary
+from osdl.model.kernels.learning import learn_with_ridge
+from osdl.model.kernels.simd import aligned_zeros, pad_rows
+from osdl.model.settings import Settings
+from osdl.model.trainers.minibatch import MinibatchTrainer, Step, initial_noise
+
+
+class RidgeTrainer(MinibatchTrainer):
+    def initial(self, settings: Settings, items: int) -> Dictionary:
+        noise = initial_noise(settings, items)
+        statistics = {"curvature": np.zeros_like(noise), "last_step": np.zeros(items, np.int64)}
+        return Dictionary(settings, noise * np.float32(0.1 * settings.ridge**0.5), statistics, 0)
+
+    def prepare(self, dictionary: Dictionary, baseline: Baseline) -> Step:
+        matrix, curvature = pad_rows(dictionary.padded), pad_rows(dictionary.statistics["curvature"])
+        last_step, atoms = dictionary.statistics["last_step"].copy(), dictionary.coder.atoms
+        return Step(
+            kernel=learn_with_ridge,
+            state=(matrix, curvature, last_step, baseline.item_counts),
+            work=aligned_zeros(dictionary.settings.batch_size * matrix.shape[1]),
+            matrix=matrix[:, :atoms],
+            statistics={"curvature": curvature[:, :atoms], "last_step": last_step},
+        )

@@ -1,0 +1,106 @@
+"""The workspace: a folder with MLflow's database and artifacts, ingested data, and each sweep's journal."""
+
+import json
+import os
+import sqlite3
+import sys
+from contextlib import closing
+from pathlib import Path
+
+from filelock import FileLock
+
+from osdl.core.errors import OsdlError, check_format_version
+from osdl.core.files import write_atomically
+
+FORMAT_VERSION = 1
+DEFAULT_FOLDER = "osdl-workspace"
+# Where MLflow keeps absolute paths.
+_PATH_COLUMNS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+)
+
+
+class Workspace:
+    def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
+        self.root = Path(folder or os.environ.get("OSDL_WORKSPACE") or DEFAULT_FOLDER).expanduser().resolve()
+        self.database, self.artifacts = self.root / "mlflow.db", self.root / "artifacts"
+        self.data, self.sweeps = self.root / "data", self.root / "sweeps"
+        self._marker = self.root / "workspace.json"
+
+    @property
+    def tracking_uri(self) -> str:
+        return f"sqlite:///{self.database}"
+
+    def lock(self) -> FileLock:
+        """Held briefly, while something that all sweeps share is set up."""
+        return FileLock(self.root / ".lock")
+
+    def create(self) -> "Workspace":
+        if odd := set("?%#") & set(str(self.root)):
+            raise OsdlError(
+                f"MLflow cannot open a database under {self.root}, whose path has '{odd.pop()}'. "
+                "Choose another --workspace."
+            )
+        if self.root.is_file():
+            raise OsdlError(f"The workspace {self.root} is a file. Give a folder with --workspace.")
+        self.root.mkdir(parents=True, exist_ok=True)
+        if not self._marker.exists():
+            self._mark()
+        return self.open()
+
+    def open(self) -> "Workspace":
+        """Check the format, and follow the folder if it has been moved or copied."""
+        if not self._marker.exists():
+            return self
+        try:
+            marker = json.loads(self._marker.read_bytes())
+            check_format_version(f"The workspace {self.root}", marker["format_version"], FORMAT_VERSION)
+            before = marker["artifacts"]
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+            raise OsdlError(f"{self._marker} is damaged. Delete it, and run the same command again.") from None
+        if before != self.artifacts.as_uri():
+            with self.lock():
+                self._relocate(before)
+                self._mark()
+        return self
+
+    def _mark(self) -> None:
+        write_atomically(
+            self._marker, json.dumps({"format_version": FORMAT_VERSION, "artifacts": self.artifacts.as_uri()})
+        )
+
+    def _relocate(self, before: str) -> None:
+        if not self.database.exists():
+            return
+        with closing(sqlite3.connect(self.database, timeout=30)) as connection, connection:
+            for table, column in _PATH_COLUMNS:
+                connection.execute(
+                    f"UPDATE {table} SET {column} = :now || substr({column}, length(:before) + 1) "
+                    f"WHERE substr({column}, 1, length(:before)) = :before",
+                    {"before": before + "/", "now": self.artifacts.as_uri() + "/"},
+                )
+
+
+def existing_tracking_uri(tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> str:
+    """Where to read from: the given URI, the given workspace, MLflow's own setting, or the default workspace."""
+    chosen = tracking_uri or (None if workspace else _mlflow_setting())
+    if chosen and not chosen.startswith("sqlite:///"):
+        return chosen
+    database = Path(chosen.removeprefix("sqlite:///")) if chosen else Workspace(workspace).database
+    if not database.is_file():
+        raise OsdlError(
+            f"There is no MLflow database at {database}. Run `osdl sweep` first, or say where the sweep ran "
+            "with --workspace or --tracking-uri."
+        )
+    home = Workspace(database.parent).open()
+    return chosen or home.tracking_uri
+
+
+def _mlflow_setting() -> str | None:
+    mlflow = sys.modules.get("mlflow")
+    if mlflow and mlflow.is_tracking_uri_set():
+        return str(mlflow.get_tracking_uri())
+    return os.environ.get("MLFLOW_TRACKING_URI")
