@@ -1,0 +1,88 @@
+"""Whole fits in one process: train, choose, and train again on more ratings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from osdl.core.rows import Rows
+from osdl.metrics.rating import Errors
+from osdl.model.baseline import Baseline
+from osdl.model.corrections.neighbours import Correction, weightings_of
+from osdl.model.predictors.base import Predictor
+from osdl.model.predictors.rating import RatingPredictor
+from osdl.model.selection import choose_correction, prefers_learned, scoring_users, weigh_learned
+from osdl.model.settings import CorrectionGrid, Settings
+
+HELD_OUT_SHARE = 0.1
+Scale = tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A predictor, with its error and the bias baseline's on held-out ratings, if any were held out."""
+
+    predictor: Predictor
+    error: float | None = None
+    baseline_error: float | None = None
+
+
+def train_predictor(settings: Settings, rows: Rows, items: int, scale: Scale) -> RatingPredictor:
+    return RatingPredictor.trained(settings, rows, Baseline.fit(rows, items, scale))
+
+
+def _corrected(predictor: RatingPredictor, grid: CorrectionGrid, rows: Rows, validation: Rows) -> Fit:
+    users = scoring_users(validation, predictor.dictionary.settings.seed)
+    history, validation = rows.take(users), validation.take(users)
+    (terms,), statistics = predictor.survey(history, [validation], weightings_of(grid))
+    chosen, scored = choose_correction(predictor, grid, validation, terms, statistics)
+    errors, baseline = scored[chosen.correction], predictor.baseline
+    if grid.residual_schemes:
+        fitted = (chosen.with_learned(scheme, rows, grid.metric) for scheme in grid.residual_schemes)
+        weighed = (weigh_learned(each, history, validation) for each in fitted)
+        learned, learned_errors = min(weighed, key=lambda pair: getattr(pair[1], grid.metric))
+        if prefers_learned(grid, learned_errors, errors):
+            chosen, errors = learned, learned_errors
+    baseline_errors = Errors.of(baseline.clip(baseline.predict(history, validation)), validation.values)
+    return Fit(chosen, getattr(errors, grid.metric), getattr(baseline_errors, grid.metric))
+
+
+def correct(predictor: Predictor, grid: CorrectionGrid, rows: Rows, validation: Rows) -> Predictor:
+    """Choose the correction again, and calibrate the intervals."""
+    assert isinstance(predictor, RatingPredictor)
+    return _corrected(predictor, grid, rows, validation).predictor
+
+
+def hold_out(rows: Rows, items: int, seed: int) -> tuple[Rows, Rows]:
+    """The rest, and a seeded share, in which an item that the rest lacks is unknown."""
+    held = np.random.default_rng([seed, 4]).random(rows.size) < HELD_OUT_SHARE
+    rest, validation = rows.where(~held), rows.where(held)
+    known = np.bincount(rest.items, minlength=items)[validation.items] > 0
+    return rest, replace(validation, items=np.where(known, validation.items, np.int32(-1)))
+
+
+def fit_predictor(
+    settings: Settings, grid: CorrectionGrid, rows: Rows, validation: Rows | None, items: int, scale: Scale
+) -> Fit:
+    """The dictionary learns from all `rows`. With no `validation`, a second one chooses on a held-out share."""
+    whole = train_predictor(settings, rows, items, scale)
+    if validation is not None:
+        return _corrected(whole, grid, rows, validation)
+    scheme = grid.fixed_form_schemes[0]
+    if scheme == "none" and not grid.needs_validation:
+        return Fit(whole)
+    rest, validation = hold_out(rows, items, settings.seed)
+    if not (grid.needs_validation and rest.size and validation.size):
+        correction = Correction(scheme, grid.betas[0], *(grid.gammas(scheme) or [(1.0, 0.0)])[0])
+        return Fit(replace(whole, correction=correction))
+    fit = _corrected(train_predictor(settings, rest, items, scale), grid, rest, validation)
+    assert isinstance(fit.predictor, RatingPredictor)
+    return replace(fit, predictor=replace(fit.predictor, baseline=whole.baseline, dictionary=whole.dictionary))
+
+
+def fit_without_validation(settings: Settings, grid: CorrectionGrid, rows: Rows, items: int, scale: Scale) -> Predictor:
+    return fit_predictor(settings, grid, rows, None, items, scale).predictor
+
+
+def refit(chosen: Predictor, rows: Rows, items: int, scale: Scale, metric: str) -> Predictor:
+    """Train afresh on `rows`, keeping every choice that was made on validation."""
+    return chosen.refit(rows, Baseline.fit(rows, items, scale), metric)
