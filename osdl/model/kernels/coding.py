@@ -21,6 +21,7 @@ from osdl.model.kernels.compiler import (
     kernel,
 )
 from osdl.model.kernels.emitter import LANES
+from osdl.model.kernels.exponentials import exp2, log2
 from osdl.model.kernels.linear import (
     PANEL,
     SOLVE_SCRATCH,
@@ -35,10 +36,8 @@ from osdl.model.kernels.simd import (
     aligned_zeros,
     at,
     clear,
-    exp2,
     gather,
     load,
-    log2,
     maximum,
     padded,
     padded_size,

@@ -1,25 +1,15 @@
-"""Compiling the kernels, once for each install.
+"""Declaring kernels, each of which is compiled or loaded at its first call."""
 
-Numba's own cache sits beside each source file, and misses changes to the files that it calls into. This one
-is keyed on all the kernels' source, so the copy of osdl inside a logged model shares it too.
-"""
-
-import hashlib
-import os
-import sys
-import tempfile
 import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
-from numba.core import caching
 
-from osdl.core.files import cache_folder
+from osdl.model.kernels.cache import kernel_folder as kernel_folder
+from osdl.model.kernels.cache import load_or_compile, source_digest
 
 
 def _array(dtype: Any, *, readonly: bool = True, ndim: int = 1) -> Any:
@@ -39,50 +29,6 @@ INT, REAL, FLOAT = types.int64, types.float64, types.float32
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract", "reassoc"}}
 
 
-@cache
-def _source_digest() -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
-
-
-@cache
-def kernel_folder() -> Path | None:
-    """The first place that can hold compiled kernels, or None if nowhere is writable."""
-    places = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
-    if sys.prefix != sys.base_prefix:
-        places.append(Path(sys.prefix, "var", "cache", "osdl"))
-    places.append(cache_folder())
-    with suppress(OSError):
-        private = Path(tempfile.gettempdir(), f"osdl-{os.getuid()}")
-        private.mkdir(mode=0o700, exist_ok=True)
-        if private.lstat().st_uid == os.getuid():  # cached code is run, so it must be our own
-            places.append(private)
-    for place in places:
-        folder = place / f"kernels-{_source_digest()}"
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
-    return None
-
-
-class _Locator(caching.InTreeCacheLocator):
-    def get_cache_path(self) -> str:
-        return str(kernel_folder())
-
-
-class _CacheImpl(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
-
-
-class _Cache(caching.FunctionCache):
-    _impl_class = _CacheImpl
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # a full disk costs only the next start's time
-            super().save_overload(signature, compiled)
-
-
 def inner(function: Callable[..., Any]) -> Any:
     """A function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
@@ -95,15 +41,14 @@ class Kernel:
         self._function, self._signature = function, signature
         self._compiled: Any = None
         self._lock = threading.Lock()
+        # Read the source now: by the first call, an upgrade may have replaced it.
+        source_digest(Path(function.__code__.co_filename))
 
     def load(self) -> Any:
         with self._lock:
             if self._compiled is None:
                 compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(self._function)
-                if kernel_folder():
-                    compiled._cache = _Cache(self._function)
-                compiled.compile(self._signature)
-                compiled.disable_compile()
+                load_or_compile(compiled, self._signature)
                 self._compiled = compiled
         return self._compiled
 

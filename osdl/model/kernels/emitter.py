@@ -19,7 +19,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 def _native_lanes() -> int:
     features = numba.config.CPU_FEATURES
     if features is None:
-        features = binding.get_host_cpu_features().flatten()
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM names no features on some hosts, such as Apple silicon
+            features = ""
     return 16 if "+avx512f" in features else 8
 
 

@@ -16,6 +16,7 @@ from osdl.model.kernels.compiler import (
     kernel,
 )
 from osdl.model.kernels.emitter import LANES
+from osdl.model.kernels.exponentials import exp2, log2
 from osdl.model.kernels.linear import PANEL, set_panel
 from osdl.model.kernels.simd import (
     PADDING,
@@ -23,12 +24,10 @@ from osdl.model.kernels.simd import (
     aligned_zeros,
     at,
     dot,
-    exp2,
     gather,
     if_above,
     largest,
     load,
-    log2,
     maximum,
     padded,
     padded_size,

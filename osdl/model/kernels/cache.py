@@ -1,0 +1,128 @@
+"""Where compiled kernels are kept.
+
+Numba's own cache sits beside each source file, and misses changes to the files that it calls into. This one is keyed
+on the text of a kernel's module and of the kernel modules that it imports. So an upgrade compiles again only what it
+changed, and the copy of osdl inside a logged model shares the cache.
+"""
+
+import hashlib
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching
+
+from osdl.core.files import cache_folder
+
+# What an import of another kernel module names, in either form: `from kernels.x import y`, `from kernels import x, y`.
+_IMPORTED = re.compile(r"^\s*(?:from|import) osdl\.model\.kernels(?:\.(\w+)| import (\([^)]*\)|.*))", re.MULTILINE)
+NOTICE = "Compiling osdl's numerical code for this machine. This takes up to a minute, and is kept for later runs."
+
+
+@cache
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """A module's text, and the kernel modules that it imports. This module is none, as it shapes no compiled code."""
+    source = path.read_bytes()
+    names = re.findall(r"\w+", " ".join(map(" ".join, _IMPORTED.findall(source.decode()))))
+    imported = (path.with_name(f"{name}.py") for name in names if name != Path(__file__).stem)
+    return source, [module for module in imported if module.is_file()]
+
+
+@cache
+def source_digest(path: Path) -> str:
+    """Changes when this module does, or a kernel module that it imports, directly or not."""
+    modules = [path]
+    for module in modules:
+        modules.extend(other for other in _read(module)[1] if other not in modules)
+    sources = b"".join(_read(module)[0] for module in sorted(modules))
+    return hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
+
+
+def _places() -> Iterator[Path]:
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR)
+    if sys.prefix != sys.base_prefix:
+        yield Path(sys.prefix, "var", "cache", "osdl")
+    yield cache_folder()
+    with suppress(OSError, AttributeError):  # not every system numbers its users
+        private = Path(tempfile.gettempdir(), f"osdl-{os.getuid()}")
+        private.mkdir(mode=0o700, exist_ok=True)
+        if private.lstat().st_uid == os.getuid():  # cached code is run, so it must be our own
+            yield private
+
+
+@cache
+def kernel_folder() -> Path | None:
+    """The first place that can hold compiled kernels, or None if nowhere is writable."""
+    for place in _places():
+        folder = place / "kernels"
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def _to_standard_error(message: str) -> None:
+    if sys.stderr is not None:
+        with suppress(OSError, ValueError):
+            print(message, file=sys.stderr, flush=True)
+
+
+_say: ContextVar[Callable[[str], None]] = ContextVar("say", default=_to_standard_error)
+
+
+@contextmanager
+def notice_through(say: Callable[[str], None]) -> Iterator[None]:
+    token = _say.set(say)
+    try:
+        yield
+    finally:
+        _say.reset(token)
+
+
+@cache
+def _give_notice() -> None:
+    """Once for each process."""
+    _say.get()(NOTICE)
+
+
+class _Locator(caching.InTreeCacheLocator):
+    def get_cache_path(self) -> str:
+        source = Path(self._py_file)
+        return f"{kernel_folder()}{os.sep}{source.stem}-{source_digest(source)}"
+
+
+class _CacheImpl(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _CacheImpl
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (compiled := super().load_overload(signature, context)) is None:
+            _give_notice()
+        return compiled
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # a full disk costs only the next start's time
+            super().save_overload(signature, compiled)
+
+
+def load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+    if kernel_folder():
+        with suppress(RuntimeError):  # Numba's word for a folder that it cannot make
+            dispatcher._cache = _Cache(dispatcher.py_func)
+    if not isinstance(dispatcher._cache, _Cache):
+        _give_notice()
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
