@@ -1,6 +1,7 @@
 """A fitted model's whole state: the predictor, its ids, and the ratings of the users that it holds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,22 +12,93 @@ from osdl.model.dictionary import Change
 from osdl.model.fitting import Scale
 from osdl.model.frames import Entries
 from osdl.model.predictors.base import Predictor
+from osdl.model.ranking.ranker import Ranker
+from osdl.model.ranking.training import fit_ranker
 from osdl.model.settings import CorrectionGrid
 
 
 @dataclass(frozen=True)
 class State:
+    """`ratings` has a row for each of `users`, and its items are places in `items`.
+
+    `held_out` has the pairs that were rated but not learned from, such as a validation or test part. They only
+    keep items off lists, so their values are all 0. Its users and items are numbered as in `ratings`, and those
+    that the model does not know follow, as `held_out_users` and `held_out_items`. It may lack its last rows.
+
+    `hints` holds small JSON values that say how to present results, such as the type of the ids.
+    """
+
     predictor: Predictor
     grid: CorrectionGrid
     scale: Scale
     items: Ids
     users: Ids
     ratings: Rows
+    ranker: Ranker | None = None
+    held_out: Rows = field(default_factory=Rows.empty)
+    held_out_users: Ids = field(default_factory=Ids)
+    held_out_items: Ids = field(default_factory=Ids)
+    hints: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the fields that have defaults."""
+        vars(self).update(vars(State(**pickled)))
 
     def for_prediction_only(self) -> "State":
         """Without users or learning statistics, as a trial's file holds it."""
         predictor = self.predictor.without_statistics()
-        return replace(self, predictor=predictor, users=Ids(), ratings=Rows.empty())
+        return replace(self._without_held_out(), predictor=predictor, users=Ids(), ratings=Rows.empty())
+
+    def with_ranker(self, validation: Rows | None, seed: int = 0) -> "State":
+        """With a ranker that is learned from `ratings` and chosen on `validation`, or else on a share of `ratings`."""
+        return replace(self, ranker=fit_ranker(self.predictor, self.ratings, validation, seed))
+
+    def with_held_out(self, pairs: Rows, users: Ids, items: Ids) -> "State":
+        """With these pairs held out as well. They are numbered by `users` and `items`, which may have any ids."""
+        pairs = pairs.where(pairs.items >= 0)
+        pair_users, pair_items = pairs.users(), pairs.items
+        all_users = _followed_by(self.users, self.held_out_users).extended(list(users.texts[np.unique(pair_users)]))
+        all_items = _followed_by(self.items, self.held_out_items).extended(list(items.texts[np.unique(pair_items)]))
+        held_out = Rows.from_entries(
+            np.concatenate([self.held_out.users(), all_users.find(users.texts)[pair_users]]),
+            np.concatenate([self.held_out.items, all_items.find(items.texts)[pair_items]]),
+            np.zeros(self.held_out.size + pairs.size, np.float32),
+            len(all_users),
+        )
+        return replace(
+            self,
+            held_out=held_out,
+            held_out_users=Ids(all_users.texts[len(self.users) :]),
+            held_out_items=Ids(all_items.texts[len(self.items) :]),
+        )
+
+    def with_held_out_entries(self, entries: Entries) -> "State":
+        """With the pairs of a frame held out as well."""
+        pairs = Rows.from_entries(entries.users, entries.items, entries.values, len(entries.user_ids))
+        return self.with_held_out(pairs, Ids(entries.user_ids), Ids(entries.item_ids))
+
+    def places_of(self, user_ids: list[str]) -> np.ndarray:
+        """Each user's place among `users` followed by `held_out_users`, or -1."""
+        places, later = self.users.find(user_ids), self.held_out_users.find(user_ids)
+        return np.where((places < 0) & (later >= 0), later + len(self.users), places)
+
+    def held_out_of(self, user_ids: list[str]) -> Rows:
+        """A row for each user, with their held-out items that the model knows."""
+        places = self.places_of(user_ids)
+        rows = self.held_out.take(np.where(places < len(self.held_out), places, -1))
+        return rows.where(rows.items < len(self.items))
+
+    def without_users(self, places: np.ndarray) -> "State":
+        """Without the ids, ratings and held-out pairs of these users, whose places are those of `places_of`."""
+        everyone = _followed_by(self.users, self.held_out_users)
+        stays = ~np.isin(np.arange(len(everyone)), places)
+        kept = np.flatnonzero(stays[: len(self.users)])
+        smaller = replace(self._without_held_out(), users=Ids(self.users.texts[kept]), ratings=self.ratings.take(kept))
+        pairs = self.held_out.where(stays[self.held_out.users()])
+        return smaller.with_held_out(pairs, everyone, _followed_by(self.items, self.held_out_items))
+
+    def _without_held_out(self) -> "State":
+        return replace(self, held_out=Rows.empty(), held_out_users=Ids(), held_out_items=Ids())
 
     def histories(self, user_ids: list[str], given: Entries | None) -> Rows:
         """A row for each user: their ratings in `given` if they have any there, or else those held."""
@@ -60,4 +132,13 @@ class State:
         before = self.predictor.baseline
         after = before.updated(new.take(affected), ratings.take(affected), len(items), widen=self.scale is None)
         predictor = self.predictor.updated(Change(new=new, ratings=ratings, before=before, after=after))
-        return replace(self, predictor=predictor, items=items, users=users, ratings=ratings)
+        ranker = self.ranker and self.ranker.updated(ratings, new, len(items))
+        state = replace(self, predictor=predictor, ranker=ranker, items=items, users=users, ratings=ratings)
+        if not (len(self.held_out_users) or len(self.held_out_items)):
+            return state
+        numbering = _followed_by(self.users, self.held_out_users), _followed_by(self.items, self.held_out_items)
+        return state._without_held_out().with_held_out(self.held_out, *numbering)
+
+
+def _followed_by(first: Ids, rest: Ids) -> Ids:
+    return Ids([*first.texts, *rest.texts]) if len(rest) else first

@@ -15,11 +15,15 @@ from osdl.core.ids import Ids
 from osdl.core.rows import Rows
 from osdl.core.version import __version__
 from osdl.model.predictors.base import predictor_of_kind
+from osdl.model.ranking.ranker import Ranker
+from osdl.model.ranking.sparse import check_rows
 from osdl.model.settings import CorrectionGrid
 from osdl.model.state import State
 
-FORMAT_VERSION = 1
+# Format 2 added the ranker, the held-out pairs and the hints. A file of format 1 simply has none of them.
+FORMAT_VERSION = 2
 MODEL_FILE = "model.npz"
+_ID_LISTS = ("items", "users", "held_out_items", "held_out_users")
 
 
 def _json_array(value: Any) -> np.ndarray:
@@ -34,8 +38,13 @@ def write_state(state: State, stream: BinaryIO) -> None:
         "predictor": state.predictor.kind,
         "grid": state.grid.to_dict(),
         "scale": state.scale,
+        "hints": state.hints,
     }
-    texts = {"header": header, "items": list(state.items.texts), "users": list(state.users.texts)}
+    if state.ranker:
+        header["ranker"], ranker_arrays = state.ranker.to_parts()
+        arrays |= grouped("ranker", ranker_arrays)
+    arrays |= grouped("held_out", {"starts": state.held_out.starts, "items": state.held_out.items})
+    texts = {"header": header, **{name: list(getattr(state, name).texts) for name in _ID_LISTS}}
     stored: dict[str, Any] = {name: _json_array(value) for name, value in texts.items()}
     np.savez(stream, **(stored | arrays | grouped("ratings", vars(state.ratings))))
 
@@ -47,14 +56,17 @@ def state_to_bytes(state: State) -> bytes:
 
 
 def _build(header: dict[str, Any], arrays: Arrays) -> State:
-    items, users = (Ids(json.loads(arrays[name].tobytes())) for name in ("items", "users"))
+    ids: dict[str, Any] = {name: Ids(json.loads(arrays[name].tobytes())) for name in _ID_LISTS if name in arrays}
+    held_out, ranker = members("held_out", arrays), header.get("ranker")
     state = State(
         predictor=predictor_of_kind(header.get("predictor", "rating")).from_parts(header, arrays),
         grid=CorrectionGrid.from_dict(header["grid"]),
         scale=(header["scale"][0], header["scale"][1]) if header["scale"] else None,
-        items=items,
-        users=users,
         ratings=Rows(**members("ratings", arrays)),
+        ranker=Ranker.from_parts(ranker, members("ranker", arrays), len(ids["items"])) if ranker else None,
+        held_out=Rows(**held_out, values=np.zeros(len(held_out["items"]), np.float32)) if held_out else Rows.empty(),
+        hints=dict(header.get("hints", {})),
+        **ids,
     )
     _check_shapes(state)
     return state
@@ -62,14 +74,13 @@ def _build(header: dict[str, Any], arrays: Arrays) -> State:
 
 def _check_shapes(state: State) -> None:
     """The kernels trust their indices, so a file must not be able to send them astray."""
-    ratings, items = state.ratings, len(state.items)
+    items, users = len(state.items), len(state.users)
+    check_rows(state.ratings, items)
+    check_rows(state.held_out, items + len(state.held_out_items))
     fits = (
         len(state.predictor.baseline.item_counts) == items
-        and len(ratings) == len(state.users)
-        and ratings.starts[0] == 0
-        and ratings.starts[-1] == ratings.size == len(ratings.values)
-        and np.all(ratings.counts >= 0)
-        and np.all((ratings.items >= 0) & (ratings.items < items))
+        and len(state.ratings) == users
+        and len(state.held_out) <= users + len(state.held_out_users)
     )
     if not fits:
         raise ValueError("its arrays do not fit together")

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from osdl.core.rows import Rows, starts_from
+from osdl.core.rows import Rows
 from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model.coding import BLOCK_USERS
-from osdl.model.kernels.ranking import best_entries, unrated_items
 from osdl.model.predictors.base import BLOCK_ENTRIES, Predictor
-
-# Past this many, sorting beats the kernel's insertion.
-_LONG_LIST = 200
+from osdl.model.ranking.ranker import Ranker
+from osdl.model.ranking.sparse import best_of, open_items
 
 
 @dataclass(frozen=True)
@@ -29,27 +27,36 @@ class TopItems:
         return cls(*map(np.concatenate, columns))
 
 
-def top_items(predictor: Predictor, history: Rows, count: int) -> Iterator[TopItems]:
-    catalogue = len(predictor.dictionary.matrix)
+def top_items(
+    predictor: Predictor,
+    history: Rows,
+    count: int,
+    *,
+    ranker: Ranker | None = None,
+    excluded: Rows | None = None,
+    candidates: np.ndarray | Rows | None = None,
+) -> Iterator[TopItems]:
+    """Each user's best `count` items, by the ranker's order, or without one by predicted rating.
+
+    Args:
+        history: the ratings from which each user is ranked.
+        excluded: for each user, exactly the items that stay off the list. By default, those of `history`.
+        candidates: the only items that may be listed: one rising array for all users, or a row for each.
+    """
+    catalogue = len(predictor.baseline.item_counts)
     block_users = int(np.clip(BLOCK_ENTRIES // catalogue, 1, BLOCK_USERS))
+    off_list = history if excluded is None else excluded
 
     def rank_block(first: int) -> TopItems:
-        rated = history.span(slice(first, min(first + block_users, len(history))))
-        starts = starts_from(catalogue - rated.counts)
-        candidates = Rows(starts, np.empty(starts[-1], np.int32), np.zeros(0, np.float32))
-        unrated_items(rated.starts, rated.items, catalogue, candidates.items)
-        scores = predictor.scores(predictor.code(rated), candidates).astype(np.float32, copy=False)
-
-        counts = np.minimum(candidates.counts, min(count, catalogue))
-        kept_starts = starts_from(counts)
-        places = np.arange(kept_starts[-1]) - np.repeat(kept_starts[:-1], counts)
-        if count > _LONG_LIST:
-            kept = np.lexsort((-scores, candidates.users()))[np.repeat(starts[:-1], counts) + places]
-        else:
-            kept = np.empty(kept_starts[-1], np.int64)
-            best_entries(starts, scores, kept_starts, kept)
-        users = np.repeat(np.arange(first, first + len(rated)), counts)
-        return TopItems(users, candidates.items[kept], predictor.baseline.clip(scores[kept]), places + 1)
+        block = slice(first, min(first + block_users, len(history)))
+        rated = history.span(block)
+        allowed = candidates.span(block) if isinstance(candidates, Rows) else candidates
+        targets = open_items(catalogue, off_list.span(block), allowed)
+        scores = predictor.scores(predictor.code(rated), targets).astype(np.float32, copy=False)
+        kept = best_of(targets, ranker.order(targets, scores) if ranker else scores, count)
+        ranks = np.arange(kept.size) - kept.spread(kept.starts[:-1]) + 1
+        users = kept.users().astype(np.int64) + first
+        return TopItems(users, targets.items[kept.items], predictor.baseline.clip(scores[kept.items]), ranks)
 
     with single_threaded_blas(predictor.uses_blas and len(history) > block_users):
         yield from map_blocks(rank_block, range(0, len(history), block_users))

@@ -1,0 +1,67 @@
+"""Operations on rows of items that lists need."""
+
+import numpy as np
+
+from osdl.core.rows import Rows, starts_from
+from osdl.model.kernels.ranking import best_entries, unrated_items
+
+# Past this many, sorting beats the kernel's insertion.
+_LONG_LIST = 200
+_NO_VALUES = np.zeros(0, np.float32)
+
+
+def pair_keys(rows: Rows) -> np.ndarray:
+    """One number for each pair of row and item."""
+    return (rows.users().astype(np.int64) << 32) + rows.items
+
+
+def shared_with(rows: Rows, others: Rows) -> np.ndarray:
+    """For each entry of `rows`, whether the same row of `others`, whose items rise, has its item too."""
+    if not others.size:
+        return np.zeros(rows.size, bool)
+    keys, other_keys = pair_keys(rows), pair_keys(others)
+    return other_keys[np.minimum(np.searchsorted(other_keys, keys), others.size - 1)] == keys
+
+
+def repeated(items: np.ndarray, users: int) -> Rows:
+    """The same items for each user."""
+    tiled = np.tile(items.astype(np.int32, copy=False), users)
+    return Rows(np.arange(users + 1) * len(items), tiled, np.zeros(len(tiled), np.float32))
+
+
+def open_items(catalogue: int, excluded: Rows, candidates: np.ndarray | Rows | None) -> Rows:
+    """For each user, the candidates (by default, all items) that are not excluded."""
+    if candidates is None:
+        if excluded.size and not (excluded.items.min() >= 0 and np.all(np.diff(pair_keys(excluded)) > 0)):
+            raise ValueError("each user's excluded items must be known, distinct and rising")
+        starts = starts_from(catalogue - excluded.counts)
+        rows = Rows(starts, np.empty(starts[-1], np.int32), _NO_VALUES)
+        unrated_items(excluded.starts, excluded.items, catalogue, rows.items)
+        return rows
+    rows = candidates if isinstance(candidates, Rows) else repeated(candidates, len(excluded))
+    return rows.where(~shared_with(rows, excluded))
+
+
+def best_of(rows: Rows, scores: np.ndarray, count: int) -> Rows:
+    """Each row's `count` entries of highest score, best first, as places in `scores`. Ties keep their order."""
+    counts = np.minimum(rows.counts, min(count, rows.size))
+    starts = starts_from(counts)
+    if count > _LONG_LIST:
+        places = np.arange(starts[-1]) + np.repeat(rows.starts[:-1] - starts[:-1], counts)
+        return Rows(starts, np.lexsort((-scores, rows.users()))[places], _NO_VALUES)
+    kept = np.empty(starts[-1], np.int64)
+    best_entries(rows.starts, scores.astype(np.float32, copy=False), starts, kept)
+    return Rows(starts, kept, _NO_VALUES)
+
+
+def check_rows(rows: Rows, items: int) -> None:
+    """Raise ValueError unless stored rows are safe for the kernels, which trust their indices."""
+    fits = (
+        [(array.dtype, array.ndim) for array in rows.arrays] == [(np.int64, 1), (np.int32, 1), (np.float32, 1)]
+        and rows.starts[0] == 0
+        and rows.starts[-1] == rows.size == len(rows.values)
+        and np.all(rows.counts >= 0)
+        and np.all((rows.items >= 0) & (rows.items < items))
+    )
+    if not fits:
+        raise ValueError("its arrays do not fit together")
