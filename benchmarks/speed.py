@@ -17,9 +17,9 @@ from osdl.evaluation.dataset import Splits, load_dataset
 from osdl.model.corrections.neighbours import score_corrections, weightings_of
 from osdl.model.kernels.warming import load_kernels
 from osdl.model.settings import CorrectionGrid, Settings
-from osdl.sweep.legs import Leg, LegRunner
-from osdl.sweep.record import FINISHED, Outcome, Record
-from osdl.sweep.stopping import checkpoints
+from osdl.sweep.pruning import scoring_points
+from osdl.sweep.trial import TRAINED, Outcome, Record
+from osdl.sweep.worker.segments import Segment, SegmentRunner
 
 TOROID, KAPPA = osdl.Toroid(10, 4), 2**-10
 ONE_THREAD = {"OSDL_NUM_THREADS": "1"}
@@ -75,10 +75,11 @@ def whole_job(frames: Frames) -> None:
 
 
 def trial_seconds(splits: Splits, repeats: int) -> float:
-    leg = Leg(Settings(TOROID, KAPPA), checkpoints(Settings(), len(splits.train), None), Outcome(Record("benchmark")))
+    points = scoring_points(Settings(), len(splits.train), None)
+    segment = Segment(settings=Settings(TOROID, KAPPA), points=points, so_far=Outcome(Record("benchmark")))
     with environment(ONE_THREAD), threadpool_limits(1):
-        outcome, seconds = timed(partial(LegRunner(splits, CorrectionGrid(), 0).run, leg), repeats)
-    assert outcome.record.state == FINISHED, outcome.record.error
+        outcome, seconds = timed(partial(SegmentRunner(splits, CorrectionGrid(), 0).run, segment), repeats)
+    assert outcome.record.state == TRAINED, outcome.record.error
     return seconds
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from osdl.model.structures import Groups, Toroid, Tree
     from osdl.report.page import build_report
     from osdl.report.tables import results_table
-    from osdl.sweep.runner import run_sweep
+    from osdl.sweep.api import run_sweep
 
 keep_old_paths()
 
@@ -42,7 +42,7 @@ _HOMES = {
     "Tree": "osdl.model.structures",
     "build_report": "osdl.report.page",
     "results_table": "osdl.report.tables",
-    "run_sweep": "osdl.sweep.runner",
+    "run_sweep": "osdl.sweep.api",
     "load": "osdl.loading",
     "read_ratings": "osdl.data.readers",
     "sparse_code": "osdl.model.coding",

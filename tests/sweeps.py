@@ -23,7 +23,7 @@ correction: {beta: [1, 3.4]}
 """
 TRIALS = 16
 OSDL = [sys.executable, "-m", "osdl"]
-LoggedLeg = namedtuple("LoggedLeg", "key number pid node")
+LoggedSegment = namedtuple("LoggedSegment", "key number pid node")
 
 
 def free_port():
@@ -150,7 +150,7 @@ class Runner:
 
     def legs(self):
         log = self.folder / "legs"
-        return [LoggedLeg(*line.split()) for line in log.read_text().splitlines()] if log.exists() else []
+        return [LoggedSegment(*line.split()) for line in log.read_text().splitlines()] if log.exists() else []
 
     def end_processes(self):
         for process in self.processes:

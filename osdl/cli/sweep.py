@@ -42,7 +42,7 @@ def sweep(
     """Search for the best model, and register it in MLflow. The same command resumes a stopped sweep."""
     try:
         from osdl.cli.summary import describe_plan, describe_result
-        from osdl.sweep.runner import plan_sweep, run_sweep
+        from osdl.sweep.api import plan_sweep, run_sweep
 
         if dry_run:
             result = plan_sweep(spec, data, options=options)

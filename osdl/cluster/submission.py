@@ -46,7 +46,7 @@ def prepare_submission(
     from osdl.data.shards import read_manifest, verify_shards
     from osdl.data.sources import prepare
     from osdl.data.store import is_s3
-    from osdl.sweep.runner import check_name, default_name
+    from osdl.sweep.api import check_name, default_name
     from osdl.sweep.spec import load_spec, presets
 
     spec = load_spec(spec_source)

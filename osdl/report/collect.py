@@ -12,8 +12,8 @@ import pandas as pd
 from osdl.core.errors import OsdlError, suggest
 from osdl.model.estimator import OSDL
 from osdl.model.storage import MODEL_FILE, read_state
-from osdl.sweep.conclusion import SUMMARY_FILE
-from osdl.sweep.runs import TABLE_FILE
+from osdl.sweep.results.mlflow_runs import TABLE_FILE
+from osdl.sweep.results.summary import SUMMARY_FILE
 from osdl.tracking.client import all_runs
 from osdl.tracking.experiment import KIND, check_experiment
 

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from osdl.model.estimator import OSDL
 from osdl.model.structures import Structure, Toroid, Tree
 from osdl.report.collect import SweepData
-from osdl.sweep.runs import as_written
+from osdl.sweep.results.mlflow_runs import as_written
 
 MAX_PANELS = 24
 MAX_ATOM_ITEMS = 100

@@ -8,7 +8,7 @@ import pandas as pd
 from osdl.core.checks import choice
 from osdl.model.settings import METRICS, SCHEMES
 from osdl.report.collect import SweepData, collect
-from osdl.sweep.runs import as_written
+from osdl.sweep.results.mlflow_runs import as_written
 from osdl.tracking.client import connected
 from osdl.tracking.workspace import existing_tracking_uri
 

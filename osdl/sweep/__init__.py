@@ -1,1 +1,1 @@
-"""Searching a grid of settings on Ray Tune."""
+"""Searching for the best settings on Ray Tune."""

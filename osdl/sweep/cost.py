@@ -11,9 +11,9 @@ from osdl.model.dictionary import Dictionary, train
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.selection import shuffled_users
 from osdl.model.settings import Settings
-from osdl.sweep.assessment import SAMPLE_USERS
+from osdl.sweep.pruning import ScoringPoint, scoring_points
 from osdl.sweep.spec import Spec
-from osdl.sweep.stopping import Checkpoint, checkpoints
+from osdl.sweep.worker.scoring import SAMPLE_USERS
 
 # Typical of grids on Jester: the share of trials that pass a rung.
 PASSING_SHARE = 0.3
@@ -24,8 +24,8 @@ LEARNED_PASS_COST = 1.2
 _PROBE_USERS = 512
 
 
-def expected_codings(plan: list[Checkpoint], reached: int, users: int, *, stopping: bool) -> float:
-    """How many users a trial has yet to code, on average, once it has passed `reached` checkpoints."""
+def expected_codings(plan: list[ScoringPoint], reached: int, users: int, *, stopping: bool) -> float:
+    """How many users a trial has yet to code, on average, once it has passed `reached` scoring points."""
     visits, chance, total = plan[reached - 1].visits if reached else 0, 1.0, 0.0
     for point in plan[reached:]:
         total += chance * (point.visits - visits + min(point.sample * SAMPLE_USERS or users, users))
@@ -62,7 +62,7 @@ def estimate_seconds(spec: Spec, trials: list[Settings], splits: Splits, cores: 
     for settings in trials:
         if (kind := (settings.structure.atoms, settings.ridge > 0)) not in speeds:
             speeds[kind] = _seconds_per_user(settings, splits)
-        plan = checkpoints(settings, users, spec.first_rung)
+        plan = scoring_points(settings, users, spec.first_rung)
         work += speeds[kind] * expected_codings(plan, 0, users, stopping=stopping is not None)
     seconds = FIXED_SECONDS + (work + SECONDS_PER_TRIAL * len(trials)) / min(cores, len(trials))
     if "learned" in spec.correction.schemes:

@@ -13,7 +13,8 @@ from filelock import FileLock, Timeout
 
 from osdl.core.errors import OsdlError, check_format_version
 from osdl.core.files import write_atomically
-from osdl.sweep.record import FINISHED, WAITING, Outcome, Record
+from osdl.model.settings import Settings
+from osdl.sweep.trial import TRAINED, WAITING, Outcome, Record
 
 FORMAT_VERSION = 1
 
@@ -54,6 +55,16 @@ class Journal:
     def write(self, name: str, content: dict[str, Any]) -> None:
         write_atomically(self.folder / f"{name}.json", json.dumps({"format_version": FORMAT_VERSION, **content}))
 
+    def generations(self) -> list[list[Settings]]:
+        """The trials proposed so far."""
+        plan = self.read("plan") or {}
+        stored = [plan.get("trials"), *plan.get("later_generations", [])]
+        return [[Settings.from_dict(each) for each in generation] for generation in stored if generation]
+
+    def save_generations(self, generations: list[list[Settings]]) -> None:
+        first, *later = ([settings.to_dict() for settings in generation] for generation in generations)
+        self.write("plan", {**(self.read("plan") or {}), "trials": first, "later_generations": later})
+
     def _file(self, record: Record, suffix: str) -> Path:
         return self._trials / f"{record.key}.{record.legs}.{suffix}"
 
@@ -65,7 +76,7 @@ class Journal:
                 record = Record(**json.loads(path.read_bytes()))
             except (TypeError, ValueError):
                 continue
-            if record.state not in (WAITING, FINISHED) or self.has_files(record):
+            if record.state not in (WAITING, TRAINED) or self.has_files(record):
                 records[record.key] = record
         return records
 

@@ -6,9 +6,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from osdl.evaluation.dataset import Splits
-from osdl.sweep.contest import Contest
 from osdl.sweep.cost import expected_codings, learned_codings, relative_cost
-from osdl.sweep.record import WAITING
+from osdl.sweep.scheduler import Scheduler
+from osdl.sweep.trial import WAITING
 
 _BAR_SECONDS, _LINE_SECONDS = 1.0, 5.0
 
@@ -24,8 +24,8 @@ def duration(seconds: float) -> str:
 
 
 class SweepProgress:
-    def __init__(self, contest: Contest, splits: Splits, *, quiet: bool) -> None:
-        self.contest, self.splits = contest, splits
+    def __init__(self, scheduler: Scheduler, splits: Splits, *, quiet: bool) -> None:
+        self.scheduler, self.splits = scheduler, splits
         self.console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
         columns = BarColumn(bar_width=16), TextColumn("{task.description}", markup=False)
         self.bar = Progress(
@@ -52,17 +52,19 @@ class SweepProgress:
 
     def _work(self) -> tuple[float, float]:
         """Done and expected still, in users coded at 100 atoms."""
-        contest, done, left = self.contest, 0.0, 0.0
-        stopping = contest.spec.early_stopping is not None
-        for key, record in contest.records.items():
-            cost = relative_cost(contest.settings[key])
+        scheduler, done, left = self.scheduler, 0.0, 0.0
+        stopping = scheduler.spec.early_stopping is not None
+        for key, record in scheduler.records.items():
+            cost = relative_cost(scheduler.settings[key])
             done += cost * record.coded_users
             if record.state == WAITING:
                 left += cost * expected_codings(
-                    contest.plans[key], len(record.curve), len(self.splits.train), stopping=stopping
+                    scheduler.plans[key], len(record.curve), len(self.splits.train), stopping=stopping
                 )
-        if "learned" in contest.spec.correction.schemes and not contest.is_over:
-            left += min(contest.spec.finalists, len(contest.records)) * learned_codings(self.splits)
+        unproposed = scheduler.expected_trials - len(scheduler.records)
+        left += (done + left) * unproposed / max(len(scheduler.records), 1)
+        if "learned" in scheduler.spec.correction.schemes and not scheduler.is_over:
+            left += min(scheduler.spec.finalists, len(scheduler.records)) * learned_codings(self.splits)
         return done, left
 
     def update(self) -> None:
@@ -70,22 +72,22 @@ class SweepProgress:
             self._show()
 
     def _show(self) -> None:
-        contest, now = self.contest, time.monotonic()
+        scheduler, now = self.scheduler, time.monotonic()
         self.shown = now
         done, left = self._work()
         if done > self.last_done:
             self.last_done, self.finish_at = done, now + left * (now - self.began) / (done - self.done_before)
-        counts = contest.counts()
+        counts = scheduler.counts()
         parts = [
-            f"{len(contest.records) - counts[WAITING]}/{len(contest.records)} trials",
+            f"{len(scheduler.records) - counts[WAITING]}/{scheduler.expected_trials} trials",
             f"{counts['stopped']} stopped",
         ]
-        if ranking := contest.ranking():
-            metric = contest.spec.correction.metric
+        if ranking := scheduler.ranking():
+            metric = scheduler.spec.correction.metric
             parts.append(f"best val {metric.upper()} {ranking[0].metrics[f'val_{metric}']:.4f}")
-        if not (counts[WAITING] or contest.is_over):
+        if not (counts[WAITING] or scheduler.is_over):
             parts[1] = "finalists"
-        if self.finish_at and not contest.is_over:
+        if self.finish_at and not scheduler.is_over:
             parts.append(f"{duration(self.finish_at - now)} left" if self.finish_at > now else "nearly done")
         if self.bar.disable:
             self.console.print(", ".join(parts))

@@ -1,6 +1,6 @@
-"""Loaded into Ray's workers by the sweep tests, to log each leg and to make faults happen in mid-trial.
+"""Loaded into Ray's workers by the sweep tests, to log each segment and to make faults happen in mid-trial.
 
-In the folder OSDL_TEST_HOOKS names, `hold` says after how many legs the workers stand still, and `raise` and
+In the folder OSDL_TEST_HOOKS names, `hold` says after how many segments the workers stand still, and `raise` and
 `diverge` each name a κ.
 """
 
@@ -11,7 +11,7 @@ from pathlib import Path
 
 
 def install(folder):
-    from osdl.sweep import legs
+    from osdl.sweep.worker import segments
 
     def setting(name):
         try:
@@ -19,14 +19,14 @@ def install(folder):
         except (OSError, ValueError):
             return None
 
-    run, train = legs.LegRunner.run, legs.train
+    run, train = segments.SegmentRunner.run, segments.train
 
-    def logged_run(self, leg):
+    def logged_run(self, segment):
         with (folder / "legs").open("a") as log:
-            record = leg.so_far.record
+            record = segment.so_far.record
             log.write(f"{record.key} {record.legs} {os.getpid()} {os.environ.get('OSDL_TEST_NODE', 'local')}\n")
         logged_run.number = len((folder / "legs").read_text().splitlines())
-        return run(self, leg)
+        return run(self, segment)
 
     def faulty_train(dictionary, *arguments):
         while (hold := setting("hold")) is not None and logged_run.number > hold:
@@ -37,7 +37,7 @@ def install(folder):
             dictionary.padded[0, 0] = float("nan")
         return train(dictionary, *arguments)
 
-    legs.LegRunner.run, legs.train = logged_run, faulty_train
+    segments.SegmentRunner.run, segments.train = logged_run, faulty_train
 
 
 if "OSDL_TEST_HOOKS" in os.environ and sys.orig_argv[1:2] and sys.orig_argv[1].endswith("default_worker.py"):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from osdl.sweep.spec import parse_spec
-from osdl.sweep.spec_text import parse_yaml
+from osdl.sweep.spec.text import parse_yaml
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -4,9 +4,9 @@ from ratings import long_tailed
 import osdl
 from osdl.data.ingest import ingest
 from osdl.evaluation.dataset import load_dataset
-from osdl.sweep.grid import expand
+from osdl.sweep.samplers.grid import expand
 from osdl.sweep.spec import load_spec
-from osdl.sweep.spec_text import parse_number
+from osdl.sweep.spec.text import parse_number
 
 TEXT = """# résumé
 structures:

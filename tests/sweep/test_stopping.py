@@ -5,13 +5,13 @@ from sweeps import SPEC
 
 from osdl.evaluation.dataset import load_dataset
 from osdl.model.settings import Settings
-from osdl.sweep.contest import Contest
-from osdl.sweep.grid import expand
 from osdl.sweep.journal import Journal
-from osdl.sweep.legs import LegRunner
+from osdl.sweep.pruning import Standing, scoring_points, survivors
+from osdl.sweep.samplers import sampler_for
+from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.spec import parse_spec
-from osdl.sweep.spec_text import parse_yaml
-from osdl.sweep.stopping import Standing, checkpoints, survivors
+from osdl.sweep.spec.text import parse_yaml
+from osdl.sweep.worker.segments import SegmentRunner
 
 
 @pytest.fixture(scope="module")
@@ -19,22 +19,28 @@ def splits(reference):
     return load_dataset(reference.data).splits
 
 
-def play(spec, splits, folder, seed=0, legs=None):
-    """Run a contest's legs in a random order, as a cluster might, and return it with what it settled."""
-    journal, settled, running = Journal(folder), [], []
-    runner, chance = LegRunner(splits, spec.correction, spec.seed), random.Random(seed)
+def play(spec, splits, folder, seed=0, segments=None):
+    """Run a scheduler's segments in a random order, as a cluster might, and return it with what it finished."""
+    journal, finished, running = Journal(folder), [], []
+    runner, chance = SegmentRunner(splits, spec.correction, spec.seed), random.Random(seed)
     with journal.locked():
-        contest = Contest(spec, expand(spec, splits), len(splits.train), journal, settled.append)
-        while not contest.is_over and legs != 0:
-            running += iter(contest.next_leg, None)
-            contest.report(runner.run(running.pop(chance.randrange(len(running)))))
-            legs = legs and legs - 1
-    return contest, {record.key: (record.state, record.curve, record.metrics) for record in settled}
+        scheduler = Scheduler(
+            spec=spec,
+            sampler=sampler_for(spec, splits),
+            users=len(splits.train),
+            journal=journal,
+            on_finished=lambda _, record: finished.append(record),
+        )
+        while not scheduler.is_over and segments != 0:
+            running += iter(scheduler.next_segment, None)
+            scheduler.report(runner.run(running.pop(chance.randrange(len(running)))))
+            segments = segments and segments - 1
+    return scheduler, {record.key: (record.state, record.curve, record.metrics) for record in finished}
 
 
 def test_rungs_follow_the_size_of_the_data():
     def rungs(users, first=None, **options):
-        return [point.visits for point in checkpoints(Settings(**options), users, first) if point.is_rung]
+        return [point.visits for point in scoring_points(Settings(**options), users, first) if point.is_rung]
 
     assert rungs(73_421) == [8192, 32768]
     assert rungs(734_210)[0] > 8192
@@ -56,26 +62,26 @@ def test_a_third_of_even_equal_trials_are_stopped(size):
 
 def test_neither_order_nor_a_restart_changes_any_decision(splits, tmp_path):
     spec = parse_spec(parse_yaml(SPEC + "early_stopping: {first_rung: 750}"))
-    contest, expected = play(spec, splits, tmp_path / "a")
+    scheduler, expected = play(spec, splits, tmp_path / "a")
     assert {len(curve) for _, curve, _ in expected.values()} >= {2, 4}
     for seed in range(1, 30):
-        contest, found = play(spec, splits, tmp_path / "b", seed, legs=3)
-    assert contest.is_over and found == expected
+        scheduler, found = play(spec, splits, tmp_path / "b", seed, segments=3)
+    assert scheduler.is_over and found == expected
 
 
 def test_stopping_keeps_each_structures_winner(splits, tmp_path):
     best = []
     for stopping in ("true", "false"):
-        contest, _ = play(parse_spec(parse_yaml(f"{SPEC}early_stopping: {stopping}")), splits, tmp_path / stopping)
-        ranking = reversed(contest.ranking())
-        best.append({contest.settings[record.key].structure: record.metrics["val_rmse"] for record in ranking})
-        assert (contest.counts()["stopped"] >= 16 / 3) == (stopping == "true")
+        scheduler, _ = play(parse_spec(parse_yaml(f"{SPEC}early_stopping: {stopping}")), splits, tmp_path / stopping)
+        ranking = reversed(scheduler.ranking())
+        best.append({scheduler.settings[record.key].structure: record.metrics["val_rmse"] for record in ranking})
+        assert (scheduler.counts()["stopped"] >= 16 / 3) == (stopping == "true")
     assert best[0] == pytest.approx(best[1], abs=0.002)
 
 
 def test_a_trial_whose_checkpoint_is_damaged_is_trained_again(splits, tmp_path):
     spec = parse_spec(parse_yaml(SPEC))
-    play(spec, splits, tmp_path / "b", legs=5)
+    play(spec, splits, tmp_path / "b", segments=5)
     next((tmp_path / "b").rglob("*.npz")).write_bytes(b"")
     assert play(spec, splits, tmp_path / "b")[1] == play(spec, splits, tmp_path / "a")[1]
 
@@ -83,16 +89,16 @@ def test_a_trial_whose_checkpoint_is_damaged_is_trained_again(splits, tmp_path):
 def test_only_finalists_get_the_learned_correction(splits, tmp_path, monkeypatch):
     monkeypatch.setattr("osdl.model.corrections.learned.MAX_PASSES", 3)
     spec = parse_spec(parse_yaml(SPEC.replace("{beta", "{scheme: [S1_0, learned], beta") + "finalists: 1"))
-    contest, settled = play(spec, splits, tmp_path)
-    (finalist,) = [record for record in contest.ranking() if record.tried_learned]
-    assert finalist.metrics["S1_0/val_rmse"] == min(record.metrics["S1_0/val_rmse"] for record in contest.ranking())
-    assert "learned/test_rmse" in settled[finalist.key][2] and len(settled) == 16
+    scheduler, finished = play(spec, splits, tmp_path)
+    (finalist,) = [record for record in scheduler.ranking() if record.tried_learned]
+    assert finalist.metrics["S1_0/val_rmse"] == min(record.metrics["S1_0/val_rmse"] for record in scheduler.ranking())
+    assert "learned/test_rmse" in finished[finalist.key][2] and len(finished) == 16
 
 
 def test_scoring_on_a_sample_still_scores_everyone(splits, tmp_path, monkeypatch):
     spec = parse_spec({"structures": [{"tree": {"levels": 3}}], "kappa": 0.25, "correction": "none"})
     whole = play(spec, splits, tmp_path / "a")[0].ranking()[0].metrics
-    for module in ("osdl.model.selection", "osdl.sweep.assessment"):
+    for module in ("osdl.model.selection", "osdl.sweep.worker.scoring"):
         monkeypatch.setattr(f"{module}.MAX_SCORED_RATINGS", 500)
     sampled = play(spec, splits, tmp_path / "b")[0].ranking()[0].metrics
     assert (

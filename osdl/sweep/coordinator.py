@@ -1,4 +1,4 @@
-"""Driving one named sweep: its journal, its search on Ray, and its results into MLflow."""
+"""Coordinating one named sweep: its journal, its search on Ray, and its results into MLflow."""
 
 import time
 from collections.abc import Callable
@@ -14,16 +14,16 @@ from osdl.evaluation.dataset import Dataset, load_dataset
 from osdl.loading import load
 from osdl.model.kernels.warming import load_kernels
 from osdl.model.settings import Settings
-from osdl.sweep import conclusion
-from osdl.sweep.contest import Contest
-from osdl.sweep.grid import expand, trial_key
 from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.journal import Journal
 from osdl.sweep.progress import SweepProgress, trial_count
-from osdl.sweep.record import FINISHED, Record
-from osdl.sweep.runs import trial_run
-from osdl.sweep.runtime import check_address, ray_runtime
+from osdl.sweep.ray_tune.connection import check_address, ray_runtime
+from osdl.sweep.results import summary
+from osdl.sweep.results.mlflow_runs import trial_run
+from osdl.sweep.samplers import Sampler, sampler_for
+from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.spec import Spec
+from osdl.sweep.trial import TRAINED, Record
 from osdl.tracking.client import connected, create_database, redact
 from osdl.tracking.experiment import Experiment, RunContent, differences, refuse_changes
 from osdl.tracking.registry import register
@@ -31,7 +31,7 @@ from osdl.tracking.upload_queue import UploadQueue
 from osdl.tracking.workspace import Workspace
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sweep:
     name: str
     spec: Spec
@@ -84,16 +84,14 @@ class Sweep:
             if self._tracks_in_workspace:
                 create_database(self.workspace)
             with connected(self.tracking_uri) as client:
-                # The grid is stored, so that a later release's idea of `auto` cannot change a sweep under way.
-                splits = self.dataset.splits
-                trials = [Settings.from_dict(each) for each in plan["trials"]] if plan else expand(self.spec, splits)
+                sampler = sampler_for(self.spec, self.dataset.splits)
                 is_served = self.tracking_uri.startswith(("http", "databricks"))
                 artifacts = None if is_served else self.workspace.artifacts
                 experiment = Experiment.open(client, self.name, self._identity, self._tags, artifacts)
                 if not plan:
-                    self.journal.write("plan", {"identity": identity, "trials": [each.to_dict() for each in trials]})
+                    self.journal.write("plan", {"identity": identity})
                 load_kernels(self.say)
-                result = result or self._search_and_conclude(experiment, trials, interrupts, began)
+                result = result or self._search_and_conclude(experiment, sampler, interrupts, began)
                 if refit:
                     result["refit"] = self._refit(experiment)
                     self.journal.write("result", result)
@@ -103,33 +101,36 @@ class Sweep:
         return {**result, "tracking_uri": redact(self.tracking_uri), "workspace": str(self.workspace.root)}
 
     def _search_and_conclude(
-        self, experiment: Experiment, trials: list[Settings], interrupts: Interrupts, began: float
+        self, experiment: Experiment, sampler: Sampler, interrupts: Interrupts, began: float
     ) -> dict[str, Any]:
-        def upload(record: Record) -> None:
+        def upload(settings: Settings, record: Record) -> None:
             if record.key not in experiment.complete:
                 outcome = self.journal.outcome(record)
-                experiment.log(trial_run(settings[record.key], outcome, self.manifest.fingerprint))
-            if record.state != FINISHED:  # a finished trial may yet be the winner
+                experiment.log(trial_run(settings, outcome, self.manifest.fingerprint))
+            if record.state != TRAINED:  # a trained trial may yet be the winner
                 self.journal.drop_files(record)
 
-        settings = {trial_key(each): each for each in trials}
         with UploadQueue(self.tracking_uri, self.say) as uploads:
             users = int(np.count_nonzero(self.dataset.splits.train.counts))
-            contest = Contest(
-                self.spec, trials, users, self.journal, lambda record: uploads.send(partial(upload, record))
+            scheduler = Scheduler(
+                spec=self.spec,
+                sampler=sampler,
+                users=users,
+                journal=self.journal,
+                on_finished=lambda *trial: uploads.send(partial(upload, *trial)),
             )
-            search_seconds = 0.0 if contest.is_over else self._search(contest, uploads, interrupts)
+            search_seconds = 0.0 if scheduler.is_over else self._search(scheduler, uploads, interrupts)
             uploads.call(experiment.drop_strays)
 
-            winner = conclusion.winner_model(contest, self.dataset)
-            found = conclusion.findings(contest, self.dataset, experiment)
+            winner = summary.winner_model(scheduler, self.dataset)
+            found = summary.findings(scheduler, self.dataset, experiment)
             best = {**found["leaderboard"][0], "model_uri": f"models:/{self.name}@best"}
             scores = {f"osdl.{name}": str(best[name]) for name in ("val_rmse", "test_rmse", "test_mae")}
             tags = {**self._tags, **scores, "osdl.kind": "winner"}
             best["version"] = uploads.call(
                 lambda: register(experiment.client, winner, self.name, best["run_id"], "best", tags)
             )
-            work = sum(record.seconds for record in contest.records.values())
+            work = sum(record.seconds for record in scheduler.records.values())
             result = {
                 "name": self.name,
                 "experiment_id": experiment.id,
@@ -140,12 +141,12 @@ class Sweep:
                 **found,
                 "seconds": {"total": time.monotonic() - began, "search": search_seconds, "work": work},
             }
-            uploads.call(lambda: experiment.log(conclusion.summary_run(result)))
+            uploads.call(lambda: experiment.log(summary.summary_run(result)))
         self.journal.write("result", result)
         return result
 
-    def _search(self, contest: Contest, uploads: UploadQueue, interrupts: Interrupts) -> float:
-        trials, begun = len(contest.records), sum(record.legs > 0 for record in contest.records.values())
+    def _search(self, scheduler: Scheduler, uploads: UploadQueue, interrupts: Interrupts) -> float:
+        trials, begun = scheduler.expected_trials, sum(record.legs > 0 for record in scheduler.records.values())
         data = f"{self.manifest.name}{' (synthetic)' * self.manifest.synthetic}"
         self.say(
             f"Sweep '{self.name}' on {data}: {trial_count(trials)}, "
@@ -153,14 +154,14 @@ class Sweep:
         )
         if begun:
             self.say(
-                f"Resuming: {len(contest.settled):,} trials are done, "
-                f"and {begun - len(contest.settled):,} are under way."
+                f"Resuming: {len(scheduler.finished):,} trials are done, "
+                f"and {begun - len(scheduler.finished):,} are under way."
             )
         with ray_runtime(self.address) as is_local, interrupts.deferred():
-            from osdl.sweep.search import run_search  # Ray reads its settings when it is first imported
+            from osdl.sweep.ray_tune.searcher import run_search  # Ray reads its settings when it is first imported
 
             began = time.monotonic()
-            with SweepProgress(contest, self.dataset.splits, quiet=self.quiet) as progress:
+            with SweepProgress(scheduler, self.dataset.splits, quiet=self.quiet) as progress:
 
                 def on_turn() -> None:
                     interrupts.check()
@@ -168,7 +169,7 @@ class Sweep:
                     progress.update()
 
                 run_search(
-                    contest,
+                    scheduler,
                     self.dataset.splits,
                     on_turn,
                     self.say,
@@ -180,7 +181,7 @@ class Sweep:
     def _refit(self, experiment: Experiment) -> dict[str, str]:
         self.say("Training the winner again on all ratings.")
         winner = load(f"models:/{self.name}@best", tracking_uri=self.tracking_uri)
-        model = conclusion.refit_model(winner, self.dataset)
+        model = summary.refit_model(winner, self.dataset)
         run_id = experiment.log(
             RunContent("refit", "refit", "refit on all ratings", {"ratings": self.manifest.ratings})
         )

@@ -1,14 +1,22 @@
 """What is known of one trial. It is plain data, which travels from worker to journal to MLflow."""
 
+import hashlib
+import json
 from dataclasses import dataclass, field
 from typing import Any
 
-WAITING, FINISHED, STOPPED, DIVERGED, FAILED = "waiting", "finished", "stopped", "diverged", "failed"
+from osdl.model.settings import Settings
+
+WAITING, TRAINED, STOPPED, DIVERGED, FAILED = "waiting", "finished", "stopped", "diverged", "failed"
+
+
+def trial_key(settings: Settings) -> str:
+    return hashlib.sha256(json.dumps(settings.to_dict(), sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass
 class Record:
-    """`curve` has a point for each checkpoint reached. Only a finished trial has `metrics`, on all users."""
+    """`curve` has a point for each scoring so far, and `legs` counts segments. Only a trained trial has `metrics`."""
 
     key: str
     state: str = WAITING

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,10 @@ from osdl.data.readers import ReadOptions
 from osdl.data.shards import Manifest, read_manifest
 from osdl.data.sources import prepare
 from osdl.evaluation.dataset import load_dataset
+from osdl.sweep.coordinator import Sweep
 from osdl.sweep.cost import estimate_seconds
-from osdl.sweep.driver import Sweep
-from osdl.sweep.grid import expand
 from osdl.sweep.interrupts import Interrupts
+from osdl.sweep.samplers import sampler_for
 from osdl.sweep.spec import Spec, load_spec
 from osdl.tracking.workspace import Workspace
 
@@ -67,7 +68,8 @@ def plan_sweep(
     with tempfile.TemporaryDirectory(prefix="osdl-plan-") as folder:
         location = _shards(data, Path(folder), spec, options, quiet)
         manifest, splits = read_manifest(location), load_dataset(location).splits
-    trials, cores = expand(spec, splits), usable_cores()
+    sampler, cores = sampler_for(spec, splits), usable_cores()
+    trials = list(islice(cycle(sampler.propose([])), sampler.expected_trials))  # later generations are like the first
     return {
         "name": default_name(manifest, spec),
         "dataset": manifest.name,
@@ -103,16 +105,16 @@ def run_sweep(
         uri = tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or home.tracking_uri
         address = address or os.environ.get("RAY_ADDRESS")
         sweep = Sweep(
-            name,
-            spec,
-            location,
-            manifest,
-            home,
-            uri,
-            None if address == "local" else address,
-            wait,
-            _sayer(quiet),
-            quiet,
+            name=name,
+            spec=spec,
+            location=location,
+            manifest=manifest,
+            workspace=home,
+            tracking_uri=uri,
+            address=None if address == "local" else address,
+            wait=wait,
+            say=_sayer(quiet),
+            quiet=quiet,
         )
         with sweep.journal.locked():
             return sweep.run(interrupts, refit, began)

@@ -5,7 +5,7 @@ from typing import Any
 
 from osdl.model.settings import Settings
 from osdl.model.storage import MODEL_FILE, read_state, state_to_bytes
-from osdl.sweep.record import DIVERGED, FAILED, Outcome, Record
+from osdl.sweep.trial import DIVERGED, FAILED, Outcome, Record
 from osdl.tracking.experiment import RunContent
 
 TABLE_FILE = "corrections.csv"
@@ -65,14 +65,14 @@ def trial_run(settings: Settings, outcome: Outcome, fingerprint: str) -> RunCont
         tags["osdl.error"], files["error.txt"] = record.error.splitlines()[0][:1000], record.error.encode()
     params = {**trial_params(settings, record), "data_fingerprint": fingerprint}
     return RunContent(
-        "trial",
-        record.key,
-        trial_name(settings),
-        params,
-        metrics,
-        tags,
-        files,
-        record.started,
-        record.seconds,
-        failed,
+        kind="trial",
+        key=record.key,
+        name=trial_name(settings),
+        params=params,
+        metrics=metrics,
+        tags=tags,
+        files=files,
+        started=record.started,
+        seconds=record.seconds,
+        failed=failed,
     )

@@ -1,4 +1,4 @@
-"""The end of a sweep: the winner's model, the finalists' intervals, and the result."""
+"""The end of a sweep: the winner's model, the leaders' intervals, and the result."""
 
 import json
 from dataclasses import replace
@@ -12,26 +12,26 @@ from osdl.metrics.bootstrap import paired_differences
 from osdl.model import fitting
 from osdl.model.estimator import OSDL
 from osdl.model.storage import read_state
-from osdl.sweep.contest import Contest
-from osdl.sweep.record import DIVERGED, FAILED, STOPPED, Record
-from osdl.sweep.runs import trial_name, trial_params
+from osdl.sweep.results.mlflow_runs import trial_name, trial_params
+from osdl.sweep.scheduler import Scheduler
+from osdl.sweep.trial import DIVERGED, FAILED, STOPPED, Record
 from osdl.tracking.experiment import Experiment, RunContent
 
 LEADERBOARD_SIZE = 10
-COMPARED_FINALISTS = 5
+COMPARED_LEADERS = 5
 SUMMARY_FILE = "summary.json"
 _HEADLINE = ("val_rmse", "val_mae", "test_rmse", "test_mae")
 
 
-def winner_model(contest: Contest, dataset: Dataset) -> OSDL:
+def winner_model(scheduler: Scheduler, dataset: Dataset) -> OSDL:
     """The best trial's model, with the users' training ratings."""
-    if not (ranking := contest.ranking()):
-        first = next(record.error for record in contest.records.values() if record.error).splitlines()[0]
+    if not (ranking := scheduler.ranking()):
+        first = next(record.error for record in scheduler.records.values() if record.error).splitlines()[0]
         raise OsdlError(
-            f"None of the {len(contest.records)} trials finished. The first error was: {first} "
+            f"None of the {len(scheduler.records)} trials finished. The first error was: {first} "
             "Fix that, and run the sweep under another --name."
         )
-    state = read_state(contest.journal.outcome(ranking[0]).model)
+    state = read_state(scheduler.journal.outcome(ranking[0]).model)
     return OSDL.from_state(replace(state, users=dataset.users, ratings=dataset.splits.train))
 
 
@@ -44,42 +44,44 @@ def refit_model(winner: OSDL, dataset: Dataset) -> OSDL:
 
 
 def _gaps_to_winner(
-    contest: Contest, dataset: Dataset, finalists: list[Record]
+    scheduler: Scheduler, dataset: Dataset, leaders: list[Record]
 ) -> dict[str, tuple[float, float, float]]:
     """On the test ratings, which took no part in choosing them, so the intervals carry no winner's curse."""
     train, test = dataset.splits.train, dataset.splits.test
     errors = {}
-    for record in finalists:
-        predictor = read_state(contest.journal.outcome(record).model).predictor
+    for record in leaders:
+        predictor = read_state(scheduler.journal.outcome(record).model).predictor
         errors[record.key] = (predictor.predict(train, test) - test.values).astype(np.float32)
-    return paired_differences(test.users(), errors, finalists[0].key, contest.spec.correction.metric, contest.spec.seed)
-
-
-def findings(contest: Contest, dataset: Dataset, experiment: Experiment) -> dict[str, Any]:
-    ranking, counts, records = (
-        contest.ranking()[:LEADERBOARD_SIZE],
-        contest.counts(),
-        contest.records.values(),
+    return paired_differences(
+        test.users(), errors, leaders[0].key, scheduler.spec.correction.metric, scheduler.spec.seed
     )
-    gaps = _gaps_to_winner(contest, dataset, ranking[:COMPARED_FINALISTS])
+
+
+def findings(scheduler: Scheduler, dataset: Dataset, experiment: Experiment) -> dict[str, Any]:
+    ranking, counts, records = (
+        scheduler.ranking()[:LEADERBOARD_SIZE],
+        scheduler.counts(),
+        scheduler.records.values(),
+    )
+    gaps = _gaps_to_winner(scheduler, dataset, ranking[:COMPARED_LEADERS])
     leaderboard = [
         {
             "run_id": experiment.complete[record.key],
-            "trial": trial_name(contest.settings[record.key]),
-            "params": trial_params(contest.settings[record.key], record),
+            "trial": trial_name(scheduler.settings[record.key]),
+            "params": trial_params(scheduler.settings[record.key], record),
             **{name: record.metrics[name] for name in _HEADLINE},
             "test_gap": gaps.get(record.key),
         }
         for record in ranking
     ]
     users, baselines = len(dataset.splits.train), dataset.splits.baseline_errors()
-    judged_by = f"val_{contest.spec.correction.metric}"
-    exhaustive = sum(plan[-1].visits + users for plan in contest.plans.values())
+    judged_by = f"val_{scheduler.spec.correction.metric}"
+    exhaustive = sum(plan[-1].visits + users for plan in scheduler.plans.values())
     errors = [record.error.splitlines()[0] for record in records if record.error]
     return {
-        "metric": contest.spec.correction.metric,
+        "metric": scheduler.spec.correction.metric,
         "trials": len(records),
-        "configurations": len(records) * contest.spec.correction.size,
+        "configurations": len(records) * scheduler.spec.correction.size,
         "stopped_early": counts[STOPPED],
         "failed": counts[FAILED] + counts[DIVERGED],
         "diverged": counts[DIVERGED],

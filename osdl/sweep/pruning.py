@@ -4,18 +4,20 @@ A group is judged only when all of its trials have reached the rung. So no decis
 arrival, on the number of workers, or on what died along the way.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 
 from osdl.model.settings import Settings
+from osdl.sweep.spec import Spec
+from osdl.sweep.trial import Record, trial_key
 
 # Weak regularisation starts slowly and wins, so no trial is judged on fewer users, or else on half of them.
 FIRST_RUNG_USERS = 8192
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class ScoringPoint:
     """A point on the validation curve. `sample` is the size of its sample, in base samples; 0 means all users."""
 
     visits: int
@@ -23,7 +25,7 @@ class Checkpoint:
     is_rung: bool = False
 
 
-def checkpoints(settings: Settings, users: int, first_rung: int | None) -> list[Checkpoint]:
+def scoring_points(settings: Settings, users: int, first_rung: int | None) -> list[ScoringPoint]:
     """One half-way to the first rung, which gives a trend; then the rungs; then the end."""
     total = users * settings.passes
     first = first_rung or min(max(FIRST_RUNG_USERS, total // 16), total // 2)
@@ -34,17 +36,17 @@ def checkpoints(settings: Settings, users: int, first_rung: int | None) -> list[
         wanted.append((2 * first, 4, True))
     else:
         wanted[1] = (first, 4, True)
-    points: list[Checkpoint] = []
+    points: list[ScoringPoint] = []
     for visits, sample, is_rung in wanted:
         visits -= visits % settings.batch_size
         if (points[-1].visits if points else 0) < visits < total:
-            points.append(Checkpoint(visits, sample, is_rung))
-    return [*points, Checkpoint(total, 0)]
+            points.append(ScoringPoint(visits, sample, is_rung))
+    return [*points, ScoringPoint(total, 0)]
 
 
 @dataclass(frozen=True)
 class Standing:
-    """A trial's corrected validation error at a rung, and how much it fell since the checkpoint before."""
+    """A trial's corrected validation error at a rung, and how much it fell since it was last scored."""
 
     error: float
     gain: float
@@ -75,3 +77,34 @@ def survivors(standings: Mapping[str, Standing], group_size: int, *, is_last_run
     if is_last_rung:
         limit = min(limit, max(2, group_size * 2 // 3))
     return set(sorted(hopeful, key=lambda key: (expected[key], key))[:limit])
+
+
+class Pruner:
+    """Says where a trial is scored, whom it competes with, and who goes on from a rung."""
+
+    def __init__(self, spec: Spec, users: int) -> None:
+        self.spec, self.users = spec, users
+
+    def plan(self, settings: Settings) -> list[ScoringPoint]:
+        return scoring_points(settings, self.users, self.spec.first_rung)
+
+    def group_of(self, settings: Settings) -> tuple[object, ...]:
+        if self.spec.early_stopping is None:
+            return (trial_key(settings),)
+        # Only trials of one trainer and length, with rungs at the same scoring points, can be compared.
+        rungs = tuple(point.is_rung for point in self.plan(settings))
+        return (
+            settings.trainer,
+            settings.passes,
+            rungs,
+            *(getattr(settings, name) for name in self.spec.early_stopping.group_by),
+        )
+
+    def going_on(self, group: Sequence[Record], plan: Sequence[ScoringPoint], reached: int) -> set[str]:
+        """Among all that ever got this far, so that a resumed sweep decides as an unbroken one does."""
+        metric, standings = f"val_{self.spec.correction.metric}", {}
+        for record in group:
+            if len(curve := record.curve[:reached]) == reached:
+                gain = curve[-2][metric] - curve[-1][metric] if reached > 1 else 0.0
+                standings[record.key] = Standing(curve[-1]["judged"], gain)
+        return survivors(standings, len(group), is_last_rung=not any(point.is_rung for point in plan[reached:]))

@@ -1,4 +1,4 @@
-"""The sweep spec: what to search, validated before anything starts."""
+"""Reading a spec from a preset, a file or a mapping."""
 
 import os
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from osdl.core.checks import choice, whole_number
 from osdl.core.errors import OsdlError, check_format_version, suggest
 from osdl.model.settings import PAPER_SCHEMES, CorrectionGrid, Settings
 from osdl.model.structures import STRUCTURES, Groups, Structure, Toroid, Tree
-from osdl.sweep.spec_text import listed, mapping, parse_number, parse_numbers, parse_yaml
+from osdl.sweep.spec.text import listed, mapping, parse_number, parse_numbers, parse_yaml
 
 FORMAT_VERSION = 1
 MAX_TRIALS = 100_000
@@ -169,7 +169,7 @@ def parse_spec(content: Any, name: str = "sweep") -> Spec:
 
 
 def presets() -> dict[str, Path]:
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     folder = package / "presets" if (package / "presets").is_dir() else package.parent / "tune"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 

@@ -1,7 +1,6 @@
 """From a spec to its trials, with `auto` values scaled to the training ratings."""
 
-import hashlib
-import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import ceil, log2
@@ -12,7 +11,9 @@ import numpy as np
 from osdl.evaluation.dataset import Splits
 from osdl.model.settings import Settings
 from osdl.model.structures import Structure
+from osdl.sweep.samplers.base import TrialResult
 from osdl.sweep.spec import AUTO, Spec
+from osdl.sweep.trial import trial_key
 
 
 @dataclass(frozen=True)
@@ -75,5 +76,12 @@ def expand(spec: Spec, splits: Splits) -> list[Settings]:
     return sorted(trials, key=trial_key)
 
 
-def trial_key(settings: Settings) -> str:
-    return hashlib.sha256(json.dumps(settings.to_dict(), sort_keys=True).encode()).hexdigest()[:16]
+class GridSampler:
+    """The whole grid, as one generation."""
+
+    def __init__(self, spec: Spec, splits: Splits) -> None:
+        self._trials = expand(spec, splits)
+        self.expected_trials = len(self._trials)
+
+    def propose(self, generations: Sequence[Sequence[TrialResult]]) -> list[Settings]:
+        return [] if generations else self._trials

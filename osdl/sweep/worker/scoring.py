@@ -29,9 +29,9 @@ TABLE_COLUMNS = (
 )
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """`sample` has the errors on the base sample, and `metrics` those on all the users assessed."""
+@dataclass(frozen=True, kw_only=True)
+class Scores:
+    """`sample` has the errors on the base sample, and `metrics` those on all the users scored."""
 
     predictor: RatingPredictor
     sample: dict[str, float]
@@ -51,7 +51,7 @@ def table_as_csv(rows: list[dict[str, Any]], *, header: bool = True) -> str:
     return text.getvalue()
 
 
-class Assessor:
+class Scorer:
     """Every trial of a sweep is measured on the same seeded samples of users."""
 
     def __init__(self, splits: Splits, grid: CorrectionGrid, seed: int) -> None:
@@ -72,7 +72,7 @@ class Assessor:
         scored = scoring_users(self.splits.validation, self.seed)
         return scored, np.setdiff1d(everyone, scored, assume_unique=True)
 
-    def assess(self, predictor: RatingPredictor, sample: int) -> Assessment:
+    def score(self, predictor: RatingPredictor, sample: int) -> Scores:
         """On `sample` times the base sample or, if that is 0, on all users."""
         splits, baseline = self.splits, predictor.baseline
         users, others = self._users(sample)
@@ -113,4 +113,10 @@ class Assessor:
                 best_correction({c: errors for c, errors in scored.items() if c.scheme == scheme}, self.grid.metric)
             ]
             metrics |= {f"{scheme}/{name}": value for name, value in best.items() if name.startswith(("val_", "test_"))}
-        return Assessment(predictor, on_sample, metrics, list(table.values()), len(users) + len(others))
+        return Scores(
+            predictor=predictor,
+            sample=on_sample,
+            metrics=metrics,
+            table=list(table.values()),
+            coded_users=len(users) + len(others),
+        )

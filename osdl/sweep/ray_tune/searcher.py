@@ -1,4 +1,4 @@
-"""Running a contest on Ray Tune. Each leg is one Tune trial, so a rung needs no shared storage."""
+"""Running a scheduler on Ray Tune. Each segment is one Tune trial, so a rung needs no shared storage."""
 
 import os
 import tempfile
@@ -17,9 +17,9 @@ from ray.tune.search import Searcher
 
 from osdl.core.errors import OsdlError
 from osdl.evaluation.dataset import Splits
-from osdl.sweep.contest import Contest
-from osdl.sweep.record import FAILED
-from osdl.sweep.trainable import OsdlTrainable, Parcel
+from osdl.sweep.ray_tune.trainable import OsdlTrainable, Payload
+from osdl.sweep.scheduler import Scheduler
+from osdl.sweep.trial import FAILED
 
 # A trial whose worker dies this often, while other trials get through, is the cause itself.
 MAX_LOSSES = 4
@@ -39,44 +39,44 @@ class _LeftOutOfSnapshots:
 
 
 class HalvingSearcher(_LeftOutOfSnapshots, Searcher):
-    """Offers Tune the legs that are due, and reports back what came of them."""
+    """Offers Tune the segments that are due, and reports back what came of them."""
 
-    def __init__(self, contest: Contest, slots: int | None) -> None:
+    def __init__(self, scheduler: Scheduler, slots: int | None) -> None:
         super().__init__()
-        self.contest, self.slots = contest, slots
-        self.live: dict[str, tuple[str, Parcel]] = {}
+        self.scheduler, self.slots = scheduler, slots
+        self.live: dict[str, tuple[str, Payload]] = {}
         self.losses: Counter[str] = Counter()
         self.losses_in_a_row = self.completed = 0
 
     def suggest(self, trial_id: str) -> dict[str, Any] | str | None:
-        if self.contest.is_over and self.slots:
+        if self.scheduler.is_over and self.slots:
             raise _Halt(None)  # our own Ray is about to end, so Tune's slow closing snapshot is of no use
-        if self.contest.is_over:
+        if self.scheduler.is_over:
             return Searcher.FINISHED
         # With a fixed number of cores, a queue would only make Ray reserve resources and release them again.
-        if len(self.live) == self.slots or (leg := self.contest.next_leg()) is None:
+        if len(self.live) == self.slots or (segment := self.scheduler.next_segment()) is None:
             return None
-        key, parcel = self.live[trial_id] = leg.so_far.record.key, Parcel(leg)
-        return {"trial": key, "leg": parcel}
+        key, payload = self.live[trial_id] = segment.so_far.record.key, Payload(segment)
+        return {"trial": key, "segment": payload}
 
     def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
         if trial_id not in self.live:
             return
-        key, parcel = self.live.pop(trial_id)
-        so_far = parcel.take().so_far
+        key, payload = self.live.pop(trial_id)
+        so_far = payload.take().so_far
         try:
             if result and not error:
                 self.losses_in_a_row, self.completed = 0, self.completed + 1
-                self.contest.report(result["outcome"].take())
+                self.scheduler.report(result["outcome"].take())
                 return
             self.losses[key] += 1
             self.losses_in_a_row += 1
             if self.losses[key] < MAX_LOSSES or not self.completed:
-                self.contest.retry(key)
+                self.scheduler.retry(key)
                 return
             message = f"Its worker died {MAX_LOSSES} times, perhaps for want of memory."
             record = replace(so_far.record, state=FAILED, error=message, legs=so_far.record.legs + 1)
-            self.contest.report(replace(so_far, record=record))
+            self.scheduler.report(replace(so_far, record=record))
         except OSError as fault:
             raise _Halt(fault) from None
 
@@ -151,7 +151,7 @@ def _a_sweep_has_actors() -> bool:
 def _starting_actors_kept() -> Iterator[None]:
     """Tune hands a freed actor to the oldest waiting trial, and kills the actor that is starting for it.
 
-    Legs are shorter than an actor's start, so a slower or later node would never get to work.
+    Segments are shorter than an actor's start, so a slower or later node would never get to work.
     """
     reuse = TuneController._maybe_reuse_cached_actor
 
@@ -168,7 +168,7 @@ def _starting_actors_kept() -> Iterator[None]:
 
 
 def run_search(
-    contest: Contest,
+    scheduler: Scheduler,
     splits: Splits,
     on_turn: Callable[[], None],
     say: Callable[[str], None],
@@ -177,11 +177,13 @@ def run_search(
     patience: float,
 ) -> None:
     cpus = int(ray.cluster_resources().get("CPU", 0))
-    # On a cluster, the waiting legs are what the autoscaler sees, and what a node that joins picks up.
+    # On a cluster, the waiting segments are what the autoscaler sees, and what a node that joins picks up.
     os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(cpus if is_local else max(cpus, 4))
-    searcher = HalvingSearcher(contest, cpus if is_local else None)
+    searcher = HalvingSearcher(scheduler, cpus if is_local else None)
 
-    trainable = tune.with_parameters(OsdlTrainable, splits=splits, grid=contest.spec.correction, seed=contest.spec.seed)
+    trainable = tune.with_parameters(
+        OsdlTrainable, splits=splits, grid=scheduler.spec.correction, seed=scheduler.spec.seed
+    )
     trainable.__qualname__ = OsdlTrainable.__name__  # the name by which Ray lists the actors
     with (
         tempfile.TemporaryDirectory(prefix="osdl-tune-") as storage,
@@ -209,5 +211,5 @@ def run_search(
         except _Halt as halt:
             if fault := halt.args[0]:
                 raise fault from None
-    if not contest.is_over:
+    if not scheduler.is_over:
         raise OsdlError("Ray Tune ended before the sweep was complete. Run the same command again to go on.")

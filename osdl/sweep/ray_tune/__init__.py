@@ -1,0 +1,1 @@
+"""The only part of a sweep that speaks to Ray."""

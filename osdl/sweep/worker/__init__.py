@@ -1,0 +1,1 @@
+"""What runs inside a Ray actor. It knows nothing of Ray itself."""
