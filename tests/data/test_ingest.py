@@ -16,11 +16,12 @@ from typer.testing import CliRunner
 from osdl.cli.ingest import ingest as ingest_command
 from osdl.cli.reading import as_flags, with_read_options
 from osdl.core.errors import OsdlError
+from osdl.data import sources
 from osdl.data.demo import demo_ratings
 from osdl.data.hashing import hash_texts
 from osdl.data.ingest import ingest
 from osdl.data.readers import ReadOptions, decoding, read_ratings
-from osdl.data.shards import is_shard_folder, partition, read_manifest, read_shards, sources, write_shards, writer
+from osdl.data.shards import is_shard_folder, partition, read_manifest, read_shards, write_shards, writer
 
 
 @pytest.fixture
@@ -150,7 +151,7 @@ def test_a_failed_ingest_changes_nothing(ratings_file, out, tmp_path, small_shar
 
 def test_a_killed_ingest_leaves_no_folder_and_the_next_tidies_up(ratings_file, out, tmp_path):
     script = (
-        "import os, sys; from osdl.data import ingest, writer\n"
+        "import os, sys; from osdl.data import ingest; from osdl.data.shards import writer\n"
         "writer.ShardWriter.finish = lambda *_, **__: os.kill(os.getpid(), 9)\n"
         "ingest.ingest([sys.argv[1]], sys.argv[2])"
     )
