@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from osdl.data.readers.decoding import decode_text
+from osdl.data.readers.formats import decoding as decoding
+from osdl.data.readers.formats.decoding import decode_text
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import ReadWarning
 

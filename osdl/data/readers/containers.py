@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -17,9 +17,9 @@ from typing import IO, Any
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
-from osdl.data.readers.delimited import Opener
 from osdl.data.shards.manifest import MANIFEST_FILE
 
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,

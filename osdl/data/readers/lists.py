@@ -10,17 +10,17 @@ from typing import Any
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import files_of
-from osdl.data.readers.id_cells import IdColumn, cell_texts
-from osdl.data.readers.long import fault_in, used_columns
+from osdl.data.readers.formats.opening import tables_in
+from osdl.data.readers.formats.typed import memory_table
+from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts
+from osdl.data.readers.layouts.long import fault_in, used_columns
+from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.names import columns_named, find_column, key, names_an_index
 from osdl.data.readers.numbers import number
-from osdl.data.readers.opening import tables_in
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.outline import Outline, outline_of
 from osdl.data.readers.report import ReadWarning
 from osdl.data.readers.stream import is_path
 from osdl.data.readers.table import Table
-from osdl.data.readers.typed import memory_table
 
 _TITLES_FILE = re.compile(r"(.*/)?(movies|items|titles|products|books|jokes)\.[^/]*", re.IGNORECASE)
 

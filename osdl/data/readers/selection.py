@@ -6,10 +6,10 @@ from pathlib import PurePath
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import File
-from osdl.data.readers.layout import Layout, layout_of
-from osdl.data.readers.long import LongLayout
+from osdl.data.readers.formats.opening import tables_in
+from osdl.data.readers.layouts.detection import Layout, layout_of
+from osdl.data.readers.layouts.long import LongLayout
 from osdl.data.readers.numbers import RatingParser
-from osdl.data.readers.opening import tables_in
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import EmptyTableError, Table

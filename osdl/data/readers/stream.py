@@ -11,13 +11,13 @@ import pyarrow as pa
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import files_of
-from osdl.data.readers.layout import Layout, layout_of
+from osdl.data.readers.formats.typed import arrow_table, memory_table
+from osdl.data.readers.layouts.detection import Layout, layout_of
+from osdl.data.readers.layouts.wide import WideLayout
 from osdl.data.readers.marks import ScaleWatch
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import TITLE_ROWS, Report, Source
 from osdl.data.readers.selection import layouts_in
-from osdl.data.readers.typed import arrow_table, memory_table
-from osdl.data.readers.wide import WideLayout
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
 

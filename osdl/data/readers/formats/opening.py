@@ -4,12 +4,12 @@ import re
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers.containers import File
-from osdl.data.readers.delimited import DelimitedTable, TextFile
-from osdl.data.readers.json_records import JsonTable
+from osdl.data.readers.formats.delimited import DelimitedTable, TextFile
+from osdl.data.readers.formats.json_records import JsonTable
+from osdl.data.readers.formats.typed import parquet_table
+from osdl.data.readers.formats.workbooks import sheets_of
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import EmptyTableError, Table
-from osdl.data.readers.typed import parquet_table
-from osdl.data.readers.workbooks import sheets_of
 
 _WORKBOOKS = (b"\xd0\xcf\x11\xe0", b"PK\x03\x04")
 _JSON_ARRAY = re.compile(r"\[\s*[\[{]|\[\s*\]\s*\Z")

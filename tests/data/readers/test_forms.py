@@ -19,7 +19,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from osdl.core.errors import OsdlError
-from osdl.data.readers import ReadWarning, decode_text, decoding, limits, read_ratings
+from osdl.data.readers import ReadWarning, decode_text, limits, read_ratings
+from osdl.data.readers.formats import decoding
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.data.readers.ReadWarning")
 

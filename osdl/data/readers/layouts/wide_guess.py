@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from osdl.data.readers.long import NAME_THE_COLUMNS, used_columns
+from osdl.data.readers.layouts.long import NAME_THE_COLUMNS, used_columns
+from osdl.data.readers.layouts.outline import Outline
+from osdl.data.readers.layouts.wide import WideLayout
 from osdl.data.readers.marks import USUAL_MARKS
 from osdl.data.readers.names import columns_named, key, names_a_summary, names_an_index
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.outline import Outline
 from osdl.data.readers.table import Row
-from osdl.data.readers.wide import WideLayout
 
 _JESTER_MARK = 99
 _JESTER_JOKES = 100

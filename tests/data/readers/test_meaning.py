@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from osdl.core.errors import OsdlError
-from osdl.data.readers import ReadWarning, decoding, read_ids, read_pairs, read_ratings, read_titles
+from osdl.data.readers import ReadWarning, read_ids, read_pairs, read_ratings, read_titles
+from osdl.data.readers.formats import decoding
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.data.readers.ReadWarning")
 

@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers import report as counts
-from osdl.data.readers.id_cells import IdColumn, cell_texts, is_blank
+from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, is_blank
+from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.names import columns_named, key, names_a_summary, names_some_id, roles_named
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.outline import Outline
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block, Table, shown
 

@@ -1,13 +1,13 @@
 """Telling a long table from a wide one. Where it could be either, the user is asked."""
 
-from osdl.data.readers.long import LongLayout, long_layout, used_columns
+from osdl.data.readers.layouts.long import LongLayout, long_layout, used_columns
+from osdl.data.readers.layouts.outline import Outline, outline_of
+from osdl.data.readers.layouts.wide import WideLayout
+from osdl.data.readers.layouts.wide_guess import jester_layout, wide_layout
 from osdl.data.readers.names import columns_named, names_an_index, roles_named
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.outline import Outline, outline_of
 from osdl.data.readers.table import Table
-from osdl.data.readers.wide import WideLayout
-from osdl.data.readers.wide_guess import jester_layout, wide_layout
 
 Layout = LongLayout | WideLayout
 

@@ -1,20 +1,18 @@
 """Text files whose cells are separated by commas, tabs, spaces and the like."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from itertools import islice
-from typing import IO
 
 import numpy as np
 import pyarrow as pa
 
-from osdl.data.readers.decoding import TextDecoder
-from osdl.data.readers.delimiters import NAMES, SPACES, detect_delimiter
+from osdl.data.readers.containers import Opener
+from osdl.data.readers.formats.decoding import TextDecoder
+from osdl.data.readers.formats.delimiters import NAMES, SPACES, detect_delimiter
+from osdl.data.readers.formats.records import RecordSplitter, split_regular
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.records import RecordSplitter, split_regular
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
 
-Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 _SAMPLE_CHARACTERS = 2**16
 
 

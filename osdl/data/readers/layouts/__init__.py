@@ -1,0 +1,1 @@
+"""Working out what the cells of a table mean, and reading the ratings out of them."""
