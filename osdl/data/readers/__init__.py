@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from osdl.data.readers.formats import decoding as decoding
 from osdl.data.readers.formats.decoding import decode_text
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.report import ReadWarning
 
 if TYPE_CHECKING:
+    from osdl.core.scale import ReadWarning
     from osdl.data.readers.frames import read_pairs, read_ratings
     from osdl.data.readers.lists import read_ids, read_titles
 
@@ -23,10 +23,16 @@ __all__ = [
 ]
 
 # Imported on first use, as `osdl --help` needs the options but not pandas.
-_HOMES = {"read_ratings": "frames", "read_pairs": "frames", "read_titles": "lists", "read_ids": "lists"}
+_HOMES = {
+    "ReadWarning": "osdl.core.scale",
+    "read_ids": "osdl.data.readers.lists",
+    "read_pairs": "osdl.data.readers.frames",
+    "read_ratings": "osdl.data.readers.frames",
+    "read_titles": "osdl.data.readers.lists",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,7 +1,7 @@
 """Ratings as DataFrames."""
 
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import pyarrow as pa
@@ -12,29 +12,44 @@ from osdl.data.readers.report import REPEATS, ReadWarning, Report
 from osdl.data.readers.stream import RatingStream
 
 
-def read_ratings(source: Any, **options: Any) -> pd.DataFrame:
-    """A DataFrame with user, item and rating, and one row for each pair. Ids are text.
+def read_ratings(source: Any, *, times: bool | Literal["optional"] = False, **options: Any) -> pd.DataFrame:
+    """Read ratings, in whatever form they were saved.
 
-    `source` is a path, a list of paths, a folder, a DataFrame, an Arrow table, a SciPy sparse matrix or
-    a NaN-filled array. The options are the fields of ReadOptions. The result's `attrs["understood"]`
-    tells how the source was read, and what was dropped.
+    Args:
+        source: A path, a folder, an `s3://` address, or a list of them. Or a pandas or Polars frame, an Arrow
+            table, a SciPy sparse matrix, or an array with NaN for "not rated".
+        times: Whether to add the column `time`, in UTC, with NaT where a rating has no time. A time that
+            cannot be read is an error or, with `"optional"`, NaT and a warning.
+        **options: The fields of `ReadOptions`, such as `user_column="customer"` or `missing=[-1]`.
+
+    Returns:
+        A DataFrame with `user`, `item` and `rating`, and one row for each pair. Ids are text. Its
+        `attrs["understood"]` has `sources` (each table's form, layout and columns), `dropped` (how many of what
+        were left out) and `notes` (what was assumed). Each note is also raised as a `ReadWarning`.
+
+    Raises:
+        OsdlError: The source cannot be read, or could mean two things. The message names the option to pass.
     """
     chosen = ReadOptions.from_keywords(options)
-    stream = RatingStream(source, chosen)
+    stream = RatingStream(
+        source, chosen, times="optional" if times == "optional" else "required" if times else "ignored"
+    )
     table = keep_latest(pa.concat_tables(stream.batches()), stream.report, chosen)
-    return _frame(table, stream.report)
+    if times is True and table["time"].null_count == len(table):
+        stream.report.note("No rating has a time. If a column holds the times, name it with --time-column.")
+    return _frame(table, stream.report, bool(times))
 
 
 def read_pairs(source: Any, **options: Any) -> pd.DataFrame:
     """Every row of a table of users and items, in file order. A rating that is not given is NaN."""
-    stream = RatingStream(source, ReadOptions.from_keywords(options), pairs=True)
+    stream = RatingStream(source, ReadOptions.from_keywords(options), pairs=True, times="ignored")
     return _frame(pa.concat_tables(stream.batches()), stream.report)
 
 
-def _frame(table: pa.Table, report: Report) -> pd.DataFrame:
+def _frame(table: pa.Table, report: Report, times: bool = False) -> pd.DataFrame:
     repeats = [f"Dropped {report.dropped[REPEATS]:,} {REPEATS}."] if report.dropped[REPEATS] else []
     for message in [*repeats, *report.notes]:
         warnings.warn(message, ReadWarning, stacklevel=3)
-    frame = table.select(["user", "item", "rating"]).to_pandas()
+    frame = table.select(["user", "item", "rating", *["time"] * times]).to_pandas()
     frame.attrs["understood"] = report.to_dict()
     return frame

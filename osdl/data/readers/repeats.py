@@ -1,7 +1,5 @@
 """Choosing among the ratings of a repeated user and item: the latest by timestamp, or else the last."""
 
-import re
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,9 +10,8 @@ import pyarrow.compute as pc
 from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import REPEATS, Report
+from osdl.data.readers.times import DAY_AND_MONTH, NUMBER, parse_dates, possible_date_orders
 
-_DAY_AND_MONTH = r"^(?P<first>\d{1,2})(?P<mark>[./-])(?P<second>\d{1,2})[./-]\d{2}"
-_NUMBER = re.compile(r"-?\d+([.,]\d*)?([eE][-+]?\d+)?")
 _ABSENT, _COUNT, _DATE, _UNREADABLE = range(4)
 _USE_FILE_ORDER = "pass --time-column none to let the last row win"
 
@@ -33,7 +30,7 @@ def keep_latest(table: pa.Table, report: Report, options: ReadOptions) -> pa.Tab
     def place(row: int) -> str:
         return report.place(table["source"][row].as_py(), table["line"][row].as_py())
 
-    winners = [_last_of_each(rivals[~disputed]), _latest(rivals[disputed], table["time"], options, place)]
+    winners = [_last_of_each(rivals[~disputed]), _latest(rivals[disputed], table["time_text"], options, place)]
     keep = np.ones(len(table), bool)
     keep[rows] = False
     keep[np.concatenate(winners)] = True
@@ -52,8 +49,8 @@ def _latest(
     if texts.null_count == len(texts):
         return _last_of_each(rivals)
     orders = [options.date_order or "dmy"]
-    if not options.date_order and pc.any(pc.match_substring_regex(texts, _DAY_AND_MONTH)).as_py():
-        orders = _possible_date_orders(times)
+    if not options.date_order and pc.any(pc.match_substring_regex(texts, DAY_AND_MONTH)).as_py():
+        orders = possible_date_orders(times)
     outcomes = []
     for order in orders:
         moments, kinds = _moments(texts, order)
@@ -79,31 +76,15 @@ def _latest(
     return outcomes[0]
 
 
-def _possible_date_orders(times: pa.ChunkedArray) -> list[str]:
-    parts = pc.extract_regex(pc.unique(times), _DAY_AND_MONTH).drop_null()
-    first, second = (pc.max(parts.field(name).cast(pa.int8())).as_py() for name in ("first", "second"))
-    if (first > 12) != (second > 12):
-        return ["dmy" if first > 12 else "mdy"]
-    return ["dmy"] if pc.all(pc.equal(parts.field("mark"), ".")).as_py() else ["dmy", "mdy"]
-
-
 def _moments(texts: pa.Array, date_order: str) -> tuple[np.ndarray, np.ndarray]:
     """Each time's rank among times of its kind, and that kind."""
     codes, distinct = pd.factorize(texts.to_pandas())
     values = pd.Series(distinct, dtype=object)
     ranks, kinds = np.zeros(len(values) + 1), np.full(len(values) + 1, _UNREADABLE)
     kinds[-1] = _ABSENT  # where the code -1 points
-    is_count = values.str.fullmatch(_NUMBER).astype(bool)
+    is_count = values.str.fullmatch(NUMBER).astype(bool)
     counts = pd.to_numeric(values[is_count].str.replace(",", "."), errors="coerce").dropna()
-    others = values[~is_count]
-    dates = pd.to_datetime(others, format="ISO8601", utc=True, errors="coerce").dropna()
-    spelled = others.drop(dates.index)
-    ambiguous = spelled.str.match(_DAY_AND_MONTH).astype(bool)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas warns of a date that fits only the other order
-        for part, day_first in ((spelled[ambiguous], date_order == "dmy"), (spelled[~ambiguous], False)):
-            parsed = pd.to_datetime(part, format="mixed", dayfirst=day_first, utc=True, errors="coerce")
-            dates = pd.concat([dates, parsed.dropna()])
+    dates = parse_dates(values[~is_count], date_order)
     for kind, found in ((_COUNT, counts), (_DATE, dates)):
         kinds[found.index], ranks[found.index] = kind, found.rank(method="dense")
     return ranks[codes], kinds[codes]

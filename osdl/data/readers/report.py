@@ -4,16 +4,14 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+from osdl.core.scale import ReadWarning as ReadWarning
+
 REPEATS = "repeated pairs (the latest rating of each is kept)"
 EMPTY_RATINGS = "empty ratings"
 MARKED_MISSING = "ratings marked as missing"
 EMPTY_ROWS = "empty rows"
 REPEATED_HEADERS = "repeated header rows"
 TITLE_ROWS = "title rows above the table"
-
-
-class ReadWarning(UserWarning):
-    """The reader made a choice that the caller should know of."""
 
 
 @dataclass

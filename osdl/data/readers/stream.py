@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,11 @@ from osdl.data.readers.marks import ScaleWatch
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import TITLE_ROWS, Report, Source
 from osdl.data.readers.selection import layouts_in
+from osdl.data.readers.times import TIME, Need, TimeParser
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
 
-_SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64()})
+_SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64(), "time": TIME})
 
 
 def is_path(source: Any) -> bool:
@@ -39,12 +41,21 @@ def several(source: Any) -> list[Any]:
 
 
 class RatingStream:
-    """Batches with user, item, rating, time, line and source, in file order and with any repeats.
+    """Batches with user, item, rating, time, time_text, line and source, in file order and with any repeats.
 
-    With `pairs`, rows need no rating, and have NaN in its place.
+    `time` is in UTC, and null where there is none. `time_text` is the time as it was written. With `pairs`,
+    rows need no rating, and have NaN in its place.
     """
 
-    def __init__(self, source: Any, options: ReadOptions, *, pairs: bool = False, check_marks: bool = True) -> None:
+    def __init__(
+        self,
+        source: Any,
+        options: ReadOptions,
+        *,
+        pairs: bool = False,
+        check_marks: bool = True,
+        times: Need = "optional",
+    ) -> None:
         self.report = Report()
         # What sources that are shards already say of themselves.
         self.synthetic = False
@@ -52,6 +63,7 @@ class RatingStream:
         self._sources = several(source)
         self._options = options
         self._pairs = pairs
+        self._times = times
         self._check_marks = check_marks
 
     def batches(self) -> Iterator[pa.Table]:
@@ -70,7 +82,7 @@ class RatingStream:
                 )
             if isinstance(layout, WideLayout):
                 layout.rows_numbered = rows_numbered
-            for batch in layout.batches(self.report):
+            for batch in self._timed(layout, number):
                 if self._check_marks and (table.form != "shards" or self._options.scale):
                     watch.add(batch, number)
                 rows += len(batch)
@@ -83,6 +95,17 @@ class RatingStream:
         if not rows:
             raise self._nothing_read()
         watch.check()
+
+    def _timed(self, layout: Layout, source: int) -> Iterator[pa.Table]:
+        parser = TimeParser(
+            need=self._times, date_order=self._options.date_order, all_texts=layout.all_time_texts, report=self.report
+        )
+        for batch in layout.batches(self.report):
+            place = partial(self._place, source, batch["line"])
+            yield batch.add_column(3, "time", parser.parse(batch["time_text"].combine_chunks(), place))
+
+    def _place(self, source: int, lines: pa.ChunkedArray, row: int) -> str:
+        return self.report.place(source, lines[row].as_py())
 
     def _layouts(self, source: Any) -> Iterator[Layout]:
         if not is_path(source):
@@ -99,10 +122,13 @@ class RatingStream:
         self.inherited_scale = manifest.scale if len(self._sources) == 1 else None
 
         def batches(rows: int) -> Iterator[pa.RecordBatch]:
-            return (batch for shard in read_shards(location) for batch in shard.to_batches(rows))
+            for shard in read_shards(location):
+                times = shard["time"] if "time" in shard.column_names else pa.nulls(len(shard), TIME)
+                yield from shard.select(["user", "item", "rating"]).append_column("time", times).to_batches(rows)
 
+        untimed = "none" if str(self._options.time_column).lower() == "none" else None
         table = arrow_table(manifest.name, "shards", _SHARD_SCHEMA, batches)
-        return layout_of(table, ReadOptions(missing=self._options.missing), self._pairs)
+        return layout_of(table, ReadOptions(missing=self._options.missing, time_column=untimed), self._pairs)
 
     def _nothing_read(self) -> OsdlError:
         names = ", ".join(source.name for source in self.report.sources[:3]) or "the files given"

@@ -60,11 +60,14 @@ class LongLayout:
                 report.dropped[counts.MARKED_MISSING] += (marked := parser.marked - marked_before)
                 report.dropped[counts.EMPTY_RATINGS] += int((unrated & ~empty).sum()) - marked
             times = self._times(block)
-            batch = pa.table({"user": users, "item": items, "rating": ratings, "time": times, "line": block.lines})
+            batch = pa.table({"user": users, "item": items, "rating": ratings, "time_text": times, "line": block.lines})
             if keep.any():
                 yield (last := batch if keep.all() else batch.filter(keep))
         if last is not None and not self.options.layout:
             check_no_total_row(table, last, len(last) - 1)
+
+    def all_time_texts(self) -> Iterator[pa.Array]:
+        return map(self._times, self._blocks(Report()))
 
     def _blocks(self, report: Report) -> Iterator[Block]:
         """The body, without the headers that joining files leaves in it."""
@@ -111,7 +114,7 @@ def fault_in(table: Table, block: Block, row: int, message: str) -> OsdlError:
 
 
 def time_texts(table: Table, block: Block, column: int | None) -> pa.Array:
-    """Times as text, or null. They are parsed later, and only for pairs that are repeated."""
+    """Times as text, or null."""
     if column is None:
         return pa.nulls(len(block.lines), TEXT)
     times = block.columns[column]

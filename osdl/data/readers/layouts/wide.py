@@ -87,7 +87,9 @@ class WideLayout:
                 times = time_texts(table, block, self.time_column).take(rows)
                 lines = block.lines[rows]
                 yield (
-                    last := pa.table({"user": users, "item": items, "rating": ratings, "time": times, "line": lines})
+                    last := pa.table(
+                        {"user": users, "item": items, "rating": ratings, "time_text": times, "line": lines}
+                    )
                 )
         if last is not None and not self.options.layout:
             lines = last["line"].to_numpy()
@@ -103,6 +105,10 @@ class WideLayout:
                 f"{table.name} has no empty cell, and {zeros / rated:.0%} of its ratings are 0. "
                 "If 0 means 'not rated', pass --missing 0."
             )
+
+    def all_time_texts(self) -> Iterator[pa.Array]:
+        table = self.outline.table
+        return (time_texts(table, each, self.time_column) for each in table.blocks(self.outline.first_line, self.width))
 
     def _fault(self, block: Block, columns: list[int], cell: int, message: str) -> OsdlError:
         column, row = divmod(cell, len(block.lines))

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from osdl.core.scale import USUAL_MARKS
 from osdl.data.readers.layouts.long import NAME_THE_COLUMNS, used_columns
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.marks import USUAL_MARKS
 from osdl.data.readers.names import columns_named, key, names_a_summary, names_an_index
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions

@@ -1,0 +1,71 @@
+"""Times come out as moments in UTC, however they were written."""
+
+import pandas as pd
+import pytest
+
+from osdl.core.errors import OsdlError
+from osdl.data.readers import ReadWarning, read_ratings
+from osdl.data.readers.formats import decoding
+
+NOON = pd.Timestamp("2024-01-31 12:00")
+
+
+def timed(*times):
+    return "user;item;rating;timestamp\n" + "".join(f"u{row};i;3;{time}\n" for row, time in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        *("1706702400" + more for more in ("", ".0", ",0", "000", "000000", "000000000")),
+        *("2024-01-31 12:00", "2024-01-31T12:00:00Z", "2024-01-31T14:00:00+02:00", "20240131120000", "202401311200"),
+        *("31/01/2024 12:00", "1/31/2024 12:00 PM", "31.01.2024 12:00", "31 Jan 2024 12:00", "2024/01/31 12:00"),
+    ],
+)
+def test_every_spelling_is_the_same_moment(saved, written):
+    times = read_ratings(saved(timed(written, "")), times=True)["time"]
+    assert times[0] == NOON and pd.isna(times[1]) and times.dtype == "datetime64[us]"
+
+
+def test_times_come_only_on_request(saved):
+    assert list(read_ratings(saved(timed("soon")))) == ["user", "item", "rating"]
+
+
+def test_counters_keep_their_order(saved):
+    assert read_ratings(saved(timed(10, 9, 100, 0)), times=True)["time"].rank().tolist() == [3, 2, 4, 1]
+
+
+def test_typed_times_and_dates_beside_clock_times(saved):
+    frame = pd.DataFrame({"user": [1], "item": 2, "rating": 3, "date": NOON.tz_localize("UTC").tz_convert("+09:00")})
+    for source in (frame, saved("user,item,rating,date,time\n1,2,3,2024-01-31,12:00\n")):
+        assert read_ratings(source, times=True)["time"].tolist() == [NOON]
+
+
+def test_a_late_date_settles_the_order_of_day_and_month(saved, monkeypatch):
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 64)
+    times = read_ratings(saved(timed(*["01/02/2024"] * 20, "01/31/2024")), times=True)["time"]
+    assert times[0] == pd.Timestamp("2024-01-02")
+
+
+@pytest.mark.parametrize(("written", "message"), [("01/02/2024", "--date-order"), ("soon", "soon"), ("10:30", "10:30")])
+def test_an_unclear_time_is_an_error_only_where_times_are_needed(saved, written, message):
+    path = saved(timed("2024-01-31 12:00", written))
+    with pytest.raises(OsdlError, match=f"line 3.*{message}"):
+        read_ratings(path, times=True)
+    with pytest.warns(ReadWarning, match=message):
+        assert read_ratings(path, times="optional")["time"].isna().tolist() == [False, True]
+
+
+def test_the_date_order_option(saved):
+    path = saved(timed("01/02/2024"))
+    assert [read_ratings(path, times=True, date_order=each)["time"][0].month for each in ("dmy", "mdy")] == [2, 1]
+
+
+def test_absent_times_are_told(saved):
+    with pytest.warns(ReadWarning, match="--time-column"):
+        assert read_ratings(saved("a,b,3\n"), times=True)["time"].isna().all()
+
+
+def test_the_movietweetings_form(saved):
+    frame = read_ratings(saved("1::0104257::7::1706702400\n2::1853728::8::1706702401\n", "r.dat"), times=True)
+    assert frame.iloc[0].tolist() == ["1", "0104257", 7, NOON]
