@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from osdl.core.errors import OsdlError
 from osdl.core.files import write_atomically
@@ -22,6 +23,9 @@ class LocalFolder:
         """What the folder holds: nothing, if there is no such folder."""
         return sorted(os.listdir(self.path)) if self.path.is_dir() else []
 
+    def is_file(self) -> bool:
+        return self.path.exists() and not self.path.is_dir()
+
     def read(self, name: str) -> bytes:
         return (self.path / name).read_bytes()
 
@@ -37,7 +41,7 @@ class S3Folder:
         from pyarrow import fs
 
         self.prefix = uri[len("s3://") :].strip("/")
-        bucket = self.prefix.partition("/")[0]
+        self.bucket = bucket = self.prefix.partition("/")[0]
         if not bucket or ":" in bucket or "@" in bucket or "?" in self.prefix:
             # The URI is not quoted back, as it may hold a key.
             raise OsdlError(
@@ -46,8 +50,8 @@ class S3Folder:
             )
         endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-        with self._explained():
-            self._files = fs.S3FileSystem(
+        with self.explained():
+            self.files = fs.S3FileSystem(
                 endpoint_override=endpoint or None,
                 region=region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket)),
                 connect_timeout=5,
@@ -59,7 +63,7 @@ class S3Folder:
         return f"s3://{self.prefix}"
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def explained(self) -> Iterator[None]:
         try:
             yield
         except FileNotFoundError:
@@ -77,21 +81,38 @@ class S3Folder:
     def names(self) -> list[str]:
         from pyarrow import fs
 
-        with self._explained():
-            found = self._files.get_file_info(fs.FileSelector(self.prefix, allow_not_found=True))
+        with self.explained():
+            found = self.files.get_file_info(fs.FileSelector(self.prefix, allow_not_found=True))
+        # Arrow lists a missing bucket as it does an empty folder.
+        if not found and self._kind_of(self.bucket) == fs.FileType.NotFound:
+            raise OsdlError(
+                f"Cannot use {self}: there is no bucket '{self.bucket}'. Check its name or create it, and check "
+                "AWS_REGION and AWS_ENDPOINT_URL."
+            )
         return sorted(entry.base_name for entry in found)
 
+    def is_file(self) -> bool:
+        from pyarrow import fs
+
+        return self._kind_of(self.prefix) == fs.FileType.File
+
+    def _kind_of(self, path: str) -> Any:
+        try:
+            return self.files.get_file_info(path).type
+        except OSError:  # such as a role that may list only its own folder
+            return None
+
     def read(self, name: str) -> bytes:
-        with self._explained(), self._files.open_input_stream(f"{self.prefix}/{name}") as stream:
+        with self.explained(), self.files.open_input_stream(f"{self.prefix}/{name}") as stream:
             return stream.read()
 
     def write(self, name: str, content: bytes) -> None:
-        with self._explained(), self._files.open_output_stream(f"{self.prefix}/{name}") as stream:
+        with self.explained(), self.files.open_output_stream(f"{self.prefix}/{name}") as stream:
             stream.write(content)
 
     def delete(self, name: str) -> None:
-        with self._explained():
-            self._files.delete_file(f"{self.prefix}/{name}")
+        with self.explained():
+            self.files.delete_file(f"{self.prefix}/{name}")
 
 
 Folder = LocalFolder | S3Folder
@@ -106,5 +127,5 @@ def open_folder(location: str | Path) -> Folder:
         return S3Folder(str(location))
     scheme, is_uri, _ = str(location).partition("://")
     if is_uri and scheme.isalnum():
-        raise OsdlError(f"osdl cannot open {scheme}:// addresses. Give a local path, or shards at s3://.")
+        raise OsdlError(f"osdl cannot open {scheme}:// addresses. Give a local path, or an s3:// address.")
     return LocalFolder(location)

@@ -47,9 +47,9 @@ def staged(out: str | Path) -> Iterator[Path]:
 
 
 def _check_replaceable(folder: Folder) -> None:
-    if isinstance(folder, LocalFolder) and folder.path.exists() and not folder.path.is_dir():
-        raise OsdlError(f"{folder} is a file. Give --out a new or empty folder.")
     names = [name for name in folder.names() if not _LITTER.fullmatch(name)]
+    if folder.is_file():
+        raise OsdlError(f"{folder} is a file. Give --out a new or empty folder.")
     foreign = [name for name in names if name != UNFINISHED_FILE and not SHARD_FILE.fullmatch(name)]
     # Other programs write a _manifest.json too.
     if MANIFEST_FILE in foreign and (len(foreign) < len(names) or b'"shard-0' in folder.read(MANIFEST_FILE)):

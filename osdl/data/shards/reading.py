@@ -1,7 +1,7 @@
 """Reading a shard folder, and checking that it is whole."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -27,6 +27,8 @@ def _manifest_of(folder: Folder) -> Manifest:
         return Manifest.from_json(folder.read(MANIFEST_FILE), str(folder))
     if _holds_shards(names):
         raise OsdlError(f"{folder} is an incomplete ingest: it has no {MANIFEST_FILE}. Run `osdl ingest` again.")
+    if folder.is_file():
+        raise OsdlError(f"{folder} is a file, not a folder of shards. Make them with `osdl ingest {folder} --out DIR`.")
     raise OsdlError(f"There are no shards in {folder}. Make them with `osdl ingest SOURCE --out {folder}`.")
 
 
@@ -54,8 +56,8 @@ def verify_shards(location: str | Path) -> Manifest:
     return manifest
 
 
-def read_shards(location: str | Path) -> Iterator[pa.Table]:
-    """Each shard's user, item, rating and split. A user's rows are adjacent, and users come shuffled."""
+def read_shards(location: str | Path, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+    """Each shard's user, item, rating, split and any time. A user's rows are adjacent, and users come shuffled."""
     folder = open_folder(location)
     for shard in _manifest_of(folder).shards:
-        yield pq.ParquetFile(pa.BufferReader(_verified_content(folder, shard))).read()
+        yield pq.ParquetFile(pa.BufferReader(_verified_content(folder, shard))).read(columns)
