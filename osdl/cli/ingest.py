@@ -4,27 +4,32 @@ from typing import Annotated
 
 import typer
 
+from osdl.cli.flags import with_flag_groups
 from osdl.cli.output import print_json, say
 from osdl.cli.reading import with_read_options
+from osdl.cli.splitting import SplitFlags
 from osdl.data.readers.options import ReadOptions
 
 
 @with_read_options
+@with_flag_groups(SplitFlags)
 def ingest(
     sources: Annotated[
-        list[str], typer.Argument(metavar="SOURCE...", help="jester, demo, or files and folders of ratings.")
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="jester, demo, or files and folders of ratings, local or s3://."),
     ],
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the shards, local or s3://.")],
-    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the 80/10/10 split.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the random split.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
     *,
+    split: SplitFlags,
     options: ReadOptions,
 ) -> None:
     """Read ratings, split them, and write them as Parquet shards."""
     from osdl.data.ingest import ingest as ingest_sources
     from osdl.data.summary import describe
 
-    manifest = ingest_sources(sources, out, seed=seed, options=options, say=say)
+    manifest = ingest_sources(sources, out, seed=seed, options=options, split=split.options(), say=say)
     count = len(manifest.shards)
     summary = f"{describe(manifest)}\nWrote {count} shard{'s' * (count != 1)} to {out}"
     if as_json:

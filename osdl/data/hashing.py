@@ -33,3 +33,9 @@ def hash_texts(texts: pa.Array) -> np.ndarray:
         rows, starts, left = rows[longer], starts[longer] + 8, left[longer] - 8
         hashes[rows] = mix(hashes[rows] ^ (word_at[starts] & _LOW_BYTES[np.minimum(left, 8)]))
     return hashes
+
+
+def hash_column(column: pa.ChunkedArray) -> np.ndarray:
+    """Each row's hash, in a column whose texts repeat."""
+    encoded = column.combine_chunks().dictionary_encode()
+    return hash_texts(encoded.dictionary)[encoded.indices.to_numpy()]

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,46 +15,61 @@ from osdl.data.demo import demo_ratings
 from osdl.data.jester import jester_files
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.repeats import keep_latest
-from osdl.data.readers.stream import RatingStream
+from osdl.data.readers.stream import RatingStream, is_path
 from osdl.data.shards.manifest import Manifest
 from osdl.data.shards.partition import partition_by_user
 from osdl.data.shards.publish import staged
 from osdl.data.shards.writer import ShardWriter
-from osdl.data.splitting import SPLITS
+from osdl.data.splitting.options import SPLITS, SplitOptions
+from osdl.data.splitting.splitter import Splitter
 
 BUILT_IN = ("jester", "demo")
 _FILE_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|data|parquet|pq|xls[xmb]?|ods|(nd)?jsonl?|gz|bz2|xz|zip))+$")
 
 
 def ingest(
-    sources: Sequence[str | Path],
+    sources: Any,
     out: str | Path,
     *,
     seed: int = 0,
     options: ReadOptions | None = None,
+    split: SplitOptions | None = None,
     say: Callable[[str], None] = lambda message: None,
 ) -> Manifest:
-    """Read `jester`, `demo`, or files and folders, split the ratings, and write them as shards to `out`.
+    """Read ratings, split them, and write them as shards.
 
-    The seed decides the split alone, so `demo` is always the same ratings.
+    Args:
+        sources: "jester", "demo", a file or folder, a pandas, Polars or Arrow frame, or a list of files or frames.
+        out: The folder for the shards, local or s3://. It is new, empty, or holds only earlier shards.
+        seed: Decides the random split alone, so "demo" is always the same ratings.
+        options: How to read the sources, and the files in `split`.
+        split: How to split. The default is 80/10/10, at random.
+        say: Receives messages about progress.
+
+    Returns:
+        The manifest of the new shards.
     """
-    sources = [sources] if isinstance(sources, str | Path) else list(sources)
-    options = options or ReadOptions()
+    sources = listed(sources)
+    options, split = options or ReadOptions(), split or SplitOptions()
     built_in = built_in_name(sources)
     with staged(out) as staging:
-        inputs: Any = sources
+        inputs: Any = sources if len(sources) > 1 else sources[0]
+        main_options = options
         if built_in:
             inputs = jester_files(say) if built_in == "jester" else demo_ratings()
-            options = ReadOptions(scale=options.scale)  # the rest describes the user's own files
-        stream = RatingStream(inputs, options)
+            main_options = ReadOptions(scale=options.scale)  # the rest describes the user's own files
+        stream = RatingStream(inputs, main_options, times="required" if split.by_time else "optional")
+        held_out = {name: RatingStream(source, options) for name, source in split.given.items()}
+        splitter = Splitter({"train": stream, **held_out}, split, seed=seed, options=options, scratch=staging.parent)
         writer = ShardWriter(staging, seed)
-        for table in partition_by_user(stream.batches(), staging.with_name("spill.arrow")):
-            writer.add(keep_latest(table, stream.report, options))
+        for table in splitter.divided(partition_by_user(splitter.batches(), staging.with_name("spill.arrow"))):
+            writer.add(table)
         return writer.finish(
             name=data_set_name(sources),
             synthetic=built_in == "demo" or stream.synthetic,
             scale=options.scale or stream.inherited_scale,
-            understood=stream.report.to_dict(),
+            understood=splitter.report.to_dict(),
+            splitting=splitter.record,
         )
 
 
@@ -73,11 +88,21 @@ def write_shards(
     with staged(out) as staging:
         writer = ShardWriter(staging, seed)
         for table in partition_by_user(batches, staging.with_name("spill.arrow")):
-            writer.add(keep_latest(table, stream.report, options))
-        return writer.finish(name=name, synthetic=synthetic, scale=None, understood=stream.report.to_dict())
+            writer.add(keep_latest(table, stream.report, options).select(["user", "item", "rating", "split"]))
+        understood, splitting = stream.report.to_dict(), SplitOptions(test=frame, validation=frame).to_dict()
+        return writer.finish(name=name, synthetic=synthetic, scale=None, understood=understood, splitting=splitting)
 
 
-def built_in_name(sources: Sequence[str | Path]) -> str | None:
+def listed(sources: Any) -> list[Any]:
+    """The sources in an argument that may be one or several. A list of plain rows is one table."""
+    if isinstance(sources, Iterator):
+        sources = list(sources)
+    if isinstance(sources, list | tuple) and not any(isinstance(each, list | tuple | dict) for each in sources):
+        return list(sources)
+    return [sources]
+
+
+def built_in_name(sources: Sequence[Any]) -> str | None:
     """`jester` or `demo`, if that is what is asked for. A path of the same name is written ./demo."""
     if not sources:
         raise OsdlError("There is nothing to read. Name `jester`, `demo`, or files of ratings.")
@@ -90,8 +115,10 @@ def built_in_name(sources: Sequence[str | Path]) -> str | None:
     return names[0] if names else None
 
 
-def data_set_name(sources: Sequence[str | Path]) -> str:
+def data_set_name(sources: Sequence[Any]) -> str:
     """The first source's stem, in letters that are safe in the name of a sweep, a folder or a model."""
+    if not is_path(sources[0]):
+        return "frame"
     stem = _FILE_ENDINGS.sub("", Path(sources[0]).absolute().name.lower())
     plain = unicodedata.normalize("NFKD", stem).encode("ascii", "ignore").decode()
     return re.sub(r"[^a-z0-9_]+", "-", plain)[:48].strip("-_") or "ratings"

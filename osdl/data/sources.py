@@ -1,58 +1,102 @@
 """From what the user names as data to a folder of shards, ingesting only when that is needed."""
 
 import hashlib
+import json
 import os
-import uuid
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from osdl.core.errors import OsdlError
 from osdl.core.version import __version__
-from osdl.data.ingest import built_in_name, data_set_name, ingest
+from osdl.data.ingest import built_in_name, data_set_name, ingest, listed
 from osdl.data.jester import JesterUnavailableError
 from osdl.data.readers.containers import files_in
 from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.stream import is_path
 from osdl.data.shards import is_shard_folder, read_manifest, verify_shards
-from osdl.data.shards.manifest import FORMAT_VERSION
+from osdl.data.shards.manifest import FORMAT_VERSION, Manifest
+from osdl.data.splitting.options import SplitOptions
 from osdl.data.store import is_s3
 from osdl.data.summary import describe
 
+Say = Callable[[str], None]
+
 
 def prepare(
-    data: Sequence[str] | None,
+    data: Any,
     folder: Path,
     *,
     seed: int = 0,
     options: ReadOptions | None = None,
-    say: Callable[[str], None],
+    split: SplitOptions | None = None,
+    say: Say,
 ) -> str:
-    """The location of shards for `data`. With no data it is Jester or, failing that, the demo."""
-    options = options or ReadOptions()
-    sources = [data] if isinstance(data, str) else list(data or [])
+    """The location of shards for `data`, which is whatever `ingest` reads, or shards. New ones go under `folder`.
+
+    With no data it is Jester or, failing that, the demo.
+    """
+    options, split = options or ReadOptions(), split or SplitOptions()
+    sources = [] if data is None else [os.fspath(each) if is_path(each) else each for each in listed(data)]
+    ingest_once = partial(_ingest_once, folder=Path(folder), seed=seed, options=options, split=split, say=say)
     if not sources:
         try:
-            return _ingest_once(["jester"], folder, seed, options, say)
+            return ingest_once(["jester"])
         except JesterUnavailableError as error:
             say(f"{error}\nUsing `demo` instead. Its ratings are synthetic, so results are not Jester's.")
-            return _ingest_once(["demo"], folder, seed, options, say)
+            return ingest_once(["demo"])
     first = sources[0]
-    if len(sources) == 1 and not built_in_name(sources) and (is_s3(first) or is_shard_folder(first)):
+    if len(sources) == 1 and is_path(first) and not built_in_name(sources) and is_shard_folder(first):
         manifest = read_manifest(first)
-        if options not in (ReadOptions(), ReadOptions(scale=manifest.scale)):
-            raise OsdlError(
-                f"{first} holds finished shards, which reading options cannot change. "
-                "Leave the options out, or give them to `osdl ingest`."
-            )
+        _check_nothing_to_change(first, manifest, options, split)
         say(describe(manifest))
         return str(first)
-    return _ingest_once(sources, folder, seed, options, say)
+    return ingest_once(sources)
 
 
-def _ingest_once(sources: list[str], folder: Path, seed: int, options: ReadOptions, say: Callable[[str], None]) -> str:
-    out = Path(folder) / f"{data_set_name(sources)}-{_recipe(sources, seed, options)}"
-    out.parent.mkdir(parents=True, exist_ok=True)
+def _check_nothing_to_change(location: str, manifest: Manifest, options: ReadOptions, split: SplitOptions) -> None:
+    if options not in (ReadOptions(), ReadOptions(scale=manifest.scale)):
+        raise OsdlError(
+            f"{location} holds finished shards, which reading options cannot change. "
+            "Leave the options out, or give them to `osdl ingest`."
+        )
+    if not split.is_default and (split.given or not split.to_dict().items() <= manifest.splitting.items()):
+        raise OsdlError(
+            f"{location} holds finished shards, which are already split in another way. Leave the split options out, "
+            f"or give them to `osdl ingest {location} --out NEW_FOLDER`."
+        )
+
+
+def _ingest_once(
+    sources: list[Any], *, folder: Path, seed: int, options: ReadOptions, split: SplitOptions, say: Say
+) -> str:
+    folder.mkdir(parents=True, exist_ok=True)
+    ingest_to = partial(ingest, sources, seed=seed, options=options, split=split, say=say)
+    if recipe := _recipe(sources, seed, options, split):
+        out = folder / f"{data_set_name(sources)}-{recipe}"
+        with _locked(out, say):
+            manifest = _intact(out, say) or ingest_to(out)
+    else:
+        # What a frame or a pipe holds is known only once it is read, so its shards are named afterwards.
+        with tempfile.TemporaryDirectory(prefix=".unnamed-", dir=folder) as scratch:
+            manifest = ingest_to(fresh := Path(scratch, "shards"))
+            out = folder / f"{manifest.name}-{hashlib.sha256(json.dumps(manifest.to_dict()).encode()).hexdigest()[:12]}"
+            with _locked(out, say):
+                if not _intact(out, say):
+                    if out.exists():
+                        out.rename(Path(scratch, "damaged"))
+                    fresh.rename(out)
+    say(describe(manifest))
+    return str(out)
+
+
+@contextmanager
+def _locked(out: Path, say: Say) -> Iterator[None]:
     lock = FileLock(out.with_name(f".{out.name}.lock"))
     try:
         lock.acquire(timeout=0)
@@ -60,31 +104,45 @@ def _ingest_once(sources: list[str], folder: Path, seed: int, options: ReadOptio
         say("Waiting for another process that is ingesting the same data.")
         lock.acquire()
     try:
-        manifest = None
-        if out.exists():
-            try:
-                manifest = verify_shards(out)
-            except OsdlError:
-                say(f"The shards kept in {out} are damaged, so they are made again.")
-        manifest = manifest or ingest(sources, out, seed=seed, options=options, say=say)
+        yield
     finally:
         lock.release()
-    say(describe(manifest))
-    return str(out)
 
 
-def _recipe(sources: list[str], seed: int, options: ReadOptions) -> str:
-    """A digest of everything that decides what an ingest writes."""
+def _intact(out: Path, say: Say) -> Manifest | None:
+    if out.exists():
+        try:
+            return verify_shards(out)
+        except OsdlError:
+            say(f"The shards kept in {out} are damaged, so they are made again.")
+    return None
+
+
+def _recipe(sources: list[Any], seed: int, options: ReadOptions, split: SplitOptions) -> str | None:
+    """A digest of everything that decides what an ingest writes, if that can be known beforehand."""
     built_in = built_in_name(sources)
-    digest = hashlib.sha256(repr((__version__, FORMAT_VERSION, built_in, seed, options)).encode())
-    for source in [] if built_in else sources:
-        if is_s3(source) or is_shard_folder(source):
-            digest.update(read_manifest(source).fingerprint.encode())
-            continue
-        path = Path(os.path.expanduser(source))
-        for file in files_in(path) if path.is_dir() else [path]:
-            if not file.is_file():  # a pipe can be read only once, and the reader reports a missing file
-                return uuid.uuid4().hex[:12]
-            with file.open("rb") as stream:
-                digest.update(os.fsencode(file.name) + hashlib.file_digest(stream, "sha256").digest())
-    return digest.hexdigest()[:12]
+    parts = [[] if built_in else sources, *map(listed, split.given.values())]
+    digests = [[_digest(source) for source in part] for part in parts]
+    if not all(all(part) for part in digests):
+        return None
+    recipe = (__version__, FORMAT_VERSION, built_in, seed, options, split.to_dict(), digests)
+    return hashlib.sha256(repr(recipe).encode()).hexdigest()[:12]
+
+
+def _digest(source: Any) -> str | None:
+    if not is_path(source):
+        return None
+    if is_shard_folder(source):
+        manifest = read_manifest(source)
+        return repr((manifest.fingerprint, manifest.shards))  # the fingerprint leaves out the times
+    if is_s3(source):
+        return None
+    path, digest = Path(os.path.expanduser(source)), hashlib.sha256()
+    for file in files_in(path) if path.is_dir() else [path]:
+        if not file.is_file():  # a pipe can be read only once, and the reader reports a missing file
+            return None
+        with file.open("rb") as stream:
+            # The whole relative name, as the folders of partitioned Parquet hold values.
+            name = file.relative_to(path) if path.is_dir() else file.name
+            digest.update(os.fsencode(name) + hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()

@@ -24,10 +24,34 @@ def describe(manifest: Manifest) -> str:
     lines += [
         f"  scale:    {scale}{seen}",
         f"  dropped:  {dropped or 'nothing'}",
-        f"  split:    {sizes} (seed {manifest.seed})",
+        f"  split:    {sizes} ({_method(manifest)})",
+        *_unseen(manifest),
         *(f"  note:     {note}" for note in understood.get("notes", [])),
     ]
     return "\n".join(lines)
+
+
+def _method(manifest: Manifest) -> str:
+    splitting = manifest.splitting
+    starts = ", ".join(f"{split} from {moment}" for split, moment in splitting.get("starts", {}).items())
+    method = {
+        "random": f"seed {manifest.seed}",
+        "time": f"by time: {starts}",
+        "user-time": "each user's latest are held out",
+        "given": "as given",
+    }[splitting["method"]]
+    return f"test as given; {method}" if splitting["given"] == ["test"] else method
+
+
+def _unseen(manifest: Manifest) -> list[str]:
+    if not (unseen := manifest.unseen):
+        return []
+    if not unseen["either"]:
+        return ["  unseen:   none; every test rating's user and item have training ratings"]
+    return [
+        f"  unseen:   {unseen['either']:,} test ratings ({unseen['either'] / manifest.splits['test']:.1%}) have a user "
+        f"({unseen['user']:,}) or an item ({unseen['item']:,}) with no training rating"
+    ]
 
 
 def _some(names: list[str]) -> str:

@@ -20,7 +20,8 @@ from osdl.data import sources
 from osdl.data.demo import demo_ratings
 from osdl.data.hashing import hash_texts
 from osdl.data.ingest import ingest
-from osdl.data.readers import ReadOptions, decoding, read_ratings
+from osdl.data.readers import ReadOptions, read_ratings
+from osdl.data.readers.formats import decoding
 from osdl.data.shards import is_shard_folder, partition, read_manifest, read_shards, write_shards, writer
 
 
@@ -114,7 +115,9 @@ def test_the_split_depends_on_the_seed_and_the_pair_alone(ratings, ratings_file,
 def test_a_repeated_pair_lands_in_one_split(ratings, saved, out, small_shards):
     both = pd.concat([ratings.assign(timestamp=2), ratings.assign(rating=1, timestamp=1)])
     manifest = ingest([saved(both.to_csv(index=False))], out)
-    pd.testing.assert_frame_equal(by_pair(pd.read_parquet(out)).drop(columns="split"), by_pair(ratings))
+    stored = by_pair(pd.read_parquet(out))
+    assert (stored.pop("time") == pd.Timestamp(2, unit="s")).all()
+    pd.testing.assert_frame_equal(stored.drop(columns="split"), by_pair(ratings))
     assert list(manifest.understood["dropped"].values()) == [len(ratings)]
 
 

@@ -6,8 +6,10 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from osdl.core.errors import OsdlError, check_format_version
+from osdl.data.splitting.options import SplitOptions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_ADDED_IN_FORMAT_2 = ("timed", "splitting", "unseen")
 MANIFEST_FILE = "_manifest.json"  # Parquet readers pass over names that start with "_"
 SHARD_FILE = re.compile(r"shard-\d{5}-[0-9a-f]{8}\.parquet")
 # Present while a folder is filled file by file. It is no Parquet file, so other readers stop at it too.
@@ -36,6 +38,10 @@ class Manifest:
     splits: dict[str, int]
     shards: tuple[Shard, ...]
     understood: dict[str, Any] = field(default_factory=dict)
+    timed: bool = False  # whether the shards have a column `time`
+    splitting: dict[str, Any] = field(default_factory=lambda: SplitOptions().to_dict())
+    # Test ratings whose `user`, `item` or `either` has no training rating. Format 1 did not count them.
+    unseen: dict[str, int] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -45,7 +51,8 @@ class Manifest:
         try:
             stored = json.loads(content)
             check_format_version(f"The manifest of {where}", stored.get("format_version"), FORMAT_VERSION)
-            values = {each.name: stored[each.name] for each in fields(cls)}
+            absent = _ADDED_IN_FORMAT_2 if stored["format_version"] == 1 else ()
+            values = {each.name: stored[each.name] for each in fields(cls) if each.name not in absent}
             values["shards"] = tuple(Shard(**shard) for shard in stored["shards"])
             values["scale"] = tuple(stored["scale"]) if stored["scale"] else None
             values["rating_range"] = tuple(stored["rating_range"])

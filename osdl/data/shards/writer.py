@@ -14,7 +14,9 @@ from osdl.core.errors import OsdlError
 from osdl.core.files import write_atomically
 from osdl.data.hashing import hash_texts
 from osdl.data.shards.manifest import FORMAT_VERSION, MANIFEST_FILE, Manifest, Shard
-from osdl.data.splitting import SPLITS, assign_splits
+from osdl.data.shards.tally import Tally
+from osdl.data.splitting.by_hash import assign_splits
+from osdl.data.splitting.options import SPLITS, SplitOptions
 
 _FEWEST_RATINGS = 10
 _FINGERPRINTED_ROW = np.dtype([("user", "<u8"), ("item", "<u8"), ("rating", "<f8"), ("split", "i1")])
@@ -28,13 +30,15 @@ class ShardWriter:
         self._seed = seed
         self._shards: list[Shard] = []
         self._digest = hashlib.sha256()
-        self._users = 0
-        self._items = pa.array([], pa.large_string())
-        self._split_sizes = np.zeros(len(SPLITS), np.int64)
+        self._tally = Tally()
+        self._timed = False
         self._range = (np.inf, -np.inf)
 
     def add(self, table: pa.Table) -> None:
-        """Write one shard. A column `split`, of places in SPLITS, overrides the seeded split."""
+        """Write one shard. A column `split`, of places in SPLITS, overrides the seeded split.
+
+        A column `time` is stored, and is then needed in every table.
+        """
         users = table["user"].combine_chunks().dictionary_encode()
         items = table["item"].combine_chunks().dictionary_encode()
         user_hashes, item_hashes = hash_texts(users.dictionary), hash_texts(items.dictionary)
@@ -55,9 +59,7 @@ class ShardWriter:
         rows["split"] = splits
 
         self._digest.update(rows.view(np.uint8).data)
-        self._users += len(users.dictionary)
-        self._items = pc.unique(pa.concat_arrays([self._items, items.dictionary]))
-        self._split_sizes += np.bincount(splits, minlength=len(SPLITS))
+        self._tally.add(user_codes, item_codes, items.dictionary, splits)
         self._range = (min(self._range[0], float(ratings.min())), max(self._range[1], float(ratings.max())))
         columns = {
             "user": users.dictionary.cast(pa.string()).take(user_codes),
@@ -65,6 +67,8 @@ class ShardWriter:
             "rating": ratings,
             "split": pa.array(SPLITS).take(splits),
         }
+        if "time" in table.column_names:
+            columns["time"], self._timed = table["time"].take(order), True
         self._write(pa.table(columns))
 
     def _write(self, table: pa.Table) -> None:
@@ -77,16 +81,28 @@ class ShardWriter:
         self._shards.append(shard)
 
     def finish(
-        self, *, name: str, synthetic: bool, scale: tuple[float, float] | None, understood: dict[str, Any]
+        self,
+        *,
+        name: str,
+        synthetic: bool,
+        scale: tuple[float, float] | None,
+        understood: dict[str, Any],
+        splitting: dict[str, Any] | None = None,
     ) -> Manifest:
-        splits = dict(zip(SPLITS, self._split_sizes.tolist(), strict=True))
+        splits = dict(zip(SPLITS, self._tally.split_sizes.tolist(), strict=True))
         ratings = sum(splits.values())
         if ratings < _FEWEST_RATINGS or 0 in splits.values():
             sizes = ", ".join(f"{size} for {split}" for split, size in splits.items())
+            fix = "Add ratings: a hundred are almost always enough."
+            if splitting and splitting["method"] == "user-time":
+                fix = "Each user's first rating is for training, so add users with several, or use --split time."
+            elif splitting and splitting != SplitOptions().to_dict():
+                fix = "Add ratings, or give the empty part a larger share with --fractions."
             raise OsdlError(
                 f"There are too few ratings to split: {ratings} in all, with {sizes}. It takes at least "
-                f"{_FEWEST_RATINGS}, and one in each part. Add ratings: a hundred are almost always enough."
+                f"{_FEWEST_RATINGS}, and one in each part. {fix}"
             )
+        # Times are left out: they matter only through the split.
         self._digest.update(json.dumps(scale).encode())
         manifest = Manifest(
             format_version=FORMAT_VERSION,
@@ -94,14 +110,17 @@ class ShardWriter:
             synthetic=synthetic,
             fingerprint=self._digest.hexdigest(),
             seed=self._seed,
-            users=self._users,
-            items=len(self._items),
+            users=self._tally.users,
+            items=self._tally.items,
             ratings=ratings,
             scale=scale,
             rating_range=self._range,
             splits=splits,
             shards=tuple(self._shards),
             understood=understood,
+            timed=self._timed,
+            splitting=splitting or SplitOptions().to_dict(),
+            unseen=self._tally.unseen(),
         )
         write_atomically(self._folder / MANIFEST_FILE, json.dumps(manifest.to_dict(), indent=2) + "\n")
         return manifest

@@ -1,0 +1,134 @@
+"""From streams of ratings to tables of whole users, in which each pair appears once and has its split."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from osdl.core.errors import OsdlError
+from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.repeats import keep_latest
+from osdl.data.readers.report import Report
+from osdl.data.readers.stream import RatingStream
+from osdl.data.splitting.by_hash import at_random
+from osdl.data.splitting.by_time import Timeline, by_time, by_user_time, time_text
+from osdl.data.splitting.options import SPLITS, TRAIN, SplitOptions
+
+_PART_NAMES = ("training", "validation", "test")
+
+
+class Splitter:
+    """`streams` are named by their part. That of "train" is divided, and the others stay as they are given.
+
+    `report` and `record`, which is the manifest's `splitting`, are complete once the tables have run out.
+    """
+
+    def __init__(
+        self,
+        streams: Mapping[str, RatingStream],
+        split: SplitOptions,
+        *,
+        seed: int,
+        options: ReadOptions,
+        scratch: Path,
+    ) -> None:
+        self.report = Report()
+        self.record = split.to_dict()
+        self._streams, self._split, self._seed, self._options, self._scratch = streams, split, seed, options, scratch
+        self._timed = False
+
+    def batches(self) -> Iterator[pa.Table]:
+        """Every stream's rows, each with the part that it came as."""
+        for part, stream in self._streams.items():
+            earlier_sources, untimed, rows, first_untimed = len(self.report.sources), 0, 0, ""
+            for batch in stream.batches():
+                rows, untimed = rows + len(batch), untimed + batch["time"].null_count
+                if untimed and not first_untimed:
+                    row = int(batch["time"].is_null().to_numpy().argmax())
+                    first_untimed = _place(stream.report, batch, row)
+                sources = pa.array(batch["source"].to_numpy() + np.int32(earlier_sources))
+                batch = batch.set_column(batch.column_names.index("source"), "source", sources)
+                yield batch.append_column("split", pa.array(np.full(len(batch), SPLITS.index(part), np.int8)))
+            self._timed |= untimed < rows
+            if part == "train" and self._split.by_time and untimed:
+                raise self._no_times(stream.report, untimed, rows, first_untimed)
+            self.report.sources += stream.report.sources
+            self.report.dropped.update(stream.report.dropped)
+            for note in stream.report.notes:
+                self.report.note(note)
+
+    def divided(self, by_user: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        """The batches, once they are regrouped into whole users, as user, item, rating, split and any time."""
+        tables = map(self._without_repeats, by_user)
+        shares, starts = self._split.shares, []
+        if self._split.method == "time":
+            tables, starts = self._with_starts(tables)
+            self.record["starts"] = dict(zip(SPLITS[1:], map(time_text, starts), strict=False))
+        for table in tables:
+            splits = table["split"].to_numpy().copy()
+            undivided = splits == TRAIN
+            main = table if undivided.all() else table.filter(undivided)
+            if len(main) and self._split.method == "time":
+                splits[undivided] = by_time(main, starts)
+            elif len(main) and self._split.method == "user-time":
+                splits[undivided] = by_user_time(main, shares)
+            elif len(main):
+                splits[undivided] = at_random(main, self._seed, shares)
+            yield table.drop_columns("split").append_column("split", pa.array(splits))
+
+    def _without_repeats(self, table: pa.Table) -> pa.Table:
+        if self._split.given:
+            self._check_no_pair_in_two_parts(table)
+        kept = ["user", "item", "rating", "split", *["time"] * self._timed]
+        return keep_latest(table, self.report, self._options).select(kept)
+
+    def _with_starts(self, tables: Iterator[pa.Table]) -> tuple[Iterator[pa.Table], list[int]]:
+        """Where the parts start is known only once every repeat is out, so the tables wait on disk."""
+        timeline, waiting = Timeline(self._scratch), []
+        for number, table in enumerate(tables):
+            timeline.add(table.select(["time"]).filter(table["split"].to_numpy() == TRAIN))
+            waiting.append(self._scratch / f"waiting-{number}.arrow")
+            with waiting[-1].open("wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
+                writer.write_table(table)
+        return map(_take_back, waiting), timeline.starts(self._split.shares)
+
+    def _check_no_pair_in_two_parts(self, table: pa.Table) -> None:
+        users, items = (table[name].combine_chunks().dictionary_encode() for name in ("user", "item"))
+        pairs = users.indices.to_numpy().astype(np.int64) * len(items.dictionary) + items.indices.to_numpy()
+        rows = pd.DataFrame({"pair": pairs, "part": table["split"].to_numpy()}).drop_duplicates()
+        if (again := rows.duplicated("pair")).any():
+            first, second = (int(row) for row in rows.index[rows["pair"] == rows["pair"][again].iloc[0]][:2])
+            one, other = (
+                f"{_PART_NAMES[rows['part'][row]]} ({_place(self.report, table, row)})" for row in (first, second)
+            )
+            more = f", and so are at least {again.sum() - 1:,} more pairs" if again.sum() > 1 else ""
+            raise OsdlError(
+                f"The user '{table['user'][first]}' and the item '{table['item'][first]}' are in both {one} and "
+                f"{other}{more}. A model cannot be judged on ratings that it has seen. Take such pairs out of one of "
+                "the two, or give all the files as sources and let osdl split them."
+            )
+
+    def _no_times(self, report: Report, untimed: int, rows: int, first: str) -> OsdlError:
+        needs = f"--split {self._split.method} needs the time of every rating"
+        if untimed < rows:
+            return OsdlError(
+                f"{needs}, but {untimed:,} of {rows:,} have none, the first at {first}. "
+                "Fill in their times or take them out, or use --split random."
+            )
+        return OsdlError(
+            f"{needs}, but there are no times in {report.sources[0].name}. "
+            "Name their column with --time-column, or use --split random."
+        )
+
+
+def _place(report: Report, table: pa.Table, row: int) -> str:
+    return report.place(table["source"][row].as_py(), table["line"][row].as_py())
+
+
+def _take_back(path: Path) -> pa.Table:
+    with pa.OSFile(str(path)) as source:
+        table = pa.ipc.open_file(source).read_all()
+    path.unlink()
+    return table
