@@ -20,8 +20,8 @@ from osdl.data.shards.manifest import Manifest
 from osdl.data.shards.partition import partition_by_user
 from osdl.data.shards.publish import staged
 from osdl.data.shards.writer import ShardWriter
+from osdl.data.splitter import Splitter
 from osdl.data.splitting.options import SPLITS, SplitOptions
-from osdl.data.splitting.splitter import Splitter
 
 BUILT_IN = ("jester", "demo")
 _FILE_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|data|parquet|pq|xls[xmb]?|ods|(nd)?jsonl?|gz|bz2|xz|zip))+$")
