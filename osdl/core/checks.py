@@ -1,6 +1,8 @@
 """Checks of arguments at the public edge."""
 
 import math
+import sys
+import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -35,3 +37,11 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
         if str(value).strip().lower() == option.lower():
             return option
     raise OsdlError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the line which called osdl, however deep in osdl it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("osdl."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.errors import OsdlError
+from osdl.core.id_types import TEXT, are_whole_numbers, typed_ids
 
 _WHOLE_NUMBER_AS_DECIMAL = re.compile(r"-?\d+\.0")
 
@@ -36,7 +37,8 @@ def factorize_ids(column: Any) -> tuple[np.ndarray, list[str]]:
     A missing id has the place -1.
     """
     if not isinstance(column, pd.Series | pd.Index | np.ndarray | pd.api.extensions.ExtensionArray):
-        column = np.array(list(column), dtype=object)
+        values = column.to_pylist() if hasattr(column, "to_pylist") else column  # Arrow wraps each value
+        column = np.array(list(values), dtype=object)
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, ValueError):
@@ -83,12 +85,18 @@ class Ids:
         return np.append(self.find(texts), np.int32(-1))[codes]
 
     @cached_property
-    def _column(self) -> Any:
-        return pd.Series(self.texts, dtype=str).array
+    def _columns(self) -> dict[str, Any]:
+        return {}
 
-    def column(self, places: np.ndarray) -> Any:
+    @cached_property
+    def are_whole_numbers(self) -> bool:
+        return are_whole_numbers(list(self.texts))
+
+    def column(self, places: np.ndarray, id_type: str = TEXT) -> Any:
         """The ids at these places, ready for a DataFrame."""
-        return self._column.take(places)
+        if id_type not in self._columns:
+            self._columns[id_type] = typed_ids(list(self.texts), id_type)
+        return self._columns[id_type].take(places)
 
     def extended(self, texts: list[str]) -> "Ids":
         """These ids, followed by those of `texts` that are new."""

@@ -6,30 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids, factorize_ids
 from osdl.core.rows import Rows
+from osdl.model.columns import Names, standard_frame
 
 # Squares of ratings, summed, must fit float32.
 MAX_RATING = 1e12
 # The kernels compare item numbers as float32.
 MAX_ITEMS = 2**24
+RATED = ("user", "item", "rating")
 
 
 def check_frame(frame: Any, name: str, columns: tuple[str, ...]) -> pd.DataFrame:
-    wanted = ", ".join(columns)
-    if not isinstance(frame, pd.DataFrame):
-        raise OsdlError(
-            f"{name} must be a DataFrame with the columns {wanted}, not a {type(frame).__name__}. "
-            "osdl.read_ratings makes one from a file, an array or a sparse matrix."
-        )
-    for column in columns:
-        if (found := list(frame.columns).count(column)) != 1:
-            raise OsdlError(
-                f"{name} has {'more than one' if found else 'no'} column '{column}'. It needs {wanted}, and has "
-                f"{', '.join(map(str, frame.columns[:12])) or 'none'}. Rename them, or use osdl.read_ratings."
-            )
-    return frame
+    return standard_frame(frame, name, columns)
 
 
 def rating_values(frame: pd.DataFrame, name: str) -> np.ndarray:
@@ -46,6 +37,25 @@ def rating_values(frame: pd.DataFrame, name: str) -> np.ndarray:
     return values.astype(np.float32)
 
 
+def _order_in_time(column: pd.Series) -> np.ndarray | None:
+    """The rows from the earliest to the latest, with undated ones first. None if the times cannot be told."""
+    if column.dtype.kind not in "iufM":
+        column = column.astype(object)
+        try:
+            column = pd.to_numeric(column)
+        except (TypeError, ValueError):
+            try:  # any other way of writing a date leaves the order of day and month open
+                column = pd.to_datetime(column, format="ISO8601", utc=True)
+            except (TypeError, ValueError):
+                return None
+    return column.reset_index(drop=True).sort_values(kind="stable", na_position="first").index.to_numpy()
+
+
+def _has_repeats(users: np.ndarray, items: np.ndarray) -> bool:
+    pairs = np.sort((users.astype(np.int64) << 32) + items)
+    return bool(np.any(pairs[1:] == pairs[:-1]))
+
+
 @dataclass(frozen=True)
 class Entries:
     """A frame's ratings, with its ids as places in its own lists of distinct ids."""
@@ -55,11 +65,13 @@ class Entries:
     items: np.ndarray
     item_ids: list[str]
     values: np.ndarray
+    by_time: bool = False  # whether they were put in order of time, because some pairs are repeated
 
     @classmethod
-    def of(cls, frame: Any, name: str, *, allow_empty: bool = False) -> "Entries":
-        """Rows with an empty rating are skipped."""
-        values = rating_values(check_frame(frame, name, ("user", "item", "rating")), name)
+    def of(cls, frame: Any, name: str, *, allow_empty: bool = False, names: Names | None = None) -> "Entries":
+        """From a frame of any kind. Rows with an empty rating are skipped."""
+        frame = standard_frame(frame, name, RATED, names, ["time"])
+        values = rating_values(frame, name)
         rated = ~np.isnan(values)
         if not rated.all():
             frame, values = frame[rated], values[rated]
@@ -73,7 +85,23 @@ class Entries:
                 raise OsdlError(f"Row {row} of {name} has no {column}. Fill it in, or drop that row.")
         if len(item_ids) >= MAX_ITEMS:
             raise OsdlError(f"{name} has {len(item_ids):,} items, and the limit is {MAX_ITEMS:,}. Drop the rarest.")
+        if "time" in frame and _has_repeats(users, items) and (order := _order_in_time(frame["time"])) is not None:
+            return cls(users[order], user_ids, items[order], item_ids, values[order], by_time=True)
         return cls(users, user_ids, items, item_ids, values)
+
+    def describe(self, entry: int, name: str) -> str:
+        user, item = self.user_ids[self.users[entry]], self.item_ids[self.items[entry]]
+        return f"In {name}, user {user!r} gives item {item!r} the rating {self.values[entry]:g}"
+
+    def own_rows(self) -> Rows:
+        """Numbered by `user_ids` and `item_ids`."""
+        return Rows.from_entries(self.users, self.items, self.values, len(self.user_ids))
+
+    def warn_of_repeats(self, rows: Rows, name: str) -> None:
+        """`rows` holds all of these entries' pairs, each once."""
+        if repeats := len(self.values) - rows.size:
+            kept = "latest rating" if self.by_time else "last row"
+            warn(f"{name} repeats a user and item in {repeats:,} of its rows. Only each pair's {kept} counts.")
 
     def rows(self, users: Ids, items: Ids) -> Rows:
         """One row for each of `users`, in which an item that is not in `items` is -1. Other users are left out."""

@@ -8,6 +8,7 @@ from ratings import rmse, split
 
 import osdl
 from osdl.data.demo import demo_ratings
+from osdl.model.storage import FORMAT_VERSION
 
 OPTIONS = {"structure": osdl.Toroid(4, 1), "kappa": 2**-5, "centering": "item"}
 
@@ -72,10 +73,10 @@ def test_files_that_cannot_be_opened_are_refused_clearly(model, tmp_path):
         osdl.load(path)
 
     def newer(header):
-        return np.frombuffer(json.dumps(json.loads(header.tobytes()) | {"format_version": 2}).encode(), np.uint8)
+        return np.frombuffer(json.dumps(json.loads(header.tobytes()) | {"format_version": FORMAT_VERSION + 1}).encode(), np.uint8)
 
     damages = [
-        (lambda: rewrite(path, header=newer), "format version 2, which is newer"),
+        (lambda: rewrite(path, header=newer), f"format version {FORMAT_VERSION + 1}, which is newer"),
         (lambda: rewrite(path, **{"ratings.items": lambda items: items + 1000}), "damaged"),
         (lambda: rewrite(path, dictionary=lambda matrix: matrix.astype(object)), "damaged"),
         (lambda: path.write_bytes(path.read_bytes()[:5000]), "damaged"),

@@ -1,199 +1,213 @@
 """The public estimator."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import fields, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from osdl.core.checks import number
+from osdl.core.checks import number, warn
 from osdl.core.errors import OsdlError
 from osdl.core.files import atomic_file
-from osdl.core.ids import Ids
-from osdl.core.rows import Rows
 from osdl.model import fitting
+from osdl.model.estimator.attributes import Attributes
+from osdl.model.estimator.base import BaselineWarning
+from osdl.model.estimator.display import model_html
+from osdl.model.estimator.inputs import Training, entries_for, is_column, rated_frame, validation_rows
 from osdl.model.estimator.lists import Lists
-from osdl.model.estimator.queries import Pairs
-from osdl.model.frames import Entries
-from osdl.model.settings import CorrectionGrid, Settings
-from osdl.model.state import State
+from osdl.model.estimator.parameters import Parameters
+from osdl.model.estimator.queries import Pairs, distinct_ids, examples
+from osdl.model.estimator.scales import updated_within_scale
+from osdl.model.frames import rating_values
 from osdl.model.storage import write_state
-from osdl.model.structures import Structure, Toroid
 from osdl.model.terms import CodedUsers
 
+Method = TypeVar("Method", bound=Callable[..., Any])
 
-class OSDL(Lists):
-    """Predicts ratings from a group-structured dictionary that is learned online.
+
+def _also_as_scikit_learn_calls_it(method: Method) -> Method:
+    """Its second argument is `y`, where ours is `validation`. One column cannot be mistaken for a frame of ratings."""
+
+    @wraps(method)
+    def call(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        if "X" in keywords:
+            arguments = (keywords.pop("X"), *arguments)
+        if len(arguments) == 2 and "y" not in keywords and (arguments[1] is None or is_column(arguments[1])):
+            arguments, keywords["y"] = arguments[:1], arguments[1]
+        return method(self, *arguments, **keywords)
+
+    return cast(Method, call)
+
+
+class OSDL(Parameters, Attributes, Lists):
+    """Predicts ratings and recommends items, with settings of your choice. `osdl.fit` chooses them for you.
+
+    It is also a scikit-learn regressor. A frame may come from pandas, Polars or Arrow.
 
     Args:
-        structure: a `Toroid`, `Tree` or `Groups`. By default, the paper's 10 × 10 toroid of radius 4.
-        kappa: the weight of the structured penalty.
-        rho: the forgetting factor. At 0, all mini-batches count alike.
-        batch_size: users in a mini-batch, the paper's R.
+        structure: how the dictionary's atoms are grouped: a `Toroid`, `Tree` or `Groups`. By default, the paper's
+            10 × 10 toroid of radius 4.
+        kappa: the weight of the structured penalty. A larger one switches more groups of atoms off.
+        rho: the forgetting factor. At 0, all mini-batches count alike. Above 0, later ones count more.
+        batch_size: the number of users in a mini-batch, the paper's R.
         eta: the penalty's exponent, between 0 and 2.
-        centering: "none", "item" (item means) or "bias" (item and user effects).
-        correction: "none", "S1", "S2", "S1_0", "S2_0" or "learned", or a list to choose from.
-        beta: the similarity's exponent, or a list to choose from. By default, the paper's 19.
-        gamma: "fit", a pair (γ0, γ1), or {"gamma0": [...], "gamma1": [...]} to choose from.
-        metric: "rmse" or "mae", by which those choices are made.
-        ridge: above 0, a prior on codes and item rows that takes the place of the unit ball. For long tails.
-        passes: how often training visits each user.
-        scale: (low, high), within which predictions stay. By default, that of the training ratings.
+        centering: what is subtracted from ratings first: "none", "item" (item means) or "bias" (item and user effects).
+        correction: how a prediction is corrected by the user's ratings of similar items: "none", "S1", "S2", "S1_0",
+            "S2_0" or "learned", or a list to choose from.
+        seed: fixes every random choice, so that the same ratings and arguments give the same model.
+        beta: the similarity's exponent, or a list to choose from. By default, the paper's 19 values.
+        gamma: the correction's weights: "fit", a pair (γ0, γ1), or {"gamma0": [...], "gamma1": [...]} to choose from.
+        metric: "rmse" or "mae", the error by which those choices are made.
+        ridge: above 0, a prior on codes and item rows that takes the place of the unit ball. It suits catalogues
+            with many rarely rated items.
+        passes: how often training visits each user. For the variational trainer it is the number of rounds, and 1
+            means as many as validation picks.
+        scale: (low, high), within which predictions stay. By default, that of the training ratings. Set a wider one
+            on a fitted model to let it take ratings that are far outside its own.
+        trainer: "online", the paper's, or "variational", which is usually more accurate on sparse ratings.
+        ranking: whether `fit` also learns a ranker, so that `recommend` lists what a user is likely to choose and like.
+        id_type: the type of the ids in results: "text", "original" (as in the training frame) or "integer" (if all of
+            the users' or items' ids are whole numbers). For a model that a sweep trained, "original" is "integer".
+        user_column: the name of the frames' column of users. By default it is `user`, or else the only column with a
+            usual name such as `userId`.
+        item_column: the same for items, such as `item` or `movieId`.
+        rating_column: the same for ratings, such as `rating` or `stars`.
+        time_column: the same for times, which decide only which rating of a repeated pair is the latest. With
+            "none", or with no such column, the last row counts.
     """
 
-    trainer = "online"  # for a model that an earlier release pickled
+    @_also_as_scikit_learn_calls_it
+    def fit(self, train: Any, validation: Any = None, *, y: Any = None) -> Self:
+        """Learn from ratings, starting afresh. `fit(X, y)` works too, as in scikit-learn.
 
-    def __init__(
-        self,
-        structure: Structure | None = None,
-        kappa: float = 2**-10,
-        rho: float = 1 / 32,
-        batch_size: int = 8,
-        eta: float = 0.5,
-        centering: str = "none",
-        correction: str | Sequence[str] | None = "S1_0",
-        seed: int = 0,
-        *,
-        beta: float | Sequence[float] | None = None,
-        gamma: Any = "fit",
-        metric: str = "rmse",
-        ridge: float = 0.0,
-        passes: int = 1,
-        scale: tuple[float, float] | None = None,
-        trainer: str = "online",
-    ) -> None:
-        self.structure = Toroid() if structure is None else structure
-        self.kappa, self.rho, self.batch_size, self.eta = kappa, rho, batch_size, eta
-        self.centering, self.ridge, self.passes, self.seed = centering, ridge, passes, seed
-        self.correction, self.beta, self.gamma, self.metric, self.scale = (
-            correction,
-            beta,
-            gamma,
-            metric,
-            scale,
-        )
-        self.trainer = trainer
-        self._state = None
-        self._checked()
+        It gives a `BaselineWarning` if the model predicts held-out ratings worse than user and item averages do.
 
-    def _checked(self) -> tuple[Settings, CorrectionGrid, fitting.Scale]:
-        settings = Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
-        grid = CorrectionGrid.of(self.correction, self.beta, self.gamma, self.metric)
-        if self.scale is None:
-            return settings, grid, None
-        if np.shape(self.scale) != (2,):
-            raise OsdlError(f"scale must be a pair (low, high), not {self.scale!r}.")
-        low = number("The scale's low end", self.scale[0])
-        return settings, grid, (low, number("The scale's high end", self.scale[1], above=low))
+        Args:
+            train: a frame with a user, an item and a rating in each row.
+            validation: another such frame, which chooses the correction and calibrates the intervals. Without it, a
+                tenth of `train` does both, at the cost of a second training.
+            y: the ratings, if `train` holds only users and items. `train` may then be an array of two columns.
 
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        grid = state.grid
-        model = cls(
-            **vars(state.predictor.dictionary.settings),
-            correction=grid.schemes[0] if len(grid.schemes) == 1 else grid.schemes,
-            beta=grid.betas,
-            gamma={"gamma0": grid.gamma0, "gamma1": grid.gamma1} if grid.gamma1 else "fit",
-            metric=grid.metric,
-            scale=state.scale,
-        )
-        model._state = state
-        return model
-
-    def __repr__(self) -> str:
-        names = [*(field.name for field in fields(Settings)), "correction"]
-        return f"OSDL({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
-
-    @property
-    def dictionary_(self) -> np.ndarray:
-        """Items × atoms, with its rows in the order of `items_`."""
-        return self.state_.predictor.dictionary.matrix.copy()
-
-    @property
-    def items_(self) -> np.ndarray:
-        return self.state_.items.texts.copy()
-
-    @property
-    def users_(self) -> np.ndarray:
-        return self.state_.users.texts.copy()
-
-    @property
-    def correction_(self) -> str:
-        return self.state_.predictor.scheme
-
-    @property
-    def beta_(self) -> float:
-        return self.state_.predictor.correction.beta
-
-    @property
-    def gamma_(self) -> tuple[float, float]:
-        return self.state_.predictor.correction.gamma0, self.state_.predictor.correction.gamma1
-
-    @property
-    def scale_(self) -> tuple[float, float]:
-        return self.state_.predictor.baseline.low, self.state_.predictor.baseline.high
-
-    def fit(self, train: pd.DataFrame, validation: pd.DataFrame | None = None) -> Self:
-        """Learn from a frame with user, item and rating.
-
-        `validation` chooses the correction and calibrates the intervals. Without it, a tenth of `train` does
-        both, at the cost of a second training.
+        Returns:
+            The model itself.
         """
-        settings, grid, scale = self._checked()
-        entries = Entries.of(train, "train")
-        held_out = None if validation is None else Entries.of(validation, "validation")
-        users, items = Ids.sorted(entries.user_ids), Ids.sorted(entries.item_ids)
-        rows = entries.rows(users, items)
-        if held_out is None:
-            predictor = fitting.fit_without_validation(settings, grid, rows, len(items), scale)
-        else:
-            targets = _validation_rows(held_out, users, items)
-            predictor = fitting.correct(fitting.train_predictor(settings, rows, len(items), scale), grid, rows, targets)
-        self._state = State(predictor=predictor, grid=grid, scale=scale, items=items, users=users, ratings=rows)
+        with self._changing:
+            settings, grid = self._checked()
+            given = Training.of(train, validation, y=y, scale=self.scale, named=self._named(), id_type=self.id_type)
+            fit = fitting.fit_predictor(settings, grid, given.rows, given.validation, len(given.items), given.scale)
+            state = given.state(fit.predictor, grid)
+            self._state = state.with_ranker(given.validation, settings.seed) if self.ranking else state
+        if fit.error is not None and fit.baseline_error is not None and fit.error > fit.baseline_error:
+            warn(
+                f"These settings predict held-out ratings worse than user and item averages do ({grid.metric.upper()} "
+                f"{fit.error:.4g} against {fit.baseline_error:.4g}). osdl.fit(ratings) chooses settings that suit "
+                "the data.",
+                BaselineWarning,
+            )
         return self
 
-    def partial_fit(self, more: pd.DataFrame, validation: pd.DataFrame | None = None) -> Self:
+    @_also_as_scikit_learn_calls_it
+    def partial_fit(self, more: Any, validation: Any = None, *, y: Any = None) -> Self:
         """Go on learning from new users, ratings and items. A new rating replaces an old one of the same pair.
 
-        The correction and the intervals stay as they are, unless `validation` is given.
+        Several threads may call it at once. If it fails, the model stays as it was. A rating far outside the model's
+        scale is refused, unless you widen the scale first with `set_params(scale=(low, high))`.
+
+        Args:
+            more: a frame with a user, an item and a rating in each row.
+            validation: another such frame, on which the correction and the intervals are chosen again. Without it,
+                they stay as they are.
+            y: the ratings, if `more` holds only users and items.
+
+        Returns:
+            The model itself.
         """
-        if self._state is None:
-            return self.fit(more, validation)
-        entries = Entries.of(more, "more", allow_empty=True)
-        state = self._state.updated(entries) if len(entries.values) else self._state
-        if validation is not None:
-            targets = _validation_rows(Entries.of(validation, "validation"), state.users, state.items)
-            state = replace(state, predictor=fitting.correct(state.predictor, state.grid, state.ratings, targets))
-        self._state = state
+        with self._changing:
+            if self._state is None:
+                return self.fit(more, validation, y=y)
+            state = self.state_
+            if len((entries := entries_for(state, more, "more", y=y, allow_empty=True)).values):
+                entries.warn_of_repeats(entries.own_rows(), "more")
+                state = updated_within_scale(state, entries)
+            if validation is not None:
+                held_out = entries_for(state, validation, "validation")
+                targets = validation_rows(held_out, state.users, state.items)
+                predictor = fitting.correct(state.predictor, state.grid, state.ratings, targets)
+                state = replace(state, predictor=predictor).with_held_out_entries(held_out)
+            self._state = state
         return self
 
-    def predict(self, pairs: pd.DataFrame, history: pd.DataFrame | None = None) -> np.ndarray:
-        """A rating for each row of a frame with user and item.
+    def forget(self, users: Any) -> Self:
+        """Remove users' ids and ratings from the model, which then treats them as unknown.
 
-        A user who appears in `history` is predicted from those ratings alone. A row with an unknown user or
-        item gets a baseline prediction, with a `FallbackWarning`.
+        What it learned about items from those ratings stays, mixed with everyone else's, until the next `fit`. Files
+        that were saved before do not change. A user whom the model does not hold gets a warning.
+
+        Args:
+            users: one id, a list or column of ids, or a frame with a column of users.
+
+        Returns:
+            The model itself.
         """
-        query = Pairs.of(self.state_, pairs, history)
-        query.warn_of_fallbacks()
-        return query.in_row_order(self.state_.predictor.predict(query.history, query.targets))
+        with self._changing:
+            state = self.state_
+            user_ids = distinct_ids(state, users, "users", "user")
+            places = state.places_of(user_ids)
+            if unknown := [user for user, place in zip(user_ids, places, strict=True) if place < 0]:
+                warn(f"The model does not hold {len(unknown):,} of these {len(places):,} users ({examples(unknown)}).")
+            if len(unknown) < len(places):
+                self._state = state.without_users(places)
+        return self
 
-    def fallbacks(self, pairs: pd.DataFrame, history: pd.DataFrame | None = None) -> np.ndarray:
-        """True for each row that gets a baseline prediction."""
+    def predict(self, pairs: Any, history: Any = None) -> np.ndarray:
+        """Predict ratings. A row with an unknown user or item gets a baseline prediction, with a `FallbackWarning`.
+
+        Args:
+            pairs: a frame with a user and an item in each row, or an array of those two columns.
+            history: a frame of ratings. A user who appears in it is predicted from those ratings alone.
+
+        Returns:
+            An array with a rating for each row of `pairs`.
+        """
+        state = self.state_
+        query = Pairs.of(state, pairs, history)
+        query.warn_of_fallbacks()
+        return query.in_row_order(state.predictor.predict(query.history, query.targets))
+
+    def fallbacks(self, pairs: Any, history: Any = None) -> np.ndarray:
+        """Tell which predictions are only the baseline's, because the user or the item is unknown.
+
+        Args:
+            pairs: as for `predict`.
+            history: as for `predict`.
+
+        Returns:
+            An array that is True for each such row of `pairs`.
+        """
         return Pairs.of(self.state_, pairs, history).fallbacks()
 
-    def predict_interval(
-        self, pairs: pd.DataFrame, level: float = 0.9, history: pd.DataFrame | None = None
-    ) -> pd.DataFrame:
-        """A frame with prediction, lower and upper, which hold the rating with a probability of `level`."""
+    def predict_interval(self, pairs: Any, level: float = 0.9, history: Any = None) -> pd.DataFrame:
+        """Predict ratings, each with a range that is likely to hold the real rating.
+
+        Args:
+            pairs: as for `predict`.
+            level: the share of real ratings that the ranges should hold, between 0 and 1.
+            history: as for `predict`.
+
+        Returns:
+            A frame with a row for each of `pairs`, and the columns `prediction`, `lower` and `upper`.
+        """
         level = number("level", level, above=0, below=1)
-        predictor = self.state_.predictor
+        state = self.state_
+        predictor = state.predictor
         baseline, intervals = predictor.baseline, predictor.intervals
         if intervals is None:
             raise OsdlError("This model has no intervals. Fit it with validation=, of at least 30 ratings.")
-        query = Pairs.of(self.state_, pairs, history)
+        query = Pairs.of(state, pairs, history)
         query.warn_of_fallbacks()
 
         def bounds(users: CodedUsers, block: slice) -> np.ndarray:
@@ -203,10 +217,32 @@ class OSDL(Lists):
             return baseline.clip(np.stack([middle, middle - half, middle + half], axis=1))
 
         table = np.concatenate([np.zeros((0, 3)), *predictor.map_users(bounds, query.history, query.targets)])
-        return pd.DataFrame(query.in_row_order(table), columns=["prediction", "lower", "upper"], index=pairs.index)
+        return pd.DataFrame(query.in_row_order(table), columns=["prediction", "lower", "upper"], index=query.index)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Measure predictions as scikit-learn's regressors do. `osdl.evaluate` gives RMSE and more.
+
+        Args:
+            X: a frame with a user, an item and, unless `y` is given, a rating in each row.
+            y: the real ratings.
+
+        Returns:
+            R², which is 1 for perfect predictions, and 0 for ones no better than the mean of these ratings.
+        """
+        table = rated_frame(self.state_, X, "X", y)
+        ratings = rating_values(table, "X").astype(np.float64)
+        if not (rated := ~np.isnan(ratings)).any():
+            raise OsdlError("X holds no ratings. Give at least one row with a user, an item and a rating.")
+        predictions = self.predict(table.loc[rated, ["user", "item"]].rename(columns=self.columns_))
+        error, spread = np.mean((predictions - ratings[rated]) ** 2), ratings[rated].var()
+        return float(1 - error / spread) if spread else float(error == 0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, at exactly this path, which `osdl.load` opens."""
+        """Write the model to one file, which `osdl.load` opens, in this release and in later ones.
+
+        Args:
+            path: where the file goes. No ending is added, and a file that is there is replaced only on success.
+        """
         state, target = self.state_, Path(path).expanduser()
         if target.is_dir():
             raise OsdlError(f"{target} is a folder. Give the path of a file, such as {target / 'model.npz'}.")
@@ -214,12 +250,5 @@ class OSDL(Lists):
         with atomic_file(target) as stream:
             write_state(state, stream)
 
-
-def _validation_rows(entries: Entries, users: Ids, items: Ids) -> Rows:
-    rows = entries.rows(users, items)
-    if not np.any(rows.items >= 0):
-        raise OsdlError(
-            "No validation rating has both a user and an item that are in the training ratings. "
-            "Hold out some of each user's ratings rather than whole users, and write the ids alike in both."
-        )
-    return rows
+    def _repr_html_(self) -> str:
+        return model_html(self._state and self.state_, self.get_params())

@@ -1,0 +1,35 @@
+"""A model as a small table, for notebooks."""
+
+from html import escape
+from typing import Any
+
+from osdl.model.estimator.hints import column_names
+from osdl.model.state import State
+
+
+def _facts(state: State) -> dict[str, str]:
+    predictor, baseline = state.predictor, state.predictor.baseline
+    settings, columns = predictor.dictionary.settings, column_names(state)
+    facts = {
+        "Holds": f"{state.ratings.size:,} ratings by {len(state.users):,} users of {len(state.items):,} items",
+        "Scale": f"{baseline.low:g} to {baseline.high:g}",
+        "Columns": ", ".join(f"{role}: {name}" for role, name in columns.items()),
+        "Dictionary": f"{settings.structure.atoms} atoms, {settings.structure.label}, {settings.trainer} trainer",
+        "Blend": "of several dictionaries, of which this one counts most" * (predictor.kind == "blend"),
+        "Correction": predictor.scheme,
+        "Recommends by": "predicted rating" if state.ranker is None else "relevance",
+        "Intervals": "none" if predictor.intervals is None else "calibrated",
+    }
+    return {name: text for name, text in facts.items() if text}
+
+
+def _table(rows: dict[str, str]) -> str:
+    cell = 'style="text-align: left"'
+    lines = (f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(text)}</td></tr>" for name, text in rows.items())
+    return f"<table>{''.join(lines)}</table>"
+
+
+def model_html(state: State | None, params: dict[str, Any]) -> str:
+    arguments = _table({name: repr(value) for name, value in params.items()})
+    summary = " (not fitted)" if state is None else _table(_facts(state))
+    return f"<div><b>OSDL</b>{summary}<details><summary>Arguments</summary>{arguments}</details></div>"
