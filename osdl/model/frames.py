@@ -10,6 +10,7 @@ from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids, factorize_ids
 from osdl.core.rows import Rows
+from osdl.core.scale import ReadWarning
 from osdl.model.columns import Names, standard_frame
 
 # Squares of ratings, summed, must fit float32.
@@ -101,7 +102,7 @@ class Entries:
         """`rows` holds all of these entries' pairs, each once."""
         if repeats := len(self.values) - rows.size:
             kept = "latest rating" if self.by_time else "last row"
-            warn(f"{name} repeats a user and item in {repeats:,} of its rows. Only each pair's {kept} counts.")
+            warn(f"{name} repeats a user and item in {repeats:,} rows. Only each pair's {kept} counts.", ReadWarning)
 
     def rows(self, users: Ids, items: Ids) -> Rows:
         """One row for each of `users`, in which an item that is not in `items` is -1. Other users are left out."""

@@ -73,7 +73,9 @@ def test_files_that_cannot_be_opened_are_refused_clearly(model, tmp_path):
         osdl.load(path)
 
     def newer(header):
-        return np.frombuffer(json.dumps(json.loads(header.tobytes()) | {"format_version": FORMAT_VERSION + 1}).encode(), np.uint8)
+        return np.frombuffer(
+            json.dumps(json.loads(header.tobytes()) | {"format_version": FORMAT_VERSION + 1}).encode(), np.uint8
+        )
 
     damages = [
         (lambda: rewrite(path, header=newer), f"format version {FORMAT_VERSION + 1}, which is newer"),

@@ -4,47 +4,61 @@ from dataclasses import replace
 
 import numpy as np
 
+from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
+from osdl.core.scale import ReadWarning, Tally, far_outside
 from osdl.model.fitting import Scale
 from osdl.model.frames import Entries
 from osdl.model.state import State
 
-# Fewer ratings than this may have shown only a corner of their scale.
-FEW_RATINGS = 50
+# Fewer ratings than this may have shown only a corner of their scale, so the next may be several times their size.
+FEW_RATINGS, FEW_RATINGS_REACH = 30, 5
+_IF_NO_RATING = "If it is a slip or means 'not rated', fix or drop it."
 
 
-def _refuse_far(entries: Entries, name: str, low: float, high: float, margin: float, whose: str, fix: str) -> None:
-    far = (entries.values <= low - margin) | (entries.values >= high + margin)
+def _refuse(entries: Entries, far: np.ndarray, name: str, scale: tuple[float, float], whose: str, fix: str) -> None:
     if count := np.count_nonzero(far):
-        first, wider = int(far.argmax()), (min(low, entries.values.min()), max(high, entries.values.max()))
+        wider = min(scale[0], entries.values.min()), max(scale[1], entries.values.max())
         raise OsdlError(
-            f"{entries.describe(first, name)}, which is far outside {whose} scale of {low:g} to {high:g}"
-            f"{f' ({count:,} ratings are)' * (count > 1)}. If it is a slip or means 'not rated', fix or drop it. "
+            f"{entries.describe(int(far.argmax()), name)}, which is far outside {whose} scale of {scale[0]:g} to "
+            f"{scale[1]:g}{f', as {count:,} ratings are' * (count > 1)}. {_IF_NO_RATING} "
             f"If it is real, widen the scale with {fix.format(*wider)}."
         )
 
 
-def _margin(low: float, high: float) -> float:
-    """How far beyond its ends a scale may be extended unasked: 0 and 6 pass on a scale of 1 to 5, and 10 does not."""
-    return max(high - low, abs(low), abs(high), 1.0)
-
-
 def check_training_ratings(parts: dict[str, Entries], scale: Scale) -> None:
-    for name, entries in parts.items():
-        if scale:
-            _refuse_far(entries, name, *scale, _margin(*scale), "the given", "scale=({:g}, {:g})")
+    """As a file is checked, except that a given scale may be a little narrow, to keep predictions off its ends."""
+    if scale:
+        for name, entries in parts.items():
+            _refuse(entries, far_outside(entries.values, scale), name, scale, "the given", "scale=({:g}, {:g})")
+            if count := np.count_nonzero((entries.values < scale[0]) | (entries.values > scale[1])):
+                warn(
+                    f"{count:,} of the ratings in {name} are outside the given scale of {scale[0]:g} to {scale[1]:g}. "
+                    "They are learned from, but predictions stay within it.",
+                    ReadWarning,
+                )
+        return
+    tally, advice = Tally(), f"{_IF_NO_RATING} If it is real, give scale=(LOW, HIGH)."
+    for entries in parts.values():
+        tally.add(entries.values)
+    if stray := tally.stray():
+        name, entries = next(part for part in parts.items() if stray.value in part[1].values)
+        first = int(np.argmax(entries.values == stray.value))
+        raise OsdlError(f"{entries.describe(first, name)}, and {stray.reason}. {advice}")
+    for doubt in tally.doubts():
+        warn(f"In {' and '.join(parts)}, {doubt.reason}. {advice}", ReadWarning)
 
 
 def check_near_model(entries: Entries, name: str, state: State) -> None:
     baseline = state.predictor.baseline
-    low, high = baseline.low, baseline.high
-    margin = _margin(low, high)
-    if state.scale is None and baseline.item_counts.sum() < FEW_RATINGS:
-        margin *= 5
+    scale = low, high = baseline.low, baseline.high
     if given := state.hints.get("scale"):
-        low, high = min(low, given[0]), max(high, given[1])
-    fix = "model.set_params(scale=({0:g}, {1:g})), or on the command line --scale={0:g},{1:g}"
-    _refuse_far(entries, name, low, high, margin, "the model's", fix)
+        scale = min(low, given[0]), max(high, given[1])
+    far = far_outside(entries.values, scale)
+    if not (state.scale or given) and baseline.item_counts.sum() < FEW_RATINGS:
+        far &= np.abs(entries.values) > FEW_RATINGS_REACH * max(abs(low), abs(high), 1)
+    fix = "model.set_params(scale=({0:g}, {1:g})), or on the command line with --scale={0:g},{1:g}"
+    _refuse(entries, far, name, scale, "the model's", fix)
 
 
 def updated_within_scale(state: State, more: Entries) -> State:
