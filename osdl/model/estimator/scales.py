@@ -16,57 +16,57 @@ FEW_RATINGS, FEW_RATINGS_REACH = 30, 5
 _IF_NO_RATING = "If it is a slip or means 'not rated', fix or drop it."
 
 
-def _refuse(entries: Entries, far: np.ndarray, name: str, scale: tuple[float, float], whose: str, fix: str) -> None:
-    if count := np.count_nonzero(far):
-        wider = min(scale[0], entries.values.min()), max(scale[1], entries.values.max())
-        raise OsdlError(
-            f"{entries.describe(int(far.argmax()), name)}, which is far outside {whose} scale of {scale[0]:g} to "
-            f"{scale[1]:g}{f', as {count:,} ratings are' * (count > 1)}. {_IF_NO_RATING} "
-            f"If it is real, widen the scale with {fix.format(*wider)}."
-        )
+def _outside(values: np.ndarray, scale: tuple[float, float]) -> np.ndarray:
+    return (values < np.float32(scale[0])) | (values > np.float32(scale[1]))
 
 
 def check_training_ratings(parts: dict[str, Entries], scale: Scale) -> None:
-    """As a file is checked, except that a given scale may be a little narrow, to keep predictions off its ends."""
-    if scale:
-        for name, entries in parts.items():
-            _refuse(entries, far_outside(entries.values, scale), name, scale, "the given", "scale=({:g}, {:g})")
-            if count := np.count_nonzero((entries.values < scale[0]) | (entries.values > scale[1])):
-                warn(
-                    f"{count:,} of the ratings in {name} are outside the given scale of {scale[0]:g} to {scale[1]:g}. "
-                    "They are learned from, but predictions stay within it.",
-                    ReadWarning,
-                )
+    """As a file is checked, except that a given scale may be narrower than the ratings, to clip the predictions."""
+    values = np.concatenate([entries.values for entries in parts.values()])
+    outside = np.count_nonzero(_outside(values, scale)) if scale else None
+    if outside == 0:
         return
-    tally, advice = Tally(), f"{_IF_NO_RATING} If it is real, give scale=(LOW, HIGH)."
-    for entries in parts.values():
-        tally.add(entries.values)
-    if stray := tally.stray():
+    tally, names = Tally(values), " and ".join(parts)
+    advice = f"{_IF_NO_RATING} If it is real, give a scale=(LOW, HIGH) that holds it."
+    if (stray := tally.stray()) and not (scale and scale[0] <= stray.value <= scale[1]):
         name, entries = next(part for part in parts.items() if stray.value in part[1].values)
         first = int(np.argmax(entries.values == stray.value))
         raise OsdlError(f"{entries.describe(first, name)}, and {stray.reason}. {advice}")
-    for doubt in tally.doubts():
-        warn(f"In {' and '.join(parts)}, {doubt.reason}. {advice}", ReadWarning)
+    if scale:
+        warn(
+            f"{outside:,} of the ratings in {names} are outside the given scale of {scale[0]:g} to {scale[1]:g}. "
+            "They are learned from, but predictions stay within it.",
+            ReadWarning,
+        )
+    for doubt in () if scale else tally.doubts():
+        warn(f"In {names}, {doubt.reason}. {advice}", ReadWarning)
 
 
 def check_near_model(entries: Entries, name: str, state: State) -> None:
-    baseline = state.predictor.baseline
-    scale = low, high = baseline.low, baseline.high
-    if given := state.hints.get("scale"):
-        scale = min(low, given[0]), max(high, given[1])
-    far = far_outside(entries.values, scale)
+    baseline, given = state.predictor.baseline, state.hints.get("scale", [])
+    ends = [baseline.low, baseline.high, *given]
+    if not far_outside(entries.values, (min(ends), max(ends))).any():
+        return
+    if state.ratings.size:  # a given scale may be narrower than the ratings
+        ends += [state.ratings.values.min(), state.ratings.values.max()]
+    low, high = min(ends), max(ends)
+    far = far_outside(entries.values, (low, high))
     if not (state.scale or given) and baseline.item_counts.sum() < FEW_RATINGS:
         far &= np.abs(entries.values) > FEW_RATINGS_REACH * max(abs(low), abs(high), 1)
-    fix = "model.set_params(scale=({0:g}, {1:g})), or on the command line with --scale={0:g},{1:g}"
-    _refuse(entries, far, name, scale, "the model's", fix)
+    if count := np.count_nonzero(far):
+        wider = f"{min(low, entries.values.min()):g},{max(high, entries.values.max()):g}"
+        raise OsdlError(
+            f"{entries.describe(int(far.argmax()), name)}, which is far outside the model's scale of {low:g} to "
+            f"{high:g}{f', as {count:,} ratings are' * (count > 1)}. {_IF_NO_RATING} If it is real, widen the scale "
+            f"with model.set_params(scale=({wider})), or on the command line with --scale={wider}."
+        )
 
 
 def updated_within_scale(state: State, more: Entries) -> State:
     """`state.updated`, by which even a given scale grows once the user has widened it."""
     if not (state.scale and (given := state.hints.get("scale"))):
         return state.updated(more)
-    inside = np.all((more.values >= state.scale[0]) & (more.values <= state.scale[1]))
-    if inside or (given[0] >= state.scale[0] and given[1] <= state.scale[1]):
+    if not (_outside(more.values, state.scale).any() and _outside(np.array(given, np.float32), state.scale).any()):
         return state.updated(more)
     state = replace(state, scale=None).updated(more)
     return replace(state, scale=(state.predictor.baseline.low, state.predictor.baseline.high))
