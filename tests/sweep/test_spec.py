@@ -47,7 +47,25 @@ def test_a_spec_expands_to_its_grid(tmp_path, splits):
 @pytest.mark.parametrize(("encoding", "line_end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
 def test_a_spec_reads_alike_however_it_was_saved(tmp_path, encoding, line_end):
     saved = TEXT.replace("\n", line_end).replace("kappa", "Kappa ").replace("  - ", "\t- ").replace("S2_0", "s2_0")
-    assert spec_from(tmp_path, saved, encoding) == spec_from(tmp_path, TEXT)
+    with pytest.warns(UserWarning, match="Line 3 is indented with a tab"):
+        assert spec_from(tmp_path, saved, encoding) == spec_from(tmp_path, TEXT)
+
+
+def test_keys_of_later_releases_join_a_specs_identity_only_when_they_are_used(tmp_path):
+    released = ["structures", "kappa", "rho", "batch_size", "eta", "centering", "ridge", "passes", "correction.scheme"]
+    released += ["correction.beta", "correction.gamma", "metric", "early_stopping", "finalists", "seed"]
+    plain = spec_from(tmp_path, TEXT)
+    assert list(plain.to_dict()) == released and not (plain.blend or plain.ranking or plain.adaptive)
+    assert spec_from(tmp_path, TEXT + "trainer: online\nblend: no\nranking: off\nsearch: grid") == plain
+    added = spec_from(tmp_path, TEXT + "trainer: auto\nblend: true\nranking: yes\nsearch: {adaptive: 30}\n")
+    assert added.to_dict() == plain.to_dict() | {
+        "trainer": "auto",
+        "blend": True,
+        "ranking": True,
+        "search": {"adaptive": 30, "per_generation": 4},
+    }
+    ranged = spec_from(tmp_path, "search: adaptive\nkappa: {log: [2^-14, 2]}\npasses: {linear: [1, 4]}").to_dict()
+    assert (ranged["kappa"], ranged["passes"]) == ({"log": [2**-14, 2]}, {"linear": [1, 4]})
 
 
 @pytest.mark.parametrize(
@@ -74,6 +92,18 @@ def test_numbers_as_people_write_them(text):
         ("batch_size: 2.5", "whole number"),
         ("rho: 0\nrho: 1", "line 2: 'rho' is given twice"),
         ("kappa: [1\nrho: 2", "line 2"),
+        ("", "The spec is empty"),
+        ("# kappa: 1\n---\n", "The spec is empty"),
+        ("correction:\n    scheme: S1\n\tbeta: 1", "Line 3 is indented with a tab"),
+        ("structures:\n  - toroid:\n\t\tside: 3", "Unknown key 'side'.*Line 3 is indented with a tab"),
+        ("trainer: onlin", "Did you mean 'online'"),
+        ("blend: 2", "blend cannot be '2'"),
+        ("kappa: {log: [1, 2]}", "Add `search"),
+        ("search: {adaptive: 0}", "adaptive must be a whole number"),
+        ("search: adaptive\nkappa: {log: [2, 1]}", "the lowest and then the highest"),
+        ("search: adaptive\nrho: {log: [0, 1]}", "cannot start at 0"),
+        ("search: adaptive\neta: {linear: [0.5, 3]}", "below 2"),
+        ("search: adaptive\ncentering: {linear: [0, 1]}", "cannot have a range"),
         ("- 1", "must be a mapping"),
         ("version: 2\nnovelty: 1", "newer than this osdl"),
         (f"kappa: {list(range(1, 400))}\nrho: {list(range(400))}", "the limit is 100,000"),
@@ -90,7 +120,7 @@ def test_the_presets(splits, tmp_path):
     assert (len(expand(paper, splits)), paper.correction.size) == (1600, 76)
     assert len(expand(quick, splits)) >= 24 and {each.kind for each in quick.structures} == {"toroid", "tree"}
     assert "learned" in load_spec("best").correction.schemes
-    assert spec_from(tmp_path, "").correction == paper.correction
+    assert spec_from(tmp_path, "version: 1").correction == paper.correction
     with pytest.raises(osdl.OsdlError, match="Did you mean 'quick'"):
         load_spec("quik")
 

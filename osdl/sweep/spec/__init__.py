@@ -12,6 +12,7 @@ from osdl.sweep.spec.parsing import (
     parse_spec,
     presets,
 )
+from osdl.sweep.spec.search import AdaptiveSearch, Range
 
 __all__ = [
     "AUTO",
@@ -19,7 +20,9 @@ __all__ = [
     "FORMAT_VERSION",
     "MAX_SPEC_BYTES",
     "MAX_TRIALS",
+    "AdaptiveSearch",
     "EarlyStopping",
+    "Range",
     "Spec",
     "load_spec",
     "parse_spec",

@@ -1,8 +1,9 @@
 """Reading a spec from a preset, a file or a mapping."""
 
 import os
+import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -10,9 +11,11 @@ from typing import Any
 
 from osdl.core.checks import choice, whole_number
 from osdl.core.errors import OsdlError, check_format_version, suggest
+from osdl.model.registry import TRAINERS
 from osdl.model.settings import PAPER_SCHEMES, CorrectionGrid, Settings
 from osdl.model.structures import STRUCTURES, Groups, Structure, Toroid, Tree
-from osdl.sweep.spec.text import listed, mapping, parse_number, parse_numbers, parse_yaml
+from osdl.sweep.spec.search import AdaptiveSearch, Range, parse_range, parse_search
+from osdl.sweep.spec.text import first_tab_indent, listed, mapping, parse_number, parse_numbers, parse_yaml
 
 FORMAT_VERSION = 1
 MAX_TRIALS = 100_000
@@ -27,9 +30,13 @@ AXES: dict[str, Any] = {
     "centering": ("none",),
     "ridge": (0.0,),
     "passes": (1,),
+    "trainer": ("online",),
 }
-_CAN_BE_AUTO = ("kappa", "rho", "centering", "ridge", "passes")
-_KEYS = ("structures", *AXES, "correction", "metric", "early_stopping", "finalists", "seed", "version")
+_CAN_BE_AUTO = ("kappa", "rho", "centering", "ridge", "passes", "trainer")
+_KEYS = (
+    "structures", *AXES, "search", "correction", "blend", "ranking", "metric", "early_stopping", "finalists", "seed",
+    "version",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,8 @@ class EarlyStopping:
 
 @dataclass(frozen=True)
 class Spec:
+    """An axis that is in `ranges` has that range's middle in `axes`. With no `adaptive`, the whole grid is tried."""
+
     structures: tuple[Structure, ...]
     axes: dict[str, Any]
     correction: CorrectionGrid
@@ -49,17 +58,28 @@ class Spec:
     finalists: int
     seed: int
     name: str = field(default="sweep", compare=False)
+    _: KW_ONLY
+    blend: bool = False
+    ranking: bool = False
+    adaptive: AdaptiveSearch | None = None
+    ranges: dict[str, Range] = field(default_factory=dict)
 
     @property
     def first_rung(self) -> int | None:
         return self.early_stopping.first_rung if self.early_stopping else None
 
     def to_dict(self) -> dict[str, Any]:
-        """One form for all the ways of writing the same search."""
+        """One form for all the ways of writing the same search.
+
+        It identifies a sweep, so a key that was added after the first release is left out at its default.
+        """
         correction = self.correction
+        axes = {axis: values for axis, values in self.axes.items() if (axis, values) != ("trainer", AXES["trainer"])}
+        added = {"blend": self.blend, "ranking": self.ranking, "search": self.adaptive and self.adaptive.to_dict()}
         return {
             "structures": sorted(structure.label for structure in self.structures),
-            **{axis: values if values == AUTO else sorted(values) for axis, values in self.axes.items()},
+            **{axis: values if values == AUTO else sorted(values) for axis, values in axes.items()},
+            **{axis: each.to_dict() for axis, each in self.ranges.items()},
             "correction.scheme": sorted(correction.schemes),
             "correction.beta": sorted(correction.betas),
             "correction.gamma": [sorted(correction.gamma0 or ()), sorted(correction.gamma1)]
@@ -70,6 +90,7 @@ class Spec:
             and {**asdict(self.early_stopping), "group_by": sorted(self.early_stopping.group_by)},
             "finalists": self.finalists,
             "seed": self.seed,
+            **{key: value for key, value in added.items() if value},
         }
 
 
@@ -105,6 +126,8 @@ def _axis(name: str, value: Any) -> Any:
     entries = listed(value, name)
     if name in _CAN_BE_AUTO and [str(entry).strip().lower() for entry in entries] == [AUTO]:
         return AUTO
+    if name == "trainer":  # the ridge trainer is asked for by a `ridge` above 0
+        return tuple(dict.fromkeys(choice(name, entry, [x for x in TRAINERS if x != "ridge"]) for entry in entries))
     values: list[Any] = entries if name == "centering" else parse_numbers(value, name)
     return tuple(dict.fromkeys(getattr(Settings(**{name: entry}), name) for entry in values))
 
@@ -120,10 +143,14 @@ def _correction(value: Any, metric: Any) -> CorrectionGrid:
     return CorrectionGrid.of(given.get("scheme", PAPER_SCHEMES), beta, gamma, metric)
 
 
+def _switch(key: str, value: Any) -> bool:
+    answers = ("true", "yes", "on", "false", "no", "off")
+    return choice(key, value, answers) in answers[:3]
+
+
 def _early_stopping(value: Any) -> EarlyStopping | None:
     if not isinstance(value, dict):
-        answers = ("true", "yes", "on", "false", "no", "off")
-        return EarlyStopping() if choice("early_stopping", value, answers) in answers[:3] else None
+        return EarlyStopping() if _switch("early_stopping", value) else None
     given = mapping(value, "early_stopping", ("group_by", "first_rung"))
     names = given.get("group_by", "structure")
     aliases = {"r": "batch_size", "structures": "structure"}
@@ -149,6 +176,14 @@ def parse_spec(content: Any, name: str = "sweep") -> Spec:
         version = whole_number("version", parse_number(content["version"], "version"), 1)
         check_format_version("The spec", version, FORMAT_VERSION)
     given = mapping(content, "the spec", _KEYS)
+    adaptive = parse_search(given.get("search", "grid"))
+    ranges = {axis: parse_range(axis, given[axis]) for axis in AXES if isinstance(given.get(axis), dict)}
+    if ranges and not adaptive:
+        raise OsdlError(
+            f"{next(iter(ranges))} is a range, which a grid cannot cover. Add `search: {{adaptive: 60}}`, "
+            "or list the values in brackets."
+        )
+    given |= {axis: each.middle for axis, each in ranges.items()}
     spec = Spec(
         _structures(given["structures"]) if "structures" in given else (Toroid(), Tree()),
         {axis: _axis(axis, given[axis]) if axis in given else default for axis, default in AXES.items()},
@@ -157,6 +192,10 @@ def parse_spec(content: Any, name: str = "sweep") -> Spec:
         whole_number("finalists", parse_number(given.get("finalists", 2), "finalists"), 1),
         whole_number("seed", parse_number(given.get("seed", 0), "seed"), 0, 2**32 - 1),
         name,
+        blend=_switch("blend", given.get("blend", False)),
+        ranking=_switch("ranking", given.get("ranking", False)),
+        adaptive=adaptive,
+        ranges=ranges,
     )
     _check_size(
         len(spec.structures)
@@ -176,7 +215,7 @@ def presets() -> dict[str, Path]:
 
 def load_spec(source: str | os.PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
     """From a preset's name, a YAML file, or a mapping with the same keys."""
-    from osdl.data.readers import decode_text
+    from osdl.data.readers import ReadWarning, decode_text
 
     if isinstance(source, Spec):
         return source
@@ -188,7 +227,20 @@ def load_spec(source: str | os.PathLike[str] | Mapping[str, Any] | Spec) -> Spec
     if path.stat().st_size > MAX_SPEC_BYTES:
         raise OsdlError(f"{path} is too large for a spec (over {MAX_SPEC_BYTES:,} bytes). Ratings go after --data.")
     text = decode_text(path.read_bytes(), str(path))
+    tab = first_tab_indent(text)
+    tab_note = (
+        f"Line {tab} is indented with a tab, which is read as two spaces. Indent with spaces only." if tab else ""
+    )
     try:
-        return parse_spec(parse_yaml(text), path.stem)
+        content = parse_yaml(text)
+        if content in (None, "", {}):
+            raise OsdlError(
+                f"The spec is empty. Give it at least one key, such as `kappa: auto`, or use a preset: "
+                f"{', '.join(presets())}."
+            )
+        spec = parse_spec(content, path.stem)
     except OsdlError as error:
-        raise OsdlError(f"{path}: {error}") from None
+        raise OsdlError(f"{path}: {error} {tab_note}".rstrip()) from None
+    if tab:
+        warnings.warn(f"{path}: {tab_note}", ReadWarning, stacklevel=2)
+    return spec

@@ -12,6 +12,7 @@ from osdl.core.errors import OsdlError, suggest
 _DECIMAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _POWER = re.compile(rf"({_DECIMAL})(?:\^[({{]?({_DECIMAL})[)}}]?)?")
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_TAB_INDENT = re.compile(r" *\t\s*[^\s#]")
 _EMPTY = (None, "", "null", "~")
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'"})
 
@@ -36,6 +37,11 @@ def parse_yaml(text: str) -> Any:
         raise OsdlError(f"{line}{error.problem}. Fix the YAML there.") from None
     except (yaml.YAMLError, RecursionError):
         raise OsdlError("This is not YAML text. Give a spec like those in tune/.") from None
+
+
+def first_tab_indent(text: str) -> int | None:
+    """The number of the first line with a tab in its indent, which YAML does not allow."""
+    return next((number for number, line in enumerate(text.splitlines(), 1) if _TAB_INDENT.match(line)), None)
 
 
 def mapping(value: Any, where: str, keys: Iterable[str]) -> dict[str, Any]:
