@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from osdl.core.files import write_atomically
 from osdl.report import collect, figures, tables
 from osdl.tracking.client import connected
-from osdl.tracking.experiment import files_in_folder
+from osdl.tracking.runs import files_in_folder
 from osdl.tracking.workspace import existing_tracking_uri
 
 REPORT_FILE = "report.html"

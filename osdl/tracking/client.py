@@ -2,17 +2,21 @@
 
 import logging
 import os
-import re
-import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
+from urllib.parse import urlsplit
 
 from osdl.core.environment import environment
 from osdl.core.errors import OsdlError
+from osdl.tracking.database import CONNECT_SECONDS, create_sqlite, probe, sql_dialect, with_driver
+from osdl.tracking.faults import is_missing, is_store_fault, reason, redact
 from osdl.tracking.workspace import Workspace
+
+__all__ = ["all_runs", "connected", "create_database", "is_missing", "preload", "quiet_mlflow", "redact"]
 
 OFFLINE_SETTINGS = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 _SETTINGS = {
@@ -24,36 +28,33 @@ _SETTINGS = {
     "MLFLOW_UV_AUTO_DETECT": "false",
     "MLFLOW_RECORD_ENV_VARS_IN_MODEL_LOGGING": "false",
 }
-_FIRST_ANSWER_SECONDS = "5"
+_preloading: list[threading.Thread] = []
 
 
-def redact(text: str) -> str:
-    """Without the user and password of any URL in it."""
-    return re.sub(r"(?<=://)[^/\s]*@", "", text)
+def _go_offline() -> None:
+    for name, value in OFFLINE_SETTINGS.items():
+        os.environ.setdefault(name, value)  # MLflow reads these from its import on, also at exit
 
 
-def reason(error: BaseException) -> str:
-    text = redact(str(error))
-    if found := re.search(r"Connection refused|timed out|Name or service not known|Failed to resolve", text):
-        return found[0].lower()
-    return (text.strip().splitlines() or [type(error).__name__])[0][:300].rstrip(".")
+def preload() -> None:
+    """Start importing MLflow, which takes seconds, while the caller waits for something else."""
 
+    def load() -> None:
+        with suppress(Exception):  # the import that needs the module reports the fault
+            import_module("mlflow")
+            import_module("mlflow.store.tracking.sqlalchemy_store")
 
-def is_missing(error: BaseException) -> bool:
-    return getattr(error, "error_code", "") == "RESOURCE_DOES_NOT_EXIST"
-
-
-def is_store_fault(error: BaseException) -> bool:
-    """Whether MLflow, its database or the way to it failed, rather than our own code."""
-    homes = ("mlflow", "sqlalchemy", "sqlite3", "alembic", "requests", "urllib3", "botocore")
-    return type(error).__module__.split(".")[0] in homes
+    _go_offline()
+    _preloading.append(threading.Thread(target=load, name="osdl-import-mlflow", daemon=True))
+    _preloading[-1].start()
 
 
 @contextmanager
 def quiet_mlflow() -> Iterator[Any]:
     """The `mlflow` module."""
-    for name, value in OFFLINE_SETTINGS.items():
-        os.environ.setdefault(name, value)  # MLflow reads these from its import on, also at exit
+    _go_offline()
+    for thread in _preloading:
+        thread.join()  # two threads that import one package can each see it half made
     import mlflow
 
     levels = {logger: logger.level for logger in map(logging.getLogger, ("mlflow", "alembic", "urllib3"))}
@@ -72,32 +73,33 @@ def quiet_mlflow() -> Iterator[Any]:
 
 
 def create_database(workspace: Workspace) -> None:
-    """Built aside and then moved in, because MLflow cannot open one whose migrations were cut short."""
-    with workspace.lock(), quiet_mlflow():
-        if workspace.database.exists():
-            return
-        from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+    with workspace.lock():
+        if not workspace.database.exists():
+            with quiet_mlflow():
+                create_sqlite(workspace.database, workspace.artifacts.as_uri())
 
-        with tempfile.TemporaryDirectory(prefix=".new-", dir=workspace.root) as folder:
-            database = Path(folder, workspace.database.name)
-            try:
-                SqlAlchemyStore(f"sqlite:///{database}", workspace.artifacts.as_uri()).engine.dispose()
-            except Exception as error:
-                raise OsdlError(
-                    f"{workspace.database} could not be created: {reason(error)}. "
-                    "Fix that, and run the same command again."
-                ) from None
-            database.replace(workspace.database)
+
+def _refuse_folder(uri: str) -> None:
+    if urlsplit(uri).scheme in ("", "file") and uri != "databricks" and not os.environ.get("MLFLOW_ALLOW_FILE_STORE"):
+        raise OsdlError(
+            f"The tracking URI {uri} is a folder, and MLflow no longer keeps runs in plain files. Give an osdl "
+            "workspace with --workspace, a database such as sqlite:///mlflow.db, or a server's http:// address."
+        )
 
 
 @contextmanager
 def connected(uri: str) -> Iterator[Any]:
     """An `MlflowClient` that has answered once. Its failures within the block become clear errors."""
+    _refuse_folder(uri)
     with quiet_mlflow() as mlflow:
         try:
-            with environment({"MLFLOW_HTTP_REQUEST_TIMEOUT": _FIRST_ANSWER_SECONDS}):
-                client = mlflow.MlflowClient(tracking_uri=uri, registry_uri=uri)
+            if sql_dialect(uri):
+                probe(uri)
+            with environment({"MLFLOW_HTTP_REQUEST_TIMEOUT": str(CONNECT_SECONDS)}):
+                client = mlflow.MlflowClient(tracking_uri=with_driver(uri), registry_uri=with_driver(uri))
                 client.search_experiments(max_results=1)
+        except OsdlError:
+            raise
         except Exception as error:
             raise OsdlError(
                 f"MLflow at {redact(uri)} cannot be reached: {reason(error)}. "
@@ -113,10 +115,12 @@ def connected(uri: str) -> Iterator[Any]:
             ) from None
 
 
-def all_runs(client: Any, experiment_id: str, filter_string: str = "") -> Iterator[Any]:
-    token = None
+def all_runs(client: Any, experiment_id: str, filter_string: str = "", *, deleted_too: bool = False) -> Iterator[Any]:
+    from mlflow.entities import ViewType
+
+    token, view = None, ViewType.ALL if deleted_too else ViewType.ACTIVE_ONLY
     while True:
-        page = client.search_runs([experiment_id], filter_string, max_results=500, page_token=token)
+        page = client.search_runs([experiment_id], filter_string, view, max_results=500, page_token=token)
         yield from page
         if not (token := page.token):
             return

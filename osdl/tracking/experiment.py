@@ -2,36 +2,28 @@
 
 import hashlib
 import json
-import tempfile
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+import threading
+import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from osdl.core.errors import OsdlError, check_format_version
+from osdl.core.errors import OsdlError, check_format_version, suggest
+from osdl.tracking import views
 from osdl.tracking.client import all_runs
+from osdl.tracking.database import sql_dialect
+from osdl.tracking.faults import is_missing, is_store_fault, may_pass
+from osdl.tracking.runs import KEY, KIND, DataLink, RunContent, fill_run
+from osdl.tracking.sql_runs import InactiveExperimentError, SqlRunWriter
+from osdl.tracking.upload_queue import uploaders_for
+
+__all__ = ["KEY", "KIND", "DataLink", "Experiment", "RunContent", "differences", "find_sweep", "refuse_changes"]
 
 FORMAT_VERSION = 1
-KIND, KEY = "osdl.kind", "osdl.key"
+_VERSION_TAG, _SPEC_PREFIX = "osdl.format_version", "osdl.spec."
 _LONGEST_TAG = 4000
-
-
-@dataclass(frozen=True)
-class RunContent:
-    """`metrics` holds (name, value, step), and `files` the artifacts by name."""
-
-    kind: str
-    key: str
-    name: str
-    params: Mapping[str, Any] = field(default_factory=dict)
-    metrics: list[tuple[str, float, int]] = field(default_factory=list)
-    tags: Mapping[str, str] = field(default_factory=dict)
-    files: Mapping[str, bytes] = field(default_factory=dict)
-    started: float = 0.0
-    seconds: float = 0.0
-    failed: bool = False
+# MLflow's column for a run's artifact URI holds 200 characters, and the run's own folders take 43 of them.
+_LONGEST_LOCATION = 157
 
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -53,14 +45,36 @@ def _as_tag(value: Any) -> Any:
     return value if len(text) <= _LONGEST_TAG else f"sha256 {hashlib.sha256(text.encode()).hexdigest()}"
 
 
-class Experiment:
-    """`tags` go on every run."""
+def _artifact_location(artifacts: Path, name: str, tracking_uri: str) -> str:
+    """SQLite alone lets a value outgrow its column."""
+    for folder in (name, hashlib.sha256(name.encode()).hexdigest()[:8]):
+        location = (artifacts / folder).as_uri()
+        if len(location) <= _LONGEST_LOCATION or sql_dialect(tracking_uri) in (None, "sqlite"):
+            return location
+    raise OsdlError(
+        f"The path {artifacts} is too long for MLflow's database, which holds {_LONGEST_LOCATION} characters of it. "
+        "Choose a --workspace with a shorter path."
+    )
 
-    def __init__(self, client: Any, experiment_id: str, tags: Mapping[str, str]) -> None:
-        self.client, self.id, self.tags = client, experiment_id, tags
+
+class Experiment:
+    """The runs of one experiment, by key. `tags` go on every run. Several threads may log at once.
+
+    `complete` holds the id of each whole run, and `deleted` the keys of those that the user has since deleted.
+    """
+
+    def __init__(self, client: Any, experiment_id: str, tags: Mapping[str, str], data: DataLink | None = None) -> None:
+        self.client, self.id, self.tags, self.data = client, experiment_id, tags, data
         self.complete: dict[str, str] = {}
+        self.deleted: set[str] = set()
         self._unfinished: dict[str, str] = {}
-        self._uncertain: set[str] = set()
+        self._attempted: dict[str, str] = {}
+        self._locks: dict[str, threading.Lock] = {}
+        found = client.get_experiment(experiment_id)
+        self.name: str = found.name
+        self._writer = SqlRunWriter.open(client.tracking_uri, found)
+        if self._writer and data:
+            self._writer.link(data)
         self._note_runs("")
 
     @classmethod
@@ -71,74 +85,98 @@ class Experiment:
         identity: Mapping[str, Any],
         tags: Mapping[str, str],
         artifacts: Path | None,
+        *,
+        extend: bool = False,
+        data: DataLink | None = None,
     ) -> "Experiment":
-        """Create the experiment, or find it and check that it is the same sweep."""
+        """Create the experiment, or find it and check that it is the same sweep. `extend` replaces its identity."""
         identity = {key: _as_tag(value) for key, value in identity.items()}
+        described = {**tags, **{_SPEC_PREFIX + key: json.dumps(value) for key, value in identity.items()}}
         found = client.get_experiment_by_name(name)
         if found is None:
-            described = {f"osdl.spec.{key}": json.dumps(value) for key, value in identity.items()}
-            location = (artifacts / name).as_uri() if artifacts else None
-            kind = {
+            described |= {
                 "mlflow.experimentKind": "custom_model_development",
-                "osdl.format_version": str(FORMAT_VERSION),
+                _VERSION_TAG: str(FORMAT_VERSION),
+                views.DESCRIPTION: views.describe_sweep(name, described, data),
+                views.VIEW: views.saved_view(described),
             }
-            return cls(client, client.create_experiment(name, location, {**tags, **described, **kind}), tags)
-        if found.lifecycle_stage != "active":
-            raise OsdlError(
-                f"The MLflow experiment '{name}' was deleted. Restore it, or give this sweep another --name."
-            )
+            location = _artifact_location(artifacts, name, client.tracking_uri) if artifacts else None
+            return cls(client, client.create_experiment(name, location, described), tags, data)
         check_experiment(found)
-        prefix = "osdl.spec."
-        before = {
-            key.removeprefix(prefix): json.loads(value) for key, value in found.tags.items() if key.startswith(prefix)
-        }
-        refuse_changes(name, differences(before, identity))
-        return cls(client, found.experiment_id, tags)
+        if extend:
+            for key, value in described.items() - found.tags.items():
+                client.set_experiment_tag(found.experiment_id, key, value)
+        else:
+            refuse_changes(name, differences(stored_identity(found.tags), identity))
+        return cls(client, found.experiment_id, tags, data)
+
+    @property
+    def uploaders(self) -> int:
+        return uploaders_for(self.client.tracking_uri)
 
     def _note_runs(self, filter_string: str) -> None:
-        for run in all_runs(self.client, self.id, filter_string):
-            if key := run.data.tags.get(KEY):
-                done = run.info.status in ("FINISHED", "FAILED")
-                (self.complete if done else self._unfinished)[key] = run.info.run_id
+        for run in all_runs(self.client, self.id, filter_string, deleted_too=True):
+            key, is_active = run.data.tags.get(KEY), run.info.lifecycle_stage == "active"
+            if key and run.info.status in ("FINISHED", "FAILED"):
+                if is_active or key not in self.complete:
+                    self.complete[key] = run.info.run_id
+                    (self.deleted.discard if is_active else self.deleted.add)(key)
+            elif key and is_active:
+                self._unfinished[key] = run.info.run_id
 
     def log(self, content: RunContent) -> str:
         """Safe to repeat after any failure: a half-written run is completed, and a whole one is left alone."""
-        from mlflow.entities import Metric, Param
+        with self._locks.setdefault(content.key, threading.Lock()):
+            if content.key not in self.complete:
+                try:
+                    self.complete[content.key] = self._write(content)
+                except Exception as error:
+                    if isinstance(error, InactiveExperimentError) or (is_store_fault(error) and not may_pass(error)):
+                        self.check_active()
+                    raise
+            return self.complete[content.key]
 
-        key, client = content.key, self.client
-        if key in self._uncertain:
+    def _write(self, content: RunContent) -> str:
+        key, is_repeat = content.key, content.key in self._attempted
+        tags = {**self.tags, **content.tags, KIND: content.kind, KEY: key}
+        run_id = self._attempted.setdefault(key, uuid.uuid4().hex)
+        if self._writer and key not in self._unfinished:
+            self._writer.write(run_id, content, tags)
+            return run_id
+        if is_repeat:
             self._note_runs(f"tags.`{KEY}` = '{key}'")
-        if key in self.complete:
-            return self.complete[key]
-        started = int((content.started or time.time()) * 1000)
-        self._uncertain.add(key)
+            if key in self.complete:
+                return self.complete[key]
         if key in self._unfinished:
-            run = client.get_run(self._unfinished[key])
+            run = self.client.get_run(self._unfinished[key])
         else:
-            run = client.create_run(
-                self.id, started, {**self.tags, **content.tags, KIND: content.kind, KEY: key}, content.name
-            )
-        run_id = run.info.run_id
+            run = self.client.create_run(self.id, content.span()[0], tags, content.name)
+        fill_run(self.client, run, content)
+        return run.info.run_id
+
+    def check_active(self) -> None:
         try:
-            # With the run's own start as their time, repeated metrics replace nothing and add nothing.
-            metrics = [Metric(name, value, run.info.start_time, step) for name, value, step in content.metrics]
-            params = [Param(name, str(value)) for name, value in content.params.items() if name not in run.data.params]
-            client.log_batch(run_id, metrics, params)
-            with files_in_folder(content.files) as folder:
-                self._artifacts(run).log_artifacts(str(folder))
-        except BaseException:
-            with suppress(Exception):
-                client.set_terminated(run_id, "KILLED")
-            raise
-        client.set_terminated(run_id, "FAILED" if content.failed else "FINISHED", started + int(content.seconds * 1000))
-        self.complete[key] = run_id
-        return run_id
+            stage = self.client.get_experiment(self.id).lifecycle_stage
+        except Exception as error:
+            if not is_missing(error):
+                raise
+            raise deleted_experiment(self.name, None) from None
+        if stage != "active":
+            raise deleted_experiment(self.name, self.id) from None
 
-    def _artifacts(self, run: Any) -> Any:
-        """Straight from the run, which saves the client's second look-up of it."""
-        from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+    def withdraw(self, key: str) -> None:
+        """Let a key be logged anew. Its run is deleted, unless a model version has its files there."""
+        from mlflow.entities import RunTag
 
-        return get_artifact_repository(run.info.artifact_uri, tracking_uri=self.client.tracking_uri)
+        with self._locks.setdefault(key, threading.Lock()):
+            run_id = self.complete.get(key)
+            if run_id and key not in self.deleted and self.client.get_run(run_id).info.lifecycle_stage == "active":
+                self.client.log_batch(run_id, tags=[RunTag(KEY, ""), RunTag(KIND, "superseded")])
+                if not self.client.search_model_versions(f"run_id = '{run_id}'"):
+                    self.client.delete_run(run_id)
+            for known in (self.complete, self._unfinished, self._attempted):
+                known.pop(key, None)
+            self.deleted.discard(key)
 
     def drop_strays(self) -> None:
         """A request that timed out may still have created a run, after its retry made another."""
@@ -148,16 +186,40 @@ class Experiment:
                 self.client.delete_run(run.info.run_id)
 
 
+def stored_identity(tags: Mapping[str, str]) -> dict[str, Any]:
+    """The spec and the data that an experiment with these tags was opened with."""
+    return {
+        key.removeprefix(_SPEC_PREFIX): json.loads(value) for key, value in tags.items() if key.startswith(_SPEC_PREFIX)
+    }
+
+
+def deleted_experiment(name: str, experiment_id: str | None) -> OsdlError:
+    """Without an id, it is gone for good."""
+    restore = f"Restore it with `mlflow experiments restore -x {experiment_id}`, or run" if experiment_id else "Run"
+    return OsdlError(f"The MLflow experiment '{name}' was deleted. {restore} the sweep under another --name.")
+
+
 def check_experiment(experiment: Any) -> None:
-    version = experiment.tags.get("osdl.format_version", "")
+    if experiment.lifecycle_stage != "active":
+        raise deleted_experiment(experiment.name, experiment.experiment_id)
+    version = experiment.tags.get(_VERSION_TAG, "")
     if not version.isdigit():
         raise OsdlError(f"The MLflow experiment '{experiment.name}' is not an osdl sweep. Give another name.")
     check_format_version(f"The sweep '{experiment.name}'", int(version), FORMAT_VERSION)
 
 
-@contextmanager
-def files_in_folder(files: Mapping[str, bytes]) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="osdl-run-") as folder:
-        for name, content in files.items():
-            Path(folder, name).write_bytes(content)
-        yield Path(folder)
+def all_sweeps(client: Any) -> list[Any]:
+    """The experiments that are sweeps, the latest first."""
+    return list(
+        client.search_experiments(filter_string=f"tags.`{_VERSION_TAG}` LIKE '%'", order_by=["creation_time DESC"])
+    )
+
+
+def find_sweep(client: Any, name: str) -> Any:
+    """The experiment of the sweep with that name."""
+    experiment = client.get_experiment_by_name(name)
+    if experiment is None:
+        names = [each.name for each in all_sweeps(client)]
+        raise OsdlError(f"There is no sweep '{name}'. {suggest(name, names) if names else 'Run `osdl sweep` first.'}")
+    check_experiment(experiment)
+    return experiment

@@ -1,118 +1,165 @@
-"""Models in MLflow's registry."""
+"""Models in MLflow's registry: adding a version, finding one, and fetching its file."""
 
 import os
-import shutil
 import tempfile
-from collections.abc import Mapping
-from importlib.metadata import version
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlparse
 
-import pandas as pd
-
 from osdl.core.errors import OsdlError, suggest
 from osdl.model.estimator import OSDL
 from osdl.model.storage import MODEL_FILE
-from osdl.tracking.client import connected, is_missing, is_store_fault, reason, redact
+from osdl.tracking.client import connected
+from osdl.tracking.faults import is_missing, is_store_fault, reason, redact
+from osdl.tracking.packaging import save_pyfunc
 from osdl.tracking.workspace import existing_tracking_uri
 
-# What loading and predicting import. osdl itself travels with the model, as it is on no package index.
-_REQUIREMENTS = ("mlflow", "numba", "numpy", "pandas", "scipy", "threadpoolctl")
+MODEL_FOLDER = "model"
 
 
-def save_pyfunc(model: OSDL, folder: Path) -> None:
-    import mlflow.pyfunc
-    from mlflow.models import ModelSignature
-    from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
-
-    # Any type, because an id may come as a number or as text, and a rating as a whole number.
-    columns = [ColSpec(AnyType(), name, required=name == "user") for name in ("user", "item", "rating")]
-    signature = ModelSignature(
-        Schema(columns), Schema([ColSpec("double")]), ParamSchema([ParamSpec("top_n", "long", 0)])
-    )
-    items = list(model.items_[:3])
-    example = pd.DataFrame({"user": model.users_[0] if len(model.users_) else "new", "item": items}, dtype=object)
-    with tempfile.TemporaryDirectory(prefix="osdl-pyfunc-") as scratch:
-        model.save(Path(scratch, MODEL_FILE))
-        code = shutil.copytree(
-            Path(__file__).parents[1],
-            Path(scratch, "osdl"),
-            ignore=shutil.ignore_patterns("__pycache__", ".*"),
-            copy_function=shutil.copyfile,
-        )
-        for inner in (code, *filter(Path.is_dir, code.rglob("*"))):
-            inner.chmod(0o755)  # the install may be read-only
-        mlflow.pyfunc.save_model(
-            str(folder),
-            loader_module="osdl.tracking.pyfunc",
-            data_path=str(Path(scratch, MODEL_FILE)),
-            code_paths=[str(code)],
-            signature=signature,
-            input_example=example,
-            pip_requirements=[f"{name}=={version(name)}" for name in _REQUIREMENTS],
-        )
-
-
-def register(client: Any, model: OSDL, name: str, run_id: str, alias: str, tags: Mapping[str, str]) -> str:
-    """Make the model a version of `name`, once for each run, and return the version's number."""
+def unless_missing(lookup: Callable[..., Any], *arguments: Any) -> Any:
+    """What one of the client's look-ups finds, or None."""
     try:
-        client.get_registered_model(name)
+        return lookup(*arguments)
     except Exception as error:
         if not is_missing(error):
             raise
-        client.create_registered_model(name)
-    earlier = [each for each in client.search_model_versions(f"run_id = '{run_id}'") if each.name == name]
-    if not earlier:
-        with tempfile.TemporaryDirectory(prefix="osdl-pyfunc-") as scratch:
-            save_pyfunc(model, Path(scratch, "model"))
-            client.log_artifacts(run_id, str(Path(scratch, "model")), "model")
-        source = f"{client.get_run(run_id).info.artifact_uri}/model"
-        earlier = [client.create_model_version(name, source, run_id, dict(tags))]
-    client.set_registered_model_alias(name, alias, str(earlier[0].version))
-    return str(earlier[0].version)
+        return None
 
 
-def find_version(client: Any, uri: str) -> Any:
-    """The model version that `models:/NAME@ALIAS`, `models:/NAME/NUMBER` or `models:/NAME/latest` names."""
+def aliases_of(client: Any, name: str) -> dict[str, str]:
+    """The version that each alias names."""
+    return {alias: str(number) for alias, number in client.get_registered_model(name).aliases.items()}
+
+
+def upload_model(client: Any, model: OSDL | Path, run_id: str, folder: str = MODEL_FOLDER) -> str:
+    """Store the model among a run's artifacts, and return where it is."""
+    with tempfile.TemporaryDirectory(prefix="osdl-pyfunc-") as scratch:
+        save_pyfunc(model, Path(scratch, "model"))
+        client.log_artifacts(run_id, str(Path(scratch, "model")), folder)
+    return f"{client.get_run(run_id).info.artifact_uri}/{folder}"
+
+
+def version_from(client: Any, name: str, run_id: str, folder: str) -> Any:
+    """The version of `name` whose files are in that folder of the run, or None."""
+    versions = client.search_model_versions(f"run_id = '{run_id}'")
+    return next((each for each in versions if each.name == name and each.source.endswith(f"/{folder}")), None)
+
+
+def add_version(
+    client: Any, name: str, source: str, run_id: str, tags: Mapping[str, str], description: str | None = None
+) -> Any:
+    if unless_missing(client.get_registered_model, name) is None:
+        try:
+            client.create_registered_model(name, description=_describe_model(name))
+        except Exception as error:
+            if getattr(error, "error_code", "") != "RESOURCE_ALREADY_EXISTS":
+                raise
+    return client.create_model_version(name, source, run_id, dict(tags), description=description)
+
+
+def _describe_model(name: str) -> str:
+    return (
+        f'Predicts ratings and recommends items. Load it with `osdl.load("models:/{name}@best")`, or with '
+        "`mlflow.pyfunc.load_model` where osdl is not installed. `@best` is the latest winner of a sweep, and "
+        "`@previous` the one before. `@refit` is a winner trained again on all ratings, and `@updated` has also "
+        "learned from later ones."
+    )
+
+
+def register(client: Any, model: OSDL | Path, name: str, run_id: str, alias: str, tags: Mapping[str, str]) -> str:
+    """Make the model a version of `name`, once for each run, and return the version's number."""
+    version = version_from(client, name, run_id, MODEL_FOLDER) or add_version(
+        client, name, upload_model(client, model, run_id), run_id, tags
+    )
+    client.set_registered_model_alias(name, alias, str(version.version))
+    return str(version.version)
+
+
+def split_uri(uri: str) -> tuple[str, str, bool]:
+    """The name and the alias or number in a `models:/` URI, and whether that is an alias."""
     path = uri.removeprefix("models:/").strip("/")
     name, _, which = path.rpartition("@" if "@" in path else "/")
     if not name:
         raise OsdlError(f"{uri} names no version. Write it like models:/{path or 'NAME'}@best.")
-    try:
-        registered = client.get_registered_model(name)
-    except Exception as error:
-        if not is_missing(error):
-            raise
-        names = [each.name for each in client.search_registered_models(max_results=50)]
-        fix = suggest(name, names) if names else "Let a sweep finish first."
-        raise OsdlError(f"There is no model '{name}' at {redact(client.tracking_uri)}. {fix}") from None
+    return name, which, "@" in path
+
+
+def find_version(client: Any, uri: str) -> Any:
+    """The model version that `models:/NAME@ALIAS`, `models:/NAME/NUMBER` or `models:/NAME/latest` names."""
+    name, which, is_alias = split_uri(uri)
+    registered = unless_missing(client.get_registered_model, name)
+    if registered is None:
+        raise _no_model(client, name)
     newest = max((int(each.version) for each in registered.latest_versions), default=0)
-    numbers = dict(registered.aliases) if "@" in path else {str(number): number for number in range(1, newest + 1)}
+    if not newest:
+        raise OsdlError(f"Every version of the model '{name}' was deleted. Run a sweep to register another.")
+    numbers = dict(registered.aliases) if is_alias else {str(number): number for number in range(1, newest + 1)}
     numbers["latest"] = newest
     if which not in numbers:
         raise OsdlError(
-            f"The model '{name}' has no {'alias' if '@' in path else 'version'} '{which}'. {suggest(which, numbers)}"
+            f"The model '{name}' has no {'alias' if is_alias else 'version'} '{which}'. {suggest(which, numbers)}"
         )
-    return client.get_model_version(name, str(numbers[which]))
+    if version := unless_missing(client.get_model_version, name, str(numbers[which])):
+        return version
+    raise OsdlError(f"Version {numbers[which]} of the model '{name}' was deleted. Its latest version is {newest}.")
+
+
+def _no_model(client: Any, name: str) -> OsdlError:
+    sweep = client.get_experiment_by_name(name)
+    summaries = sweep and client.search_runs([sweep.experiment_id], "tags.`osdl.kind` = 'summary'", max_results=1)
+    if summaries:
+        return deleted_model(f"The model '{name}'", name, summaries[0].data.params.get("winner", "RUN_ID"))
+    names = [each.name for each in client.search_registered_models(max_results=50)]
+    fix = suggest(name, names) if names else "Let a sweep finish first."
+    return OsdlError(f"There is no model '{name}' at {redact(client.tracking_uri)}. {fix}")
+
+
+def deleted_model(what: str, name: str, run_id: str) -> OsdlError:
+    return OsdlError(
+        f"{what} was deleted from MLflow's registry. Register the winner again with "
+        f'osdl.promote("runs:/{run_id}/model", "{name}"), or run the sweep under another --name.'
+    )
+
+
+def fetch(client: Any, source: str, folder: Path) -> Path:
+    """The artifact at `source`, or of a model's folder only the one file that osdl reads."""
+    from mlflow.artifacts import download_artifacts
+
+    if source.startswith("runs:/"):
+        run_id, _, path = source.removeprefix("runs:/").partition("/")
+        source = f"{client.get_run(run_id).info.artifact_uri}/{path or MODEL_FILE}"
+    if source.startswith("file:") and (local := _local_path(source)).exists():
+        return local
+    options = {"dst_path": str(folder), "tracking_uri": client.tracking_uri}
+    if not source.endswith(".npz"):
+        with suppress(Exception):  # it may be another kind of folder, and a real fault shows again below
+            if (file := Path(download_artifacts(f"{source}/data/{MODEL_FILE}", **options))).is_file():
+                return file
+    return Path(download_artifacts(source, **options))
+
+
+def _local_path(uri: str) -> Path:
+    return Path(unquote(urlparse(uri).path))
 
 
 def download(uri: str, folder: Path, tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> Path:
     if uri.startswith("file:"):
-        return Path(unquote(urlparse(uri).path))
-    tracking_uri = existing_tracking_uri(tracking_uri, workspace)
-    with connected(tracking_uri) as client:
-        from mlflow.artifacts import download_artifacts
-
+        return _local_path(uri)
+    with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
+        version = None
         try:
-            source = find_version(client, uri).source if uri.startswith("models:/") else uri
-            if source.startswith("runs:/"):
-                run_id, _, path = source.removeprefix("runs:/").partition("/")
-                source = f"{client.get_run(run_id).info.artifact_uri}/{path or MODEL_FILE}"
-            return Path(download_artifacts(source, dst_path=str(folder), tracking_uri=tracking_uri))
+            version = find_version(client, uri) if uri.startswith("models:/") else None
+            return fetch(client, version.source if version else uri, folder)
         except Exception as error:
             if not is_store_fault(error):
                 raise
+            if version and version.run_id and unless_missing(client.get_run, version.run_id) is None:
+                raise OsdlError(
+                    f"The run that held the files of {uri} was deleted for good. Run a sweep to register another."
+                ) from None
             raise OsdlError(
                 f"{uri} could not be fetched: {reason(error)}. Check the URI, and where the sweep ran."
             ) from None

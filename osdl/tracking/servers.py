@@ -56,7 +56,7 @@ def serve(model: "OSDL", port: int) -> None:
         from mlflow.pyfunc import load_model, scoring_server
 
         from osdl.model.kernels.warming import load_kernels
-        from osdl.tracking.registry import save_pyfunc
+        from osdl.tracking.packaging import save_pyfunc
 
         load_kernels(lambda message: None)
         save_pyfunc(model, Path(scratch, "model"))

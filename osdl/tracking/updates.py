@@ -1,34 +1,173 @@
-"""Registering an updated model as a new version of the one that it came from."""
+"""Changing a registered model: it is loaded, changed and registered as a new version, and no change is lost."""
 
+import hashlib
 import os
+import tempfile
 import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
 
+from filelock import FileLock
+
+from osdl.core.errors import OsdlError
+from osdl.core.files import cache_folder
 from osdl.model.estimator import OSDL
+from osdl.model.storage import model_file, read_state
 from osdl.tracking.client import connected
-from osdl.tracking.experiment import Experiment, RunContent
-from osdl.tracking.registry import find_version, register
+from osdl.tracking.experiment import check_experiment
+from osdl.tracking.registry import add_version, aliases_of, fetch, find_version, split_uri, unless_missing, upload_model
+from osdl.tracking.runs import KEY, KIND, RunContent, fill_run
 from osdl.tracking.workspace import existing_tracking_uri
 
 ALIAS = "updated"
+_PARENT, _ORIGIN = "osdl.parent_version", "osdl.origin_version"
+Change = Callable[[OSDL], Mapping[str, Any] | None]
+
+
+@dataclass
+class Changed:
+    """`uri` names the new version, `counts` is what the change returned, and `notes` are sentences for the user."""
+
+    uri: str | None = None
+    counts: Mapping[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def change_model(
+    uri: str,
+    change: Change,
+    *,
+    kind: Literal["update", "forget"],
+    tracking_uri: str | None = None,
+    workspace: str | os.PathLike[str] | None = None,
+) -> Changed:
+    """Apply `change`, which alters a model in place and returns counts to log, or None if it altered nothing.
+
+    An update moves only `@updated`, and an update of an alias builds on the earlier updates of that model.
+    Forgetting is applied to every version that has an alias, and moves each alias to its new version.
+    """
+    tracking_uri, name = existing_tracking_uri(tracking_uri, workspace), split_uri(uri)[0]
+    with connected(tracking_uri) as client, _lock(tracking_uri, name):
+        find_version(client, uri)
+        history = _History(client, name)
+        return (history.update if kind == "update" else history.forget)(uri, change)
+
+
+def _lock(tracking_uri: str, name: str) -> FileLock:
+    """Makes changes on one machine wait for each other."""
+    database = tracking_uri.removeprefix("sqlite:///")
+    folder = Path(database).parent if database != tracking_uri else cache_folder()
+    folder.mkdir(parents=True, exist_ok=True)
+    return FileLock(folder / f".model-{hashlib.sha256(name.encode()).hexdigest()[:16]}.lock")
+
+
+class _History:
+    """The versions of one name, as they stood when a change began."""
+
+    def __init__(self, client: Any, name: str) -> None:
+        self._client, self._name = client, name
+        self._aliases = aliases_of(client, name)
+        self._newest = int(find_version(client, f"models:/{name}/latest").version)
+
+    def update(self, uri: str, change: Change) -> Changed:
+        parent, changed, moves = find_version(self._client, uri), Changed(), True
+        latest = self._version(self._aliases.get(ALIAS))
+        if latest and str(latest.version) != str(parent.version):
+            if self._origin(latest) != self._origin(parent):
+                changed.notes.append(
+                    f"@{ALIAS} leaves version {latest.version}, whose updates were made to another model."
+                )
+            elif split_uri(uri)[2]:
+                parent = latest
+                changed.notes.append(f"This builds on version {latest.version}, which holds the earlier updates.")
+            else:
+                moves = False
+                changed.notes.append(f"@{ALIAS} stays at version {latest.version}, which holds other updates.")
+        if made := self._derive(parent, change, "update"):
+            number, changed.counts = made
+            changed.uri = f"models:/{self._name}/{number}"
+            self._commit([number], {ALIAS: number} if moves else {})
+        return changed
+
+    def forget(self, uri: str, change: Change) -> Changed:
+        asked, changed, replaced = str(find_version(self._client, uri).version), Changed(), {}
+        for old in dict.fromkeys([asked, *self._aliases.values()]):
+            if made := self._derive(self._version(old), change, "forget"):
+                replaced[old] = made[0]
+                changed.counts = changed.counts or made[1]
+        if not replaced:
+            return changed
+        moves = {alias: replaced[old] for alias, old in sorted(self._aliases.items()) if old in replaced}
+        self._commit(list(replaced.values()), moves)
+        changed.uri = f"models:/{self._name}/{replaced.get(asked, asked)}"
+        changed.notes = [f"@{alias} is now version {number}, without them." for alias, number in moves.items()]
+        changed.notes.append(
+            f"Earlier versions still hold their ratings, such as models:/{self._name}/{next(iter(replaced))}, and so "
+            "do the shards. A running server keeps the version that it loaded until you restart it."
+        )
+        return changed
+
+    def _version(self, number: str | None) -> Any:
+        return number and unless_missing(self._client.get_model_version, self._name, number)
+
+    def _origin(self, version: Any) -> str:
+        """The trained version that this one comes from, through any number of changes."""
+        while _ORIGIN not in version.tags and (parent := self._version(version.tags.get(_PARENT))):
+            version = parent
+        return version.tags.get(_ORIGIN, str(version.version))
+
+    def _derive(self, parent: Any, change: Change, kind: str) -> tuple[str, Mapping[str, Any]] | None:
+        """A new version with no alias. It claims no test score."""
+        client, experiment_id = self._client, self._experiment_of(parent)
+        with tempfile.TemporaryDirectory(prefix="osdl-model-") as folder:
+            model = OSDL.from_state(read_state(model_file(fetch(client, parent.source, Path(folder)))))
+        if (counts := change(model)) is None:
+            return None
+        params = {"parent_version": parent.version, **counts, "users": len(model.users_), "items": len(model.items_)}
+        content = RunContent(kind, uuid.uuid4().hex, f"{kind} of version {parent.version}", params)
+        run = client.create_run(experiment_id, tags={KIND: kind, KEY: content.key}, run_name=content.name)
+        fill_run(client, run, content)
+        source = upload_model(client, model, run.info.run_id)
+        tags = {KIND: kind, _PARENT: str(parent.version), _ORIGIN: self._origin(parent)}
+        return str(add_version(client, self._name, source, run.info.run_id, tags).version), counts
+
+    def _experiment_of(self, version: Any) -> str:
+        run = version.run_id and unless_missing(self._client.get_run, version.run_id)
+        if not run:
+            raise OsdlError(
+                f"The run behind version {version.version} of '{self._name}' was deleted for good, so the change "
+                "cannot be recorded. Write the changed model to a file with --out."
+            )
+        experiment = self._client.get_experiment(run.info.experiment_id)
+        check_experiment(experiment)
+        return experiment.experiment_id
+
+    def _commit(self, numbers: list[str], moves: Mapping[str, str]) -> None:
+        """MLflow numbers versions in order, so of two machines that change a model at once, the later one sees it."""
+        others = set(range(self._newest + 1, int(numbers[-1]))) - set(map(int, numbers))
+        if aliases_of(self._client, self._name) != self._aliases or any(self._version(str(each)) for each in others):
+            for number in numbers:
+                self._client.delete_model_version(self._name, number)
+            raise OsdlError(
+                f"Someone else changed the model '{self._name}' meanwhile, so this change was not kept. "
+                "Run the same command again."
+            )
+        for alias, number in moves.items():
+            self._client.set_registered_model_alias(self._name, alias, number)
 
 
 def register_update(
-    model: OSDL,
-    parent_uri: str,
-    ratings: int,
-    tracking_uri: str | None,
-    workspace: str | os.PathLike[str] | None,
+    model: OSDL, parent_uri: str, ratings: int, tracking_uri: str | None, workspace: str | os.PathLike[str] | None
 ) -> str:
-    """Returns the new version's URI. It claims no test score, and only the alias `updated` moves."""
+    """Register a model that the caller has updated, and return its URI. `change_model` also keeps earlier updates."""
+
+    def replace(stored: OSDL) -> dict[str, int]:
+        vars(stored).update(vars(model))
+        return {"ratings": ratings}
+
     with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
         parent = find_version(client, parent_uri)
-        experiment = Experiment(client, client.get_run(parent.run_id).info.experiment_id, {})
-        params = {
-            "parent_version": parent.version,
-            "ratings": ratings,
-            "users": len(model.users_),
-            "items": len(model.items_),
-        }
-        run_id = experiment.log(RunContent("update", uuid.uuid4().hex, f"update of version {parent.version}", params))
-        tags = {"osdl.kind": "update", "osdl.parent_version": str(parent.version)}
-        return f"models:/{parent.name}/{register(client, model, parent.name, run_id, ALIAS, tags)}"
+    exact = f"models:/{parent.name}/{parent.version}"
+    return str(change_model(exact, replace, kind="update", tracking_uri=tracking_uri, workspace=workspace).uri)

@@ -1,0 +1,61 @@
+"""How a sweep shows in MLflow's UI: its description, and a saved view of its runs with the best first."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import urlencode
+
+from osdl.tracking.runs import DataLink
+
+DESCRIPTION, WINNER = "mlflow.note.content", "osdl.winner"
+_VIEW_NAME = "osdl"
+VIEW = f"mlflow.sharedViewState.{_VIEW_NAME}"
+
+
+def plain(text: str) -> str:
+    """A user's text, kept from being read as Markdown or HTML."""
+    return re.sub(r"([\\`*_\[\]<>&!#|~:@])", r"\\\1", " ".join(text.split()))
+
+
+def judged_by(tags: Mapping[str, str]) -> str:
+    """The metric that a sweep with these experiment tags minimises."""
+    return json.loads(tags.get("osdl.spec.metric", '"rmse"'))
+
+
+def describe_sweep(name: str, tags: Mapping[str, str], data: DataLink | None) -> str:
+    size = f"{data.ratings:,} ratings of " if data else ""
+    synthetic = " (synthetic)" * (tags.get("osdl.synthetic") == "true")
+    metric = judged_by(tags)
+    return (
+        f"An osdl sweep on {size}{plain(tags.get('osdl.dataset', 'its data'))}{synthetic}. Each run of the kind "
+        f"`trial` is one setting, with its dictionary in `model.npz`. The winner has the lowest `val_{metric}`, "
+        f"the tag `{WINNER}`, and the URI `models:/{name}@best`. Test errors take no part in the choice. "
+        "Trials that were stopped early have only the errors that end in `_sample`."
+    )
+
+
+def saved_view(tags: Mapping[str, str]) -> str:
+    metric = judged_by(tags)
+    errors = [f"{split}_{each}" for each in dict.fromkeys((metric, "rmse", "mae")) for split in ("val", "test")]
+    columns = [
+        f"tags.`{WINNER}`",
+        *(f"metrics.`{name}`" for name in errors),
+        "tags.`osdl.state`",
+        "attributes.`Models`",
+        "attributes.`Dataset`",
+    ]
+    state = {
+        "orderByKey": f"metrics.`val_{metric}`",
+        "orderByAsc": True,
+        "selectedColumns": columns,
+    }
+    return json.dumps(state)
+
+
+def sweep_page(client: Any, experiment: Any) -> str:
+    """The part of the UI's address that opens the sweep's saved view, which an earlier release's sweep gets now."""
+    if VIEW not in experiment.tags:
+        client.set_experiment_tag(experiment.experiment_id, VIEW, saved_view(experiment.tags))
+    query = urlencode({"workflowType": "machine_learning", "viewStateShareKey": _VIEW_NAME})
+    return f"/#/experiments/{experiment.experiment_id}/runs?{query}"

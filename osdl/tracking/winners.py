@@ -1,0 +1,162 @@
+"""Registering a sweep's winner, and keeping one production name across sweeps."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from osdl.core.errors import OsdlError
+from osdl.model.estimator import OSDL
+from osdl.tracking import views
+from osdl.tracking.client import all_runs, connected
+from osdl.tracking.experiment import Experiment, check_experiment, deleted_experiment
+from osdl.tracking.registry import (
+    MODEL_FOLDER,
+    add_version,
+    aliases_of,
+    deleted_model,
+    find_version,
+    unless_missing,
+    upload_model,
+    version_from,
+)
+from osdl.tracking.workspace import existing_tracking_uri
+
+BEST, PREVIOUS = "best", "previous"
+_PROMOTED = "osdl.promoted"
+
+
+def check_model_name(name: str) -> None:
+    """Refuse a name that a `models:/` URI cannot carry."""
+    if not re.fullmatch(r"\w([\w .+-]{0,98}[\w+-])?", name):
+        raise OsdlError(
+            f"{name!r} cannot name a model. Use up to 100 letters, digits, spaces and . _ + -, "
+            "starting with a letter or digit."
+        )
+
+
+def register_winner(
+    experiment: Experiment,
+    model: OSDL | Path,
+    run_id: str,
+    tags: Mapping[str, str],
+    *,
+    model_name: str | None = None,
+    metrics: Mapping[str, float] | None = None,
+    edition: int = 0,
+) -> dict[str, str]:
+    """Make the model `@best` of the sweep's own name, and of `model_name` if that is given. Safe to repeat.
+
+    `metrics` are added to the winner's run. `edition` tells apart the winners of a sweep that was extended.
+    Returns `model_uri` and `version`, which are those of `model_name` if there is one.
+    """
+    client, folder = experiment.client, f"{MODEL_FOLDER}-{edition}" if edition else MODEL_FOLDER
+    experiment.check_active()
+    run = _active_run(client, run_id, experiment.name)
+    version = version_from(client, experiment.name, run_id, folder)
+    if version is None:
+        description = f"The winner of the sweep {views.plain(experiment.name)}: {views.plain(run.info.run_name)}."
+        source = upload_model(client, model, run_id, folder)
+        version = add_version(client, experiment.name, source, run_id, tags, description)
+    registered = _make_best(client, version, again=False)
+    if model_name:
+        registered = _make_best(client, _version_under(client, model_name, version), again=False)
+    _mark(experiment, run, metrics or {})
+    return registered
+
+
+def _mark(experiment: Experiment, run: Any, metrics: Mapping[str, float]) -> None:
+    from mlflow.entities import Metric, RunTag
+
+    client, run_id = experiment.client, run.info.run_id
+    for earlier in list(all_runs(client, experiment.id, f"tags.`{views.WINNER}` = 'true'")):
+        if earlier.info.run_id != run_id:
+            client.delete_tag(earlier.info.run_id, views.WINNER)
+    # At the last step, so that these are the values that the table of runs shows.
+    step = int(run.data.metrics.get("users_trained", 0))
+    points = [Metric(name, value, run.info.start_time + 1, step) for name, value in metrics.items()]
+    client.log_batch(run_id, points, tags=[RunTag(views.WINNER, "true")])
+    if experiment.data and not run.inputs.dataset_inputs:
+        experiment.data.attach(client, run_id)
+
+
+def _active_run(client: Any, run_id: str, sweep: str) -> Any:
+    run = unless_missing(client.get_run, run_id)
+    if run is None or run.info.lifecycle_stage != "active":
+        restore = f"Restore it with `mlflow runs restore --run-id {run_id}`, or run" if run else "Run"
+        raise OsdlError(
+            f"The winning run of the sweep '{sweep}' was deleted from MLflow. {restore} the sweep under another --name."
+        )
+    return run
+
+
+def _version_under(client: Any, name: str, version: Any) -> Any:
+    """The same files as a version of `name`, which is added if there is none yet."""
+    # Version numbers in tags, and the mark of a promotion, belong to the other name.
+    tags = {key: value for key, value in version.tags.items() if key != _PROMOTED and not key.endswith("_version")}
+    return version_from(client, name, version.run_id, version.source.rpartition("/")[2]) or add_version(
+        client, name, version.source, version.run_id, tags, version.description
+    )
+
+
+def _make_best(client: Any, version: Any, *, again: bool) -> dict[str, str]:
+    """Unless `again`, a version moves the aliases only once, so that repeating an old command undoes nothing."""
+    name, number = version.name, str(version.version)
+    best = aliases_of(client, name).get(BEST)
+    if best != number and (again or best is None or _PROMOTED not in version.tags):
+        if best:
+            client.set_registered_model_alias(name, PREVIOUS, best)
+        client.set_registered_model_alias(name, BEST, best := number)
+    if _PROMOTED not in version.tags:
+        client.set_model_version_tag(name, number, _PROMOTED, "true")
+    return {"model_uri": f"models:/{name}@{BEST}" if best == number else f"models:/{name}/{number}", "version": number}
+
+
+def promote_version(client: Any, uri: str, name: str, *, again: bool = False) -> dict[str, str]:
+    """`promote`, with a client at hand. Unless `again`, a model that has been promoted before moves no alias."""
+    check_model_name(name)
+    if uri.startswith("models:/"):
+        return _make_best(client, _version_under(client, name, find_version(client, uri)), again=again)
+    run_id, _, folder = uri.removeprefix("runs:/").partition("/")
+    run = unless_missing(client.get_run, run_id) if uri.startswith("runs:/") and run_id.isalnum() else None
+    if run is None or f"{folder}/MLmodel" not in [each.path for each in client.list_artifacts(run_id, folder)]:
+        raise OsdlError(f"{uri} is not a model in MLflow. Give one such as models:/SWEEP@best.")
+    version = version_from(client, name, run_id, folder) or add_version(
+        client, name, f"{run.info.artifact_uri}/{folder}", run_id, {}
+    )
+    return _make_best(client, version, again=again)
+
+
+def promote(
+    uri: str, name: str, *, tracking_uri: str | None = None, workspace: str | os.PathLike[str] | None = None
+) -> dict[str, str]:
+    """Make a registered model the one that `models:/NAME@best` loads.
+
+    It becomes the next version of `name`, unless it is one already. `@previous` moves to the version that was
+    `@best`, so `promote("models:/NAME@previous", "NAME")` goes back.
+
+    Args:
+        uri: The model, such as `models:/SWEEP@best`, `models:/NAME/3` or `runs:/ID/model`.
+        name: The name that production loads. It is created if it is new.
+        tracking_uri: Where MLflow is, as for `load`.
+        workspace: The workspace that holds MLflow's database, as for `load`.
+
+    Returns:
+        A dict with `model_uri`, which is `models:/NAME@best`, and the number of that `version`.
+    """
+    with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
+        return promote_version(client, uri, name, again=True)
+
+
+def check_finished(client: Any, name: str, result: Mapping[str, Any]) -> None:
+    """Say so if the experiment, the winning run or the model that a finished sweep's result names is gone."""
+    experiment = unless_missing(client.get_experiment, result["experiment_id"])
+    if experiment is None:
+        raise deleted_experiment(name, None)
+    check_experiment(experiment)
+    run_id = _active_run(client, result["best"]["run_id"], name).info.run_id
+    if unless_missing(client.get_registered_model, name) is None:
+        raise deleted_model(f"The model '{name}'", name, run_id)
+    if BEST not in aliases_of(client, name):
+        raise deleted_model(f"The winning version of the model '{name}', or its alias @best,", name, run_id)
