@@ -1,10 +1,11 @@
-"""Whether two models really differ: a paired bootstrap over users."""
+"""How sure a measure is, and whether two models really differ: the bootstrap over users."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 RESAMPLES = 1000
+_MOST_DRAWN = 2000
 
 
 def paired_differences(
@@ -29,3 +30,21 @@ def paired_differences(
     return {
         name: (float(differences[0, index]), float(low[index]), float(high[index])) for index, name in enumerate(errors)
     }
+
+
+def resampled_sums(by_user: np.ndarray, seed: int = 0) -> np.ndarray:
+    """The sums of a table's rows, which have a column for each user, in each of RESAMPLES draws of the users.
+
+    Very many users are drawn in random groups, which gives the same spread for a fixed cost.
+    """
+    random, count = np.random.default_rng(seed), by_user.shape[1]
+    if count > _MOST_DRAWN:
+        groups, count = random.permutation(count) % _MOST_DRAWN, _MOST_DRAWN
+        by_user = np.stack([np.bincount(groups, row) for row in by_user])
+    draws = [np.bincount(random.integers(count, size=count), minlength=count) for _ in range(RESAMPLES)]
+    return by_user @ np.array(draws, float).T
+
+
+def interval(resampled: np.ndarray) -> list[float]:
+    """The ends of a 95% interval."""
+    return np.quantile(resampled, [0.025, 0.975]).tolist()

@@ -1,0 +1,143 @@
+"""`osdl.evaluate`, against what trec_eval makes of the model's own recommendations."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import pytrec_eval
+import typer
+from ratings import long_tailed, read_splits, rmse
+from typer.testing import CliRunner
+
+import osdl
+from osdl.cli.evaluate import evaluate as evaluate_command
+from osdl.data.ingest import ingest
+from osdl.evaluation.api import LeakWarning, evaluate
+from osdl.evaluation.dataset import load_dataset
+from osdl.evaluation.measures import evaluate_splits
+from osdl.metrics.bootstrap import interval, resampled_sums
+
+pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning", "ignore:These settings predict")
+TREC_NAMES = {"ndcg": "ndcg_cut_5", "recall": "recall_5", "precision": "P_5", "mrr": "recip_rank"}
+MEASURES = ["rmse", "mae", *TREC_NAMES, "coverage"]
+
+
+@pytest.fixture(scope="module")
+def shards(tmp_path_factory):
+    ratings = long_tailed(users=200, items=600, per_user=25)
+    ingest(ratings.assign(rating=ratings["rating"].round().clip(1, 5)), folder := tmp_path_factory.mktemp("shards"))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def parts(shards):
+    return read_splits(shards)
+
+
+def fit(train, **more):
+    return osdl.OSDL(osdl.Tree(3), 0.1, centering="bias", ridge=1, correction="none").fit(train, **more)
+
+
+@pytest.fixture(scope="module")
+def model(parts):
+    return fit(parts[0], validation=parts[1])
+
+
+def judged_by_trec_eval(lists, test, item_count):
+    """`lists` maps each user to their items, best first."""
+    liked = {user: dict.fromkeys(rows["item"], 1) for user, rows in test[test["rating"] >= 4].groupby("user")}
+    run = {user: {item: -float(rank) for rank, item in enumerate(lists[user])} for user in liked}
+    by_user = pd.DataFrame(pytrec_eval.RelevanceEvaluator(liked, set(TREC_NAMES.values())).evaluate(run))
+    means = {ours: by_user.loc[theirs].mean() for ours, theirs in TREC_NAMES.items()}
+    return means | {"coverage": len({item for user in liked for item in lists[user]}) / item_count}
+
+
+@pytest.mark.parametrize("ranking", [False])
+def test_the_figures_are_those_of_the_models_own_predictions_and_lists(model, parts, ranking):
+    train, validation, test = parts
+    if ranking:
+        model = osdl.OSDL(osdl.Tree(3), 0.1, centering="bias", ridge=1, ranking=True).fit(train, validation=validation)
+    test = pd.concat([test, pd.DataFrame({"user": ["stranger"], "item": ["0"], "rating": [5.0]})])
+    result = evaluate(model, test, k=5)
+    # With `history`, only the training ratings stay off the lists.
+    lists = model.recommend(test["user"], 5, history=train).groupby("user")["item"].agg(list)
+    expected = judged_by_trec_eval(lists, test, train["item"].nunique())
+    predictions = model.predict(test)
+    expected |= {"rmse": rmse(predictions, test), "mae": np.abs(predictions - test["rating"]).mean()}
+    assert {name: result[name] for name in MEASURES} == pytest.approx(expected)
+    assert all(type(result[name]) is float for name in MEASURES) and result["ndcg"] > 0
+    assert result["unseen"] == model.fallbacks(test).sum() > 1
+    assert (result["liked"], result["ranked_by"]) == (4, "relevance" if ranking else "rating")
+    assert all(low < result[name] < high for name, (low, high) in result["intervals"].items())
+
+
+def test_the_most_liked_baseline_leaves_out_only_what_each_user_rated_in_training(model, parts):
+    train, _, test = parts
+    likes = (train["rating"] >= 4).groupby(train["item"]).sum()
+    order = sorted(likes.index, key=lambda item: (-likes[item], int(item)))
+    rated = train.groupby("user")["item"].agg(set)
+    lists = {user: [item for item in order if item not in rated.get(user, ())][:5] for user in set(test["user"])}
+    result = evaluate(model, test, k=5)
+    assert result["baselines"]["most_liked"] == pytest.approx(judged_by_trec_eval(lists, test, len(order)))
+    low, high = result["differences"]["most_liked"]["ndcg"]
+    assert low < result["ndcg"] - result["baselines"]["most_liked"]["ndcg"] < high
+
+
+def test_shards_frames_and_a_sweeps_arrays_give_one_result(model, parts, shards):
+    result, splits = evaluate(model, shards), load_dataset(shards).splits
+    assert evaluate(model, pl.from_pandas(parts[2][::-1])) == result
+    from_arrays = evaluate_splits(model.state_.predictor, splits)
+    assert json.loads(json.dumps(from_arrays), parse_float=lambda text: pytest.approx(float(text))) == result
+    assert result["baselines"]["bias"]["rmse"] == pytest.approx(splits.baseline_errors()["bias"]["test_rmse"])
+
+
+def test_test_items_stay_candidates_when_the_model_knows_them(parts):
+    train, _, test = parts
+    assert evaluate(fit(train, validation=test), test) == evaluate(fit(train), test)
+    with pytest.warns(LeakWarning, match=f"{len(test)} of the {len(test)} test ratings"):
+        result = evaluate(fit(pd.concat(parts)), test, k=10_000)
+    assert result["recall"] == result["baselines"]["most_liked"]["recall"] == 1
+
+
+def test_many_users_are_sampled_and_the_result_says_so(model, parts):
+    whole, sampled = evaluate(model, parts[2]), evaluate(model, parts[2], max_users=20)
+    assert sampled["ranked_users"] == 20 < sampled["users_with_liked"] == whole["ranked_users"]
+    assert "sample of 20" in sampled["notes"][-1] and "sample" not in " ".join(whole["notes"])
+    assert sampled["rmse"] == whole["rmse"] and sampled == evaluate(model, parts[2], max_users=20)
+
+
+@pytest.mark.parametrize("users", [400, 40_000])
+def test_an_interval_is_as_wide_as_theory_says(users):
+    values = np.random.default_rng(0).normal(size=(1, users))
+    low, high = interval(resampled_sums(values)[0] / users)
+    assert high - low == pytest.approx(2 * 1.96 / users**0.5, rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [({"k": 0}, "k must be"), ({"liked": "top"}, "liked must be"), ({"model": "m"}, "osdl.load")],
+)
+def test_bad_arguments_are_named(model, parts, arguments, message):
+    with pytest.raises(osdl.OsdlError, match=message):
+        evaluate(**{"model": model, "test": parts[2]} | arguments)
+
+
+def test_the_command(model, parts, shards, tmp_path):
+    app = typer.Typer()
+    app.command()(evaluate_command)
+    model.save(tmp_path / "model.npz")
+    parts[2].to_csv(tmp_path / "test.csv", index=False)
+
+    def run(*arguments):
+        return (
+            CliRunner().invoke(app, list(map(str, [tmp_path / "model.npz", *arguments])), catch_exceptions=False).stdout
+        )
+
+    expected = evaluate(model, parts[2], k=3)
+    assert json.loads(run(tmp_path / "test.csv", "-k", 3, "--json")) == expected
+    (line,) = [line for line in run(shards, "-k", 3).splitlines() if "nDCG@3" in line]
+    assert f"{expected['ndcg']:.4f}" in line and f"{expected['baselines']['most_liked']['ndcg']:.4f}" in line
+    nothing_liked = json.loads(run(shards, "--liked", 6, "--json"))
+    assert nothing_liked["ndcg"] is None and "cannot be measured" in nothing_liked["notes"][-1]
