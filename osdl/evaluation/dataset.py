@@ -1,5 +1,6 @@
 """Shards as the arrays that trials read."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,13 +10,25 @@ import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids
-from osdl.core.rows import Rows
+from osdl.core.rows import Rows, spans, starts_from
 from osdl.data.shards import read_manifest, read_shards
+from osdl.data.shards.writer import shortest_first
+from osdl.data.splitting.options import SPLITS, TRAIN
 from osdl.metrics.rating import Errors
 from osdl.model.baseline import Baseline
 from osdl.model.frames import MAX_ITEMS, MAX_RATING
 
-SPLITS = ("train", "validation", "test")
+_BLOCK_ENTRIES = 1_000_000
+
+
+def _blocks(*parts: Rows) -> Iterator[slice]:
+    """Runs of users with few enough entries that temporary arrays stay small."""
+    return spans(np.sum([rows.starts for rows in parts], axis=0), len(parts[0]), _BLOCK_ENTRIES)
+
+
+def _unfilled(counts: np.ndarray) -> Rows:
+    starts = starts_from(counts)
+    return Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32))
 
 
 @dataclass(frozen=True)
@@ -30,14 +43,19 @@ class Splits:
     scale: tuple[float, float] | None
 
     def baseline_errors(self) -> dict[str, dict[str, float]]:
-        baseline, report = self.baseline, {}
-        for name in ("item_mean", "bias"):
-            figures: dict[str, float] = {}
-            for prefix, rows in (("val", self.validation), ("test", self.test)):
-                scores = baseline.predict(self.train, rows) if name == "bias" else baseline.predict_item_means(rows)
-                figures |= Errors.of(baseline.clip(scores), rows.values).named(prefix)
-            report[name] = figures
-        return report
+        return {
+            name: self._errors(name, self.validation).named("val") | self._errors(name, self.test).named("test")
+            for name in ("item_mean", "bias")
+        }
+
+    def _errors(self, name: str, rows: Rows) -> Errors:
+        baseline, squared, absolute = self.baseline, 0.0, 0.0
+        for block in _blocks(self.train, rows):
+            history, targets = self.train.span(block), rows.span(block)
+            scores = baseline.predict(history, targets) if name == "bias" else baseline.predict_item_means(targets)
+            errors = baseline.clip(scores) - targets.values
+            squared, absolute = squared + np.sum(errors**2), absolute + np.sum(np.abs(errors))
+        return Errors(float(np.sqrt(squared / rows.size)), float(absolute / rows.size))
 
 
 @dataclass(frozen=True)
@@ -50,52 +68,117 @@ class Dataset:
     cold_entries: Rows
 
     def all_ratings(self) -> Rows:
-        held_out = [rows.where(rows.items >= 0) for rows in (self.splits.validation, self.splits.test)]
-        return self.splits.train.merged(held_out[0].merged(held_out[1]).merged(self.cold_entries))
+        splits = self.splits
+        everything = _unfilled(splits.train.counts + splits.validation.counts + splits.test.counts)
+        for block in _blocks(everything):
+            rows, target = splits.train.span(block), everything.span(block)
+            held_out = [each.span(block) for each in (splits.validation, splits.test)]
+            validation, test = (each.where(each.items >= 0) for each in held_out)
+            rows = rows.merged(validation.merged(test).merged(self.cold_entries.span(block)))
+            target.items[:], target.values[:] = rows.items, rows.values
+        return everything
 
 
-def _number(column: pa.ChunkedArray, places: dict[str, int]) -> np.ndarray:
-    encoded = pc.dictionary_encode(column.combine_chunks())
-    numbers = [places.setdefault(text, len(places)) for text in encoded.dictionary.to_pylist()]
-    return np.array(numbers, np.int32)[encoded.indices.to_numpy()]
+@dataclass(frozen=True)
+class _Shard:
+    """`users` and `items` are places in the shard's own ids, and `splits` in SPLITS."""
+
+    users: np.ndarray
+    user_ids: pa.Array
+    items: np.ndarray
+    item_ids: pa.Array
+    splits: np.ndarray
+    values: np.ndarray
+
+
+def _shards(location: str | Path) -> Iterator[_Shard]:
+    for table in read_shards(location, ["user", "item", "rating", "split"], encoded=True):
+        users, items, splits = (table[name].combine_chunks() for name in ("user", "item", "split"))
+        yield _Shard(
+            users=users.indices.to_numpy(),
+            user_ids=users.dictionary.cast(pa.large_string()),
+            items=items.indices.to_numpy(),
+            item_ids=items.dictionary.cast(pa.large_string()),
+            splits=np.array([*map(SPLITS.index, splits.dictionary.to_pylist())], np.int8)[splits.indices.to_numpy()],
+            values=table["rating"].to_numpy(),
+        )
+
+
+@dataclass(frozen=True)
+class _Census:
+    """The ids in order of appearance. `counts` has a row for each split and a column for each user."""
+
+    user_ids: pa.Array
+    counts: np.ndarray
+    item_ids: pa.Array
+    trained: np.ndarray
+
+    @classmethod
+    def of(cls, location: str | Path) -> "_Census":
+        user_ids, counts, item_ids, trained = [], [], pa.array([], pa.large_string()), np.zeros(0, bool)
+        for shard in _shards(location):
+            if np.abs(shard.values).max() > MAX_RATING:
+                raise OsdlError(
+                    f"{location} holds a rating beyond {MAX_RATING:g}. Rescale the ratings, and ingest again."
+                )
+            user_ids.append(shard.user_ids)  # a user is in one shard only
+            cells = shard.users * len(SPLITS) + shard.splits
+            counts.append(np.bincount(cells, minlength=len(shard.user_ids) * len(SPLITS)).reshape(-1, len(SPLITS)))
+            encoded = pa.concat_arrays([item_ids, shard.item_ids]).dictionary_encode()
+            places, item_ids = encoded.indices.to_numpy()[len(item_ids) :], encoded.dictionary
+            trained = np.pad(trained, (0, len(item_ids) - len(trained)))
+            trained[places[shard.items[shard.splits == TRAIN]]] = True
+        return cls(pa.concat_arrays(user_ids), np.concatenate(counts).T, item_ids, trained)
+
+
+def _fill(rows: Rows, numbers: np.ndarray, users: np.ndarray, items: np.ndarray, values: np.ndarray) -> None:
+    """Put in a shard's entries, whose `users` are places in `numbers`."""
+    order = np.argsort((users.astype(np.int64) << 32) + items, kind="stable")
+    counts = np.bincount(users, minlength=len(numbers))
+    places = np.repeat(rows.starts[numbers] - starts_from(counts)[:-1], counts) + np.arange(len(users))
+    rows.items[places], rows.values[places] = items[order], values[order]
 
 
 def load_dataset(location: str | Path) -> Dataset:
-    manifest = read_manifest(location)
-    user_places: dict[str, int] = {}
-    item_places: dict[str, int] = {}
-    parts: dict[str, list[tuple[np.ndarray, ...]]] = {split: [] for split in SPLITS}
-    for table in read_shards(location):
-        values = table["rating"].to_numpy()
-        if len(values) and np.abs(values).max() > MAX_RATING:
-            raise OsdlError(f"{location} holds a rating beyond {MAX_RATING:g}. Rescale the ratings, and ingest again.")
-        columns = (
-            _number(table["user"], user_places),
-            _number(table["item"], item_places),
-            values.astype(np.float32),
-        )
-        for split in SPLITS:
-            chosen = pc.equal(table["split"], split).to_numpy()
-            parts[split].append(tuple(column[chosen] for column in columns))
-    entries = {split: [np.concatenate(column) for column in zip(*parts.pop(split), strict=True)] for split in SPLITS}
-    for split, (_, _, values) in entries.items():
-        if not len(values):
+    """The shards are read twice, to count and then to fill, so that no more than one is held beside the result."""
+    manifest, census = read_manifest(location), _Census.of(location)
+    for split, counts in zip(SPLITS, census.counts, strict=True):
+        if not counts.any():
             raise OsdlError(f"{location} has no {split} ratings. A sweep needs more ratings than this.")
-    if len(item_places) >= MAX_ITEMS:
-        raise OsdlError(f"{location} has {len(item_places):,} items, and the limit is {MAX_ITEMS:,}. Drop the rarest.")
+    if (item_count := len(census.item_ids)) >= MAX_ITEMS:
+        raise OsdlError(f"{location} has {item_count:,} items, and the limit is {MAX_ITEMS:,}. Drop the rarest.")
 
     # Numbered as `OSDL.fit` numbers them, so that a trial learns the same dictionary as a fit on its ratings.
-    item_texts = list(item_places)
-    trained = np.bincount(entries["train"][1], minlength=len(item_texts)) > 0
-    users, items = Ids.sorted(user_places), Ids.sorted(np.array(item_texts, object)[trained])
-    all_items = items.extended(item_texts)
-    user_numbers, item_numbers = users.find(user_places), all_items.find(item_texts)
-    train, validation, test = (
-        Rows.from_entries(user_numbers[who], item_numbers[what], values, len(users))
-        for who, what, values in entries.values()
-    )
-    cold = validation.where(validation.items >= len(items)).merged(test.where(test.items >= len(items)))
-    for rows in (validation, test):
-        rows.items[rows.items >= len(items)] = -1
+    user_order = shortest_first(census.user_ids)
+    items, all_items, item_numbers = _numbered_items(census)
+    train, validation, test = parts = [_unfilled(counts[user_order]) for counts in census.counts]
+    user_numbers, first = np.argsort(user_order), 0
+    for shard in _shards(location):
+        numbers, first = user_numbers[first : first + len(shard.user_ids)], first + len(shard.user_ids)
+        shard_items = item_numbers[pc.index_in(shard.item_ids, census.item_ids).to_numpy()][shard.items]
+        for split, rows in enumerate(parts):
+            chosen = shard.splits == split
+            _fill(rows, numbers, shard.users[chosen], shard_items[chosen], shard.values[chosen])
+    users = Ids(census.user_ids.take(user_order).to_pylist())
+    del census, shard
+    pa.default_memory_pool().release_unused()
+
+    cold = _cold_entries(validation, len(items)).merged(_cold_entries(test, len(items)))
     baseline = Baseline.fit(train, len(items), manifest.scale)
     return Dataset(Splits(train, validation, test, baseline, items, manifest.scale), users, all_items, cold)
+
+
+def _numbered_items(census: _Census) -> tuple[Ids, Ids, np.ndarray]:
+    texts = census.item_ids.to_pylist()
+    items = Ids.sorted(np.array(texts, object)[census.trained])
+    all_items = items.extended(texts)
+    # Copies, without the look-up tables that these two have built.
+    return Ids(items.texts), Ids(all_items.texts), all_items.find(texts)
+
+
+def _cold_entries(rows: Rows, trained_items: int) -> Rows:
+    """The entries whose items have no training rating. In `rows`, those items become -1."""
+    places = np.flatnonzero(rows.items >= trained_items)
+    cold = Rows(np.searchsorted(places, rows.starts), rows.items[places], rows.values[places])
+    rows.items[places] = -1
+    return cold

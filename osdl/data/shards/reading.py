@@ -56,8 +56,15 @@ def verify_shards(location: str | Path) -> Manifest:
     return manifest
 
 
-def read_shards(location: str | Path, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
-    """Each shard's user, item, rating, split and any time. A user's rows are adjacent, and users come shuffled."""
-    folder = open_folder(location)
+def read_shards(
+    location: str | Path, columns: Sequence[str] | None = None, *, encoded: bool = False
+) -> Iterator[pa.Table]:
+    """Each shard's user, item, rating, split and any time. A user's rows are adjacent, and users come shuffled.
+
+    With `encoded`, columns of text come as Arrow dictionaries, which are far smaller.
+    """
+    folder, texts = open_folder(location), ["user", "item", "split"] if encoded else None
     for shard in _manifest_of(folder).shards:
-        yield pq.ParquetFile(pa.BufferReader(_verified_content(folder, shard))).read(columns)
+        file = pq.ParquetFile(pa.BufferReader(_verified_content(folder, shard)), read_dictionary=texts)
+        # Each thread would keep a pool of freed memory.
+        yield file.read(columns, use_threads=not encoded)

@@ -45,7 +45,7 @@ class ShardWriter:
         user_codes, item_codes = users.indices.to_numpy(), items.indices.to_numpy()
         # One order for any input order, so that the same ratings train the same model.
         user_ranks = np.argsort(np.argsort(user_hashes))
-        item_ranks = np.argsort(_shortest_first(items.dictionary))
+        item_ranks = np.argsort(shortest_first(items.dictionary))
         order = np.argsort(user_ranks[user_codes] * len(item_ranks) + item_ranks[item_codes])
         user_codes, item_codes = user_codes[order], item_codes[order]
 
@@ -126,6 +126,7 @@ class ShardWriter:
         return manifest
 
 
-def _shortest_first(texts: pa.Array) -> np.ndarray:
+def shortest_first(texts: pa.Array) -> np.ndarray:
+    """The order of `Ids.sorted`."""
     keys = pa.table({"length": pc.utf8_length(texts), "text": texts})
     return pc.sort_indices(keys, [("length", "ascending"), ("text", "ascending")]).to_numpy()
