@@ -27,10 +27,23 @@ class Store:
     workspace: WorkspaceOption = None
     tracking_uri: TrackingOption = None
 
-    def load(self, model: str) -> "OSDL":
+    def open(self, model: str) -> "OSDL":
+        """The model as it was saved."""
         from osdl.loading import load
 
         return load(model, tracking_uri=self.tracking_uri, workspace=self.workspace)
+
+    def load(self, model: str, options: ReadOptions | None = None) -> "OSDL":
+        """The model, set up to answer a command: its ids are text, and `--scale` widens what it takes as history."""
+        loaded = self.open(model).set_params(id_type="text")
+        return loaded if options is None else widened(loaded, options)
+
+
+def widened(model: "OSDL", options: ReadOptions) -> "OSDL":
+    low, high = model.scale or model.scale_
+    if options.scale and (options.scale[0] < low or options.scale[1] > high):
+        model.set_params(scale=(min(low, options.scale[0]), max(high, options.scale[1])))
+    return model
 
 
 @dataclass(frozen=True)

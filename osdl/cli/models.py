@@ -26,11 +26,15 @@ def predict(
     store: Store,
     options: ReadOptions,
 ) -> None:
-    """Predict a rating for each row. `fallback` marks rows whose user or item is unknown."""
+    """Predict a rating for each row.
+
+    The table has the columns user, item, prediction and fallback, which marks rows whose user or item is unknown.
+    With --interval it has lower and upper too. With --json, its rows are under the key predictions.
+    """
     from osdl.data.readers import read_pairs
 
     frame, rated = read_pairs(pairs, **vars(options))[["user", "item"]], read_history(history, options)
-    loaded = store.load(model)
+    loaded = store.load(model, options)
     if interval is None:
         frame = frame.assign(prediction=loaded.predict(frame, rated))
     else:

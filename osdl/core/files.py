@@ -1,9 +1,10 @@
 """Writing files so that a reader sees all of one or none of it."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,6 +18,8 @@ def atomic_file(path: Path, *, sync: bool = True) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as stream:
+            with suppress(OSError):  # a file that only its owner could read stays so
+                shutil.copymode(path, partial)
             yield stream
             if sync:
                 stream.flush()

@@ -1,5 +1,8 @@
+import copy
 import json
+import pickle
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -104,3 +107,43 @@ def test_a_failed_save_keeps_the_old_file(model, tmp_path, monkeypatch):
         model.save(tmp_path / "model.npz")
     assert [path.name for path in tmp_path.iterdir()] == ["model.npz"]
     np.testing.assert_array_equal(osdl.load(tmp_path / "model.npz").dictionary_, model.dictionary_)
+
+
+def test_threads_lose_no_update_and_readers_see_whole_states(parts):
+    train = parts[0][parts[0]["user"].astype(int) <= 100]
+    model, pairs = osdl.OSDL(**OPTIONS).fit(train), train.head(40)
+
+    def update(number):
+        model.partial_fit(pairs.assign(user=f"user {number}", item=[f"{number}-{row}" for row in range(len(pairs))]))
+
+    def read(number):
+        assert np.isfinite(model.predict(pairs)).all() and len(model.recommend(["1", "2"], n=3)) == 6
+
+    with ThreadPoolExecutor(8) as pool:
+        for job in [pool.submit(act, number) for number in range(24) for act in (update, read)]:
+            job.result()
+    assert len(model.users_) == 124 and model.state_.ratings.size == len(train) + 24 * len(pairs)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_goes_its_own_way(model, parts, duplicate):
+    other = duplicate(model)
+    np.testing.assert_array_equal(other.predict(parts[2]), model.predict(parts[2]))
+    assert len(other.partial_fit(parts[0].head(3).assign(user="new")).users_) == len(model.users_) + 1
+
+
+def test_a_forgotten_user_leaves_no_id_or_rating_in_the_file(parts, tmp_path):
+    train, validation, test = (frame.assign(user="u" + frame["user"].astype(str) + ".") for frame in parts)
+    model = osdl.OSDL(**OPTIONS, ranking=True).fit(train, validation)
+    others = test[test["user"] != "u7."]
+    before, lists = model.predict(others), model.recommend(["u8.", "u1500."])
+    with pytest.warns(UserWarning, match=r"does not hold 1 of these 2 users \('nobody'\)"):
+        model.forget(["u7.", "nobody"]).save(tmp_path / "model.npz")
+    loaded = osdl.load(tmp_path / "model.npz")
+    with np.load(tmp_path / "model.npz") as archive:
+        content = b"".join(array.tobytes() for array in archive.values())
+    assert b'"u7."' not in content and b'"u8."' in content
+    assert loaded.state_.ratings.size == np.count_nonzero(train["user"] != "u7.")
+    assert loaded.fallbacks(train[train["user"] == "u7."]).all()
+    np.testing.assert_array_equal(loaded.predict(others), before)
+    pd.testing.assert_frame_equal(loaded.recommend(["u8.", "u1500."]), lists)
