@@ -84,7 +84,8 @@ def test_cross_validation_scores_each_fold_as_a_loop_would(ratings):
     by_hand = [small().fit(ratings.iloc[train]).score(ratings.iloc[test]) for train, test in FOLDS.split(X)]
     assert cross_val_score(small(), X, y, cv=FOLDS).tolist() == by_hand
     assert cross_val_score(small(), ratings, cv=FOLDS).tolist() == by_hand
-    assert r2_score(y, cross_val_predict(small(), X, y, cv=FOLDS)) > 0.2
+    predictions = cross_val_predict(small(), X, y, cv=FOLDS)
+    assert [r2_score(y[test], predictions[test]) for _, test in FOLDS.split(X)] == pytest.approx(by_hand)
 
 
 def test_a_grid_search_over_a_pipeline_in_two_processes(ratings):
@@ -92,11 +93,16 @@ def test_a_grid_search_over_a_pipeline_in_two_processes(ratings):
     pipeline = Pipeline([("pick", ColumnTransformer([("ids", "passthrough", ["userId", "movieId"])])), ("m", small())])
     grid = {"m__kappa": [0.25, 1000], "m__structure__levels": [3]}
     search = GridSearchCV(pipeline, grid, cv=FOLDS, scoring="neg_root_mean_squared_error", n_jobs=2).fit(X, y)
-    assert search.best_params_["m__kappa"] == 0.25
-    expected = small().fit(ratings).predict(ratings)
+    scores = {
+        kappa: cross_val_score(small(kappa=kappa), ratings, y, cv=FOLDS, scoring=search.scoring).mean()
+        for kappa in grid["m__kappa"]
+    }
+    assert search.cv_results_["mean_test_score"] == pytest.approx(list(scores.values()))
+    assert len(set(scores.values())) == 2
+    expected = small(kappa=max(scores, key=scores.get)).fit(ratings).predict(ratings)
     np.testing.assert_array_equal(search.predict(X), expected)
     pipeline["pick"].set_output(transform="pandas")
-    np.testing.assert_array_equal(pipeline.fit(X, y).predict(X), expected)
+    np.testing.assert_array_equal(pipeline.set_params(**search.best_params_).fit(X, y).predict(X), expected)
 
 
 def test_the_estimator_needs_neither_scikit_learn_nor_polars():

@@ -53,7 +53,7 @@ def check_near_model(entries: Entries, name: str, state: State) -> None:
     far = far_outside(entries.values, (low, high))
     if not (state.scale or given) and baseline.item_counts.sum() < FEW_RATINGS:
         far &= np.abs(entries.values) > FEW_RATINGS_REACH * max(abs(low), abs(high), 1)
-    if count := np.count_nonzero(far):
+    if count := int(far.sum()):
         wider = f"{min(low, entries.values.min()):g},{max(high, entries.values.max()):g}"
         raise OsdlError(
             f"{entries.describe(int(far.argmax()), name)}, which is far outside the model's scale of {low:g} to "
