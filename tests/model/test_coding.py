@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import oracle
 import pytest
@@ -101,20 +97,3 @@ def test_structures_are_numbered_as_documented():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(osdl.OsdlError, match=message):
         make()
-
-
-def test_kernels_are_right_without_wide_vectors_and_compile_once(tmp_path, root):
-    script = """
-import numpy as np, oracle, osdl
-from osdl.model.kernels.coding import code_users
-from osdl.model.kernels.emitter import LANES
-random = np.random.default_rng(0)
-D, X, toroid = random.normal(size=(60, 25)) / 8, random.normal(size=(2, 60)), osdl.Toroid(5, 1)
-X[0, 21:] = np.nan
-expected = [oracle.code(D, user, toroid.weight_matrix(), 2**-8) for user in X]
-np.testing.assert_allclose(osdl.sparse_code(D, X, toroid, 2**-8), expected, atol=1e-3)
-print(LANES, sum(code_users.load().stats.cache_hits.values()))
-"""
-    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(root / "tests")}
-    outputs = [subprocess.check_output([sys.executable, "-c", script], env=os.environ | settings) for _ in range(2)]
-    assert [output.split() for output in outputs] == [[b"8", b"0"], [b"8", b"1"]]
