@@ -1,15 +1,26 @@
 """The commands that predict ratings with a model, and change it."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from osdl.cli.model_flags import History, Output, Store, model_command, read_history
+from osdl.cli.flags import with_flag_groups
+from osdl.cli.model_flags import History, Output, Store, model_command, read_history, widened
 from osdl.cli.options import JsonOption, ModelArgument
 from osdl.cli.output import print_json, say
 from osdl.core.errors import OsdlError
+from osdl.core.files import locked_folder
 from osdl.data.readers.options import ReadOptions
+
+if TYPE_CHECKING:
+    from osdl.model.estimator import OSDL
+
+Counts = dict[str, int]
+# Alters a model in place, and returns None if there was nothing to alter.
+Change = Callable[["OSDL"], Counts | None]
 
 
 @model_command
@@ -42,6 +53,43 @@ def predict(
     output.write([frame.assign(fallback=loaded.fallbacks(frame, rated))], "predictions")
 
 
+def _changed_copy(model: str, out: Path, change: Change, store: Store) -> tuple[str | None, Counts | None]:
+    """Under a lock, because `out` may be the model's own file, which another command may be changing too."""
+    target = out.expanduser().resolve()
+    with locked_folder(target.parent) if _is_file_of(out, model) else nullcontext():
+        loaded = store.open(model)
+        if (counts := change(loaded)) is None:
+            return None, None
+        loaded.save(target)
+    return str(out), counts
+
+
+def _changed(model: str, out: Path | None, change: Change, kind: str, store: Store) -> tuple[str | None, Counts | None]:
+    """Where the changed model is, and what `change` returned. Both are None if it changed nothing."""
+    if out:
+        return _changed_copy(model, out, change, store)
+    if not model.startswith("models:/"):
+        raise OsdlError(f"{model} is not in the registry, so say where the updated model goes with --out FILE.")
+    from osdl.tracking.updates import change_model
+
+    changed = change_model(model, change, kind=kind, tracking_uri=store.tracking_uri, workspace=store.workspace)
+    for note in changed.notes:
+        say(note)
+    return changed.uri, changed.counts
+
+
+def _is_file_of(out: Path, model: str) -> bool:
+    out, source = out.expanduser(), Path(model).expanduser()
+    return out.exists() and source.exists() and out.samefile(source)
+
+
+def _print_result(where: str | None, counts: Counts, as_json: bool) -> None:
+    if as_json:
+        print_json({"model_uri": where, **counts})
+    else:
+        print(where)
+
+
 @model_command
 def update(
     model: ModelArgument,
@@ -54,33 +102,68 @@ def update(
     store: Store,
     options: ReadOptions,
 ) -> None:
-    """Go on learning from new ratings, users and items. The old model stays as it is."""
+    """Go on learning from new ratings, users and items. The old model stays as it is.
+
+    A rating far outside the model's scale is refused, unless --scale widens the scale. It prints where the new model
+    is. With --json, the keys are model_uri, ratings, new_users and new_items.
+    """
     from osdl.data.readers import read_ratings
 
-    if out is None and not model.startswith("models:/"):
-        raise OsdlError(f"{model} is not in the registry, so say where the updated model goes with --out FILE.")
-    if out and out.exists() and Path(model).exists() and out.samefile(model):
+    if out and _is_file_of(out, model):
         raise OsdlError(f"--out would overwrite {model}. Give another file: an update leaves the old model alone.")
-    more, loaded = read_ratings(ratings, **vars(options)), store.load(model)
-    users, items = len(loaded.users_), len(loaded.items_)
-    loaded.partial_fit(more)
-    if out:
-        loaded.save(out)
-        where = str(out)
-    else:
-        from osdl.tracking.updates import register_update
+    more = read_ratings(ratings, **vars(options))
 
-        where = register_update(loaded, model, len(more), store.tracking_uri, store.workspace)
-    learned = {
-        "ratings": len(more),
-        "new_users": len(loaded.users_) - users,
-        "new_items": len(loaded.items_) - items,
-    }
-    say("Learned from {ratings:,} ratings, with {new_users:,} new users and {new_items:,} new items.".format(**learned))
-    if as_json:
-        print_json({"model_uri": where, **learned})
-    else:
-        print(where)
+    def learn(loaded: "OSDL") -> Counts:
+        before = loaded.state_
+        after = widened(loaded, options).partial_fit(more).state_
+        new = {"new_users": len(after.users) - len(before.users), "new_items": len(after.items) - len(before.items)}
+        return {"ratings": len(more), **new}
+
+    where, counts = _changed(model, out, learn, "update", store)
+    assert counts is not None
+    say("Learned from {ratings:,} ratings, with {new_users:,} new users and {new_items:,} new items.".format(**counts))
+    _print_result(where, counts, as_json)
 
 
-COMMANDS = (predict, update)
+@with_flag_groups(Store)
+def forget(
+    model: ModelArgument,
+    users: Annotated[list[str], typer.Argument(metavar="USER...", help="The ids of the users.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a model file here, and leave MODEL as it is.")
+    ] = None,
+    as_json: JsonOption = False,
+    *,
+    store: Store,
+) -> None:
+    """Remove users and their ratings from a model.
+
+    A model file is changed in place. In the registry, each alias moves to a new version without these users, and the
+    earlier versions still hold them. It prints where the new model is. With --json, the keys are model_uri, users and
+    ratings, which count what was removed.
+    """
+    from osdl.model.estimator.queries import distinct_ids, examples
+
+    missing: list[set[str]] = []
+
+    def remove(loaded: "OSDL") -> Counts | None:
+        before = loaded.state_
+        asked = distinct_ids(before, users, "the users", "user")
+        held = [user for user, place in zip(asked, before.places_of(asked), strict=True) if place >= 0]
+        missing.append(set(asked) - set(held))
+        after = loaded.forget(held).state_
+        return {"users": len(held), "ratings": before.ratings.size - after.ratings.size} if held else None
+
+    in_place = out is None and Path(model).expanduser().is_file()
+    where, counts = _changed(model, Path(model) if in_place else out, remove, "forget", store)
+    unknown = examples(sorted(set.intersection(*missing)))
+    if where is None:
+        raise OsdlError(f"{model} holds none of these users ({unknown}), so nothing was changed. Check the ids.")
+    if unknown:
+        say(f"Note: {model} does not hold some of these users ({unknown}).")
+    counts = counts or {"users": 0, "ratings": 0}
+    say("Removed {ratings:,} ratings by {users:,} of the users.".format(**counts))
+    _print_result(where, counts, as_json)
+
+
+COMMANDS = (predict, update, forget)

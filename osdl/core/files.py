@@ -38,6 +38,19 @@ def write_atomically(path: Path, content: bytes | str, *, sync: bool = True) -> 
         stream.write(content.encode() if isinstance(content, str) else content)
 
 
+@contextmanager
+def locked_folder(folder: Path) -> Iterator[None]:
+    """Wait for others who lock this folder. Unlike a file in it, it is never replaced, and it leaves nothing behind."""
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
 def cache_folder() -> Path:
     """Where downloads and other replaceable files of this user go."""
     if chosen := os.environ.get("OSDL_CACHE_DIR"):

@@ -1,21 +1,30 @@
+import copy
 import io
 import json
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 from ratings import read_splits
 from sweeps import assert_refused, osdl_command
+from typer.testing import CliRunner
 
 import osdl
+from osdl.cli.main import app
+from osdl.cli.models import forget
 
 
 @pytest.fixture
 def saved(model, tmp_path):
     model.save(tmp_path / "model.npz")
     return tmp_path / "model.npz"
+
+
+def in_process(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
 def table(*arguments):
@@ -58,6 +67,45 @@ def test_an_update_is_a_new_version_and_leaves_the_old_one(reference, saved, tmp
     np.testing.assert_array_equal(old.partial_fit(more).dictionary_, new.dictionary_)
     assert not list(reference.workspace.rglob("model/MLmodel"))[1:]
     assert_refused(osdl_command("update", saved, tmp_path / "more.csv", "--out", saved), "would overwrite")
+
+    assert osdl_command("forget", "models:/sweep@best", 7, "--workspace", workspace).returncode == 0
+    held = [osdl.load(f"models:/sweep{which}", workspace=workspace).users_ for which in ("@best", "@updated", "/1")]
+    assert ["7" in users for users in held] == [False, False, True] and len(held[1]) == len(new.users_) - 1
+
+
+def test_update_and_history_refuse_a_rating_far_off_the_scale_until_it_is_widened(saved, tmp_path):
+    more, out = tmp_path / "more.csv", tmp_path / "updated.npz"
+    more.write_text("user,item,rating\n7,3,55\n")
+    for command in (["update", saved, more, "--out", out], ["predict", saved, more, "--history", more]):
+        with pytest.raises(osdl.OsdlError, match="rating 55, which is far outside") as refusal:
+            in_process(*command)
+        assert out.exists() == (command[0] == "predict")
+        in_process(*command, re.search(r"--scale=\S+\d", str(refusal.value))[0])
+    assert osdl.load(out).scale_[1] == 55
+
+
+def test_commands_print_ids_as_text_and_leave_a_model_s_own_type_alone(model, tmp_path):
+    path, more, out = tmp_path / "model.npz", tmp_path / "more.csv", tmp_path / "updated.npz"
+    copy.copy(model).set_params(id_type="integer").save(path)
+    assert json.loads(in_process("recommend", path, 7, "--json"))["recommendations"][0]["user"] == "7"
+    more.write_text("user,item,rating\n7,3,1\n")
+    in_process("update", path, more, "--out", out)
+    assert osdl.load(out).users_[0] == 1
+
+
+def test_forget_changes_a_file_in_place_and_loses_no_other_command_s_change(model, saved, tmp_path):
+    saved.chmod(0o600)
+    link = tmp_path / "link.npz"
+    link.symlink_to(saved)
+    printed = json.loads(in_process("forget", link, 7, "nobody", "--json"))
+    assert printed == {"model_uri": str(link), "users": 1, "ratings": model.state_.ratings.counts[6]}
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda user: forget(str(saved), [user]), "1234"))
+    assert set(model.users_) - set(osdl.load(saved).users_) == set("12347") and saved.stat().st_mode & 0o777 == 0o600
+    with pytest.raises(osdl.OsdlError, match="none of these users"):
+        in_process("forget", saved, 7)
+    in_process("forget", saved, 8, "--out", tmp_path / "other.npz")
+    assert "8" in osdl.load(saved).users_ and "8" not in osdl.load(tmp_path / "other.npz").users_
 
 
 @pytest.mark.parametrize(
