@@ -80,3 +80,25 @@ def gaussian(train: pd.DataFrame, pairs: pd.DataFrame, rounds: int = 12) -> np.n
         mean = filled.mean(axis=0)
         covariance = ((filled - mean).T @ (filled - mean) + uncertainty.reshape(items, items)) / users
     return _clipped(filled[table.index.get_indexer(pairs["user"]), table.columns.get_indexer(pairs["item"])], train)
+
+
+def myfm_regressor(train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
+    """A Bayesian factorisation machine of rank 10, after 200 Gibbs sweeps, given who rated what on both sides."""
+    import myfm
+    from scipy import sparse
+
+    both = pd.concat([train, pairs])
+    (users, user_ids), (items, item_ids) = pd.factorize(both["user"]), pd.factorize(both["item"])
+    size, shape = len(train), (len(user_ids), len(item_ids))
+    rated = sparse.csr_matrix((np.ones(size), (users[:size], items[:size])), shape=shape)
+
+    def features(matrix: Any) -> Any:
+        scaled = sparse.diags(np.maximum(matrix.getnnz(axis=1), 1) ** -0.5) @ matrix
+        return sparse.hstack([sparse.identity(matrix.shape[0]), scaled], format="csr")
+
+    sides = [(users, features(rated)), (items, features(rated.T.tocsr()))]
+    blocks = [[myfm.RelationBlock(ids[part], side) for ids, side in sides] for part in (slice(size), slice(size, None))]
+    machine = myfm.MyFMRegressor(rank=10, random_seed=0)
+    groups = [shape[0], shape[1], shape[1], shape[0]]
+    machine.fit(None, train["rating"].to_numpy(), X_rel=blocks[0], n_iter=200, n_kept_samples=195, group_shapes=groups)
+    return _clipped(machine.predict(None, X_rel=blocks[1]), train)
