@@ -57,8 +57,9 @@ class State:
         """With these pairs held out as well. They are numbered by `users` and `items`, which may have any ids."""
         pairs = pairs.where(pairs.items >= 0)
         pair_users, pair_items = pairs.users(), pairs.items
-        all_users = _followed_by(self.users, self.held_out_users).extended(list(users.texts[np.unique(pair_users)]))
-        all_items = _followed_by(self.items, self.held_out_items).extended(list(items.texts[np.unique(pair_items)]))
+        named_items = items.texts[np.flatnonzero(np.bincount(pair_items))]
+        all_users = _followed_by(self.users, self.held_out_users).extended(users.texts[pairs.counts.nonzero()].tolist())
+        all_items = _followed_by(self.items, self.held_out_items).extended(named_items.tolist())
         held_out = Rows.from_entries(
             np.concatenate([self.held_out.users(), all_users.find(users.texts)[pair_users]]),
             np.concatenate([self.held_out.items, all_items.find(items.texts)[pair_items]]),

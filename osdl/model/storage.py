@@ -14,6 +14,7 @@ from osdl.core.errors import OsdlError, check_format_version
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
 from osdl.core.version import __version__
+from osdl.model.compact import compacted, expanded
 from osdl.model.predictors.base import predictor_of_kind
 from osdl.model.ranking.ranker import Ranker
 from osdl.model.ranking.sparse import check_rows
@@ -30,8 +31,10 @@ def _json_array(value: Any) -> np.ndarray:
     return np.frombuffer(json.dumps(value).encode(), np.uint8)
 
 
-def write_state(state: State, stream: BinaryIO) -> None:
+def write_state(state: State, stream: BinaryIO, *, compact: bool = False) -> None:
     header, arrays = state.predictor.to_parts()
+    if compact:
+        arrays = compacted(arrays)
     header |= {
         "format_version": FORMAT_VERSION,
         "osdl_version": __version__,
@@ -93,7 +96,7 @@ def read_state(source: Path | bytes) -> State:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
                 check_format_version(name, header["format_version"], FORMAT_VERSION)
-                return _build(header, dict(archive))
+                return _build(header, expanded(dict(archive)))
         except OsdlError:
             raise
         except (
