@@ -58,7 +58,7 @@ def opened(frame: Any, name: str, roles: Sequence[str]) -> Any:
     if not is_frame(frame):
         return _from_pairs(frame, name, roles)
     if isinstance(frame, pd.DataFrame):
-        unnamed = list(frame.columns) == [0, 1] and set(roles) == set(PAIR)
+        unnamed = frame.columns.tolist() == [0, 1] and set(roles) == set(PAIR)
         return frame.set_axis(PAIR, axis=1) if unnamed else frame
     for method in ("read_all", "to_table", "to_arrow_table"):  # an Arrow stream, an Arrow dataset, a query
         if hasattr(type(frame), method):
@@ -70,17 +70,18 @@ def opened(frame: Any, name: str, roles: Sequence[str]) -> Any:
 
 def _column_names(frame: Any) -> list[str]:
     if isinstance(frame, pd.DataFrame):
-        return list(map(str, frame.columns))
+        return list(map(str, frame.columns.tolist()))
     return list(frame.collect_schema().names() if hasattr(frame, "collect_schema") else frame.column_names)
 
 
 def _candidates(role: str, present: list[str], names: Names) -> list[str]:
     if names.get(role) in present:
         return [each for each in present if each == names[role]]
+    if role in present and role not in names.values():
+        return [each for each in present if each == role]
     free = [each for each in present if each not in names.values()]
     # scikit-learn's transformers put their own name and "__" before a column's.
-    usual = [each for each in free if re.fullmatch(_USUAL[role], key(each.rpartition("__")[2]))]
-    return [each for each in usual if each == role] or usual
+    return [each for each in free if re.fullmatch(_USUAL[role], key(each.rpartition("__")[2]))]
 
 
 def find_columns(
@@ -119,10 +120,12 @@ def check_named(frame: Any, name: str, names: Names) -> None:
 
 
 def picked(frame: Any, found: Names) -> pd.DataFrame:
-    """The `found` columns of an `opened` frame, in pandas, each under the name of its role."""
+    """The `found` columns of an `opened` frame, in pandas, each under the name of its role. Others may remain."""
     wanted = list(found.values())
     if isinstance(frame, pd.DataFrame):
         present = _column_names(frame)
+        if wanted == list(found) and not set(present).intersection(ROLES).difference(found):
+            return frame  # picking would take longer than a small prediction
         table = frame.iloc[:, [present.index(each) for each in wanted]]
     else:
         table = frame.select(wanted)
@@ -135,6 +138,6 @@ def picked(frame: Any, found: Names) -> pd.DataFrame:
 def standard_frame(
     frame: Any, name: str, roles: Sequence[str], names: Names | None = None, optional: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Any frame as a pandas one with just the columns `roles`, and those of `optional` that it has."""
+    """Any frame as a pandas one with the columns `roles`, and those of `optional` that it has."""
     frame = opened(frame, name, roles)
     return picked(frame, find_columns(frame, name, roles, names or {}, optional))

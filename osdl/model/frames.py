@@ -98,6 +98,18 @@ class Entries:
         """Numbered by `user_ids` and `item_ids`."""
         return Rows.from_entries(self.users, self.items, self.values, len(self.user_ids))
 
+    def warn_of_blanks(self, name: str) -> None:
+        """Of ids that are blank, or that differ only in the spaces around them, which a table does not show."""
+        for role, ids in (("user", self.user_ids), ("item", self.item_ids)):
+            odd = [text for text in ids if not text or text != text.strip()]
+            seen = {"", *set(ids).difference(odd)} if odd else set()
+            for text in odd:
+                if (bare := text.strip()) in seen:
+                    fault = "differs from another only in spaces, and is kept apart" if bare else "is blank"
+                    warn(f"In {name}, the {role} {text!r} {fault}. If that is a slip, fix those rows.", ReadWarning)
+                    break
+                seen.add(bare)
+
     def warn_of_repeats(self, rows: Rows, name: str) -> None:
         """`rows` holds all of these entries' pairs, each once."""
         if repeats := len(self.values) - rows.size:

@@ -139,6 +139,14 @@ def test_the_latest_of_a_repeated_pair_counts(times):
         assert small(time_column="none").fit(frame).state_.ratings.values.tolist() == [2]
 
 
+@pytest.mark.parametrize(("odd", "message"), [("ann\u00a0", "only in spaces"), (" ", "is blank"), ("", "is blank")])
+def test_an_id_that_a_table_would_hide_gets_a_note(odd, message):
+    frame = pd.DataFrame({"user": ["ann", "bo ", odd], "item": 1, "rating": [1, 2, 3]})
+    small().fit(frame.head(2))
+    with pytest.warns(ReadWarning, match=message):
+        assert len(small().fit(frame).users_) == 3
+
+
 def test_a_frame_gets_the_checks_of_a_file(stars):
     def marked(mark):
         return stars.assign(rating=stars["rating"].mask(stars.index % 50 == 7, mark))

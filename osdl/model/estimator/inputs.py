@@ -112,6 +112,7 @@ class Training:
         users, items = Ids.sorted(entries.user_ids), Ids.sorted(entries.item_ids)
         rows = entries.rows(users, items)
         entries.warn_of_repeats(rows, name)
+        entries.warn_of_blanks(name)
         hints = {"columns": found, "id_types": {role: id_type_of(table[role]) for role in PAIR}}
         return cls(
             users=users,

@@ -132,6 +132,7 @@ class OSDL(Parameters, Attributes, Lists):
             state = self.state_
             if len((entries := entries_for(state, more, "more", y=y, allow_empty=True)).values):
                 entries.warn_of_repeats(entries.own_rows(), "more")
+                entries.warn_of_blanks("more")
                 state = updated_within_scale(state, entries)
             if validation is not None:
                 held_out = entries_for(state, validation, "validation")
