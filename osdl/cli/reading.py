@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.options import REPEATABLE, ReadOptions
 
 _COLUMN = "by name, or by position from 1"
 # For each field of ReadOptions: its type on the command line, its placeholder and its help.
@@ -15,7 +15,7 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "user_column": (str, "COLUMN", f"The column of user ids, {_COLUMN}."),
     "item_column": (str, "COLUMN", "The column of item ids."),
     "rating_column": (str, "COLUMN", "The column of ratings."),
-    "time_column": (str, "COLUMN", "The column that tells which repeated rating is the latest, or none."),
+    "time_column": (str, "COLUMN", "The column of times, or none to ignore them."),
     "title_column": (str, "COLUMN", "The column of titles, in a file of item titles."),
     "layout": (str, "KIND", "long (a row per rating), wide (a row per user) or jester."),
     "header": (bool, None, "Whether the table starts with a header."),
@@ -28,11 +28,13 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "decimal": (str, "MARK", "The decimal mark: . or ,"),
     "date_order": (str, "ORDER", "How to read 01/02/2024: dmy or mdy."),
     "sheet": (str, "SHEET", f"The sheet of a workbook, {_COLUMN}."),
+    "drop_columns": (list[str], "COLUMN", "A column to leave out, such as Age. May be repeated."),
+    "drop_rows": (list[str], "ID", "An id whose rows are left out, such as Average. May be repeated."),
 }
 
 
 def _flag(name: str, negated: bool = False) -> str:
-    return ("--no-" if negated else "--") + name.replace("_", "-")
+    return REPEATABLE.get(name) or ("--no-" if negated else "--") + name.replace("_", "-")
 
 
 def _parameter(name: str) -> inspect.Parameter:
@@ -69,8 +71,8 @@ def as_flags(options: ReadOptions) -> list[str]:
         value = getattr(options, name)
         if isinstance(value, bool):
             flags.append(_flag(name, negated=not value))
-        elif name == "missing":
-            flags += [f"--missing={mark}" for mark in value]
+        elif name in REPEATABLE:
+            flags += [f"{_flag(name)}={each}" for each in value]
         elif name == "scale" and value:
             flags.append(f"--scale={value[0]!r},{value[1]!r}")
         elif value is not None:

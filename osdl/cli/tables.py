@@ -9,9 +9,23 @@ from typing import TYPE_CHECKING, BinaryIO
 from osdl.cli.output import print_json, say
 from osdl.core.errors import OsdlError
 from osdl.core.files import atomic_file
+from osdl.core.spreadsheets import escape_cell
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _as_csv(batch: "pd.DataFrame", separator: str, *, header: bool) -> bytes:
+    """The rows, with text that a spreadsheet would take for a formula kept as text."""
+    escaped = batch.copy(deep=False)
+    for name, column in batch.items():
+        if column.dtype.kind in "OUS":
+            texts = (each for each in column.unique() if isinstance(each, str))
+            if changes := {text: safe for text in texts if (safe := escape_cell(text)) != text}:
+                cells = column.astype(object)
+                escaped[name] = cells.mask(cells.isin(changes), cells.map(changes))
+    names = [escape_cell(str(name)) for name in batch.columns]
+    return escaped.to_csv(sep=separator, index=False, header=header and names, float_format="%.7g").encode()
 
 
 def _write(batches: Iterable["pd.DataFrame"], stream: BinaryIO, suffix: str) -> int:
@@ -28,7 +42,7 @@ def _write(batches: Iterable["pd.DataFrame"], stream: BinaryIO, suffix: str) -> 
                 writer.write_table(table)
             else:
                 separator = "\t" if suffix == ".tsv" else ","
-                stream.write(batch.to_csv(sep=separator, index=False, header=number == 0, float_format="%.7g").encode())
+                stream.write(_as_csv(batch, separator, header=number == 0))
     return rows
 
 

@@ -10,13 +10,14 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
+from osdl.data.readers.binary import zipped_kind
 from osdl.data.shards.manifest import MANIFEST_FILE
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -33,13 +34,24 @@ _NEVER_DATA = re.compile(
 _UNPACKING_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
 
 
-@dataclass(frozen=True)
+# Earlier ingests and workspaces are often kept next to the ratings.
+OWN_FOLDER_SIGNS = (MANIFEST_FILE, "mlflow.db")
+
+
+@dataclass(frozen=True, kw_only=True)
 class File:
     name: str
+    location: str  # with all the folders above it
     open: Opener
     size: int  # as stored, so packed if it is in an archive
-    path: Path | None = None
+    seekable: bool = False
     found: bool = False  # in a folder or an archive, and so not named by the user
+    # Of a zip archive that is one document, such as a workbook:
+    members: tuple[str, ...] = ()
+    unpacked_size: int = 0
+
+    def open_seekable(self) -> AbstractContextManager[IO[bytes]]:
+        return self.open() if self.seekable else io.BytesIO(self.content())
 
     def start(self) -> bytes:
         with self.open() as stream:
@@ -66,62 +78,70 @@ def check_fits_in_memory(name: str, size: int) -> None:
         )
 
 
-def _natural_order(name: object) -> list[Any]:
+def natural_order(name: object) -> list[Any]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name).lower())]
+
+
+def is_hidden(folder_name: str) -> bool:
+    return folder_name[0] in "._" and "=" not in folder_name
+
+
+def may_hold_data(file_name: str) -> bool:
+    return not _NEVER_DATA.fullmatch(file_name)
 
 
 def files_in(folder: Path) -> list[Path]:
     """The files that may hold data, at any depth, with part 2 before part 10."""
     found = []
     for parent, folders, names in os.walk(folder):
-        # Earlier ingests and workspaces are often kept next to the ratings.
         folders[:] = [
             name
             for name in folders
-            if name[0] not in "._"
-            and not any(Path(parent, name, sign).exists() for sign in (MANIFEST_FILE, "mlflow.db"))
+            if not is_hidden(name) and not any(Path(parent, name, sign).exists() for sign in OWN_FOLDER_SIGNS)
         ]
-        found += [Path(parent, name) for name in names if not _NEVER_DATA.fullmatch(name)]
-    return sorted(found, key=lambda path: (_natural_order(path), path))
+        found += [Path(parent, name) for name in names if may_hold_data(name)]
+    return sorted(found, key=lambda path: (natural_order(path), path))
 
 
 def files_of(path: Path) -> list[File]:
     """The plain files in a file, an archive or a folder."""
     if path.is_dir():
-        inside = [_on_disk(each, str(each.relative_to(path)), found=True) for each in files_in(path)]
-        files = [file for each in inside for file in _unpacked(each, 0)]
+        stored = [_on_disk(each, str(each.relative_to(path)), found=True) for each in files_in(path)]
     else:
-        files = _unpacked(_on_disk(path, path.name, found=False), 0)
-    if not files:
-        raise OsdlError(f"{path} holds no file of ratings. Check the path.")
+        stored = [_on_disk(path, path.name, found=False)]
+    return unpacked_files(stored, str(path))
+
+
+def unpacked_files(stored: list[File], source: str) -> list[File]:
+    if not (files := [file for each in stored for file in _unpacked(each, 0)]):
+        raise OsdlError(f"{source} holds no file of ratings. Check the path.")
     return files
 
 
 def _on_disk(path: Path, name: str, found: bool) -> File:
-    name = os.fsencode(name).decode(errors="replace")
+    name, location = (os.fsencode(each).decode(errors="replace") for each in (name, str(path)))
+    file = partial(File, name=name, location=location, seekable=True, found=found)
     try:
         with path.open("rb") as stream:
             if path.is_file():
-                return File(name, lambda: path.open("rb"), path.stat().st_size, path, found)
+                return file(open=lambda: path.open("rb"), size=path.stat().st_size)
             content = _whole(name, stream)  # a pipe can be read only once
     except FileNotFoundError:
         raise OsdlError(f"There is no file or folder {path}. Check the path.") from None
     except OSError as error:
         raise OsdlError(f"{path} cannot be read: {error.strerror}. Check it and its permissions.") from None
-    return File(name, partial(io.BytesIO, content), len(content), None, found)
+    return file(open=partial(io.BytesIO, content), size=len(content))
 
 
 def _unpacked(file: File, depth: int) -> list[File]:
     start = file.start()
     codec = next((codec for magic, codec in _COMPRESSED.items() if start.startswith(magic)), None)
-    if start[257:262] == b"ustar" and b"\0" in start:
-        raise OsdlError(f"{file.name} is a tar archive. Unpack it, and name the files of ratings in it.")
     if not codec and not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return [file]
     if depth >= limits.ARCHIVE_DEPTH:
         raise OsdlError(f"{file.name} is packed more than {limits.ARCHIVE_DEPTH} times over. Unpack it first.")
     if codec:
-        plain = File(file.name, partial(_decompressed, file, codec), file.size, None, file.found)
+        plain = replace(file, open=partial(_decompressed, file, codec), seekable=False)
         with plain.open() as stream:
             # Unpacking is far quicker than parsing, so a file that balloons is refused at once.
             while stream.tell() <= limits.FREE_UNPACKED_BYTES and stream.read(2**22):
@@ -132,17 +152,22 @@ def _unpacked(file: File, depth: int) -> list[File]:
     size = sum(member.file_size for member in members)
     _check_unpacked_size(file.name, size, file.size)
     names = {member.filename for member in members}
-    if names & {"[Content_Types].xml", "META-INF/manifest.xml"}:  # a workbook
-        check_fits_in_memory(file.name, size)
-        return [file]
+    if names & {"[Content_Types].xml", "META-INF/manifest.xml"} or zipped_kind(names):
+        return [replace(file, members=tuple(names), unpacked_size=size)]
     files = []
-    for member in sorted(members, key=lambda member: _natural_order(member.filename)):
+    for member in sorted(members, key=lambda member: natural_order(member.filename)):
         inner = PurePosixPath(member.filename)
-        if "__MACOSX" not in inner.parts and not _NEVER_DATA.fullmatch(inner.name):
+        if "__MACOSX" not in inner.parts and may_hold_data(inner.name):
             if member.flag_bits & 1:
                 raise OsdlError(f"{file.name} has a password. Unpack it first.")
-            opener = partial(_member, file, member)
-            files += _unpacked(File(f"{file.name}/{inner}", opener, member.compress_size, None, True), depth + 1)
+            packed = File(
+                name=f"{file.name}/{inner}",
+                location=f"{file.location}/{inner}",
+                open=partial(_member, file, member),
+                size=member.compress_size,
+                found=True,
+            )
+            files += _unpacked(packed, depth + 1)
     return files
 
 
@@ -168,7 +193,7 @@ def _explained(name: str) -> Iterator[None]:
 
 @contextmanager
 def _archive(file: File) -> Iterator[zipfile.ZipFile]:
-    with _explained(file.name), zipfile.ZipFile(file.path or io.BytesIO(file.content())) as archive:
+    with _explained(file.name), file.open_seekable() as stream, zipfile.ZipFile(stream) as archive:
         yield archive
 
 

@@ -41,7 +41,15 @@ def read_ratings(source: Any, *, times: bool | Literal["optional"] = False, **op
 
 
 def read_pairs(source: Any, **options: Any) -> pd.DataFrame:
-    """Every row of a table of users and items, in file order. A rating that is not given is NaN."""
+    """Read the users and items to predict for.
+
+    Args:
+        source: Whatever `read_ratings` takes. It needs no column of ratings.
+        **options: The fields of `ReadOptions`.
+
+    Returns:
+        A DataFrame with `user`, `item` and `rating`, with every row in its order. A rating that is not given is NaN.
+    """
     stream = RatingStream(source, ReadOptions.from_keywords(options), pairs=True, times="ignored")
     return _frame(pa.concat_tables(stream.batches()), stream.report)
 

@@ -1,62 +1,93 @@
 """The small tables that go with ratings: item titles, and lists of users."""
 
-import os
 import re
 import warnings
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from osdl.core.errors import OsdlError
-from osdl.data.readers.containers import files_of
 from osdl.data.readers.formats.opening import tables_in
 from osdl.data.readers.formats.typed import memory_table
-from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts
-from osdl.data.readers.layouts.long import fault_in, used_columns
+from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, unescaped
+from osdl.data.readers.layouts.long import fault_in
 from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.names import columns_named, find_column, key, names_an_index
 from osdl.data.readers.numbers import number
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import ReadWarning
-from osdl.data.readers.stream import is_path
-from osdl.data.readers.table import Table
+from osdl.data.readers.stream import files_at, is_path
+from osdl.data.readers.table import Table, shown
 
-_TITLES_FILE = re.compile(r"(.*/)?(movies|items|titles|products|books|jokes)\.[^/]*", re.IGNORECASE)
+_TITLES_FILE = re.compile(
+    r"(.*/)?(([^/]*[-_ ])?(movies|items|titles|products|books|jokes)([-_ ]\d\w*)?\.[^/]*|[^/]*\.item)", re.IGNORECASE
+)
 
 
 def read_titles(source: Any, **options: Any) -> dict[str, str]:
-    """Each item's title, from a table such as MovieLens's movies.csv. With no header, the id comes first."""
+    """Read the titles of items, from a table such as MovieLens's movies.csv.
+
+    Args:
+        source: A file, a folder that holds one such table, or a frame. With no header, the id comes first.
+        **options: The fields of `ReadOptions`, such as `item_column` and `title_column`.
+
+    Returns:
+        Each item's title, by its id as text.
+    """
     chosen = ReadOptions.from_keywords(options)
     outline = _outline(_one_table(source, chosen), chosen, ("item", "title"))
     names = outline.header.cells if outline.header else []
-    used = used_columns(outline)
+    used = outline.used_columns
     titles = [outline.column("title", chosen.title_column)] if chosen.title_column else columns_named("title", names)
     others = ["" if column in titles[:1] else name for column, name in enumerate(names)]
     items = [outline.column("item", chosen.item_column)] if chosen.item_column else _id_columns("item", others)
     if not names or len(used) == 2:
         items = items or [column for column in used if column not in titles][:1]
-        titles = titles or [column for column in used if column not in items][:1]
+        titles = titles or _title_column(outline, [column for column in used if column not in items])
     if len(items) != 1 or not titles or items == titles[:1]:
         raise outline.fault(
             f"cannot tell the item ids and the titles in: {outline.header or outline.rows[0]}. "
             "Name them with --item-column and --title-column."
         )
     table, found = outline.table, {}
+    if not names and not chosen.title_column and used[:2] != [items[0], titles[0]]:
+        example = shown(outline.rows[0][titles[0]])
+        note = f"{table.name} has no header, and column {titles[0] + 1} ('{example}') was read as the titles."
+        warnings.warn(f"{note} To choose another, pass --title-column.", ReadWarning, stacklevel=2)
     blocks = partial(table.blocks, outline.first_line, outline.width)
     ids = IdColumn(table, items[0], blocks)
     for block in blocks():
         texts = cell_texts(block.columns[titles[0]], table, partial(fault_in, table, block))
-        pairs = zip(ids.read(block).to_pylist(), texts.to_pylist(), strict=True)
+        pairs = zip(ids.read(block).to_pylist(), (texts if table.typed else unescaped(texts)).to_pylist(), strict=True)
         found.update({item: title for item, title in pairs if item and title})
     return _checked(found, table, "titles")
 
 
+def _title_column(outline: Outline, columns: list[int]) -> list[int]:
+    """With no names to go by, the first column of words that seldom repeat, as years and genres are no titles."""
+    worded = [x for x in columns if sum(map(_has_words, outline.cells(x))) >= len(outline.rows) / 2]
+    most = max((len(set(outline.cells(x))) for x in worded), default=0)
+    return [x for x in worded if len(set(outline.cells(x))) > 0.7 * most][:1]
+
+
+def _has_words(cell: str) -> bool:
+    is_code = re.fullmatch(r"\w+://.*|[a-z]{1,2}\d{5,}|\d+-\w+-\d+|null|na|nan", cell, re.IGNORECASE)
+    return any(map(str.isalpha, cell)) and not is_code
+
+
 def read_ids(source: Any, **options: Any) -> list[str]:
-    """The user ids of a one-column file, or of a table's user column: each once, in file order."""
+    """Read a list of users.
+
+    Args:
+        source: A file with an id on each line, or any table with a column of users.
+        **options: The fields of `ReadOptions`, such as `user_column`.
+
+    Returns:
+        Each id once, as text, in the order of the source.
+    """
     chosen = ReadOptions.from_keywords(options)
     outline = _outline(_user_table(source, chosen), chosen, ("user",))
-    used = used_columns(outline)
+    used = outline.used_columns
     if chosen.user_column:
         columns = [outline.column("user", chosen.user_column)]
     elif outline.header and len(used) > 1:
@@ -86,7 +117,7 @@ def _user_table(source: Any, options: ReadOptions) -> Table:
 def _one_table(source: Any, options: ReadOptions) -> Table:
     if not is_path(source):
         return memory_table(source, options)
-    files = files_of(Path(os.path.expanduser(source)))
+    files = files_at(source)
     if len(files) > 1:
         files = [file for file in files if _TITLES_FILE.fullmatch(file.name)] or files
     if len(files) > 1:

@@ -37,7 +37,7 @@ class ScaleWatch:
         if stray := self._tally.stray():
             raise OsdlError(self._advice(stray))
         for doubt in self._tally.doubts():
-            self._report.note(self._advice(doubt))
+            self._report.note(self._advice(doubt), topic=f"mark {doubt.value:g}")
 
     def _advice(self, suspect: Suspect) -> str:
         value = f"{suspect.value:.12g}"

@@ -1,36 +1,28 @@
 """The usual names of columns."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
-from functools import lru_cache
 
-_USER_WORDS = (
-    "customer member reviewer rater account person client respondent participant subject student visitor "
-    "viewer reader listener player profile critic usr cust benutzer nutzer kunde utilisateur usuario"
-)
-_ITEM_WORDS = (
-    "movie product book joke film song track artist album game anime business article show video recipe "
-    "beer restaurant hotel place course app content artikel produkt produit producto pelicula"
-)
-_ID_ENDING = "(id|ids|idx|index|no|nr|num|number|key|code|uuid)"
+from osdl.core.column_names import ID_ENDING, ITEM_WORDS, USER_WORDS
+from osdl.core.column_names import key as key
 
 
 def _id_patterns(word: str, others: str) -> list[str]:
     kinds = [word, f"({others.replace(' ', '|')})"]
-    ids = [pattern for kind in kinds for pattern in (f"{kind}{_ID_ENDING}|id{kind}", f"{kind}s?")]
+    ids = [pattern for kind in kinds for pattern in (f"{kind}{ID_ENDING}|id{kind}", f"{kind}s?")]
     return [*ids, *(f"{kind}(name|title)" for kind in kinds)]
 
 
 # For each role, patterns from the surest to the least sure. A last one of a single letter counts only in
 # a narrow table, as a wide one may have items called A to Z.
 _PATTERNS = {
-    "user": [*_id_patterns("user", _USER_WORDS), "uid", "u"],
-    "item": [*_id_patterns("item", _ITEM_WORDS), "iid|mid|pid|asin|isbn|sku", "parentasin", "title", "i"],
+    "user": [*_id_patterns("user", USER_WORDS), "uid", "u"],
+    "item": [*_id_patterns("item", ITEM_WORDS), "iid|mid|pid|asin|isbn|sku", "parentasin", "title", "i"],
     "rating": [
         "ratings?",
         "(user|my|your|star|overall|review|item|book|movie|product|joke)(rating|score)|ratingvalue",
-        "score|stars?|overall|grade|vote|rate|bewertung|valoracion|puntuacion|calificacion",
+        "score|stars?|overall|reviewoverall|grade|rate|bewertung|valoracion|puntuacion|calificacion",
+        "vote",
         "value|mark|note|nota|points|preference|pref",
         "r",
     ],
@@ -49,14 +41,24 @@ _COMPILED = {role: [re.compile(each) for each in patterns] for role, patterns in
 _NARROW = 5
 _OTHER_ID = re.compile(r"(?!(row|order|session|review|rating|event|transaction|record)id).{3,}id")
 _INDEX = re.compile(r"id|index|idx|name|row|no|nr|email|unnamed\d*")
-_SUMMARY = re.compile(r"(grand)?totals?|sum|average|avg|mean|summe|gesamt")
-
-
-@lru_cache(maxsize=4096)
-def key(name: str) -> str:
-    """A name without its case, accents, punctuation, and remarks such as "(1-5)" or ":float"."""
-    plain = unicodedata.normalize("NFKD", name).casefold()
-    return re.sub(r"\(.*\)|\[.*\]|:(token|float)$|[\W_]", "", plain)
+_SUMMARY = re.compile(
+    r"(grand|sub|row|col|column|user|item|overall|group|weighted|rating|score)?"
+    r"(totals?|sum|averages?|avg|mean|summe|gesamt|gesamtergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde)"
+    r"(of|per)?(ratings?|scores?|stars|votes?|points|user|item|all|general|note)?"
+)
+# These may be a film or a person too.
+_STATISTIC = re.compile(
+    r"all|overall|alle|tous|todos|media|suma|somme|totale|totaal|schnitt|median[ae]?|mode|sd|se|std|st(an)?d(ard)?dev"
+    r"(iation)?|stdev|var(iance)?|count|minimum|maximum|(n|num|no|number)(of)?(ratings|votes|raters|rated)|anzahl"
+    r"|итого|всего|среднее|合计|合計|总计|平均|평균|합계"
+)
+_ATTRIBUTE = re.compile(
+    r"age(group|years)?|gender|sex|(birth|release)?year(ofbirth)?|zip(code)?|postcode|income|height|weight|price"
+    r"|duration(inseconds)?|progress|runtime|rank|group|cluster|alter|geschlecht|jahr|edad|sexo|sexe|annee|leeftijd"
+)
+# What Spark, R, Polars, DuckDB, Arrow and others call columns that have no names.
+_PLACEHOLDER = re.compile(r"(c|v|x|f|col|column|var|field|unnamed|spalte|colonne|columna)\d{1,2}")
+COMMENT = re.compile(r"(#+|%+|//)(?=[ \n%]|$)")
 
 
 def columns_named(role: str, names: Sequence[str]) -> list[int]:
@@ -89,6 +91,23 @@ def names_some_id(name: str) -> bool:
 
 def names_an_index(name: str) -> bool:
     return name in ("", "#") or bool(_INDEX.fullmatch(key(name)))
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a name could head the ids of a wide table."""
+    return names_an_index(name) or (len(name) > 1 and bool(columns_named("user", [name])))
+
+
+def names_a_statistic(name: str) -> bool:
+    return bool(_STATISTIC.fullmatch(key(name)))
+
+
+def names_an_attribute(name: str) -> bool:
+    return bool(_ATTRIBUTE.fullmatch(key(name)))
+
+
+def are_placeholders(names: Sequence[str]) -> bool:
+    return len(names) > 1 and all(_PLACEHOLDER.fullmatch(key(name)) for name in names)
 
 
 def names_a_summary(name: str) -> bool:

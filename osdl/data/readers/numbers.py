@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable
 
@@ -16,6 +17,8 @@ Fault = Callable[[int, str], OsdlError]  # from a cell's place in the column, an
 
 _EMPTY = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "\\n", "<na>"])
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.ASCII)
+_MOST_MARKS = 3
+_MAY_BE_A_MARK = re.compile(r"[^\d{}\[\]\x00-\x1f]{1,30}|#div/0!")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?!\{mark})([.,]\d+)?") for mark in ".,"}
 
 
@@ -33,10 +36,16 @@ def number(text: str) -> float | None:
     return float(plain.replace(",", ".")) if _NUMBER.fullmatch(plain) else None
 
 
+class NotANumberError(OsdlError):
+    pass
+
+
 class RatingParser:
     """Parses the ratings of one table, and remembers what it has seen of their decimal mark."""
 
-    def __init__(self, options: ReadOptions) -> None:
+    def __init__(self, options: ReadOptions, other_cause: str = "") -> None:
+        """`other_cause` is the advice for text that is there because the column holds no ratings."""
+        self._other_cause = other_cause
         self._decimal = options.decimal
         self._saw_decimal_comma = False
         self._marked_numbers = [value for mark in options.missing if (value := number(mark)) is not None]
@@ -98,9 +107,24 @@ class RatingParser:
         for code, text in enumerate(plain):
             try:
                 values[code] = self._value(text, shown(texts[code].strip()))
+            except NotANumberError:
+                raise fault(int((codes == code).argmax()), self._not_a_number(texts[code].strip(), plain)) from None
             except OsdlError as error:
                 raise fault(int((codes == code).argmax()), str(error)) from None
         return values[codes]
+
+    def _not_a_number(self, written: str, distinct: list[str]) -> str:
+        # Calling "4 stars" or "good" a mark would silently drop real ratings, so a mark is offered only if it fits.
+        words = [text for text in distinct if self.is_text(text)]
+        fault = f"the rating '{shown(written)}' is not a number."
+        if (
+            len(words) <= _MOST_MARKS
+            and all(map(_MAY_BE_A_MARK.fullmatch, words))
+            and len(words) < max(2, len(distinct))
+        ):
+            marks = " ".join(f"--missing={shlex.quote(word)}" for word in words)
+            return f"{fault} Correct it, or if it means 'not rated', pass {marks}. {self._other_cause}".strip()
+        return f"{fault} Write every rating as a plain number, such as 4 or 4.5. {self._other_cause}".strip()
 
     def _value(self, text: str, written: str) -> float:
         if text in self._empty:
@@ -111,12 +135,9 @@ class RatingParser:
             if not self._decimal:
                 raise OsdlError(
                     f"in the rating '{written}', the '{grouping}' may mark decimals or thousands. "
-                    "Name the decimal mark with --decimal , or --decimal ."
+                    "If the decimal mark is a comma, pass --decimal ','. If it is a point, pass --decimal '.'."
                 )
             text = text.replace(grouping, "")
         if not _NUMBER.fullmatch(text) or (self._decimal == "." and "," in text):
-            raise OsdlError(
-                f"the rating '{written}' is not a number. Correct it, or if it means 'not rated', pass "
-                f"--missing='{written}'. If this is not the column of ratings, pass --rating-column."
-            )
+            raise NotANumberError(written)
         return float(text.replace(",", "."))

@@ -3,11 +3,14 @@
 import codecs
 import math
 import re
+import shlex
 from dataclasses import dataclass, fields
 from typing import Any
 
 from osdl.core.errors import OsdlError, suggest
 
+# The options that take several values, each with the flag that gives one.
+REPEATABLE = {"missing": "--missing", "drop_columns": "--drop-column", "drop_rows": "--drop-row"}
 _CHOICES = {"layout": ("long", "wide", "jester"), "decimal": (".", ","), "date_order": ("dmy", "mdy")}
 _DELIMITER_NAMES = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?"
@@ -16,16 +19,39 @@ _SCALE = re.compile(rf"\s*({_NUMBER})\s*(?:,|:|\.\.|to|-|\s)\s*({_NUMBER})\s*")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Whatever is left as None is worked out from the data. A column is a name, or a position from 1."""
+    """What the reader can be told. Whatever is left as None is worked out from the data.
+
+    A column or a sheet is given by its name, or by its position from 1.
+
+    Attributes:
+        user_column: The column of user ids.
+        item_column: The column of item ids. With `layout="wide"`, it says that each row is an item.
+        rating_column: The column of ratings.
+        time_column: The column of times, or "none" to ignore them.
+        title_column: The column of titles, in a table of item titles.
+        layout: "long" (a row for each rating), "wide" (a row for each user) or "jester".
+        header: Whether the first row holds names.
+        id_column: Whether a wide table starts with the users' ids.
+        skip_rows: How many lines to pass over at the top.
+        missing: Further marks for "not rated", such as -1.
+        scale: The lowest and the highest rating.
+        encoding: The text encoding, such as "cp1251".
+        delimiter: What separates cells: the text itself, or "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        date_order: How to read 01/02/2024: "dmy" or "mdy".
+        sheet: The sheet of a workbook.
+        drop_columns: Columns to leave out.
+        drop_rows: Ids whose rows are left out, such as "Average".
+    """
 
     user_column: str | None = None
     item_column: str | None = None
     rating_column: str | None = None
-    time_column: str | None = None  # "none" ignores the timestamps
+    time_column: str | None = None
     title_column: str | None = None
     layout: str | None = None
     header: bool | None = None
-    id_column: bool | None = None  # whether a wide table starts with the users' ids
+    id_column: bool | None = None
     skip_rows: int | None = None
     missing: tuple[str, ...] = ()
     scale: tuple[float, float] | None = None
@@ -34,9 +60,12 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     sheet: str | None = None
+    drop_columns: tuple[str, ...] = ()
+    drop_rows: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        tidy: dict[str, Any] = {"missing": _marks(self.missing), "scale": _scale(self.scale)}
+        tidy: dict[str, Any] = {name: _texts(getattr(self, name)) for name in REPEATABLE}
+        tidy["scale"] = _scale(self.scale)
         for name in ("user_column", "item_column", "rating_column", "time_column", "title_column", "sheet"):
             if (value := getattr(self, name)) is not None:
                 tidy[name] = str(value)
@@ -67,11 +96,17 @@ class ReadOptions:
         return cls(**{**vars(base), **keywords})
 
 
-def _marks(marks: Any) -> tuple[str, ...]:
-    if marks is None:
+def _texts(given: Any) -> tuple[str, ...]:
+    if given is None:
         return ()
-    several = hasattr(marks, "__iter__") and not isinstance(marks, str)
-    return tuple(str(mark).strip() for mark in (marks if several else [marks]))
+    several = hasattr(given, "__iter__") and not isinstance(given, str)
+    return tuple(str(each).strip() for each in (given if several else [given]))
+
+
+def flag(name: str, value: object) -> str:
+    """An option as it is typed in a shell, for advice."""
+    gap = "=" if str(value).startswith("-") else " "
+    return f"--{name}{gap}{shlex.quote(str(value))}"
 
 
 def _scale(scale: Any) -> tuple[float, float] | None:

@@ -30,7 +30,13 @@ def keep_latest(table: pa.Table, report: Report, options: ReadOptions) -> pa.Tab
     def place(row: int) -> str:
         return report.place(table["source"][row].as_py(), table["line"][row].as_py())
 
-    winners = [_last_of_each(rivals[~disputed]), _latest(rivals[disputed], table["time_text"], options, place)]
+    # Of equal ratings, the one that is kept still gives the pair its time.
+    agreed = rivals[~disputed]
+    times = table["time"].take(agreed.index.to_numpy()).to_numpy().view(np.int64)  # with no time first
+    winners = [
+        _last_of_each(agreed.iloc[np.argsort(times, kind="stable")]),
+        _latest(rivals[disputed], table["time_text"], options, place),
+    ]
     keep = np.ones(len(table), bool)
     keep[rows] = False
     keep[np.concatenate(winners)] = True

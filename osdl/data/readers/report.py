@@ -12,6 +12,12 @@ MARKED_MISSING = "ratings marked as missing"
 EMPTY_ROWS = "empty rows"
 REPEATED_HEADERS = "repeated header rows"
 TITLE_ROWS = "title rows above the table"
+SKIPPED_ROWS = "rows skipped at the top"
+COMMENTS = "comment lines"
+EXTRA_HEADERS = "further header rows"
+ROWS_LEFT_OUT = "rows left out"
+UNRATED_ROWS = "rows with no rating"
+FILES_LEFT_OUT = "files that hold no ratings"
 
 
 @dataclass
@@ -23,6 +29,7 @@ class Source:
     layout: str
     columns: dict[str, str]
     unit: str = "line"
+    unused_columns: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -30,9 +37,12 @@ class Report:
     sources: list[Source] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+    _topics: set[str] = field(default_factory=set)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
+    def note(self, text: str, topic: str | None = None) -> None:
+        """Add a note, unless there is one on its topic already."""
+        if (topic or text) not in self._topics:
+            self._topics.add(topic or text)
             self.notes.append(text)
 
     def place(self, source: int, line: int) -> str:
@@ -40,10 +50,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "sources": [
-                {"name": each.name, "form": each.form, "layout": each.layout, "columns": each.columns}
-                for each in self.sources
-            ],
+            "sources": [{name: value for name, value in vars(each).items() if name != "unit"} for each in self.sources],
             "dropped": {what: int(count) for what, count in self.dropped.items() if count},
             "notes": list(self.notes),
         }

@@ -11,18 +11,23 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
-from osdl.data.readers.containers import files_of
-from osdl.data.readers.formats.typed import arrow_table, memory_table
+from osdl.data.readers import report as counts
+from osdl.data.readers.containers import File, files_of
+from osdl.data.readers.formats.typed import arrow_table, as_arrow, memory_table
 from osdl.data.readers.layouts.detection import Layout, layout_of
 from osdl.data.readers.layouts.wide import WideLayout
+from osdl.data.readers.look_alikes import LookAlikes
 from osdl.data.readers.marks import ScaleWatch
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.report import TITLE_ROWS, Report, Source
+from osdl.data.readers.remote import remote_files
+from osdl.data.readers.report import Report, Source
 from osdl.data.readers.selection import layouts_in
+from osdl.data.readers.table import shown
 from osdl.data.readers.times import TIME, Need, TimeParser
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
 
+_MOST_NAMED = 6
 _SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64(), "time": TIME})
 
 
@@ -32,12 +37,22 @@ def is_path(source: Any) -> bool:
 
 def several(source: Any) -> list[Any]:
     """The sources in a source. A list of plain rows is one table."""
+    source = as_arrow(source)
     if isinstance(source, Iterator):
         source = list(source)
-    is_list = isinstance(source, list | tuple)
-    if is_list and source and all(is_path(each) or isinstance(each, pd.DataFrame | pa.Table) for each in source):
-        return list(source)
+    if isinstance(source, list | tuple) and source and not isinstance(source[0], list | tuple | dict):
+        parts = [as_arrow(each) for each in source]
+        if all(is_path(each) or isinstance(each, pd.DataFrame | pa.Table) for each in parts):
+            return parts
     return [source]
+
+
+def files_at(location: Any) -> list[File]:
+    return remote_files(str(location)) if is_s3(location) else files_of(Path(os.path.expanduser(location)))
+
+
+def _has_no_ids(layout: Layout) -> bool:
+    return isinstance(layout, WideLayout) and layout.id_column is None
 
 
 class RatingStream:
@@ -67,34 +82,52 @@ class RatingStream:
         self._check_marks = check_marks
 
     def batches(self) -> Iterator[pa.Table]:
-        watch = ScaleWatch(self._options.scale, self.report)
-        rows, rows_numbered, numbered = 0, 0, set()
-        for number, layout in enumerate(each for source in self._sources for each in self._layouts(source)):
+        try:
+            yield from self._checked_batches()
+        except OsdlError as error:
+            if "--" not in str(error) or any(map(is_path, self._sources)):
+                raise
+            raise OsdlError(f"{error} In read_ratings, an option such as --user-column X is user_column='X'.") from None
+
+    def _checked_batches(self) -> Iterator[pa.Table]:
+        watch, look_alikes, rows = ScaleWatch(self._options.scale, self.report), LookAlikes(), 0
+        for number, layout in enumerate(self._layouts(self.report)):
             table = layout.outline.table
             described = Source(table.name, table.form, *layout.describe(), table.unit)
             self.report.sources.append(described)
-            self.report.dropped[TITLE_ROWS] += layout.outline.titles
-            numbered.add(isinstance(layout, WideLayout) and layout.id_column is None)
-            if len(numbered) > 1:
-                raise OsdlError(
-                    f"Of {self.report.sources[0].name} and {table.name}, only one has user ids, so their "
-                    "users cannot be matched. Give both a column of ids, or read them apart."
-                )
-            if isinstance(layout, WideLayout):
-                layout.rows_numbered = rows_numbered
             for batch in self._timed(layout, number):
                 if self._check_marks and (table.form != "shards" or self._options.scale):
                     watch.add(batch, number)
+                if table.form != "shards":
+                    look_alikes.add(batch)
                 rows += len(batch)
                 yield batch.append_column("source", pa.array(np.full(len(batch), number, np.int32)))
-            if isinstance(layout, WideLayout):
-                rows_numbered = layout.rows_numbered
             described.form = table.form
-            for note in table.notes():
-                self.report.note(note)
+            self._account_for(layout, described)
         if not rows:
             raise self._nothing_read()
         watch.check()
+        again = (batch for layout in self._layouts(Report()) for batch in layout.batches(Report()))
+        for note in look_alikes.notes(again):
+            self.report.note(note)
+
+    def _account_for(self, layout: Layout, described: Source) -> None:
+        """Count the lines and columns of a table that hold no rating, and pass on what was assumed."""
+        outline, dropped = layout.outline, self.report.dropped
+        table = outline.table
+        dropped.update({counts.TITLE_ROWS: outline.titles, counts.EXTRA_HEADERS: outline.extra_headers})
+        dropped.update(table.dropped())
+        if not table.typed:
+            dropped[counts.SKIPPED_ROWS] += (skipped := self._options.skip_rows or 0)
+            dropped[counts.EMPTY_ROWS] += outline.blank_lines_above - skipped
+        described.unused_columns = [outline.label(column) for column in layout.unused_columns]
+        if unused := described.unused_columns:
+            names = ", ".join(shown(name, 24) for name in unused[:_MOST_NAMED]) + " ..." * (len(unused) > _MOST_NAMED)
+            dropped[f"unused column{'s' * (len(unused) > 1)} ({names})"] = len(unused)
+        for note in outline.notes:
+            self.report.note(note, topic=note.removeprefix(table.name).partition("(")[0])  # once for like parts
+        for note in table.notes():
+            self.report.note(note)
 
     def _timed(self, layout: Layout, source: int) -> Iterator[pa.Table]:
         parser = TimeParser(
@@ -107,28 +140,43 @@ class RatingStream:
     def _place(self, source: int, lines: pa.ChunkedArray, row: int) -> str:
         return self.report.place(source, lines[row].as_py())
 
-    def _layouts(self, source: Any) -> Iterator[Layout]:
+    def _layouts(self, report: Report) -> Iterator[Layout]:
+        """Each table in turn. Where users are only row numbers, they count on from one table to the next."""
+        first, rows_numbered = None, 0
+        for layout in (each for source in self._sources for each in self._layouts_of(source, report)):
+            first = first or layout
+            if _has_no_ids(layout) != _has_no_ids(first):
+                raise OsdlError(
+                    f"Of {first.outline.table.name} and {layout.outline.table.name}, only one has user ids, so their "
+                    "users cannot be matched. Give both a column of ids, or read them apart."
+                )
+            if isinstance(layout, WideLayout):
+                layout.rows_numbered = rows_numbered
+            yield layout
+            if isinstance(layout, WideLayout):
+                rows_numbered = layout.rows_numbered
+
+    def _layouts_of(self, source: Any, report: Report) -> Iterator[Layout]:
         if not is_path(source):
             yield layout_of(memory_table(source, self._options), self._options, self._pairs)
-        elif is_shard_folder(source) or is_s3(source):
+        elif is_shard_folder(source):
             yield self._shards(source)
         else:
-            files = files_of(Path(os.path.expanduser(source)))
-            yield from layouts_in(files, self._options, self._pairs, self.report)
+            yield from layouts_in(files_at(source), self._options, self._pairs, report)
 
     def _shards(self, location: str | Path) -> Layout:
         manifest = read_manifest(location)
         self.synthetic |= manifest.synthetic
         self.inherited_scale = manifest.scale if len(self._sources) == 1 else None
 
-        def batches(rows: int) -> Iterator[pa.RecordBatch]:
-            for shard in read_shards(location):
-                times = shard["time"] if "time" in shard.column_names else pa.nulls(len(shard), TIME)
-                yield from shard.select(["user", "item", "rating"]).append_column("time", times).to_batches(rows)
+        timed = "time" in next(read_shards(location)).column_names and str(self._options.time_column).lower() != "none"
+        schema = _SHARD_SCHEMA if timed else _SHARD_SCHEMA.remove(3)
 
-        untimed = "none" if str(self._options.time_column).lower() == "none" else None
-        table = arrow_table(manifest.name, "shards", _SHARD_SCHEMA, batches)
-        return layout_of(table, ReadOptions(missing=self._options.missing, time_column=untimed), self._pairs)
+        def batches(rows: int) -> Iterator[pa.RecordBatch]:
+            return (batch for shard in read_shards(location) for batch in shard.select(schema.names).to_batches(rows))
+
+        table = arrow_table(manifest.name, "shards", schema, batches)
+        return layout_of(table, ReadOptions(missing=self._options.missing, layout="long"), self._pairs)
 
     def _nothing_read(self) -> OsdlError:
         names = ", ".join(source.name for source in self.report.sources[:3]) or "the files given"

@@ -1,8 +1,9 @@
 """What every form of file is opened as: a grid of cells, whose meaning is not yet known."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ from osdl.data.readers import limits
 
 TEXT = pa.large_string()
 BLOCK_CELLS = 1_000_000
+HEAD_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,26 @@ class Block:
     lines: np.ndarray
     lengths: np.ndarray | None = None  # the cells that each row really had, if some had too few
 
+    def filter(self, keep: np.ndarray) -> "Block":
+        if keep.all():
+            return self
+        lengths = None if self.lengths is None else self.lengths[keep]
+        return Block([column.filter(keep) for column in self.columns], self.lines[keep], lengths)
+
+    def blank_rows(self, among: np.ndarray | None = None) -> np.ndarray:
+        """Which rows have nothing at all in them."""
+        blank = np.ones(len(self.lines), bool) if among is None else among.copy()
+        for column in self.columns:
+            if not len(rows := np.flatnonzero(blank)):
+                break
+            blank[rows] = [cell is None or not str(cell).strip() for cell in column.take(rows).to_pylist()]
+        return blank
+
+    def first_rows(self) -> list[Row]:
+        """The head of a table whose columns are all text."""
+        cells = zip(*(column[:HEAD_ROWS].to_pylist() for column in self.columns), strict=True)
+        return [Row(int(line), list(row)) for line, row in zip(self.lines, cells, strict=False)]
+
 
 class Table(ABC):
     name: str
@@ -50,6 +72,7 @@ class Table(ABC):
     first_number = 1  # of the users and items of a wide table that does not name them
     is_matrix = False  # known to be wide
     has_ids: bool | None = None  # whether, if wide, it is known to start with ids
+    partitions: Mapping[str, str] = MappingProxyType({})  # columns that the names of its folders hold
 
     @abstractmethod
     def blocks(self, first_line: int, width: int) -> Iterator[Block]:
@@ -58,6 +81,10 @@ class Table(ABC):
     def notes(self) -> list[str]:
         """What had to be assumed in reading it."""
         return []
+
+    def dropped(self) -> dict[str, int]:
+        """The lines that the form itself passes over, by their kind."""
+        return {}
 
     def fault(self, line: int, message: str) -> OsdlError:
         return OsdlError(f"{self.name}, {self.unit} {line}: {message}")
@@ -75,7 +102,7 @@ def head_length(name: str, width: int) -> int:
             f"{name} has {width:,} columns, and the limit is {limits.COLUMNS:,}. "
             "Save it as a long table, with the columns user, item and rating."
         )
-    return max(10, min(200, 200_000 // max(width, 1)))
+    return max(10, min(HEAD_ROWS, 200_000 // max(width, 1)))
 
 
 def shown(text: object, most: int = 60) -> str:

@@ -6,10 +6,12 @@ from itertools import islice
 import numpy as np
 import pyarrow as pa
 
+from osdl.data.readers import report as counts
 from osdl.data.readers.containers import Opener
 from osdl.data.readers.formats.decoding import TextDecoder
 from osdl.data.readers.formats.delimiters import NAMES, SPACES, detect_delimiter
 from osdl.data.readers.formats.records import RecordSplitter, split_regular
+from osdl.data.readers.names import COMMENT
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
 
@@ -58,10 +60,17 @@ class DelimitedTable(Table):
             lines = "\n".join(start.split("\n", 10)[:10]) + "\n"
         self._delimiter = options.delimiter or detect_delimiter(lines)
         self.gaps_shift_cells = self._delimiter == SPACES
-        self.head = []
+        # Only a file that starts with a comment is taken to have more, as an id may start with # too.
+        marker = COMMENT.match(start)
+        self._comment = f"{marker[1]} " if marker else None
+        self._comment_lines: set[int] = set()
+        self._stray_quote: int | None = None
+        self.head, at_top = [], True
         for line, cells in self._records(first_line):
             most = head_length(self.name, len(cells))
-            if (row := Row(line, [cell.strip() for cell in cells])).filled:
+            row = Row(line, [cell.strip() for cell in cells])
+            at_top = at_top and (not row.filled or f"{row[0]} ".startswith(self._comment or ""))
+            if row.filled and (at_top or not self._comment or not f"{row[0]} ".startswith(self._comment)):
                 self.head.append(row)
             if len(self.head) >= most:
                 break
@@ -73,7 +82,11 @@ class DelimitedTable(Table):
         self.form = f"{self._file.encoding} text split by {NAMES.get(self._delimiter, self._delimiter)}"
 
     def notes(self) -> list[str]:
-        return self._file.notes()
+        stray = f"{self.name}, line {self._stray_quote}: a quote is not closed, and was read as part of the text."
+        return self._file.notes() + [stray] * bool(self._stray_quote)
+
+    def dropped(self) -> dict[str, int]:
+        return {counts.COMMENTS: len(self._comment_lines)}
 
     def _records(self, first_line: int) -> Iterator[tuple[int, list[str]]]:
         splitter = RecordSplitter(self.name, self._delimiter)
@@ -83,10 +96,11 @@ class DelimitedTable(Table):
         yield from splitter.split("", last=True)
 
     def blocks(self, first_line: int, width: int) -> Iterator[Block]:
-        splitter = RecordSplitter(self.name, self._delimiter)
+        splitter = RecordSplitter(self.name, self._delimiter, width)
         splitter.line = first_line
         for text in self._file.chunks(first_line):
-            columns = None if splitter.unfinished else split_regular(text, self._delimiter)
+            commented = self._comment and f"\n{self._comment}" in f"\n{text}"
+            columns = None if splitter.unfinished or commented else split_regular(text, self._delimiter)
             if columns and len(columns) >= width and not any(map(_has_text, columns[width:])):
                 rows = len(columns[0])
                 yield Block(columns[:width], np.arange(splitter.line, splitter.line + rows))
@@ -94,9 +108,17 @@ class DelimitedTable(Table):
             else:
                 yield from self._irregular_blocks(splitter.split(text, last=False), width)
         yield from self._irregular_blocks(splitter.split("", last=True), width)
+        self._stray_quote = splitter.stray_quote
         self._describe()  # a code page may show only late in the file
 
+    def _is_data(self, record: tuple[int, list[str]]) -> bool:
+        line, cells = record
+        if is_comment := f"{cells[0] if cells else ''} ".startswith(self._comment or ""):
+            self._comment_lines.add(line)
+        return not is_comment
+
     def _irregular_blocks(self, records: Iterator[tuple[int, list[str]]], width: int) -> Iterator[Block]:
+        records = filter(self._is_data, records) if self._comment else records
         while some := list(islice(records, max(1, BLOCK_CELLS // width))):
             lengths = np.array([len(cells) for _, cells in some])
             for line, cells in (some[row] for row in np.flatnonzero(lengths != width)):

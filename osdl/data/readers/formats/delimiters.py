@@ -2,13 +2,15 @@
 
 import re
 from collections import Counter
+from itertools import takewhile
 
-from osdl.data.readers.names import roles_named
+from osdl.data.readers.names import COMMENT, roles_named
 
 SPACES = " "  # stands for any run of spaces and tabs
 NAMES = {"::": "::", "\t\t": "doubled tabs", "\t": "tabs", ";": "semicolons", "|": "|", ",": "commas"}
 NAMES[SPACES] = "spaces"
 _QUOTED = re.compile(r'(?<![^\s,;|:])"(?:[^"]|"")*+"(?![^\s,;|:])')
+_PADDING_TAB = re.compile(r"(?<=[,;]) *\t+")
 _HEADER_LINES = 30
 
 
@@ -18,13 +20,17 @@ def detect_delimiter(sample: str) -> str:
         return declared.group(1)
     # Delimiters between quotes do not count.
     unquoted = _QUOTED.sub(lambda quoted: re.sub(r"\W", "", quoted.group()) or "x", sample)
-    lines = [line for line in unquoted.split("\n") if line.strip()][:200]
+    lines = [line for line in unquoted.split("\n") if line.strip()]
+    remarks = len(list(takewhile(COMMENT.match, lines)))
+    lines = lines[max(0, remarks - 1) :][:200] if remarks < len(lines) else lines[:200]  # the last may be a header
     body = lines[len(lines) // 4 :]  # clear of any title
     scores = {}
     for delimiter in NAMES:
         counts = [len(_split(line, delimiter)) for line in body]
         present = sum(count > 1 for count in counts)
         if not present or (delimiter == "\t\t" and any("\t" in line.replace("\t\t", "") for line in body)):
+            continue
+        if delimiter == "\t" and all(_PADDING_TAB.sub("", line).count("\t") == 0 for line in body):
             continue
         cells, lines_alike = Counter(count for count in counts if count > 1).most_common(1)[0]
         named = any(
@@ -38,6 +44,8 @@ def detect_delimiter(sample: str) -> str:
             scores[delimiter] = (named, steady and cells >= 3, steady, present >= 0.9 * len(body))
     best = max(scores, key=scores.__getitem__, default=",")  # a tie goes to the earlier in NAMES
     rivals = [each for each in scores if each != SPACES]
+    if best == SPACES and (named_rivals := [each for each in rivals if scores[each][0]]):
+        return max(named_rivals, key=scores.__getitem__)
     if best == SPACES and rivals and not scores[SPACES][0]:
         # Spaces are common within cells, so they yield to anything but decimal commas.
         decimal_commas = rivals == [","] and all(re.search(r"\s[-+]?\d+(,\d+)?(\s+\d+)?\s*$", x) for x in body)

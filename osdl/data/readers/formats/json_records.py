@@ -1,5 +1,6 @@
 """JSON Lines, and a JSON array of the same records."""
 
+import ast
 import json
 from collections.abc import Iterator
 from itertools import islice
@@ -33,16 +34,24 @@ def _text(value: Any) -> str:
 class JsonTable(Table):
     typed = True
 
-    def __init__(self, file: TextFile, first_line: int, is_array: bool) -> None:
+    def __init__(self, file: TextFile, first_line: int, is_array: bool, is_python: bool = False) -> None:
         self.name = file.name
         self._file = file
         self._first_line = first_line
+        self._is_python = is_python  # printed dictionaries, with single quotes
         self._array = self._load_array() if is_array else None
         self.form, self.unit = ("JSON", "record") if is_array else ("JSON Lines", "line")
+        if is_python:
+            self.form = "Python dictionaries"
         # A key may first appear on any line, and with other capitals.
         spellings: dict[Any, Any] = {}
+        records = 0
         for _, record in self._records():
             spellings.update(record)
+            records += 1
+        nested = [value for value in spellings.values() if isinstance(value, dict | list)]
+        if records == 1 and nested and len(spellings) - len(nested) < 3:
+            raise self._not_records(first_line)
         if not spellings:
             raise EmptyTableError(self.name)
         most = head_length(self.name, len(spellings))
@@ -55,8 +64,17 @@ class JsonTable(Table):
             self.labels = [firsts[column] for column in range(len(places))]
         self.head = [Row(line, cells) for line, cells in islice(self._rows(len(places)), most)]
 
+    def _not_records(self, line: int) -> OsdlError:
+        return self.fault(
+            line,
+            "the file is one nested JSON object, and not a record for each rating. Save it as records such as "
+            '{"user": "a", "item": "b", "rating": 4}, in an array or one on each line. '
+            "In pandas, that is to_json(path, orient='records').",
+        )
+
     def notes(self) -> list[str]:
-        return self._file.notes()
+        python = f"{self.name} is not JSON but Python dictionaries, with single quotes, and was read as such."
+        return self._file.notes() + [python] * self._is_python
 
     def _load_array(self) -> list[Any]:
         pieces, size = [], 0
@@ -68,13 +86,22 @@ class JsonTable(Table):
 
     def _decode(self, text: str, line: int) -> Any:
         try:
-            return _DECODER.decode(text)
+            return _DECODER.decode(self._as_json(text, line) if self._is_python else text)
         except (json.JSONDecodeError, RecursionError) as error:
+            if text.strip() == "{":
+                raise self._not_records(line) from None
             raise self.fault(
                 line + getattr(error, "lineno", 1) - 1,
                 f"this is not valid JSON ({getattr(error, 'msg', 'nested too deeply')}). Each line should be "
                 'one whole record, such as {"user": "a", "item": "b", "rating": 4}.',
             ) from None
+
+    def _as_json(self, text: str, line: int) -> str:
+        try:
+            return json.dumps(ast.literal_eval(text.strip()))
+        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            message = "this is not a Python dictionary of plain values. Write each record with json.dumps."
+            raise self.fault(line, message) from None
 
     def _values(self) -> Iterator[tuple[int, Any]]:
         if self._array is not None:

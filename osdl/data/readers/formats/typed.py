@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import id_text
+from osdl.data.readers.containers import File
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
 
@@ -70,39 +71,53 @@ def arrow_table(name: str, form: str, schema: pa.Schema, batches: Callable[[int]
         for batch in batches(rows):
             places, done = np.arange(done, done + len(batch)), done + len(batch)
             ids = [pa.array(counted["start"] + counted["step"] * places)] if counted else []
-            yield [*ids, *(batch.column(column) for column in order)]
+            yield [*ids, *(_plain_column(batch.column(column)) for column in order)]
 
     table = TypedTable(name, form, [*([_text(counted["name"])] if counted else []), *map(str, labels)], columns)
     table.has_ids = True if index or counted else None
     return table
 
 
-def parquet_table(name: str, source: Path | bytes) -> Table:
-    def opened() -> pq.ParquetFile:
-        return pq.ParquetFile(pa.BufferReader(source) if isinstance(source, bytes) else source.open("rb"))
-
-    def damaged(error: Exception) -> OsdlError:
-        reason = str(error).strip().partition("\n")[0].rstrip(".")
-        return OsdlError(f"{name} is a damaged Parquet file ({reason}). Copy or export it again.")
-
-    def batches(rows: int) -> Iterator[pa.RecordBatch]:
-        file = opened()
-        try:
-            # One row group at a time, as Arrow otherwise holds on to all that it has read.
-            for group in range(file.num_row_groups):
-                yield from file.iter_batches(rows, row_groups=[group], use_threads=False)
-        except (pa.ArrowException, OSError) as error:
-            raise damaged(error) from None
-        finally:
-            file.close(force=True)
-
+@contextmanager
+def _explained(file: File, form: str) -> Iterator[Any]:
     try:
-        file = opened()
-        schema = file.schema_arrow
-        file.close(force=True)
+        with file.open_seekable() as stream:
+            yield stream
     except (pa.ArrowException, OSError) as error:
-        raise damaged(error) from None
-    return arrow_table(name, "Parquet", schema, batches)
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        raise OsdlError(f"{file.name} is a damaged {form} file ({reason}). Copy or export it again.") from None
+
+
+def parquet_table(file: File) -> Table:
+    def batches(rows: int) -> Iterator[pa.RecordBatch]:
+        with _explained(file, "Parquet") as stream:
+            parquet = pq.ParquetFile(stream, pre_buffer=False)
+            # One row group at a time, as Arrow otherwise holds on to all that it has read.
+            for group in range(parquet.num_row_groups):
+                yield from parquet.iter_batches(rows, row_groups=[group], use_threads=False)
+
+    with _explained(file, "Parquet") as stream:
+        schema = pq.ParquetFile(stream).schema_arrow
+    return arrow_table(file.name, "Parquet", schema, batches)
+
+
+def feather_table(file: File) -> Table:
+    def batches(rows: int) -> Iterator[pa.RecordBatch]:
+        with _explained(file, "Feather") as stream:
+            reader = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
+            for place in range(reader.num_record_batches):
+                yield from pa.table(reader.get_batch(place)).to_batches(rows)
+
+    with _explained(file, "Feather") as stream:
+        schema = pa.ipc.open_file(stream).schema
+    return arrow_table(file.name, "Feather", schema, batches)
+
+
+def _plain_column(column: pa.Array) -> pa.Array:
+    """The column without the string views that Polars uses, as few of Arrow's functions take them."""
+    if pa.types.is_dictionary(column.type):
+        return _plain_column(column.dictionary).take(column.indices)
+    return column.cast(TEXT) if pa.types.is_string_view(column.type) else column
 
 
 def _arrow_column(values: Any) -> pa.Array:
@@ -110,7 +125,7 @@ def _arrow_column(values: Any) -> pa.Array:
         column = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):  # such as numbers and text in one column
         column = pa.array([_text(value) for value in values], TEXT)
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    return _plain_column(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
 
 
 def _from_columns(name: str, form: str, labels: list[str], values: Iterable[Any]) -> Table:
@@ -162,8 +177,25 @@ def _array_table(array: np.ndarray, options: ReadOptions) -> Table:
     return table
 
 
+def as_arrow(source: Any) -> Any:
+    """A Polars frame, or anything else that speaks Arrow, as an Arrow table. Other sources stay as they are."""
+    if isinstance(source, pd.DataFrame | pd.Series | pa.Table):
+        return source
+    if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # a LazyFrame, told without importing Polars
+        source = source.collect()
+    if hasattr(source, "to_table") and hasattr(source, "scanner"):  # an Arrow data set
+        return source.to_table()
+    if not hasattr(source, "__arrow_c_stream__") and not isinstance(source, pa.RecordBatch):
+        return source
+    try:
+        return pa.table(source)
+    except (pa.ArrowException, TypeError) as error:
+        raise OsdlError(f"The {type(source).__name__} is not a table of ratings: {error}.") from None
+
+
 def memory_table(source: Any, options: ReadOptions) -> Table:
     """A table of something in memory."""
+    source = as_arrow(source)
     if isinstance(source, pd.Series):
         source = source.to_frame("rating")
     if isinstance(source, dict | list | tuple):
@@ -179,10 +211,9 @@ def memory_table(source: Any, options: ReadOptions) -> Table:
         entries = source.tocoo()  # every stored entry is a rating, a stored 0 too
         columns = [entries.row, entries.col, entries.data]
         return _from_columns("the sparse matrix", "sparse matrix", ["user", "item", "rating"], columns)
-    if hasattr(source, "__arrow_c_stream__") or isinstance(source, pa.RecordBatch):
-        table = pa.table(source)
-        return arrow_table("the Arrow table", "Arrow table", table.schema, table.combine_chunks().to_batches)
+    if isinstance(source, pa.Table):
+        return arrow_table("the table", "Arrow table", source.schema, source.combine_chunks().to_batches)
     raise OsdlError(
-        f"Ratings cannot be read from a {type(source).__name__}. Give a path, a list of paths, a DataFrame, "
-        "an Arrow table, a SciPy sparse matrix or a NumPy array."
+        f"Ratings cannot be read from a {type(source).__name__}. Give a path, a list of paths, a pandas or "
+        "Polars frame, an Arrow table, a SciPy sparse matrix or a NumPy array."
     )

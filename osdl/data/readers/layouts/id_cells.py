@@ -1,6 +1,8 @@
 """Cells to ids, which stay exactly as they were written."""
 
 from collections.abc import Callable, Iterable
+from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -8,12 +10,14 @@ import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import factorize_ids
+from osdl.core.spreadsheets import unescape_cell
 from osdl.data.readers import limits
 from osdl.data.readers.numbers import Fault
 from osdl.data.readers.table import TEXT, Block, Table, shown
 
 _WHOLE_NUMBER_AS_DECIMAL = r"^(-?\d+\.0)?$"
-_ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[eE]\+\d\d$"
+_SCIENTIFIC = r"^\d([.,]\d+)?[eE]\+\d\d$"
+_SPREADSHEETS_ROUND_FROM = 10**11
 
 
 def cell_texts(column: pa.Array, table: Table, fault: Fault) -> pa.Array:
@@ -80,20 +84,49 @@ class IdColumn:
         """Undo what spreadsheets do to ids, or refuse if it cannot be undone."""
         characters = texts.buffers()[2].to_pybytes()  # a quick look spares most blocks the patterns
         if b"+" in characters:
-            row = pc.index(pc.match_substring_regex(texts, _ROUNDED_BY_A_SPREADSHEET), True).as_py()
-            if row >= 0:
-                raise self._table.fault(
-                    block.lines[row],
-                    f"the id {texts[row]} is a long number that a spreadsheet has rounded. "
-                    "Export the ratings again, with the ids formatted as text.",
-                )
+            texts = _rewritten(texts, _SCIENTIFIC, partial(self._whole_number, texts, block))
         if b"\n" in characters and (row := pc.index(pc.match_substring(texts, "\n"), True).as_py()) >= 0:
             raise self._table.fault(
                 block.lines[row],
                 f"the id '{shown(texts[row])}' runs over more than one line. "
                 "Close the quote that is left open, or take the line break out.",
             )
-        return pc.replace_substring_regex(texts, '^="(.*)"$', r"\1") if b'="' in characters else texts
+        if b'="' in characters:
+            texts = pc.replace_substring_regex(texts, '^="(.*)"$', r"\1")
+        return unescaped(texts) if b"'" in characters else texts
+
+    def _whole_number(self, texts: pa.Array, block: Block, text: str) -> str:
+        """An id such as NumPy's 1.700000e+01 or R's 1e+05, if all its digits are there."""
+        value = Decimal(text.replace(",", "."))
+        digits = len(value.as_tuple().digits)
+        whole = value == value.to_integral_value()
+        if (
+            whole
+            and value < 2**53
+            and (digits > value.adjusted() or (digits == 1 and value < _SPREADSHEETS_ROUND_FROM))
+        ):
+            return str(int(value))
+        raise self._table.fault(
+            block.lines[pc.index(texts, text).as_py()],
+            f"the id {text} is a long number that a spreadsheet or another program has rounded. "
+            "Export the ratings again, with the ids formatted as text or as integers."
+            if whole
+            else f"the id {text} is a fraction, as ratings are. If each row is a user, pass --layout wide.",
+        )
+
+
+def _rewritten(texts: pa.Array, pattern: str, rewrite: Callable[[str], str]) -> pa.Array:
+    """The texts, with each that matches the pattern put through a function."""
+    if not pc.any(matching := pc.match_substring_regex(texts, pattern)).as_py():
+        return texts
+    found = texts.filter(matching).dictionary_encode()
+    new = pa.array(map(rewrite, found.dictionary.to_pylist()), TEXT)
+    return pc.replace_with_mask(texts, matching, new.take(found.indices))
+
+
+def unescaped(texts: pa.Array) -> pa.Array:
+    """The texts without the apostrophe that keeps a spreadsheet from running them as formulas."""
+    return _rewritten(texts, "^'", unescape_cell)
 
 
 def _all_end_in_point_zero(texts: pa.Array) -> bool:

@@ -12,30 +12,38 @@ from osdl.core.errors import OsdlError
 from osdl.data.readers import report as counts
 from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, is_blank
 from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.names import columns_named, key, names_a_summary, names_some_id, roles_named
+from osdl.data.readers.names import names_a_statistic, names_a_summary
 from osdl.data.readers.numbers import RatingParser, number
-from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.options import ReadOptions, flag
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block, Table, shown
 
-NAME_THE_COLUMNS = "Name the columns with --user-column, --item-column and --rating-column"
-_OR_WIDE = "If there is a row for each user and a column for each item, pass --layout wide"
-_ROLES = ("user", "item", "rating")
+OR_WIDE = "If there is a row for each user and a column for each item, pass --layout wide"
+ROLES = ("user", "item", "rating")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LongLayout:
     outline: Outline
     columns: dict[str, int]  # user and item, and any of rating, time and clock
     options: ReadOptions
     pairs: bool
+    named: bool  # whether the columns were told by their names
 
     def describe(self) -> tuple[str, dict[str, str]]:
         kind = "long, with a header" if self.outline.header else "long, with no header"
         return kind, {role: self.outline.label(column) for role, column in self.columns.items()}
 
+    @property
+    def unused_columns(self) -> list[int]:
+        return sorted({*self.outline.used_columns, *self.outline.hidden} - {*self.columns.values()})
+
     def batches(self, report: Report) -> Iterator[pa.Table]:
-        table, parser = self.outline.table, RatingParser(self.options)
+        other_cause = "If this is not the column of ratings, name that with --rating-column."
+        if self.outline.may_have_header and "rating" in self.columns:
+            first, *rest = (number(cell) for cell in self.outline.cells(self.columns["rating"]))
+            other_cause += " If the first row is a header, pass --header." * (first is None and rest[:1] != [None])
+        table, parser = self.outline.table, RatingParser(self.options, other_cause)
         all_blocks = partial(self._blocks, Report())
         user_ids, item_ids = (IdColumn(table, self.columns[role], all_blocks) for role in ("user", "item"))
         last = None
@@ -51,8 +59,11 @@ class LongLayout:
             keep = ~empty if self.pairs else ~unrated
             if (nameless := (no_user | no_item) & ~unrated).any():
                 row = int(nameless.argmax())
-                hint = "" if self.outline.header else f" {_OR_WIDE}."
+                hint = "" if self.outline.header else f" {OR_WIDE}."
                 role = "user" if no_user[row] else "item"
+                other = (items if no_user[row] else users)[row].as_py()
+                if names_a_summary(other) or names_a_statistic(other):
+                    hint = f" If it sums up the other rows, pass {flag('drop-row', other)}."
                 message = f"the rating has no {role} id. Fill it in, or take the row out.{hint}"
                 raise table.fault(block.lines[row], message)
             report.dropped[counts.EMPTY_ROWS] += int(empty.sum())
@@ -64,7 +75,7 @@ class LongLayout:
             if keep.any():
                 yield (last := batch if keep.all() else batch.filter(keep))
         if last is not None and not self.options.layout:
-            check_no_total_row(table, last, len(last) - 1)
+            _check_no_total_row(table, last)
 
     def all_time_texts(self) -> Iterator[pa.Array]:
         return map(self._times, self._blocks(Report()))
@@ -82,17 +93,15 @@ class LongLayout:
             if header and not keep.all() and "rating" in self.columns:
                 rating = block.columns[self.columns["rating"]].cast(TEXT)
                 keep |= pc.not_equal(rating, header[self.columns["rating"]]).to_numpy(zero_copy_only=False)
-            if not keep.all():
-                report.dropped[counts.REPEATED_HEADERS] += int((~keep).sum())
-                lengths = None if block.lengths is None else block.lengths[keep]
-                block = Block([column.filter(keep) for column in block.columns], block.lines[keep], lengths)
-            yield block
+            report.dropped[counts.REPEATED_HEADERS] += int((~keep).sum())
+            ids = [self.columns["user"], self.columns["item"]]
+            yield without_rows(table, block.filter(keep), ids, self.options.drop_rows, report)
 
     def _check_lengths(self, block: Block, blank: np.ndarray) -> None:
         """A row that ends early has lost a cell, and there is no telling which."""
         if block.lengths is None:
             return
-        needed = [self.columns[role] for role in (_ROLES[:2] if self.pairs else _ROLES)]
+        needed = [self.columns[role] for role in (ROLES[:2] if self.pairs else ROLES)]
         if (short := (block.lengths <= max(needed)) & ~(blank & (block.lengths > min(needed)))).any():
             rows = [x for x in np.flatnonzero(short) if any(str(each[x]).strip() for each in block.columns)]
             if rows:
@@ -127,134 +136,26 @@ def time_texts(table: Table, block: Block, column: int | None) -> pa.Array:
     return pc.if_else(absent, pa.scalar(None, TEXT), texts) if pc.any(absent).as_py() else texts
 
 
-def check_no_total_row(table: Table, batch: pa.Table, first_of_last_row: int) -> None:
+def without_rows(table: Table, block: Block, columns: list[int], ids: tuple[str, ...], report: Report) -> Block:
+    """The block without the rows that have one of the ids in one of the columns."""
+    for column in columns if ids else ():
+        texts = cell_texts(block.columns[column], table, partial(fault_in, table, block))
+        named = np.asarray(pc.is_in(texts, pa.array(ids, TEXT)))
+        report.dropped[counts.ROWS_LEFT_OUT] += int(named.sum())
+        block = block.filter(~named)
+    return block
+
+
+def _check_no_total_row(table: Table, batch: pa.Table) -> None:
     """Refuse a table whose last row adds up the others."""
-    for role in () if table.typed else ("user", "item"):
-        name = batch[role][first_of_last_row].as_py()
-        if names_a_summary(name) and pc.index(batch[role], name).as_py() == first_of_last_row:
+    last = len(batch) - 1
+    ids = {role: batch[role][last].as_py() for role in ("user", "item")}
+    for role, name in ids.items():
+        alone = not table.typed and names_a_summary(name) and pc.index(batch[role], name).as_py() == last
+        margins = ids["user"] == ids["item"] and (names_a_summary(name) or names_a_statistic(name))
+        if alone or margins:
             raise table.fault(
-                batch["line"][first_of_last_row].as_py(),
-                f"the last row, '{shown(name)}', seems to sum up the others. Take it out, or if it holds "
-                "real ratings, confirm the layout with --layout long or --layout wide.",
+                batch["line"][last].as_py(),
+                f"the last row, '{shown(name)}', seems to sum up the others. To leave it out, pass "
+                f"{flag('drop-row', name)}. If it holds a real rating, pass --layout long.",
             )
-
-
-def used_columns(outline: Outline) -> list[int]:
-    """The columns from the first that holds anything to the last."""
-    rows = [outline.header, *outline.rows] if outline.header else outline.rows
-    used = [column for column in range(outline.width) if any(row[column] for row in rows)]
-    return list(range(used[0], used[-1] + 1)) if used else []
-
-
-def long_layout(outline: Outline, options: ReadOptions, pairs: bool) -> LongLayout:
-    given = {role: name for role in (*_ROLES, "time") if (name := getattr(options, f"{role}_column"))}
-    untimed = key(given.get("time", "")) == "none" and bool(given.pop("time"))
-    if outline.may_have_header and options.header is None and _starts_with_names(outline, options, given):
-        outline = outline.with_header()
-    columns = {role: outline.column(role, name) for role, name in given.items()}
-    if len(set(columns.values())) < len(columns):
-        raise outline.fault("two of the column options name the same column. Give each its own.")
-    needed = _ROLES[:2] if pairs else _ROLES
-    header = outline.header
-    in_usual_order = options.layout == "long" and not (header and roles_named(header.cells))
-    if header and not in_usual_order:
-        _add_by_name(outline, header.cells, columns, needed)
-    elif not all(role in columns for role in needed) or len(used_columns(outline)) <= 4:
-        _add_by_position(outline, columns, needed, options)
-    if untimed:
-        columns = {role: column for role, column in columns.items() if role in _ROLES}
-    in_order = {role: columns[role] for role in (*_ROLES, "time", "clock") if role in columns}
-    return LongLayout(outline, in_order, options, pairs)
-
-
-def _starts_with_names(outline: Outline, options: ReadOptions, given: dict[str, str]) -> bool:
-    first, rest, parser = outline.rows[0], outline.rows[1:], RatingParser(options)
-    if any(not name.isdecimal() for name in given.values()):
-        return True
-    if any(number(cell) is not None for cell in first.cells):
-        return False
-    if any(len(cell) > 1 and roles_named([cell]) for cell in first.cells):
-        return True
-    # Names stand over numbers. A first row with a bad rating is told apart by the digits in its ids.
-    over_numbers = [x for x in range(outline.width) if rest and all(number(y[x]) is not None for y in rest[:5])]
-    seen_again = any(row[x] == first[x] != "" for row in rest for x in range(outline.width))
-    has_digits = any(char.isdigit() for cell in first.cells for char in cell)
-    return any(parser.is_text(first[x]) for x in over_numbers) and not seen_again and not has_digits
-
-
-def _add_by_name(outline: Outline, names: list[str], columns: dict[str, int], needed: tuple[str, ...]) -> None:
-    def free() -> list[str]:
-        return ["" if column in columns.values() else name for column, name in enumerate(names)]
-
-    for role in (*_ROLES, "time"):
-        if role not in columns and (found := columns_named(role, free())):
-            if len(found) > 1 and role != "time":
-                either = " or ".join(f"'{outline.label(column)}' (column {column + 1})" for column in found)
-                raise outline.fault(f"the {role} could be {either}. Choose one with --{role}-column.")
-            columns[role] = found[0]
-    keys = [key(name) for name in free()]
-    if "time" in columns and key(names[columns["time"]]) == "date" and "time" in keys:
-        columns["clock"] = keys.index("time")
-    lacking = [role for role in needed if role not in columns]
-    other_ids = [column for column, name in enumerate(free()) if names_some_id(name)]
-    if lacking in (["user"], ["item"]) and len(other_ids) == 1:
-        columns[lacking.pop()] = other_ids[0]
-    if lacking:
-        flags = " and ".join(f"--{role}-column" for role in lacking)
-        raise outline.fault(
-            f"no column has a known name for the {' or the '.join(lacking)}, among: {outline.header}. "
-            f"Choose with {flags}. {_OR_WIDE}."
-        )
-
-
-def _add_by_position(outline: Outline, columns: dict[str, int], needed: tuple[str, ...], options: ReadOptions) -> None:
-    used = used_columns(outline)
-    if used and len(used) < len(needed) <= outline.width - used[0]:
-        used = list(range(used[0], used[0] + len(needed)))  # the ratings start empty
-    if len(used) < len(needed) or (len(used) > 4 and options.layout != "long"):
-        raise outline.fault(
-            f"the table has {len(used)} column{'s' * (len(used) != 1)} and no known names: "
-            f"{outline.rows[0]}. It needs {', '.join(needed)}. {NAME_THE_COLUMNS}, "
-            "or check --delimiter and --skip-rows."
-        )
-    guessed = not columns and not options.layout
-    # After a change of order, a column left over may be anything.
-    usual = all(
-        used[place] == columns[role] for place, role in enumerate(_ROLES) if role in columns and place < len(used)
-    )
-    roles = (*_ROLES, "time") if usual and len(used) <= 4 else needed
-    free = [column for column in used if column not in columns.values()]
-    columns.update(zip([role for role in roles if role not in columns], free, strict=False))
-    if guessed and (doubt := _doubt(outline, columns, options)):
-        raise outline.fault(
-            f"with no header, the columns would be user, item, rating and time, but {doubt}. Pass "
-            f"--layout long if they are. Otherwise: {NAME_THE_COLUMNS}, by position. {_OR_WIDE}."
-        )
-
-
-def _doubt(outline: Outline, columns: dict[str, int], options: ReadOptions) -> str | None:
-    """Why columns with no names are unlikely to be in the usual order."""
-    values = {role: [number(row[column]) for row in outline.rows] for role, column in columns.items()}
-    users, items, ratings, times = (
-        [value for value in values.get(role, []) if value is not None] for role in (*_ROLES, "time")
-    )
-    rows = len(outline.rows)
-    counted = outline.rows[0].filled == ["0", "1", "2", "3"][: max(3, len(columns))]
-    if counted and options.header is None and outline.may_have_header and users.count(0) == 1 < rows:
-        return "0, 1, 2 may be a header that pandas wrote (if so, pass --skip-rows 1)"
-    if ratings and np.median(np.abs(ratings)) > 1000 and not options.scale:
-        return f"the third holds numbers such as {max(ratings):.0f}"
-    if any(value % 1 for value in items) and len(users) == len(items) == rows:
-        return "the second holds fractions, as ratings do"
-    gaps = [sum(map(RatingParser(options).is_empty, (row[x] for row in outline.rows))) for x in columns.values()]
-    if len(gaps) > 2 and items and gaps[1] == rows - len(items) > 1 and gaps[2]:
-        return "the second has gaps, as ratings do"
-    alike = len(users) == len(items) == rows >= 30 and ratings and max(users + items) <= max(ratings) <= 10
-    if alike and len(set(zip(users, items, strict=True))) < 0.7 * rows:
-        return "all of them look like ratings"
-    if len(times) >= 3 and set(times) - {0} == {5}:
-        return "the fourth looks like the halves of ratings with a decimal comma, which need quotes"
-    like_ratings = rows >= 5 and times and max(map(abs, times)) <= 100 and len(set(times)) < len(times)
-    if like_ratings and (len({row[columns["user"]] for row in outline.rows}) == rows or any(x % 1 for x in times)):
-        return "the fourth looks like ratings"
-    return None

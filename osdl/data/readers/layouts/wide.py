@@ -6,12 +6,14 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import factorize_ids
 from osdl.data.readers import report as counts
 from osdl.data.readers.layouts.id_cells import IdColumn, is_blank
-from osdl.data.readers.layouts.long import check_no_total_row, time_texts
+from osdl.data.readers.layouts.long import time_texts, without_rows
+from osdl.data.readers.layouts.oddities import RowSample
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.numbers import RatingParser
 from osdl.data.readers.options import ReadOptions
@@ -19,7 +21,7 @@ from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block
 
 
-@dataclass
+@dataclass(kw_only=True)
 class WideLayout:
     outline: Outline
     options: ReadOptions
@@ -29,7 +31,6 @@ class WideLayout:
     count_column: int | None = None  # Jester's
     time_column: int | None = None
     transposed: bool = False  # a row for each item
-    text_columns: tuple[int, ...] = ()  # such as names and remarks, which are left out
     rows_numbered: int = 0  # so that rows with no ids count on from one file to the next
 
     def describe(self) -> tuple[str, dict[str, str]]:
@@ -44,6 +45,11 @@ class WideLayout:
         return f"{kind}, with {'a' if outline.header else 'no'} header", columns
 
     @property
+    def unused_columns(self) -> list[int]:
+        used = {*self.item_columns, self.id_column, self.count_column, self.time_column}
+        return sorted(x for x in {*self.outline.used_columns, *self.outline.hidden} if x not in used)
+
+    @property
     def _first_number(self) -> int:
         return self.outline.table.first_number if self.count_column is None else 1
 
@@ -54,14 +60,22 @@ class WideLayout:
         return pa.array([*texts, ""], TEXT).take(codes % (len(texts) + 1))
 
     def batches(self, report: Report) -> Iterator[pa.Table]:
-        table, parser, labels = self.outline.table, RatingParser(self.options), self._labels()
+        other_cause = "If the column holds no ratings, leave it out with --drop-column."
+        if self.outline.may_have_header and any(
+            map(RatingParser(self.options).is_text, self.outline.rows[0].cells[1:])
+        ):
+            other_cause += " If the first row is a header, pass --header."
+        table, parser, labels = self.outline.table, RatingParser(self.options, other_cause), self._labels()
         blocks = partial(table.blocks, self.outline.first_line, self.width)
         id_cells = None if self.id_column is None else IdColumn(table, self.id_column, blocks)
-        last, cells, zeros, rated, miscounted = None, 0, 0, 0, 0
+        sample, cells, zeros, rated, miscounted = RowSample(), 0, 0, 0, 0
         for block in blocks():
+            if self.id_column is not None:
+                block = without_rows(table, block, [self.id_column], self.options.drop_rows, report)
             values = self._values(block, parser)
             given = ~np.isnan(values)
-            empty = self._empty_rows(block, given.any(axis=1))
+            # A row of marks is not empty, but a user who rated nothing.
+            empty = block.blank_rows(among=~given.any(axis=1) & (not table.typed))
             self._check_lengths(block, empty, report)
             if id_cells:
                 ids = id_cells.read(block)
@@ -71,12 +85,17 @@ class WideLayout:
                 self.rows_numbered += int((~empty).sum())
                 if empty[: -1 - int(np.argmax(~empty[::-1]))].any() and not empty.all():
                     report.note(f"{table.name} has empty rows, which are not counted in numbering its users.")
+            left_out = np.asarray(pc.is_in(ids, pa.array(self.options.drop_rows, TEXT))) & ~empty
+            given[left_out] = False
+            report.dropped[counts.ROWS_LEFT_OUT] += int(left_out.sum())
             report.dropped[counts.EMPTY_ROWS] += int(empty.sum())
+            report.dropped[counts.UNRATED_ROWS] += int((~given.any(axis=1) & ~empty & ~left_out).sum())
+            sample.add(values, ids, block.lines, np.flatnonzero(given.any(axis=1)))
             if self.count_column is not None:
                 stated = RatingParser(ReadOptions()).parse(
                     block.columns[self.count_column], partial(self._fault, block, [self.count_column])
                 )
-                miscounted += int(((stated != given.sum(axis=1)) & ~empty).sum())
+                miscounted += int(((stated != given.sum(axis=1)) & ~empty & ~left_out).sum())
             rows, columns = np.nonzero(given)
             self._check_named(block, is_blank(ids)[rows], is_blank(labels)[columns], rows, columns)
             ratings = values[rows, columns]
@@ -86,24 +105,17 @@ class WideLayout:
                 users, items = (ids.take(rows), labels.take(columns))[:: -1 if self.transposed else 1]
                 times = time_texts(table, block, self.time_column).take(rows)
                 lines = block.lines[rows]
-                yield (
-                    last := pa.table(
-                        {"user": users, "item": items, "rating": ratings, "time_text": times, "line": lines}
-                    )
-                )
-        if last is not None and not self.options.layout:
-            lines = last["line"].to_numpy()
-            check_no_total_row(table, last, int(np.searchsorted(lines, lines[-1])))
+                yield pa.table({"user": users, "item": items, "rating": ratings, "time_text": times, "line": lines})
         if self.count_column is None:
             report.dropped[counts.MARKED_MISSING] += parser.marked
-        for column in self.text_columns:
-            report.note(f"The column {self.outline.label(column)} of {table.name} holds text, and was left out.")
+            sample.check(table, self.options, report)
         if miscounted:
             report.note(f"In {miscounted:,} rows of {table.name}, the count is not the number of ratings.")
-        if rated == cells and zeros > rated / 4:
+        if rated == cells and zeros > rated / 4 and not self.options.scale:
             report.note(
                 f"{table.name} has no empty cell, and {zeros / rated:.0%} of its ratings are 0. "
-                "If 0 means 'not rated', pass --missing 0."
+                "If 0 means 'not rated', pass --missing=0. If it is a real rating, pass --scale LOW,HIGH.",
+                topic="mark 0",
             )
 
     def all_time_texts(self) -> Iterator[pa.Array]:
@@ -125,15 +137,6 @@ class WideLayout:
             cells = pa.concat_arrays([block.columns[column] for column in columns])
             values[places] = parser.parse(cells, partial(self._fault, block, columns)).reshape(len(places), -1)
         return values.T
-
-    def _empty_rows(self, block: Block, rated: np.ndarray) -> np.ndarray:
-        """Rows with nothing at all in them. A row of marks is a user who rated nothing."""
-        empty = ~rated & (not self.outline.table.typed)
-        for column in block.columns:
-            if not len(rows := np.flatnonzero(empty)):
-                break
-            empty[rows] = [cell is None or not str(cell).strip() for cell in column.take(rows).to_pylist()]
-        return empty
 
     def _check_lengths(self, block: Block, empty: np.ndarray, report: Report) -> None:
         table = self.outline.table
@@ -159,10 +162,13 @@ class WideLayout:
         self, block: Block, no_id: np.ndarray, no_label: np.ndarray, rows: np.ndarray, columns: np.ndarray
     ) -> None:
         if no_id.any():
-            message = "the row has ratings but no id. Fill it in, or if there are no ids, pass --no-id-column."
+            message = "the row has ratings but no id. Fill it in, or to leave out such rows, pass --drop-row ''."
+            message += "" if self.outline.header else " If there are no ids, pass --no-id-column."
             raise self.outline.table.fault(block.lines[rows[no_id.argmax()]], message)
         if no_label.any():
             at = no_label.argmax()
             column = self.item_columns[columns[at]] + 1
-            message = f"column {column} has a rating but no name. Name it in the header."
+            message = (
+                f"column {column} has a rating but no name. Name it in the header, or pass --drop-column {column}."
+            )
             raise self.outline.table.fault(block.lines[rows[at]], message)
