@@ -8,26 +8,40 @@ from osdl.core.moved import MODULES, keep_old_paths
 from osdl.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from osdl.data.readers import read_ratings
+    from osdl.core.scale import ReadWarning
+    from osdl.data.readers import ReadOptions, read_ratings
+    from osdl.data.splitting import SplitOptions
+    from osdl.evaluation.api import LeakWarning, evaluate
     from osdl.loading import load
     from osdl.model.coding import sparse_code
-    from osdl.model.estimator import OSDL
+    from osdl.model.estimator import OSDL, BaselineWarning, NotFittedError
+    from osdl.model.estimator.automatic import fit
     from osdl.model.structures import Groups, Toroid, Tree
     from osdl.report.page import build_report
     from osdl.report.tables import results_table
     from osdl.sweep.api import run_sweep
+    from osdl.tracking.winners import promote
 
 keep_old_paths()
 
 __all__ = [
     "OSDL",
+    "BaselineWarning",
     "FallbackWarning",
     "Groups",
+    "LeakWarning",
+    "NotFittedError",
     "OsdlError",
+    "ReadOptions",
+    "ReadWarning",
+    "SplitOptions",
     "Toroid",
     "Tree",
     "build_report",
+    "evaluate",
+    "fit",
     "load",
+    "promote",
     "read_ratings",
     "results_table",
     "run_sweep",
@@ -43,6 +57,15 @@ _HOMES = {
     "build_report": "osdl.report.page",
     "results_table": "osdl.report.tables",
     "run_sweep": "osdl.sweep.api",
+    "fit": "osdl.model.estimator.automatic",
+    "evaluate": "osdl.evaluation.api",
+    "LeakWarning": "osdl.evaluation.api",
+    "SplitOptions": "osdl.data.splitting",
+    "promote": "osdl.tracking.winners",
+    "BaselineWarning": "osdl.model.estimator",
+    "NotFittedError": "osdl.model.estimator",
+    "ReadWarning": "osdl.core.scale",
+    "ReadOptions": "osdl.data.readers",
     "load": "osdl.loading",
     "read_ratings": "osdl.data.readers",
     "sparse_code": "osdl.model.coding",

@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from osdl.cli import cluster, ingest, lists, models, report, serve, sweep
+from osdl.cli import cluster, evaluate, fit, ingest, lists, models, report, serve, sweep
 from osdl.cli.output import say
 from osdl.core.errors import OsdlError
 from osdl.core.version import __version__
@@ -20,7 +20,7 @@ app = typer.Typer(
 )
 
 
-for _module in (ingest, sweep, report, models, lists, serve, cluster):
+for _module in (fit, evaluate, ingest, sweep, report, models, lists, serve, cluster):
     for _command in _module.COMMANDS:
         app.command()(_command)
 

@@ -70,6 +70,12 @@ class Rows:
         result[filled] = operation.reduceat(per_entry, self.starts[:-1][filled], dtype=np.float64)
         return result
 
+    def sum_rows(self, table: np.ndarray) -> np.ndarray:
+        """For each user, the sum of the table's rows at their items."""
+        sums, filled = np.zeros((len(self), table.shape[1]), table.dtype), self.counts > 0
+        sums[filled] = np.add.reduceat(table.take(self.items, axis=0), self.starts[:-1][filled], axis=0)
+        return sums
+
     def with_values(self, values: np.ndarray) -> "Rows":
         return Rows(self.starts, self.items, np.ascontiguousarray(values, np.float32))
 

@@ -33,9 +33,14 @@ class Baseline:
         for _ in range(ALTERNATIONS):
             item_effects = (sums - mean * counts - user_effects @ rated) / (counts + DAMPING)
             user_effects = (user_sums - rated @ item_effects) / (rows.counts + DAMPING)
-        low, high = scale or _extent(rows.values)
+        low, high = scale or cls.extent(rows)
         means = np.where(counts > 0, sums / np.maximum(counts, 1), mean)
         return cls(mean, float(rows.values.std()) or 1.0, low, high, counts, means, item_effects)
+
+    @staticmethod
+    def extent(rows: Rows) -> tuple[float, float]:
+        # Through text, so that a lowest rating of -9.95 stays -9.95 rather than float32's neighbour of it.
+        return float(str(rows.values.min())), float(str(rows.values.max()))
 
     def updated(self, new: Rows, everything: Rows, items: int, *, widen: bool) -> "Baseline":
         """Take in `new` ratings. `everything` is all that those users have rated, the new ratings included."""
@@ -47,7 +52,7 @@ class Baseline:
         means = means + np.bincount(new.items, new.values - means[new.items], items) / np.maximum(counts, 1)
         left = new.values - self.mean - effects[new.items] - new.spread(user_effects)
         effects = effects + np.bincount(new.items, left, items) / (counts + DAMPING)
-        low, high = _extent(new.values) if widen else (self.low, self.high)
+        low, high = self.extent(new) if widen else (self.low, self.high)
         return Baseline(self.mean, self.unit, min(low, self.low), max(high, self.high), counts, means, effects)
 
     def user_effects(self, history: Rows) -> np.ndarray:
@@ -83,8 +88,3 @@ class Baseline:
 
 def falls_back(history: Rows, targets: Rows) -> np.ndarray:
     return (targets.items < 0) | targets.spread(history.counts == 0)
-
-
-def _extent(values: np.ndarray) -> tuple[float, float]:
-    # Through text, so that a lowest rating of -9.95 stays -9.95 rather than float32's neighbour of it.
-    return float(str(values.min())), float(str(values.max()))

@@ -1,7 +1,7 @@
 """The dictionary, and what a trainer must be able to do with one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pkgutil import resolve_name
 from types import MappingProxyType
@@ -60,6 +60,10 @@ class Change:
     ratings: Rows
     before: Baseline
     after: Baseline
+
+    def __post_init__(self) -> None:
+        # A copy, so that what trainers cache on it ends with the update rather than with the model.
+        object.__setattr__(self, "ratings", replace(self.ratings))
 
     @cached_property
     def affected(self) -> Rows:

@@ -8,10 +8,14 @@ from osdl.core.rows import Rows
 from osdl.metrics.rating import Errors
 from osdl.model.baseline import Baseline
 from osdl.model.corrections.neighbours import Correction, weightings_of
+from osdl.model.dictionary import Dictionary
 from osdl.model.predictors.base import Predictor
+from osdl.model.predictors.blend import BlendPredictor
+from osdl.model.predictors.blending import fit_blend
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.selection import choose_correction, prefers_learned, scoring_users, weigh_learned
 from osdl.model.settings import CorrectionGrid, Settings
+from osdl.model.trainers.variational.stopping import FIRST_LOOK, train_to_best_round
 
 HELD_OUT_SHARE = 0.1
 Scale = tuple[float, float] | None
@@ -26,8 +30,24 @@ class Fit:
     baseline_error: float | None = None
 
 
-def train_predictor(settings: Settings, rows: Rows, items: int, scale: Scale) -> RatingPredictor:
-    return RatingPredictor.trained(settings, rows, Baseline.fit(rows, items, scale))
+def _picks_rounds(settings: Settings) -> bool:
+    return settings.trainer == "variational" and settings.passes == 1
+
+
+def trained(settings: Settings, rows: Rows, baseline: Baseline, validation: Rows, metric: str) -> RatingPredictor:
+    """With no correction. `validation` picks a variational dictionary's rounds, unless `passes` gives them."""
+    if not _picks_rounds(settings):
+        return RatingPredictor.trained(settings, rows, baseline)
+    if not validation.size:
+        return RatingPredictor.trained(replace(settings, passes=FIRST_LOOK), rows, baseline)
+    users = scoring_users(validation, settings.seed)
+    history, targets = rows.take(users), validation.take(users)
+
+    def error_of(dictionary: Dictionary) -> float:
+        predictions = RatingPredictor(baseline, dictionary).predict(history, targets)
+        return float(getattr(Errors.of(predictions, targets.values), metric))
+
+    return RatingPredictor(baseline, train_to_best_round(settings, rows, baseline, error_of))
 
 
 def _corrected(predictor: RatingPredictor, grid: CorrectionGrid, rows: Rows, validation: Rows) -> Fit:
@@ -47,14 +67,16 @@ def _corrected(predictor: RatingPredictor, grid: CorrectionGrid, rows: Rows, val
 
 
 def correct(predictor: Predictor, grid: CorrectionGrid, rows: Rows, validation: Rows) -> Predictor:
-    """Choose the correction again, and calibrate the intervals."""
+    """Choose the correction again, and calibrate the intervals. A blend keeps its members, and weighs them again."""
+    if isinstance(predictor, BlendPredictor):
+        return fit_blend(predictor.members, rows, validation, grid.metric)
     assert isinstance(predictor, RatingPredictor)
     return _corrected(predictor, grid, rows, validation).predictor
 
 
-def hold_out(rows: Rows, items: int, seed: int) -> tuple[Rows, Rows]:
+def hold_out(rows: Rows, items: int, seed: int, share: float = HELD_OUT_SHARE) -> tuple[Rows, Rows]:
     """The rest, and a seeded share, in which an item that the rest lacks is unknown."""
-    held = np.random.default_rng([seed, 4]).random(rows.size) < HELD_OUT_SHARE
+    held = np.random.default_rng([seed, 4]).random(rows.size) < share
     rest, validation = rows.where(~held), rows.where(held)
     known = np.bincount(rest.items, minlength=items)[validation.items] > 0
     return rest, replace(validation, items=np.where(known, validation.items, np.int32(-1)))
@@ -64,25 +86,24 @@ def fit_predictor(
     settings: Settings, grid: CorrectionGrid, rows: Rows, validation: Rows | None, items: int, scale: Scale
 ) -> Fit:
     """The dictionary learns from all `rows`. With no `validation`, a second one chooses on a held-out share."""
-    whole = train_predictor(settings, rows, items, scale)
+    rows = replace(rows)  # trainers keep what they cache on a `Rows` for as long as it lives
+    baseline = Baseline.fit(rows, items, scale)
     if validation is not None:
-        return _corrected(whole, grid, rows, validation)
-    scheme = grid.fixed_form_schemes[0]
-    if scheme == "none" and not grid.needs_validation:
-        return Fit(whole)
+        return _corrected(trained(settings, rows, baseline, validation, grid.metric), grid, rows, validation)
     rest, validation = hold_out(rows, items, settings.seed)
-    if not (grid.needs_validation and rest.size and validation.size):
+    if not ((grid.needs_validation or _picks_rounds(settings)) and rest.size and validation.size):
+        whole, scheme = trained(settings, rows, baseline, Rows.empty(), grid.metric), grid.fixed_form_schemes[0]
         correction = Correction(scheme, grid.betas[0], *(grid.gammas(scheme) or [(1.0, 0.0)])[0])
-        return Fit(replace(whole, correction=correction))
-    fit = _corrected(train_predictor(settings, rest, items, scale), grid, rest, validation)
+        return Fit(whole if scheme == "none" else replace(whole, correction=correction))
+    partial = trained(settings, rest, Baseline.fit(rest, items, scale), validation, grid.metric)
+    fit, whole = (
+        _corrected(partial, grid, rest, validation),
+        RatingPredictor.trained(partial.dictionary.settings, rows, baseline),
+    )
     assert isinstance(fit.predictor, RatingPredictor)
-    return replace(fit, predictor=replace(fit.predictor, baseline=whole.baseline, dictionary=whole.dictionary))
-
-
-def fit_without_validation(settings: Settings, grid: CorrectionGrid, rows: Rows, items: int, scale: Scale) -> Predictor:
-    return fit_predictor(settings, grid, rows, None, items, scale).predictor
+    return replace(fit, predictor=replace(fit.predictor, baseline=baseline, dictionary=whole.dictionary))
 
 
 def refit(chosen: Predictor, rows: Rows, items: int, scale: Scale, metric: str) -> Predictor:
     """Train afresh on `rows`, keeping every choice that was made on validation."""
-    return chosen.refit(rows, Baseline.fit(rows, items, scale), metric)
+    return chosen.refit(replace(rows), Baseline.fit(rows, items, scale), metric)

@@ -7,6 +7,7 @@ They are listed by name, so that settings can be checked without loading any ker
 TRAINERS = {
     "online": "osdl.model.trainers.online:OnlineTrainer",
     "ridge": "osdl.model.trainers.ridge:RidgeTrainer",
+    "variational": "osdl.model.trainers.variational.trainer:VariationalTrainer",
 }
 # Each is a `corrections.residual.ResidualCorrection`.
 RESIDUAL_CORRECTIONS = {
@@ -15,4 +16,5 @@ RESIDUAL_CORRECTIONS = {
 # Each is a `predictors.base.Predictor`, under the name that a model file gives it.
 PREDICTORS = {
     "rating": "osdl.model.predictors.rating:RatingPredictor",
+    "blend": "osdl.model.predictors.blend:BlendPredictor",
 }

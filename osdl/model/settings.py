@@ -19,6 +19,7 @@ METRICS = ("rmse", "mae")
 MAX_BATCH_SIZE = 4096
 MAX_BETAS = 100
 MAX_GAMMAS = 2500
+_ADDED_LATER = (("trainer", "online"), ("prior_ridge", 10.0))
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Settings:
     passes: int = 1
     seed: int = 0
     trainer: str = "online"
+    prior_ridge: float = 10.0
 
     def __post_init__(self) -> None:
         check_structure(self.structure)
@@ -48,6 +50,7 @@ class Settings:
             "passes": whole_number("passes", self.passes, 1),
             "seed": whole_number("seed", self.seed, 0),
             "trainer": choice("trainer", self.trainer, list(TRAINERS)),
+            "prior_ridge": number("prior_ridge", self.prior_ridge, above=0),
         }
         if checked["trainer"] == "ridge":
             if not checked["ridge"]:
@@ -59,7 +62,7 @@ class Settings:
     def to_dict(self) -> dict[str, Any]:
         """A trial's key is a hash of this, so a field added after the first release is left out at its default."""
         stored = {**vars(self), "structure": self.structure.to_dict()}
-        return {name: value for name, value in stored.items() if (name, value) != ("trainer", "online")}
+        return {name: value for name, value in stored.items() if (name, value) not in _ADDED_LATER}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Settings":

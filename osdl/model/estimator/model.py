@@ -69,6 +69,7 @@ class OSDL(Parameters, Attributes, Lists):
         scale: (low, high), within which predictions stay. By default, that of the training ratings. Set a wider one
             on a fitted model to let it take ratings that are far outside its own.
         trainer: "online", the paper's, or "variational", which is usually more accurate on sparse ratings.
+        prior_ridge: for the variational trainer, how little its priors trust who rated what. Smaller trusts it more.
         ranking: whether `fit` also learns a ranker, so that `recommend` lists what a user is likely to choose and like.
         id_type: the type of the ids in results: "text", "original" (as in the training frame) or "integer" (if all of
             the users' or items' ids are whole numbers). For a model that a sweep trained, "original" is "integer".

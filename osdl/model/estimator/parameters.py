@@ -17,7 +17,7 @@ from osdl.model.structures import Structure, Toroid, check_structure
 
 class Parameters(Fitted):
     # For a model that an earlier release pickled.
-    trainer, ranking, id_type = "online", False, "text"
+    trainer, prior_ridge, ranking, id_type = "online", 10.0, False, "text"
     user_column: str | None = None
     item_column: str | None = None
     rating_column: str | None = None
@@ -41,6 +41,7 @@ class Parameters(Fitted):
         passes: int = 1,
         scale: tuple[float, float] | None = None,
         trainer: str = "online",
+        prior_ridge: float = 10.0,
         ranking: bool = False,
         id_type: str = "text",
         user_column: str | None = None,
@@ -53,6 +54,7 @@ class Parameters(Fitted):
         self.centering, self.ridge, self.passes, self.seed = centering, ridge, passes, seed
         self.correction, self.beta, self.gamma, self.metric = correction, beta, gamma, metric
         self.scale, self.trainer, self.ranking, self.id_type = scale, trainer, ranking, id_type
+        self.prior_ridge = prior_ridge
         self.user_column, self.item_column = user_column, item_column
         self.rating_column, self.time_column = rating_column, time_column
         self._state = None

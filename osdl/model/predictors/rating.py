@@ -38,7 +38,7 @@ class RatingPredictor(Predictor):
 
     @property
     def uses_blas(self) -> bool:
-        return self.learned is not None
+        return self.learned is not None or self.dictionary.settings.trainer == "variational"
 
     def code(self, history: Rows) -> CodedUsers:
         return CodedUsers(self.dictionary, self.baseline, history)

@@ -1,0 +1,40 @@
+"""A progress bar on standard error, for work that has a few long steps."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+
+class Steps:
+    def __init__(self, bar: Any) -> None:
+        self._bar = bar
+
+    @contextmanager
+    def one(self, description: str) -> Iterator[None]:
+        if self._bar is not None:
+            self._bar.set_description_str(description)
+        yield
+        if self._bar is not None:
+            self._bar.update()
+
+    def each(self, items: Sequence[Item], description: str) -> Iterator[Item]:
+        for number, item in enumerate(items, 1):
+            with self.one(f"{description} {number} of {len(items)}"):
+                yield item
+
+
+@contextmanager
+def progress_bar(steps: int, shown: bool | None = None) -> Iterator[Steps]:
+    """By default it shows in a terminal or a notebook, and stays out of logs."""
+    if shown is None:
+        shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not shown:
+        yield Steps(None)
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=steps, leave=False, mininterval=0, bar_format="{desc:<26}{bar:30} {n}/{total} [{elapsed}]") as bar:
+        yield Steps(bar)

@@ -1,0 +1,101 @@
+"""Settings that follow the data: what `auto` means in a sweep, and what `osdl.fit` trains."""
+
+from dataclasses import dataclass
+from math import ceil, log2
+from typing import Any
+
+import numpy as np
+
+from osdl.core.rows import Rows, spans
+from osdl.model.baseline import Baseline
+from osdl.model.settings import Settings
+from osdl.model.structures import Structure, Toroid, Tree
+
+RIDGE_MULTIPLES = (0.18, 0.35, 0.6, 0.9, 1.3, 1.8)
+PRIOR_RIDGES = (1.5, 5.0, 15.0)
+VARIATIONAL_ROUNDS = 20
+# Past this many ratings, a second dictionary gains too little for its time and memory.
+MAX_BLENDED_RATINGS = 2_000_000
+# A variational training holds about atoms² / 2 numbers for each user and item. This many take 600 MB.
+MAX_MOMENTS = 150_000_000
+_WHOLE_RATINGS = 5_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape:
+    """`noise` is the spread of the ratings that the biases leave."""
+
+    users: int
+    items: int
+    ratings: int
+    density: float
+    noise: float
+    long_tailed: bool
+
+    @classmethod
+    def of(cls, train: Rows, baseline: Baseline) -> "Shape":
+        counts, users = baseline.item_counts, int(np.count_nonzero(train.counts))
+        density = train.size / users / len(counts)
+        parts = [train.span(span) for span in spans(train.starts, len(train), _WHOLE_RATINGS)]
+        variance = sum(part.size * float(baseline.centre(part, "bias").values.var()) for part in parts if part.size)
+        return cls(
+            users=users,
+            items=len(counts),
+            ratings=train.size,
+            density=density,
+            noise=(variance / train.size) ** 0.5 or baseline.unit,
+            # The paper's step has no prior, and moves every item in every mini-batch: all must be rated often.
+            long_tailed=bool(density < 0.1 or np.quantile(counts, 0.05) < 500),
+        )
+
+    @property
+    def tree_levels(self) -> int:
+        """Of the variational dictionary: about as many atoms as a user or an item has ratings, from 7 to 31."""
+        rows = self.users + self.items
+        levels = int(np.clip(round(log2(2 * self.ratings / rows)), 3, 5))
+        while levels > 3 and rows * 4**levels / 2 > MAX_MOMENTS:
+            levels -= 1
+        return levels
+
+
+def auto_kappas(shape: Shape, structure: Structure, eta: float, ridge: float) -> list[float]:
+    """Powers of two around the κ at which one atom's penalty matches the pull of noise on it."""
+    with np.errstate(over="ignore"):
+        per_atom = min(float(np.mean((structure.weight_matrix() ** eta).sum(axis=0) ** (1 / eta))), 1e30)
+    if ridge:  # the ridge does most of the work, and codes grow as the root of the ratings' scale
+        centre, steps = 0.25 * shape.noise**1.5 / per_atom, [-2, 1]
+    else:
+        centre, steps = 2 * shape.noise * shape.density**0.5 / per_atom, [-2, -1, 0, 1, 2]
+    return [2.0 ** (round(log2(centre)) + step) for step in steps]
+
+
+def auto_ridges(shape: Shape) -> list[float]:
+    return [float(f"{shape.noise * multiple:.2g}") for multiple in RIDGE_MULTIPLES] if shape.long_tailed else [0.0]
+
+
+def auto_values(axis: str, shape: Shape, ridge: float) -> list[Any]:
+    """For the online trainer's centering, rho or passes."""
+    if axis == "centering":
+        return ["bias"] if shape.long_tailed else ["item", "bias"]
+    if axis == "rho":
+        return [2.0] if ridge else [1 / 32]
+    if ridge:
+        return [int(np.clip(ceil(200_000 / shape.users), 2, 8))]
+    return [min(ceil(60_000 / shape.users), 8)]
+
+
+def settings_to_blend(shape: Shape, seed: int) -> list[Settings]:
+    """Unlike dictionaries for `osdl.fit`. They differ in size, and in how far they trust who rated what."""
+    levels, (light, middle, heavy) = shape.tree_levels, PRIOR_RIDGES
+    sizes = [(levels, middle)]
+    if shape.ratings <= MAX_BLENDED_RATINGS:
+        sizes += [(max(levels - 1, 2), light), (levels, heavy)]
+    blended = [
+        Settings(Tree(size), trainer="variational", prior_ridge=ridge, seed=seed + place)
+        for place, (size, ridge) in enumerate(sizes)
+    ]
+    if shape.long_tailed:
+        return blended
+    toroid = Toroid()
+    online = {axis: auto_values(axis, shape, 0)[0] for axis in ("centering", "rho", "passes")}
+    return [*blended, Settings(toroid, kappa=auto_kappas(shape, toroid, 0.5, 0)[2], seed=seed, **online)]

@@ -1,0 +1,113 @@
+"""Features of who rated what, on which a row's prior mean depends."""
+
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from osdl.core.rows import Rows
+from osdl.core.threads import map_blocks, single_threaded_blas
+from osdl.model.baseline import Baseline
+
+# 1, the log count, its square, and the mean log count of what the row rated or was rated by.
+COUNT_FEATURES = 4
+RANK, _OVERSAMPLING, _POWER_ITERATIONS = 64, 8, 3
+
+
+def count_summaries(rows: Rows, other_log_counts: np.ndarray) -> np.ndarray:
+    counts = np.maximum(rows.counts, 1)
+    return np.stack([np.log(counts), rows.reduce(other_log_counts[rows.items]) / counts])
+
+
+def count_features(summaries: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """`ranges` has each summary's lowest, highest, mean and spread. Nothing is extrapolated beyond training."""
+    low, high, mean, spread = ranges[:, :, None]
+    count, popularity = (np.clip(summaries, low, high) - mean) / spread
+    return np.stack([np.ones_like(count), count, count * count, popularity]).astype(np.float32)
+
+
+def scaled_indicator(rows: Rows, columns: int) -> Any:
+    """The rated/unrated matrix, with each row divided by the root of its count."""
+    from scipy.sparse import csr_array  # slow to import, and only training needs it
+
+    values = rows.spread(np.maximum(rows.counts, 1).astype(np.float32) ** -0.5)
+    return csr_array(
+        (values, rows.items, rows.starts.astype(np.int32 if rows.size < 2**31 else np.int64)), (len(rows), columns)
+    )
+
+
+def _principal_axes(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, axes = np.linalg.eigh((vectors.T @ vectors).astype(float))
+    kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1]
+    return values[kept], axes[:, kept]
+
+
+def _projection(matrix: Any, rated_rows: int) -> np.ndarray:
+    """The top right singular vectors, by subspace iteration, scaled so that projected rows have unit mean length."""
+    width = min(RANK + _OVERSAMPLING, *matrix.shape)
+    basis = np.random.default_rng(0).standard_normal((matrix.shape[1], width), np.float32)
+    for _ in range(_POWER_ITERATIONS):
+        basis = matrix.T @ (matrix @ basis)
+        basis /= np.maximum(np.linalg.norm(basis, axis=0), 1e-30)
+        # In float64, since the leading direction dwarfs the rest.
+        gram = sum(
+            part.T @ part for part in (each.astype(float) for each in np.array_split(basis, 1 + len(basis) // 2**14))
+        )
+        values, axes = np.linalg.eigh(gram)
+        kept = values > 1e-12 * values[-1]
+        basis = basis @ (axes[:, kept] / np.sqrt(values[kept])).astype(np.float32)
+    values, axes = _principal_axes(matrix @ basis)
+    return basis @ (axes[:, :RANK] * np.sqrt(rated_rows / values[:RANK].sum())).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Side:
+    """The users or the items. A row's features are its count features, then its indicator row times `projection`."""
+
+    ratings: Rows
+    features: np.ndarray
+    projection: np.ndarray
+    ranges: np.ndarray
+    other_log_counts: np.ndarray
+
+    @classmethod
+    def of(cls, ratings: Rows, other_counts: np.ndarray) -> "Side":
+        rated, log_counts = ratings.counts > 0, np.log(np.maximum(other_counts, 1)).astype(np.float32)
+        summaries = count_summaries(ratings, log_counts)
+        seen = summaries[:, rated]
+        ranges = np.stack([seen.min(axis=1), seen.max(axis=1), seen.mean(axis=1), np.maximum(seen.std(axis=1), 0.05)])
+        matrix = scaled_indicator(ratings, len(other_counts))
+        projection = _projection(matrix, int(rated.sum()))
+        features = np.hstack([count_features(summaries, ranges).T * rated[:, None], matrix @ projection])
+        return cls(ratings, features, projection, ranges, log_counts)
+
+
+def transposed(rows: Rows, columns: int) -> Rows:
+    from scipy.sparse import csr_array
+
+    starts = rows.starts.astype(np.int32 if rows.size < 2**31 else np.int64)
+    matrix = csr_array((rows.values, rows.items, starts), shape=(len(rows), columns)).tocsc()
+    return Rows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data)
+
+
+def standardised(rows: Rows, baseline: Baseline) -> Rows:
+    return rows.with_values((rows.values - np.float32(baseline.mean)) / np.float32(baseline.unit))
+
+
+_SIDES: dict[tuple[int, float, float, int], tuple[Side, Side]] = {}
+
+
+def sides_of(rows: Rows, baseline: Baseline) -> tuple[Side, Side]:
+    """The users and the items. All trainings on one `Rows` object share them, for as long as it lives."""
+    key = (id(rows), baseline.mean, baseline.unit, len(baseline.item_counts))
+    if key not in _SIDES:
+        by_user = standardised(rows, baseline)
+        by_item = transposed(by_user, len(baseline.item_counts))
+        with single_threaded_blas():
+            users, items = map_blocks(
+                lambda pair: Side.of(pair[0], pair[1].counts), [(by_user, by_item), (by_item, by_user)]
+            )
+        _SIDES[key] = users, items
+        weakref.finalize(rows, _SIDES.pop, key, None)
+    return _SIDES[key]

@@ -1,0 +1,80 @@
+"""The variational trainer. One pass over the users is one round."""
+
+import numpy as np
+
+from osdl.core.rows import Rows
+from osdl.core.threads import single_threaded_blas
+from osdl.model.baseline import Baseline
+from osdl.model.dictionary import Change, Coding, Dictionary, Mix
+from osdl.model.kernels.posterior import triangle_size
+from osdl.model.kernels.simd import pad_rows
+from osdl.model.settings import Settings
+from osdl.model.trainers.variational.model import InferredUsers, Parameters, item_means
+from osdl.model.trainers.variational.posteriors import unpacked
+from osdl.model.trainers.variational.training import Training
+from osdl.model.trainers.variational.updating import updated
+
+# Once the ratings have grown by this factor, the priors and features are stale, and an update trains afresh.
+RETRAINING_GROWTH = 1.2
+MIN_RETRAINING_ROUNDS = 16
+
+
+class VariationalTrainer:
+    def initial(self, settings: Settings, items: int) -> Dictionary:
+        noise = np.random.default_rng([settings.seed, 0]).standard_normal((items, settings.structure.atoms), np.float32)
+        return Dictionary(settings, noise * np.float32(0.1), {}, 0)
+
+    def step_visits(self, settings: Settings, users: int) -> int:
+        return users
+
+    def train(self, dictionary: Dictionary, rows: Rows, baseline: Baseline, first: int, last: int) -> Dictionary:
+        training = Training(dictionary, rows, baseline)
+        training.run(-(-last // int(np.count_nonzero(rows.counts))) - dictionary.steps)
+        return training.dictionary(resumable=training.rounds < dictionary.settings.passes)
+
+    def update(self, dictionary: Dictionary, change: Change) -> Dictionary:
+        if change.ratings.size < RETRAINING_GROWTH * dictionary.statistics["trained_ratings"]:
+            with single_threaded_blas():
+                return updated(dictionary, change)
+        start = self.initial(dictionary.settings, len(change.after.item_counts))
+        training = Training(start, change.ratings, change.after)
+        training.run(max(dictionary.steps, MIN_RETRAINING_ROUNDS))
+        return training.dictionary()
+
+    def check(self, dictionary: Dictionary) -> None:
+        items, atoms = dictionary.matrix.shape
+        Parameters(**dictionary.parameters).check(items, atoms + 1)
+
+    def code(self, dictionary: Dictionary, baseline: Baseline, history: Rows) -> Coding:
+        users = InferredUsers(dictionary, baseline, history)
+        known, unit = users.parameters, np.float32(baseline.unit)
+        means = users.rows.means[:, : len(history)] * unit
+        own, with_new_item = (
+            means[0] + np.float32(baseline.mean),
+            known.new_item[0] * unit + known.new_item[1:] @ means[1:],
+        )
+
+        def offsets(targets: Rows) -> np.ndarray:
+            biases = known.item_biases[targets.items] * unit
+            if targets.size and targets.items.min() < 0:
+                biases = np.where(targets.items < 0, targets.spread(with_new_item), biases)
+            return biases + targets.spread(own)
+
+        return Coding(pad_rows(means[1:].T), history.with_values(history.values - offsets(history)), offsets)
+
+    def explain(
+        self, dictionary: Dictionary, baseline: Baseline, history: Rows, item: int, mix: Mix
+    ) -> tuple[np.ndarray, float]:
+        """With the user's noise and penalty held fixed, their row is a sum of one term for each rating."""
+        user = InferredUsers(dictionary, baseline, history)
+        known, size, ratings = user.parameters, user.rows.size, user.ratings.values
+        rated = item_means(dictionary, history.items).astype(float)
+        biases, rated[:, 0] = rated[:, 0].copy(), 1
+        readout = np.append(1, mix.estimate * dictionary.matrix[item]) + mix.residuals @ rated
+        readout = unpacked(user.rows.covariances()[0], size) @ readout
+        bias_moments = user.records[user.ratings.items, triangle_size(size) : triangle_size(size) + size]
+        pulls = (ratings[:, None] * rated - bias_moments) * (user.rows.weights[0] / known.noise)
+        pulls += known.implicit[history.items] @ known.precision / np.sqrt(history.size)
+        shares = pulls @ readout + mix.residuals * (biases - ratings)
+        rest = known.item_biases[item] + readout @ known.precision @ user.count_means[:, 0]
+        return baseline.unit * shares, float(baseline.mean + baseline.unit * rest)

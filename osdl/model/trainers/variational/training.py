@@ -1,0 +1,120 @@
+"""A training under way: both sides, updated in turn."""
+
+import numpy as np
+
+from osdl.core.errors import DivergedError, OsdlError
+from osdl.core.rows import Rows
+from osdl.core.threads import single_threaded_blas
+from osdl.model.baseline import Baseline
+from osdl.model.dictionary import Dictionary
+from osdl.model.kernels.posterior import record_size, triangle_size
+from osdl.model.trainers.variational.features import COUNT_FEATURES, sides_of
+from osdl.model.trainers.variational.model import LEVELS, Parameters, count_levels, item_means
+from osdl.model.trainers.variational.posteriors import lower_triangle
+from osdl.model.trainers.variational.rounds import Block, Half, Prior
+from osdl.model.trainers.variational.users import solve_users
+
+# The noise variance is held low at first, or it would explain everything before the atoms have found anything.
+FIRST_NOISE, HELD_ROUNDS = 0.3, 3
+# Keeps ratings that can be fitted exactly from driving the precisions beyond float32.
+SMALLEST_NOISE = 1e-3
+MAX_BYTES = 16 * 2**30
+
+
+def training_bytes(users: int, items: int, atoms: int) -> int:
+    """The records of both sides, which are most of a training's memory."""
+    return (users + items) * record_size(atoms + 1) * 4
+
+
+class Training:
+    """Starts from a new dictionary, or goes on from one that `dictionary(resumable=True)` gave."""
+
+    def __init__(self, dictionary: Dictionary, rows: Rows, baseline: Baseline) -> None:
+        self.settings, self.rounds, self.size = dictionary.settings, dictionary.steps, dictionary.coder.atoms + 1
+        items, kept = len(dictionary.matrix), dictionary.statistics
+        if (needed := training_bytes(len(rows), items, self.size - 1)) > MAX_BYTES:
+            raise OsdlError(
+                f"The variational trainer would need {needed / 2**30:.0f} GB for {self.size - 1} atoms on these "
+                "ratings. Give a smaller structure, such as Tree(levels=4), or let osdl.fit choose one."
+            )
+        with single_threaded_blas():
+            self.users, self.items = (
+                Half(
+                    side,
+                    self.size,
+                    Prior(kept[f"{name}_map"], kept[f"{name}_precision"])
+                    if self.rounds
+                    else Prior.first(self.size, side.features.shape[1]),
+                    self.settings.prior_ridge,
+                )
+                for name, side in zip(("user", "item"), sides_of(rows, baseline), strict=True)
+            )
+        if self.rounds:
+            self.noise = float(dictionary.parameters["noise"])
+            self.items.load(item_means(dictionary, slice(None)), kept["covariances"])
+        else:
+            self.noise = FIRST_NOISE
+            no_spread = np.broadcast_to(np.float32(0), (items, triangle_size(self.size)))
+            self.items.load(np.pad(dictionary.matrix, [(0, 0), (1, 0)]), no_spread)
+
+    def _solve_users(self, block: Block, evidence: np.ndarray) -> np.ndarray:
+        given = (self.noise, self.users.prior.precision, block.prior_means)
+        if self.rounds < HELD_ROUNDS:
+            return block.rows.solve(evidence, *given)
+        return solve_users(block.rows, evidence, block.counts, *given, self.settings)
+
+    def _solve_items(self, block: Block, evidence: np.ndarray) -> np.ndarray:
+        return block.rows.solve(evidence, self.noise, self.items.prior.precision, block.prior_means)
+
+    def run(self, rounds: int) -> None:
+        with single_threaded_blas():
+            for _ in range(rounds):
+                error = self.users.step(self.items.publish(), self._solve_users)
+                if not np.isfinite(error):
+                    raise DivergedError(f"Training diverged in round {self.rounds + 1}. Try a smaller kappa.")
+                if self.rounds + 1 >= HELD_ROUNDS:
+                    self.noise = float(np.float32(max(error, SMALLEST_NOISE)))
+                self.items.step(self.users.publish(), self._solve_items)
+                self.rounds += 1
+
+    def _shared_covariances(self) -> np.ndarray:
+        """The mean covariance at each level of count. Level 0 is the prior's, and an empty level takes the one below."""
+        sums, counts = np.zeros((LEVELS, triangle_size(self.size))), np.zeros(LEVELS)
+        for block in self.items.blocks:
+            members = (count_levels(block.ratings.counts) == np.arange(LEVELS)[:, None]).astype(np.float32)
+            sums, counts = sums + members @ block.rows.covariances(), counts + members.sum(axis=1)
+        sums[0], counts[0] = np.linalg.inv(self.items.prior.precision.astype(float))[lower_triangle(self.size)], 1
+        nearest = np.maximum.accumulate(np.where(counts > 0, np.arange(LEVELS), 0))
+        return sums[nearest] / counts[nearest, None]
+
+    def dictionary(self, *, resumable: bool = False) -> Dictionary:
+        users, items, means = self.users, self.items, self.items.means()
+        user_counts, item_counts = users.side.ratings.counts, items.side.ratings.counts
+        new_item = _typical_newcomer(means, item_counts)
+        with single_threaded_blas():
+            parameters = Parameters(
+                item_biases=np.where(item_counts > 0, means[:, 0], new_item[0]),
+                item_log_counts=users.side.other_log_counts,
+                implicit=users.side.projection @ users.prior.map[:, COUNT_FEATURES:].T,
+                covariances=self._shared_covariances(),
+                count_map=users.prior.map[:, :COUNT_FEATURES],
+                count_ranges=users.side.ranges,
+                precision=users.prior.precision,
+                noise=np.array(self.noise),
+                new_user=_typical_newcomer(users.means(), user_counts),
+                new_item=new_item,
+            )
+        statistics = {"trained_ratings": np.array(users.side.ratings.size)}
+        if resumable:
+            statistics["covariances"] = np.concatenate([block.rows.covariances() for block in items.blocks])
+            for name, half in (("user", users), ("item", items)):
+                statistics |= {f"{name}_map": half.prior.map, f"{name}_precision": half.prior.precision}
+        matrix = np.where(item_counts[:, None] > 0, means[:, 1:], new_item[1:])
+        arrays = {name: np.array(array, np.float32, order="C") for name, array in vars(parameters).items()}
+        return Dictionary(self.settings, matrix, statistics, self.rounds, arrays)
+
+
+def _typical_newcomer(means: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A row with no rating yet is most like the tenth of rows that have the fewest, if there are enough to tell."""
+    lightest = (counts > 0) & (counts <= np.quantile(counts[counts > 0], 0.1))
+    return (means[lightest].sum(axis=0, dtype=float) / (lightest.sum() + 5)).astype(np.float32)
