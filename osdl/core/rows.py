@@ -84,6 +84,10 @@ class Rows:
         starts = self.starts[users.start : users.stop + 1] - first
         return Rows(starts, self.items[first:last], self.values[first:last])
 
+    def blocks(self, most_entries: int = 5_000_000) -> list["Rows"]:
+        """Views of runs of users, for work whose temporary arrays would be too large for all at once."""
+        return [self.span(users) for users in spans(self.starts, len(self), most_entries)]
+
     def take(self, users: np.ndarray) -> "Rows":
         """These users' rows, in this order. A user of -1 gets an empty row."""
         firsts = self.starts[users]

@@ -1,5 +1,6 @@
 """Item means and biases: what ratings are centred on, and the prediction where nothing better is known."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,17 +26,23 @@ class Baseline:
     def fit(cls, rows: Rows, items: int, scale: tuple[float, float] | None = None) -> "Baseline":
         from scipy.sparse import csr_array  # slow to import, and only fitting needs it
 
-        mean = float(rows.values.mean(dtype=np.float64))
-        counts, sums = np.bincount(rows.items, minlength=items), np.bincount(rows.items, rows.values, items)
-        user_sums = rows.reduce(rows.values) - mean * rows.counts
-        rated = csr_array((np.ones(rows.size), rows.items, rows.starts), shape=(len(rows), items))
-        user_effects = np.zeros(len(rows))
+        mean, blocks = float(rows.values.mean(dtype=np.float64)), rows.blocks()
+        counts = np.sum([np.bincount(block.items, minlength=items) for block in blocks], axis=0)
+        sums = np.sum([np.bincount(block.items, block.values, items) for block in blocks], axis=0)
+        ones = np.ones(max(block.size for block in blocks))
+        rated = [
+            csr_array((ones[: block.size], block.items, block.starts.astype(np.int32)), shape=(len(block), items))
+            for block in blocks
+        ]
+        user_sums = [block.reduce(block.values) - mean * block.counts for block in blocks]
+        pull = np.zeros(items)
         for _ in range(ALTERNATIONS):
-            item_effects = (sums - mean * counts - user_effects @ rated) / (counts + DAMPING)
-            user_effects = (user_sums - rated @ item_effects) / (rows.counts + DAMPING)
+            item_effects, pull = (sums - mean * counts - pull) / (counts + DAMPING), np.zeros(items)
+            for block, matrix, own in zip(blocks, rated, user_sums, strict=True):
+                pull += ((own - matrix @ item_effects) / (block.counts + DAMPING)) @ matrix
         low, high = scale or cls.extent(rows)
         means = np.where(counts > 0, sums / np.maximum(counts, 1), mean)
-        return cls(mean, float(rows.values.std()) or 1.0, low, high, counts, means, item_effects)
+        return cls(mean, spread_of(block.values for block in blocks) or 1.0, low, high, counts, means, item_effects)
 
     @staticmethod
     def extent(rows: Rows) -> tuple[float, float]:
@@ -84,6 +91,14 @@ class Baseline:
 
     def clip(self, predictions: np.ndarray) -> np.ndarray:
         return np.clip(predictions.astype(np.float64), self.low, self.high)
+
+
+def spread_of(parts: Iterable[np.ndarray]) -> float:
+    """The standard deviation of all the parts' values."""
+    sizes, means, spreads = np.array([(len(part), part.mean(), part.std()) for part in parts if len(part)]).T
+    if len(sizes) == 1:
+        return float(spreads[0])
+    return float(np.average(spreads**2 + (means - np.average(means, weights=sizes)) ** 2, weights=sizes) ** 0.5)
 
 
 def falls_back(history: Rows, targets: Rows) -> np.ndarray:

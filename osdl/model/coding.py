@@ -58,7 +58,19 @@ def sparse_code(
     eta: float = 0.5,
     iterations: int = ITERATIONS,
 ) -> np.ndarray:
-    """Users × atoms, from a dictionary (items × atoms) and ratings (users × items, NaN where not rated)."""
+    """Find users' codes under a dictionary of your own, by the paper's structured sparse coding.
+
+    Args:
+        D: the dictionary, as an array of items × atoms.
+        X: the ratings, as an array of users × items, with NaN where there is no rating.
+        structure: a `Toroid`, `Tree` or `Groups` with as many atoms as `D`.
+        kappa: the weight of the structured penalty.
+        eta: the penalty's exponent, between 0 and 2.
+        iterations: the rounds of reweighting.
+
+    Returns:
+        An array of users × atoms.
+    """
     coder = Coder(
         check_structure(structure),
         number("kappa", kappa, above=0),

@@ -7,11 +7,11 @@ import numpy as np
 from osdl.core.rows import Rows
 from osdl.metrics.rating import Errors
 from osdl.model.baseline import Baseline
+from osdl.model.blending import fit_blend
 from osdl.model.corrections.neighbours import Correction, weightings_of
 from osdl.model.dictionary import Dictionary
 from osdl.model.predictors.base import Predictor
 from osdl.model.predictors.blend import BlendPredictor
-from osdl.model.predictors.blending import fit_blend
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.selection import choose_correction, prefers_learned, scoring_users, weigh_learned
 from osdl.model.settings import CorrectionGrid, Settings

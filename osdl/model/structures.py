@@ -38,7 +38,12 @@ class Structure(ABC):
 
 @dataclass(frozen=True)
 class Toroid(Structure):
-    """Atoms on a side × side grid that wraps round, row by row. A group is all cells within `radius` of one."""
+    """Atoms on a square grid that wraps round, row by row. Each cell and those near it form a group.
+
+    Args:
+        side: the number of cells along each edge, so there are side² atoms.
+        radius: how far a group reaches from its cell, along each axis.
+    """
 
     side: int = 10
     radius: int = 4
@@ -67,7 +72,11 @@ class Toroid(Structure):
 
 @dataclass(frozen=True)
 class Tree(Structure):
-    """Atoms on a complete binary tree, breadth first. A group is a node with its descendants."""
+    """Atoms on a complete binary tree, breadth first. A group is a node with its descendants.
+
+    Args:
+        levels: the tree's depth, so there are 2^levels − 1 atoms.
+    """
 
     levels: int = 4
     kind: ClassVar[str] = "tree"
@@ -95,7 +104,9 @@ class Tree(Structure):
 class Groups(Structure):
     """Any groups of atoms, counted from 0, which may overlap.
 
-    `weights` has an entry for each group: one number for the whole group, or one for each of its atoms.
+    Args:
+        groups: a list of groups, each a list of atoms.
+        weights: an entry for each group: one number for the whole group, or one for each of its atoms. By default, 1.
     """
 
     groups: tuple[tuple[int, ...], ...]

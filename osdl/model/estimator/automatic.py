@@ -14,12 +14,12 @@ from osdl.core.rows import Rows
 from osdl.core.threads import single_threaded_blas
 from osdl.model import fitting
 from osdl.model.baseline import Baseline
+from osdl.model.blending import fit_blend
 from osdl.model.dictionary import Change
 from osdl.model.estimator.inputs import Training, named_columns
 from osdl.model.estimator.model import OSDL
 from osdl.model.predictors.base import Predictor
 from osdl.model.predictors.blend import BlendPredictor
-from osdl.model.predictors.blending import fit_blend
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.ranking.training import fit_ranker
 from osdl.model.settings import CorrectionGrid, Settings

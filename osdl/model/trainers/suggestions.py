@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from osdl.core.rows import Rows, spans
-from osdl.model.baseline import Baseline
+from osdl.core.rows import Rows
+from osdl.model.baseline import Baseline, spread_of
 from osdl.model.settings import Settings
 from osdl.model.structures import Structure, Toroid, Tree
 
@@ -18,7 +18,6 @@ VARIATIONAL_ROUNDS = 20
 MAX_BLENDED_RATINGS = 2_000_000
 # A variational training holds about atoms² / 2 numbers for each user and item. This many take 600 MB.
 MAX_MOMENTS = 150_000_000
-_WHOLE_RATINGS = 5_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,14 +35,12 @@ class Shape:
     def of(cls, train: Rows, baseline: Baseline) -> "Shape":
         counts, users = baseline.item_counts, int(np.count_nonzero(train.counts))
         density = train.size / users / len(counts)
-        parts = [train.span(span) for span in spans(train.starts, len(train), _WHOLE_RATINGS)]
-        variance = sum(part.size * float(baseline.centre(part, "bias").values.var()) for part in parts if part.size)
         return cls(
             users=users,
             items=len(counts),
             ratings=train.size,
             density=density,
-            noise=(variance / train.size) ** 0.5 or baseline.unit,
+            noise=spread_of(baseline.centre(block, "bias").values for block in train.blocks()) or baseline.unit,
             # The paper's step has no prior, and moves every item in every mini-batch: all must be rated often.
             long_tailed=bool(density < 0.1 or np.quantile(counts, 0.05) < 500),
         )
@@ -51,11 +48,11 @@ class Shape:
     @property
     def tree_levels(self) -> int:
         """Of the variational dictionary: about as many atoms as a user or an item has ratings, from 7 to 31."""
-        rows = self.users + self.items
-        levels = int(np.clip(round(log2(2 * self.ratings / rows)), 3, 5))
-        while levels > 3 and rows * 4**levels / 2 > MAX_MOMENTS:
-            levels -= 1
-        return levels
+        wanted = round(log2(self.ratings / (self.users + self.items) + 1) + 0.5)
+        return max((levels for levels in (4, 5) if levels <= wanted and self.affords(levels)), default=3)
+
+    def affords(self, levels: int) -> bool:
+        return levels <= 5 and (self.users + self.items) * 4**levels / 2 <= MAX_MOMENTS
 
 
 def auto_kappas(shape: Shape, structure: Structure, eta: float, ridge: float) -> list[float]:
@@ -82,6 +79,14 @@ def auto_values(axis: str, shape: Shape, ridge: float) -> list[Any]:
     if ridge:
         return [int(np.clip(ceil(200_000 / shape.users), 2, 8))]
     return [min(ceil(60_000 / shape.users), 8)]
+
+
+def variational_structures(shape: Shape) -> list[Structure]:
+    """For a sweep: the size that suits the data, and those on either side of it that are affordable."""
+    levels = shape.tree_levels
+    if not shape.long_tailed or shape.ratings > MAX_BLENDED_RATINGS:
+        return [Tree(levels)]
+    return [Tree(each) for each in (levels - 1, levels, levels + 1) if each <= levels or shape.affords(each)]
 
 
 def settings_to_blend(shape: Shape, seed: int) -> list[Settings]:

@@ -78,7 +78,7 @@ class Training:
                 self.rounds += 1
 
     def _shared_covariances(self) -> np.ndarray:
-        """The mean covariance at each level of count. Level 0 is the prior's, and an empty level takes the one below."""
+        """The mean covariance at each level of count. Level 0 has the prior, and an empty one that below it."""
         sums, counts = np.zeros((LEVELS, triangle_size(self.size))), np.zeros(LEVELS)
         for block in self.items.blocks:
             members = (count_levels(block.ratings.counts) == np.arange(LEVELS)[:, None]).astype(np.float32)
