@@ -2,6 +2,7 @@ import pytest
 from ratings import long_tailed
 
 import osdl
+from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest
 from osdl.evaluation.dataset import load_dataset
 from osdl.sweep.samplers.grid import expand
@@ -29,8 +30,9 @@ def spec_from(tmp_path, text, encoding="utf-8"):
 
 
 @pytest.fixture(scope="module")
-def splits(reference):
-    return load_dataset(reference.data).splits
+def splits(tmp_path_factory):
+    ingest(demo_ratings(users=1500, items=40, seed=2), shards := tmp_path_factory.mktemp("shards"))
+    return load_dataset(shards).splits
 
 
 def test_a_spec_expands_to_its_grid(tmp_path, splits):
@@ -64,6 +66,11 @@ def test_keys_of_later_releases_join_a_specs_identity_only_when_they_are_used(tm
         "ranking": True,
         "search": {"adaptive": 30, "per_generation": 4},
     }
+    sized = spec_from(tmp_path, "structures: Auto\nprior_ridge: [30, 3]")
+    assert sized.auto_structures and (sized.to_dict()["structures"], sized.to_dict()["prior_ridge"]) == (
+        "auto",
+        [3, 30],
+    )
     ranged = spec_from(tmp_path, "search: adaptive\nkappa: {log: [2^-14, 2]}\npasses: {linear: [1, 4]}").to_dict()
     assert (ranged["kappa"], ranged["passes"]) == ({"log": [2**-14, 2]}, {"linear": [1, 4]})
 
@@ -126,15 +133,18 @@ def test_the_presets(splits, tmp_path):
 
 
 def test_auto_follows_the_data(tmp_path):
+    def online_trials(shards):
+        return [each for each in expand(load_spec("quick"), load_dataset(shards).splits) if each.trainer == "online"]
+
     grids = []
     for scale in (1, 16):
         long_tailed(scale=scale).to_parquet(tmp_path / f"{scale}.parquet")
         ingest([tmp_path / f"{scale}.parquet"], tmp_path / str(scale))
-        grids.append(expand(load_spec("quick"), load_dataset(tmp_path / str(scale)).splits))
+        grids.append(online_trials(tmp_path / str(scale)))
     assert all(trial.ridge > 0 and trial.centering == "bias" and trial.passes > 1 for trial in grids[0])
     assert max(trial.ridge for trial in grids[1]) == pytest.approx(
         16 * max(trial.ridge for trial in grids[0]), rel=0.05
     )
     assert {trial.kappa for trial in grids[1]} == {64 * trial.kappa for trial in grids[0]}
     ingest(["demo"], tmp_path / "demo")
-    assert all(trial.ridge == 0 for trial in expand(load_spec("quick"), load_dataset(tmp_path / "demo").splits))
+    assert all(trial.ridge == 0 for trial in online_trials(tmp_path / "demo"))

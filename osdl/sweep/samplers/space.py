@@ -32,7 +32,7 @@ def _branches(grid: Sequence[Settings], axes: Sequence[str]) -> Any:
 
 
 class SearchSpace:
-    """`grid` is the spec's, with each range at its middle.
+    """`grid` is the spec's, with each range at its typical value.
 
     A point holds a value for each range, and a position for each list. Positions let `auto` lists differ from one
     structure to the next.
@@ -63,14 +63,14 @@ class SearchSpace:
 
     def _is_ranged(self, axis: str, branch: Mapping[Any, Any]) -> bool:
         """A trainer that has no use for an axis has its default there, and keeps it."""
-        return axis in self._ranges and self._ranges[axis].middle in branch
+        return axis in self._ranges and self._ranges[axis].typical in branch
 
     def settings_at(self, point: Mapping[str, Any]) -> Settings:
         branch, values = self._root, {}
         for axis in _AXES:
             if self._is_ranged(axis, branch):
                 values[axis] = self._ranges[axis].rounded(point[axis])
-                branch = branch[self._ranges[axis].middle]
+                branch = branch[self._ranges[axis].typical]
             else:
                 position = 0 if axis in self._ranges else point.get(axis, 0)
                 branch = list(branch.values())[position * len(branch) // self._widths[axis]]
@@ -82,10 +82,12 @@ class SearchSpace:
         for axis in _AXES:
             value, each = getattr(settings, axis), self._ranges.get(axis)
             if each and self._is_ranged(axis, branch) and each.low <= value <= each.high:
-                point[axis], value = value, each.middle
+                point[axis], value = value, each.typical
             elif value not in branch:
                 return None
             elif axis in self.distributions:
-                point[axis] = each.middle if each else -(-list(branch).index(value) * self._widths[axis] // len(branch))
+                point[axis] = (
+                    each.typical if each else -(-list(branch).index(value) * self._widths[axis] // len(branch))
+                )
             branch = branch[value]
         return point

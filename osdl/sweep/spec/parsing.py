@@ -31,8 +31,11 @@ AXES: dict[str, Any] = {
     "ridge": (0.0,),
     "passes": (1,),
     "trainer": ("online",),
+    "prior_ridge": (10.0,),
 }
-_CAN_BE_AUTO = ("kappa", "rho", "centering", "ridge", "passes", "trainer")
+_ADDED_AXES = ("trainer", "prior_ridge")
+_AUTO_STRUCTURES = (Toroid(10, 3), Toroid(10, 4), Tree(4), Tree(5))
+_CAN_BE_AUTO = ("kappa", "rho", "centering", "ridge", "passes", "trainer", "prior_ridge")
 _KEYS = (
     "structures", *AXES, "search", "correction", "blend", "ranking", "metric", "early_stopping", "finalists", "seed",
     "version",
@@ -49,7 +52,7 @@ class EarlyStopping:
 
 @dataclass(frozen=True)
 class Spec:
-    """An axis that is in `ranges` has that range's middle in `axes`. With no `adaptive`, the whole grid is tried."""
+    """An axis that is in `ranges` has a typical value in `axes`. With no `adaptive`, the whole grid is tried."""
 
     structures: tuple[Structure, ...]
     axes: dict[str, Any]
@@ -59,6 +62,7 @@ class Spec:
     seed: int
     name: str = field(default="sweep", compare=False)
     _: KW_ONLY
+    auto_structures: bool = False  # whether the grid may size structures to the data, in place of `structures`
     blend: bool = False
     ranking: bool = False
     adaptive: AdaptiveSearch | None = None
@@ -74,10 +78,10 @@ class Spec:
         It identifies a sweep, so a key that was added after the first release is left out at its default.
         """
         correction = self.correction
-        axes = {axis: values for axis, values in self.axes.items() if (axis, values) != ("trainer", AXES["trainer"])}
+        axes = {axis: values for axis, values in self.axes.items() if axis not in _ADDED_AXES or values != AXES[axis]}
         added = {"blend": self.blend, "ranking": self.ranking, "search": self.adaptive and self.adaptive.to_dict()}
         return {
-            "structures": sorted(structure.label for structure in self.structures),
+            "structures": AUTO if self.auto_structures else sorted(structure.label for structure in self.structures),
             **{axis: values if values == AUTO else sorted(values) for axis, values in axes.items()},
             **{axis: each.to_dict() for axis, each in self.ranges.items()},
             "correction.scheme": sorted(correction.schemes),
@@ -104,7 +108,13 @@ def _groups(value: Any) -> Groups:
     return Groups(members)  # type: ignore[arg-type]
 
 
+def _is_auto(value: Any, key: str) -> bool:
+    return [str(entry).strip().lower() for entry in listed(value, key)] == [AUTO]
+
+
 def _structures(value: Any) -> tuple[Structure, ...]:
+    if _is_auto(value, "structures"):
+        return _AUTO_STRUCTURES
     structures: list[Structure] = []
     for entry in listed(value, "structures"):
         entry = {entry: {}} if isinstance(entry, str) else entry
@@ -124,7 +134,7 @@ def _structures(value: Any) -> tuple[Structure, ...]:
 
 def _axis(name: str, value: Any) -> Any:
     entries = listed(value, name)
-    if name in _CAN_BE_AUTO and [str(entry).strip().lower() for entry in entries] == [AUTO]:
+    if name in _CAN_BE_AUTO and _is_auto(value, name):
         return AUTO
     if name == "trainer":  # the ridge trainer is asked for by a `ridge` above 0
         return tuple(dict.fromkeys(choice(name, entry, [x for x in TRAINERS if x != "ridge"]) for entry in entries))
@@ -183,7 +193,7 @@ def parse_spec(content: Any, name: str = "sweep") -> Spec:
             f"{next(iter(ranges))} is a range, which a grid cannot cover. Add `search: {{adaptive: 60}}`, "
             "or list the values in brackets."
         )
-    given |= {axis: each.middle for axis, each in ranges.items()}
+    given |= {axis: each.typical for axis, each in ranges.items()}
     spec = Spec(
         _structures(given["structures"]) if "structures" in given else (Toroid(), Tree()),
         {axis: _axis(axis, given[axis]) if axis in given else default for axis, default in AXES.items()},
@@ -192,6 +202,7 @@ def parse_spec(content: Any, name: str = "sweep") -> Spec:
         whole_number("finalists", parse_number(given.get("finalists", 2), "finalists"), 1),
         whole_number("seed", parse_number(given.get("seed", 0), "seed"), 0, 2**32 - 1),
         name,
+        auto_structures=_is_auto(given.get("structures"), "structures"),
         blend=_switch("blend", given.get("blend", False)),
         ranking=_switch("ranking", given.get("ranking", False)),
         adaptive=adaptive,

@@ -31,14 +31,17 @@ class Range:
     low: float
     high: float
     log: bool
+    default: float | None = None  # of the axis
 
     @property
     def is_whole(self) -> bool:
         return isinstance(self.low, int)
 
     @property
-    def middle(self) -> float:
-        return self.rounded(sqrt(self.low * self.high) if self.log else (self.low + self.high) / 2)
+    def typical(self) -> float:
+        """Stands for the range in a grid. It is never the default, which marks an axis that a trainer ignores."""
+        middle = self.rounded(sqrt(self.low * self.high) if self.log else (self.low + self.high) / 2)
+        return next(value for value in (middle, self.high, self.low) if value != self.default)
 
     def rounded(self, value: float) -> float:
         """To three digits, which a person can read and type again."""
@@ -62,7 +65,7 @@ def parse_search(value: Any) -> AdaptiveSearch | None:
 
 
 def parse_range(axis: str, value: dict[str, Any]) -> Range:
-    if isinstance(getattr(Settings(), axis), str):
+    if isinstance(default := getattr(Settings(), axis), str):
         raise OsdlError(f"{axis} is not a number, so it cannot have a range. List its values in brackets.")
     given = mapping(value, axis, ("log", "linear"))
     ends = parse_numbers(next(iter(given.values())), axis) if len(given) == 1 else []
@@ -73,4 +76,4 @@ def parse_range(axis: str, value: dict[str, Any]) -> Range:
     low, high = (getattr(Settings(**{axis: end}), axis) for end in ends)  # type: ignore[arg-type]
     if "log" in given and low <= 0:
         raise OsdlError(f"{axis}: a log range cannot start at 0. Start it higher, or write {{linear: [0, {high:g}]}}.")
-    return Range(low=low, high=high, log="log" in given)
+    return Range(low=low, high=high, log="log" in given, default=default)
