@@ -1,11 +1,13 @@
 """From streams of ratings to tables of whole users, in which each pair appears once and has its split."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
@@ -42,18 +44,15 @@ class Splitter:
     def batches(self) -> Iterator[pa.Table]:
         """Every stream's rows, each with the part that it came as."""
         for part, stream in self._streams.items():
-            earlier_sources, untimed, rows, first_untimed = len(self.report.sources), 0, 0, ""
+            earlier_sources, times = len(self.report.sources), _Times()
             for batch in stream.batches():
-                rows, untimed = rows + len(batch), untimed + batch["time"].null_count
-                if untimed and not first_untimed:
-                    row = int(batch["time"].is_null().to_numpy().argmax())
-                    first_untimed = _place(stream.report, batch, row)
+                times.add(batch, stream.report)
                 sources = pa.array(batch["source"].to_numpy() + np.int32(earlier_sources))
                 batch = batch.set_column(batch.column_names.index("source"), "source", sources)
                 yield batch.append_column("split", pa.array(np.full(len(batch), SPLITS.index(part), np.int8)))
-            self._timed |= untimed < rows
-            if part == "train" and self._split.by_time and untimed:
-                raise self._no_times(stream.report, untimed, rows, first_untimed)
+            self._timed |= times.absent < times.rows
+            if part == "train" and self._split.by_time:
+                times.check(f"--split {self._split.method}", stream.report.sources[0].name)
             self.report.sources += stream.report.sources
             self.report.dropped.update(stream.report.dropped)
             for note in stream.report.notes:
@@ -110,17 +109,39 @@ class Splitter:
                 "the two, or give all the files as sources and let osdl split them."
             )
 
-    def _no_times(self, report: Report, untimed: int, rows: int, first: str) -> OsdlError:
-        needs = f"--split {self._split.method} needs the time of every rating"
-        if untimed < rows:
-            return OsdlError(
-                f"{needs}, but {untimed:,} of {rows:,} have none, the first at {first}. "
-                "Fill in their times or take them out, or use --split random."
+
+@dataclass
+class _Times:
+    """What is seen of a stream's times."""
+
+    rows: int = 0
+    absent: int = 0
+    first_absent: str = ""
+    ends: set[int] = field(default_factory=set)
+
+    def add(self, batch: pa.Table, report: Report) -> None:
+        self.rows, self.absent = self.rows + len(batch), self.absent + batch["time"].null_count
+        if self.absent and not self.first_absent:
+            self.first_absent = _place(report, batch, int(batch["time"].is_null().to_numpy().argmax()))
+        if not self.absent and len(self.ends) < 2:
+            self.ends.update(pc.min_max(batch["time"].cast(pa.int64())).as_py().values())
+
+    def check(self, flag: str, source: str) -> None:
+        if self.absent == self.rows:
+            raise OsdlError(
+                f"{flag} needs the time of every rating, but there are no times in {source}. "
+                "Name their column with --time-column, or use --split random."
             )
-        return OsdlError(
-            f"{needs}, but there are no times in {report.sources[0].name}. "
-            "Name their column with --time-column, or use --split random."
-        )
+        if self.absent:
+            raise OsdlError(
+                f"{flag} needs the time of every rating, but {self.absent:,} of {self.rows:,} have none, the first at "
+                f"{self.first_absent}. Fill in their times or take them out, or use --split random."
+            )
+        if len(self.ends) < 2:
+            raise OsdlError(
+                f"{flag} needs times that differ, but every rating in {source} has the same one. "
+                "Name another column with --time-column, or use --split random."
+            )
 
 
 def _place(report: Report, table: pa.Table, row: int) -> str:

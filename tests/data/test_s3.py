@@ -87,3 +87,27 @@ def test_errors_hold_no_credentials(client, ratings_file, target):
         ingest([ratings_file], target)
     assert KEY not in str(caught.value)
     assert SECRET not in str(caught.value)
+
+
+def test_a_missing_bucket_and_a_single_object_are_not_empty_folders(ratings, ratings_file, uri, tmp_path):
+    with pytest.raises(OsdlError, match="there is no bucket 'no-such-bucket'"):
+        read_manifest("s3://no-such-bucket/x")
+    S3Folder(uri).write("ratings.csv", ratings_file.read_bytes())
+    raw = f"{uri}/ratings.csv"
+    with pytest.raises(OsdlError, match="is a file, not a folder of shards"):
+        read_manifest(raw)
+    with pytest.raises(OsdlError, match="is a file"):
+        ingest([ratings_file], raw)
+    assert S3Folder(uri).names() == ["ratings.csv"]
+
+
+def test_raw_files_are_prepared_again_when_they_change(ratings, ratings_file, uri, tmp_path):
+    def prepared():
+        return prepare([f"{uri}/ratings.csv"], tmp_path / "cache", say=print)
+
+    S3Folder(uri).write("ratings.csv", ratings_file.read_bytes())
+    first = prepared()
+    assert prepared() == first
+    assert read_manifest(first).fingerprint == ingest([ratings_file], tmp_path / "local").fingerprint
+    S3Folder(uri).write("ratings.csv", ratings[1:].to_csv(index=False).encode())
+    assert read_manifest(prepared()).ratings == len(ratings) - 1
