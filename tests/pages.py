@@ -1,0 +1,54 @@
+"""Running the examples on the docs' pages."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from osdl.data.demo import demo_ratings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [str(page.relative_to(ROOT)) for glob in ("*.md", "data/*.md", "docs/*.md") for page in sorted(ROOT.glob(glob))]
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return [(language, code) for language, code in found if language in languages]
+
+
+def write_films(folder):
+    """Made-up ratings.csv and movies.csv, with the columns of MovieLens."""
+    ratings = demo_ratings(users=300, items=400).sample(frac=0.15, random_state=0)
+    ratings = pd.DataFrame(
+        {
+            "userId": ratings["user"].astype(int),
+            "movieId": ratings["item"].astype(int),
+            "rating": np.ceil(ratings["rating"].rank(pct=True) * 10) / 2,
+            "timestamp": 1_500_000_000 + 600 * np.arange(len(ratings)),
+        }
+    )
+    ratings.to_csv(folder / "ratings.csv", index=False)
+    films = pd.DataFrame({"movieId": range(1, 401)})
+    films.assign(title="Film " + films["movieId"].astype(str), genres="Drama").to_csv(
+        folder / "movies.csv", index=False
+    )
+
+
+def run_examples(page, folder, **settings):
+    """Python blocks in one process, and shell blocks between them, in the page's order. Returns what they print."""
+    steps = [
+        code if language == "python" else f"__import__('subprocess').run(['sh', '-ec', {code!r}], check=True)"
+        for language, code in blocks(page, "python", "sh")
+    ]
+    assert steps
+    write_films(folder)
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"} | settings
+    done = subprocess.run(
+        [sys.executable, "-u", "-c", "\n".join(steps)], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
