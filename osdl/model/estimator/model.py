@@ -131,9 +131,9 @@ class OSDL(Parameters, Attributes, Lists):
             if self._state is None:
                 return self.fit(more, validation, y=y)
             state = self.state_
-            if len((entries := entries_for(state, more, "more", y=y, allow_empty=True)).values):
-                entries.warn_of_repeats(entries.own_rows(), "more")
-                entries.warn_of_blanks("more")
+            if len((entries := entries_for(state, more, "the update", y=y, allow_empty=True)).values):
+                entries.warn_of_repeats(entries.own_rows(), "the update")
+                entries.warn_of_blanks("the update")
                 state = updated_within_scale(state, entries)
             if validation is not None:
                 held_out = entries_for(state, validation, "validation")

@@ -31,7 +31,7 @@ def check_training_ratings(parts: dict[str, Entries], scale: Scale) -> None:
     if (stray := tally.stray()) and not (scale and scale[0] <= stray.value <= scale[1]):
         name, entries = next(part for part in parts.items() if stray.value in part[1].values)
         first = int(np.argmax(entries.values == stray.value))
-        raise OsdlError(f"{entries.describe(first, name)}, and {stray.reason}. {advice}")
+        raise OsdlError(f"{entries.describe(first, name)}. {stray.reason.capitalize()}. {advice}")
     if scale:
         warn(
             f"{outside:,} of the ratings in {names} are outside the given scale of {scale[0]:g} to {scale[1]:g}. "
