@@ -18,7 +18,8 @@ from osdl.model.corrections.neighbours import score_corrections, weightings_of
 from osdl.model.kernels.warming import load_kernels
 from osdl.model.settings import CorrectionGrid, Settings
 from osdl.sweep.pruning import scoring_points
-from osdl.sweep.trial import TRAINED, Outcome, Record
+from osdl.sweep.trial import TRAINED, Record
+from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import Segment, SegmentRunner
 
 TOROID, KAPPA = osdl.Toroid(10, 4), 2**-10
@@ -76,10 +77,10 @@ def whole_job(frames: Frames) -> None:
 
 def trial_seconds(splits: Splits, repeats: int) -> float:
     points = scoring_points(Settings(), len(splits.train), None)
-    segment = Segment(settings=Settings(TOROID, KAPPA), points=points, so_far=Outcome(Record("benchmark")))
+    segment = Segment(settings=Settings(TOROID, KAPPA), points=points, record=Record("benchmark"))
     with environment(ONE_THREAD), threadpool_limits(1):
-        outcome, seconds = timed(partial(SegmentRunner(splits, CorrectionGrid(), 0).run, segment), repeats)
-    assert outcome.record.state == TRAINED, outcome.record.error
+        record, seconds = timed(partial(SegmentRunner(splits, CorrectionGrid(), 0).run, segment, JobFiles()), repeats)
+    assert record.state == TRAINED, record.error
     return seconds
 
 

@@ -3,59 +3,26 @@
 import shlex
 from typing import Any
 
+from osdl.evaluation.text import describe_evaluation
 from osdl.sweep.progress import duration, trial_count
+from osdl.sweep.results.display import headline, leaderboard_table, notes
 from osdl.tracking.workspace import Workspace
 
 
+def _bytes(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"
+
+
 def describe_plan(plan: dict[str, Any]) -> str:
-    return (
-        f"{plan['name']}: {trial_count(plan['trials'])}, {plan['configurations']:,} configurations.\n"
-        f"Estimated time: about {duration(plan['estimated_seconds'])} on this machine's {plan['cores']} cores."
-    )
-
-
-def _table(result: dict[str, Any]) -> list[str]:
-    columns = [f"val_{result['metric']}", "test_rmse", "test_mae"]
-    entries = [
-        (
-            f"{rank:>2}",
-            entry,
-            f"{entry['trial']} {entry['params']['scheme']}"
-            + f" β={entry['params']['beta']:g}" * (entry["params"]["beta"] > 0),
-        )
-        for rank, entry in enumerate(result["leaderboard"], 1)
+    workers = f"{plan['workers']} worker{'s' * (plan['workers'] != 1)}"
+    lines = [
+        f"{plan['name']}: {trial_count(plan['trials'])}, {plan['configurations']:,} configurations.",
+        f"Estimated time: about {duration(plan['estimated_seconds'])} on this machine's {plan['cores']} cores.",
+        f"Estimated memory: {_bytes(plan['estimated_memory_bytes'])} in all, "
+        f"with {workers} of {_bytes(plan['estimated_worker_memory_bytes'])}.",
+        f"Estimated disk: {_bytes(plan['estimated_disk_bytes'])} in the workspace.",
     ]
-    entries += [
-        ("  ", result["baselines"][key], label)
-        for key, label in (("bias", "bias baseline"), ("item_mean", "item-mean baseline"))
-    ]
-    titles = (f"{split} {metric.upper()}" for split, metric in (column.split("_") for column in columns))
-    header = f" #{''.join(f'{title:>11}' for title in titles)}  trial"
-    return [
-        header,
-        *(
-            f"{rank}{''.join(f'{entry[column]:11.4f}' for column in columns)}  {label}"
-            for rank, entry, label in entries
-        ),
-    ]
-
-
-def _notes(result: dict[str, Any]) -> list[str]:
-    notes, metric = [], f"val_{result['metric']}"
-    if result["synthetic"]:
-        notes.append("These ratings are synthetic, so the figures say nothing about real data.")
-    if result["failed"]:
-        notes.append(
-            f"{trial_count(result['failed'])} FAILED ({result['diverged']} of them diverged). MLflow has their errors:"
-        )
-        notes += [f"  {error}" for error in result["errors"]]
-    if not result["beats_bias_baseline"]:
-        notes.append(
-            f"No trial beats the bias baseline on validation ({result['best'][metric]:.4f} against "
-            f"{result['baselines']['bias'][metric]:.4f}). These ratings may hold little beyond biases; "
-            "if this spec has no `auto` values, try `quick`."
-        )
-    return notes
+    return "\n".join([*lines, *(f"Warning: {each}" for each in plan["warnings"])])
 
 
 def describe_result(result: dict[str, Any]) -> str:
@@ -71,11 +38,14 @@ def describe_result(result: dict[str, Any]) -> str:
         flag = argument = ""
     model_uri = result["best"]["model_uri"]
     lines = [
-        f"\n{result['name']}: {trial_count(result['trials'])}, {result['stopped_early']:,} stopped early, "
-        f"{result['failed']:,} failed, in {duration(result['seconds']['total'])}\n",
-        *_table(result),
+        f"\n{headline(result)}\n",
+        *(
+            f"{rank:>2}{''.join(f'{figure:>11}' for figure in figures)}  {label}"
+            for rank, *figures, label in leaderboard_table(result)
+        ),
         "",
-        *_notes(result),
+        *([f"The winner, on {describe_evaluation(result['evaluation'])}", ""] if "evaluation" in result else []),
+        *notes(result),
         f"Compare the runs:  osdl ui{flag}",
         f"Write the report:  osdl report {shlex.quote(result['name'])}{flag}",
         f"Load the winner:   osdl.load({model_uri!r}{argument})",

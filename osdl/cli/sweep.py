@@ -1,17 +1,20 @@
 """`osdl sweep`."""
 
 import signal
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from osdl.cli.flags import with_flag_groups
 from osdl.cli.options import JsonOption, TrackingOption, WorkspaceOption
 from osdl.cli.output import print_json, say
 from osdl.cli.reading import with_read_options
+from osdl.cli.splitting import SplitFlags
 from osdl.data.readers.options import ReadOptions
 
 
 @with_read_options
+@with_flag_groups(SplitFlags)
 def sweep(
     spec: Annotated[
         str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper) or a YAML file.")
@@ -30,25 +33,50 @@ def sweep(
     refit: Annotated[
         bool, typer.Option("--refit", help="Also train the winner on all ratings, as NAME@refit.")
     ] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only print the size and the likely time.")] = False,
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Also make the winner the next version of this model, and its @best."),
+    ] = None,
+    extend: Annotated[
+        bool, typer.Option("--extend", help="Widen the grid of the sweep with this name, and train only what is new.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only print the size and the likely time, memory and disk.")
+    ] = False,
     wait: Annotated[
         float,
         typer.Option(metavar="SECONDS", envvar="OSDL_WAIT", min=0, help="How long to wait for a usable CPU."),
     ] = 60,
     as_json: JsonOption = False,
     *,
+    split: SplitFlags,
     options: ReadOptions,
 ) -> None:
-    """Search for the best model, and register it in MLflow. The same command resumes a stopped sweep."""
+    """Search for the best model, and register it in MLflow. The same command resumes a stopped sweep.
+
+    --json prints the result of osdl.run_sweep, whose main keys are name, best, leaderboard, evaluation and baselines.
+    With --dry-run its keys are name, dataset, trials, configurations, cores, workers, estimated_seconds,
+    estimated_memory_bytes, estimated_worker_memory_bytes, estimated_disk_bytes and warnings.
+    """
     try:
         from osdl.cli.summary import describe_plan, describe_result
         from osdl.sweep.api import plan_sweep, run_sweep
 
+        common: dict[str, Any] = {"name": name, "model": model, "split": split.options(), "options": options}
         if dry_run:
-            result = plan_sweep(spec, data, options=options)
+            result = plan_sweep(spec, data, **common)
         else:
-            places = {"name": name, "workspace": workspace, "address": address, "tracking_uri": tracking_uri}
-            result = run_sweep(spec, data, **places, refit=refit, wait=wait, options=options)  # type: ignore[arg-type]
+            result = run_sweep(
+                spec,
+                data,
+                workspace=workspace,
+                address=address,
+                tracking_uri=tracking_uri,
+                refit=refit,
+                extend=extend,
+                wait=wait,
+                **common,
+            )
     except KeyboardInterrupt as interrupt:
         say("\nStopped. Finished work is kept: run the same command again to resume.")
         raise typer.Exit(128 + getattr(interrupt, "signal_number", signal.SIGINT)) from None

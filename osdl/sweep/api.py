@@ -2,30 +2,38 @@
 
 import os
 import re
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
 from osdl.core.errors import OsdlError
-from osdl.core.threads import usable_cores
+from osdl.core.threads import usable_cores, usable_memory
 from osdl.data.readers import ReadOptions
 from osdl.data.shards import Manifest, read_manifest
 from osdl.data.sources import prepare
+from osdl.data.splitting import SplitOptions
 from osdl.evaluation.dataset import load_dataset
-from osdl.sweep.coordinator import Sweep
-from osdl.sweep.cost import estimate_seconds
+from osdl.sweep import cost
+from osdl.sweep.coordinator import coordinate
 from osdl.sweep.interrupts import Interrupts
+from osdl.sweep.isolation import coordinate_apart
+from osdl.sweep.progress import sayer
+from osdl.sweep.ray_tune.connection import would_listen_on_network
+from osdl.sweep.request import Request
+from osdl.sweep.results.display import SweepResult
 from osdl.sweep.samplers import sampler_for
 from osdl.sweep.spec import Spec, load_spec
+from osdl.tracking.client import preload
+from osdl.tracking.winners import check_model_name
 from osdl.tracking.workspace import Workspace
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any] | Spec
-DataSource = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 DEFAULT_WAIT_SECONDS = 60.0
+_WORKERS_SHARE_OF_MEMORY = 0.7  # Ray keeps the rest for its object store
 
 
 def check_name(name: str) -> str:
@@ -41,80 +49,178 @@ def default_name(manifest: Manifest, spec: Spec) -> str:
     return re.sub(r"[^\w.+-]+", "-", f"{manifest.name}-{spec.name}")[:100].strip(".+-")
 
 
-def _sayer(quiet: bool) -> Callable[[str], None]:
-    return lambda message: None if quiet else print(message, file=sys.stderr, flush=True)
+def _split_options(split: str | SplitOptions | None, **others: Any) -> SplitOptions:
+    whole = split if isinstance(split, SplitOptions) else SplitOptions(method=split)
+    return replace(whole, **{name: value for name, value in others.items() if value is not None})
 
 
-def _shards(data: DataSource, folder: Path, spec: Spec, options: ReadOptions | None, quiet: bool) -> str:
-    sources = [data] if isinstance(data, str | os.PathLike) else data
-    return prepare(
-        [os.fspath(each) for each in sources] if sources else None,
-        folder,
-        seed=spec.seed,
-        options=options,
-        say=_sayer(quiet),
-    )
+def _check_names(name: str | None, model: str | None) -> None:
+    if name is not None:
+        check_name(name)
+    if model is not None:
+        check_model_name(model)
 
 
 def plan_sweep(
     spec: SpecSource = "quick",
-    data: DataSource = None,
+    data: Any = None,
     *,
+    name: str | None = None,
+    model: str | None = None,
+    split: str | SplitOptions | None = None,
     options: ReadOptions | None = None,
     quiet: bool = False,
 ) -> dict[str, Any]:
-    """The size of a sweep, and its likely time on this machine. It starts nothing and leaves nothing behind."""
+    """The size of a sweep, and what it is likely to need on this machine. It starts nothing and leaves nothing behind.
+
+    Args:
+        spec: As for `run_sweep`.
+        data: As for `run_sweep`.
+        name: As for `run_sweep`. It is only checked.
+        model: As for `run_sweep`. It is only checked.
+        split: As for `run_sweep`.
+        options: As for `run_sweep`.
+        quiet: Print nothing.
+
+    Returns:
+        A dict with these keys.
+
+        name: The sweep's name.
+        dataset: The data set's name.
+        trials: How many dictionaries are trained.
+        configurations: The trials times the corrections that each is scored with.
+        cores: How many cores this process may use.
+        workers: How many workers those cores and the machine's memory allow.
+        estimated_seconds: The likely time, from a short probe.
+        estimated_memory_bytes: The likely memory of all processes together.
+        estimated_worker_memory_bytes: That of one worker.
+        estimated_disk_bytes: The most that the workspace is likely to grow by.
+        warnings: Sentences about anything odd in the ratings.
+    """
     spec = load_spec(spec)
+    _check_names(name, model)
     with tempfile.TemporaryDirectory(prefix="osdl-plan-") as folder:
-        location = _shards(data, Path(folder), spec, options, quiet)
+        location = prepare(
+            data, Path(folder), seed=spec.seed, options=options, split=_split_options(split), say=sayer(quiet)
+        )
         manifest, splits = read_manifest(location), load_dataset(location).splits
-    sampler, cores = sampler_for(spec, splits), usable_cores()
+        shards = sum(file.stat().st_size for file in Path(folder).rglob("*.parquet"))
+    sampler, size, cores = sampler_for(spec, splits), cost.Size.of(splits), usable_cores()
     trials = list(islice(cycle(sampler.propose([])), sampler.expected_trials))  # later generations are like the first
+    each = cost.worker_memory(spec, trials, size)
+    workers = max(1, min(cores, len(trials), int(_WORKERS_SHARE_OF_MEMORY * usable_memory() / each)))
     return {
-        "name": default_name(manifest, spec),
+        "name": name or default_name(manifest, spec),
         "dataset": manifest.name,
         "trials": len(trials),
         "configurations": len(trials) * spec.correction.size,
         "cores": cores,
-        "estimated_seconds": round(estimate_seconds(spec, trials, splits, cores)),
+        "workers": workers,
+        "estimated_seconds": round(cost.estimate_seconds(spec, trials, splits, workers)),
+        "estimated_memory_bytes": cost.sweep_memory(each, workers, size),
+        "estimated_worker_memory_bytes": each,
+        "estimated_disk_bytes": shards + cost.sweep_disk(spec, trials, size),
+        "warnings": cost.data_warnings(splits),
     }
 
 
 def run_sweep(
     spec: SpecSource = "quick",
-    data: DataSource = None,
+    data: Any = None,
     *,
     name: str | None = None,
     workspace: str | os.PathLike[str] | None = None,
     address: str | None = None,
     tracking_uri: str | None = None,
     refit: bool = False,
+    model: str | None = None,
+    extend: bool = False,
+    split: str | SplitOptions | None = None,
+    fractions: Any = None,
+    test: Any = None,
+    validation: Any = None,
     wait: float = DEFAULT_WAIT_SECONDS,
     options: ReadOptions | None = None,
     quiet: bool = False,
 ) -> dict[str, Any]:
-    """What `osdl sweep` does, with the same arguments. Returns what `--json` prints."""
-    began, spec = time.monotonic(), load_spec(spec)
-    if name is not None:
-        check_name(name)
-    with Interrupts() as interrupts:
-        home = Workspace(workspace).create()
-        location = _shards(data, home.data, spec, options, quiet)
-        manifest = read_manifest(location)
-        name = name or default_name(manifest, spec)
-        uri = tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or home.tracking_uri
-        address = address or os.environ.get("RAY_ADDRESS")
-        sweep = Sweep(
-            name=name,
-            spec=spec,
-            location=location,
-            manifest=manifest,
-            workspace=home,
-            tracking_uri=uri,
-            address=None if address == "local" else address,
-            wait=wait,
-            say=_sayer(quiet),
-            quiet=quiet,
-        )
-        with sweep.journal.locked():
-            return sweep.run(interrupts, refit, began)
+    """Search for the best model on Ray Tune, record every trial in MLflow, and register the winner.
+
+    The same call resumes a sweep that was stopped, and returns the result of one that has finished.
+
+    Args:
+        spec: What to search: a preset (`quick`, `best` or `paper`), a YAML file, or a dict with the same keys.
+        data: The ratings: a pandas, Polars or Arrow frame, a file or a list of files, shards, `jester` or `demo`.
+        name: Names the experiment and the registered model. By default it joins the data's name and the spec's.
+        workspace: The folder for MLflow's database, the shards and the sweep's progress.
+        address: A running Ray cluster, as `auto` or `HOST:PORT`. Without one, Ray is started on this machine.
+        tracking_uri: An MLflow other than the workspace's.
+        refit: Also train the winner on all ratings, as `models:/NAME@refit`.
+        model: Also register the winner as the next version of this name, and move its `@best` and `@previous`.
+        extend: Let the spec be wider than it was under this name, and train only the new trials.
+        split: How to hold ratings out: `random`, `time` or `user-time`, or a `SplitOptions`.
+        fractions: The shares of training, validation and test, such as `(80, 10, 10)`.
+        test: Test ratings of your own, as a file or a frame.
+        validation: Validation ratings of your own, to go with `test`.
+        wait: How many seconds to wait for a cluster that has no usable CPU.
+        options: A `ReadOptions`, which says how to read the ratings.
+        quiet: Print no progress.
+
+    Returns:
+        What `osdl sweep --json` prints: a dict of plain values, which a notebook shows as tables.
+
+        name: The sweep's name.
+        best: The winner: its `model_uri`, `version`, `run_id`, `trial` (a label), `params`, `val_rmse`, `val_mae`,
+            `test_rmse`, `test_mae` and `test_gap`. A blend has the `params` of its heaviest member.
+        leaderboard: The ten best single trials, in the same form. Of the first five, `test_gap` is the test error
+            less that of the first, followed by the ends of its 95% interval.
+        blend: Only if trials were blended: its `run_id`, its errors, its `members` with their weights, and whether
+            it `won`.
+        evaluation: The winner's measures on the test ratings, as `osdl.evaluate` gives them.
+        baselines: The errors of the `bias` and `item_mean` baselines.
+        beats_bias_baseline: Whether the winner does so on the validation ratings.
+        refit: Only after `refit`: that model's `model_uri`, `version` and `run_id`.
+        metric: What ranked the trials, `rmse` or `mae`.
+        trials: How many trials there were.
+        configurations: The trials times the corrections that each was scored with.
+        stopped_early: How many trials were stopped at a rung.
+        failed: How many trials raised an error or diverged.
+        diverged: How many of those diverged.
+        errors: Up to three of their messages.
+        warnings: Sentences about anything odd in the ratings.
+        legs: How many segments of trials the workers ran.
+        coding_share: The work done, as a share of what it would be with no early stopping.
+        seconds: The `total` time, the time `until_winner` was registered, that of the `search` and of the
+            `final_stages`, and the trials' processor time as `work`.
+        edition: How many times the sweep has been extended.
+        dataset: The data set's name.
+        fingerprint: A digest of the ratings and their split.
+        synthetic: Whether the ratings were generated.
+        experiment_id: The MLflow experiment.
+        tracking_uri: Where MLflow is, without any password.
+        workspace: The workspace's path.
+    """
+    began, spec, say = time.monotonic(), load_spec(spec), sayer(quiet)
+    _check_names(name, model)
+    split = _split_options(split, fractions=fractions, test=test, validation=validation)
+    home = Workspace(workspace).create()
+    preload()
+    with Interrupts():
+        location = prepare(data, home.data, seed=spec.seed, options=options, split=split, say=say)
+    manifest, address = read_manifest(location), address or os.environ.get("RAY_ADDRESS")
+    request = Request(
+        name=name or default_name(manifest, spec),
+        spec=spec,
+        location=location,
+        manifest=manifest,
+        workspace=home,
+        tracking_uri=tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or home.tracking_uri,
+        address=None if address == "local" else address,
+        wait=wait,
+        refit=refit,
+        extend=extend,
+        model_name=model,
+        quiet=quiet,
+        began=began,
+    )
+    is_apart = request.address is None and would_listen_on_network()
+    return SweepResult(coordinate_apart(request) if is_apart else coordinate(request))

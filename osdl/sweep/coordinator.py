@@ -1,189 +1,240 @@
-"""Coordinating one named sweep: its journal, its search on Ray, and its results into MLflow."""
+"""Coordinating one named sweep: what is left to do, and starting and ending Ray and MLflow around it."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from osdl.data.shards import Manifest
+from osdl.data.store import is_s3
 from osdl.evaluation.dataset import Dataset, load_dataset
-from osdl.loading import load
 from osdl.model.kernels.warming import load_kernels
-from osdl.model.settings import Settings
+from osdl.sweep.background import in_background
+from osdl.sweep.cost import Size, data_warnings, worker_memory
 from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.journal import Journal
-from osdl.sweep.progress import SweepProgress, trial_count
-from osdl.sweep.ray_tune.connection import check_address, ray_runtime
-from osdl.sweep.results import summary
-from osdl.sweep.results.mlflow_runs import trial_run
-from osdl.sweep.samplers import Sampler, sampler_for
+from osdl.sweep.plan import check_plan, extend_plan, spec_as_begun
+from osdl.sweep.progress import SweepProgress, describe_start, sayer
+from osdl.sweep.ray_tune.connection import RayConnection
+from osdl.sweep.request import Request
+from osdl.sweep.results.recorder import Recorder, stage_key
+from osdl.sweep.samplers import sampler_for
 from osdl.sweep.scheduler import Scheduler
-from osdl.sweep.spec import Spec
-from osdl.sweep.trial import TRAINED, Record
-from osdl.tracking.client import connected, create_database, redact
-from osdl.tracking.experiment import Experiment, RunContent, differences, refuse_changes
-from osdl.tracking.registry import register
+from osdl.sweep.search import Search, refit_stage
+from osdl.sweep.stages import Stages, stored_result
+from osdl.sweep.worker.jobs import JobQueue
+from osdl.tracking.client import connected, create_database
+from osdl.tracking.experiment import Experiment
+from osdl.tracking.faults import redact
+from osdl.tracking.runs import DataLink
 from osdl.tracking.upload_queue import UploadQueue
-from osdl.tracking.workspace import Workspace
+from osdl.tracking.winners import check_finished, promote_version
 
 
-@dataclass(frozen=True, kw_only=True)
-class Sweep:
-    name: str
-    spec: Spec
-    location: str
-    manifest: Manifest
-    workspace: Workspace
-    tracking_uri: str
-    address: str | None
-    wait: float
-    say: Callable[[str], None]
-    quiet: bool
+def coordinate(request: Request) -> dict[str, Any]:
+    journal = Journal(request.workspace.sweeps / request.name)
+    with Interrupts() as interrupts, journal.locked():
+        if not request.extend and (spec := spec_as_begun(request.spec, journal)) != request.spec:
+            sayer(request.quiet)(
+                f"'{request.name}' began with an earlier version of the preset '{spec.name}', and keeps it. "
+                "Give another --name to use today's."
+            )
+            request = replace(request, spec=spec)
+        return Coordinator(request, journal, interrupts).run()
 
-    @cached_property
-    def journal(self) -> Journal:
-        return Journal(self.workspace.sweeps / self.name)
 
-    @cached_property
-    def dataset(self) -> Dataset:
-        return load_dataset(self.location)
+class Coordinator:
+    def __init__(self, request: Request, journal: Journal, interrupts: Interrupts) -> None:
+        self.request, self.journal, self.interrupts, self.say = request, journal, interrupts, sayer(request.quiet)
+        self.ray = RayConnection(request.address)
+        self.is_extension = check_plan(request.name, journal, request.planned_identity, extend=request.extend)
+        self.edition = (journal.read("plan") or {}).get("edition", 0) + self.is_extension
+        self._loading: Future[Dataset] | None = None
+        self._progress: SweepProgress | None = None
 
-    @property
-    def _tracks_in_workspace(self) -> bool:
-        database = self.tracking_uri.removeprefix("sqlite:///")
-        return database != self.tracking_uri and Path(database).resolve() == self.workspace.database
+    def run(self) -> dict[str, Any]:
+        request = self.request
+        has_database = request.workspace.database.exists() or not request.tracks_in_workspace
+        stored = self.journal.read("result") if has_database else None
+        result = stored if stored and stored.get("edition", 0) == self.edition else None
+        wants_refit = request.refit and "refit" not in (result or {})
+        with closing(self.ray):
+            if result is None or wants_refit:
+                self._start_early(wants_refit or not stored_result(stage_key("winner", self.edition), self.journal))
+            if request.tracks_in_workspace:
+                create_database(request.workspace)
+            with connected(request.tracking_uri) as client:
+                if result:
+                    check_finished(client, request.name, result)
+                if result is None or wants_refit:
+                    result = self._do_the_rest(client, result, stored)
+                else:
+                    self.say(f"The sweep '{request.name}' has already finished.")
+                if request.model_name:
+                    uri = f"models:/{request.name}/{result['best']['version']}"
+                    result["best"] |= promote_version(client, uri, request.model_name)
+        self.journal.drop_trials()
+        return {**result, "tracking_uri": redact(request.tracking_uri), "workspace": str(request.workspace.root)}
 
-    @property
-    def _identity(self) -> dict[str, Any]:
-        return {"the data fingerprint": self.manifest.fingerprint, **self.spec.to_dict()}
+    def _start_early(self, needs_ray: bool) -> None:
+        """Ray's processes start while the ratings and the kernels load."""
 
-    @property
-    def _tags(self) -> dict[str, str]:
-        manifest = self.manifest
-        return {
+        def load() -> Dataset:
+            dataset = load_dataset(self.request.location)
+            load_kernels(self.say)  # any that must be compiled are compiled once, and not by every worker
+            return dataset
+
+        self._loading = in_background(load)
+        if is_s3(self.request.location):
+            self._loading.result()  # credentials may be in the home folder, which is another while Ray starts
+        if needs_ray:
+            self._open_ray()
+
+    def _open_ray(self) -> None:
+        self.ray.open()
+        self.interrupts.reclaim()
+
+    def _open_experiment(self, client: Any) -> Experiment:
+        request, manifest = self.request, self.request.manifest
+        tags = {
             "osdl.dataset": manifest.name,
             "osdl.synthetic": str(manifest.synthetic).lower(),
             "osdl.fingerprint": manifest.fingerprint,
         }
+        artifacts = None if request.tracking_uri.startswith(("http", "databricks")) else request.workspace.artifacts
+        location = request.location if is_s3(request.location) else str(Path(request.location).resolve())
+        data = DataLink(
+            name=manifest.name, fingerprint=manifest.fingerprint, location=location, ratings=manifest.ratings
+        )
+        return Experiment.open(
+            client, request.name, request.identity, tags, artifacts, extend=self.edition > 0, data=data
+        )
 
-    def run(self, interrupts: Interrupts, refit: bool, began: float) -> dict[str, Any]:
-        store = "the workspace" if self._tracks_in_workspace else redact(self.tracking_uri)
-        identity = {**self._identity, "the tracking URI": store}
-        plan, result = self.journal.read("plan"), self.journal.read("result")
-        if plan:
-            refuse_changes(self.name, differences(plan["identity"], identity))
-        if self._tracks_in_workspace and not self.workspace.database.exists():
-            result = None
-        if result is None or (refit and "refit" not in result):
-            if result is None and self.address:
-                check_address(self.address)
-            if self._tracks_in_workspace:
-                create_database(self.workspace)
-            with connected(self.tracking_uri) as client:
-                sampler = sampler_for(self.spec, self.dataset.splits)
-                is_served = self.tracking_uri.startswith(("http", "databricks"))
-                artifacts = None if is_served else self.workspace.artifacts
-                experiment = Experiment.open(client, self.name, self._identity, self._tags, artifacts)
-                if not plan:
-                    self.journal.write("plan", {"identity": identity})
-                load_kernels(self.say)
-                result = result or self._search_and_conclude(experiment, sampler, interrupts, began)
-                if refit:
-                    result["refit"] = self._refit(experiment)
-                    self.journal.write("result", result)
-        else:
-            self.say(f"The sweep '{self.name}' has already finished.")
-        self.journal.drop_trials()
-        return {**result, "tracking_uri": redact(self.tracking_uri), "workspace": str(self.workspace.root)}
-
-    def _search_and_conclude(
-        self, experiment: Experiment, sampler: Sampler, interrupts: Interrupts, began: float
+    def _do_the_rest(
+        self, client: Any, result: dict[str, Any] | None, earlier: dict[str, Any] | None
     ) -> dict[str, Any]:
-        def upload(settings: Settings, record: Record) -> None:
-            if record.key not in experiment.complete:
-                outcome = self.journal.outcome(record)
-                experiment.log(trial_run(settings, outcome, self.manifest.fingerprint))
-            if record.state != TRAINED:  # a trained trial may yet be the winner
-                self.journal.drop_files(record)
-
-        with UploadQueue(self.tracking_uri, self.say) as uploads:
-            users = int(np.count_nonzero(self.dataset.splits.train.counts))
-            scheduler = Scheduler(
-                spec=self.spec,
-                sampler=sampler,
-                users=users,
-                journal=self.journal,
-                on_finished=lambda *trial: uploads.send(partial(upload, *trial)),
+        request, journal, size = self.request, self.journal, self._size
+        winner_file = f"{stage_key('winner', self.edition)}.npz"
+        with UploadQueue(request.tracking_uri, self.say) as uploads:
+            experiment = self._open_experiment(client)
+            recorder = Recorder(
+                experiment=experiment, uploads=uploads, journal=journal, manifest=request.manifest, edition=self.edition
             )
-            search_seconds = 0.0 if scheduler.is_over else self._search(scheduler, uploads, interrupts)
-            uploads.call(experiment.drop_strays)
+            search = None if result else self._new_search(recorder, earlier)
+            refit, cautions = refit_stage(recorder, winner_file), data_warnings(self._dataset.splits)
 
-            winner = summary.winner_model(scheduler, self.dataset)
-            found = summary.findings(scheduler, self.dataset, experiment)
-            best = {**found["leaderboard"][0], "model_uri": f"models:/{self.name}@best"}
-            scores = {f"osdl.{name}": str(best[name]) for name in ("val_rmse", "test_rmse", "test_mae")}
-            tags = {**self._tags, **scores, "osdl.kind": "winner"}
-            best["version"] = uploads.call(
-                lambda: register(experiment.client, winner, self.name, best["run_id"], "best", tags)
-            )
-            work = sum(record.seconds for record in scheduler.records.values())
-            result = {
-                "name": self.name,
-                "experiment_id": experiment.id,
-                "dataset": self.manifest.name,
-                "synthetic": self.manifest.synthetic,
-                "fingerprint": self.manifest.fingerprint,
-                "best": best,
-                **found,
-                "seconds": {"total": time.monotonic() - began, "search": search_seconds, "work": work},
-            }
-            uploads.call(lambda: experiment.log(summary.summary_run(result)))
-        self.journal.write("result", result)
+            def queues() -> Iterator[JobQueue]:
+                if search:
+                    yield from search.stages()
+                if request.refit and not refit.is_over:
+                    self.say("Training the winner again on all ratings.")
+                    if result:
+                        recorder.recover_winner(result, winner_file)
+                    yield refit
+
+            for caution in cautions:
+                self.say(f"Warning: {caution}")
+            self._run_stages(Stages(queues()), search.scheduler if search else None, uploads, size)
+            self.ray.close()
+            result = result or self._conclude(search, recorder, cautions)
+            if request.refit:
+                result["refit"] = recorder.register_refit(refit, request.model_name)
+                journal.write("result", result)
         return result
 
-    def _search(self, scheduler: Scheduler, uploads: UploadQueue, interrupts: Interrupts) -> float:
-        trials, begun = scheduler.expected_trials, sum(record.legs > 0 for record in scheduler.records.values())
-        data = f"{self.manifest.name}{' (synthetic)' * self.manifest.synthetic}"
-        self.say(
-            f"Sweep '{self.name}' on {data}: {trial_count(trials)}, "
-            f"{trials * self.spec.correction.size:,} configurations."
+    @property
+    def _dataset(self) -> Dataset:
+        assert self._loading
+        return self._loading.result()
+
+    @cached_property
+    def _size(self) -> Size:
+        return Size.of(self._dataset.splits)
+
+    def _new_search(self, recorder: Recorder, earlier: dict[str, Any] | None) -> Search:
+        request, journal, spec = self.request, self.journal, self.request.spec
+        sampler = sampler_for(spec, self._dataset.splits)
+        if self.is_extension:
+            extend_plan(journal, request.planned_identity, spec, sampler)
+        elif not journal.read("plan"):
+            journal.write("plan", {"identity": request.planned_identity, "edition": 0})
+        recorder.recover_records(spec.correction.metric)
+        scheduler = Scheduler(
+            spec=spec,
+            sampler=sampler,
+            users=self._size.users,
+            journal=journal,
+            on_finished=recorder.queue_trial,
+            logged=set(recorder.experiment.complete),
         )
-        if begun:
-            self.say(
-                f"Resuming: {len(scheduler.finished):,} trials are done, "
-                f"and {begun - len(scheduler.finished):,} are under way."
-            )
-        with ray_runtime(self.address) as is_local, interrupts.deferred():
-            from osdl.sweep.ray_tune.searcher import run_search  # Ray reads its settings when it is first imported
-
-            began = time.monotonic()
-            with SweepProgress(scheduler, self.dataset.splits, quiet=self.quiet) as progress:
-
-                def on_turn() -> None:
-                    interrupts.check()
-                    uploads.check()
-                    progress.update()
-
-                run_search(
-                    scheduler,
-                    self.dataset.splits,
-                    on_turn,
-                    self.say,
-                    is_local=is_local,
-                    patience=self.wait,
-                )
-            return time.monotonic() - began
-
-    def _refit(self, experiment: Experiment) -> dict[str, str]:
-        self.say("Training the winner again on all ratings.")
-        winner = load(f"models:/{self.name}@best", tracking_uri=self.tracking_uri)
-        model = summary.refit_model(winner, self.dataset)
-        run_id = experiment.log(
-            RunContent("refit", "refit", "refit on all ratings", {"ratings": self.manifest.ratings})
+        if not scheduler.is_over:
+            self.say(describe_start(request.name, request.manifest, scheduler, is_extension=self.is_extension))
+        return Search(
+            scheduler=scheduler, recorder=recorder, earlier=earlier, model_name=request.model_name, say=self._announce
         )
-        version = register(experiment.client, model, self.name, run_id, "refit", {**self._tags, "osdl.kind": "refit"})
-        return {"model_uri": f"models:/{self.name}@refit", "version": version, "run_id": run_id}
+
+    def _announce(self, stage: str) -> None:
+        if self._progress:
+            self._progress.update()  # its last line comes first
+        self.say(stage)
+
+    def _run_stages(self, stages: Stages, scheduler: Scheduler | None, uploads: UploadQueue, size: Size) -> None:
+        if stages.current is None:
+            return
+        self._open_ray()
+        # Ray reads its settings when it is first imported.
+        from osdl.sweep.ray_tune.dispatcher import Dispatcher
+        from osdl.sweep.ray_tune.tuner import run_stages, share
+
+        request = self.request
+        shared = share(self._dataset, request.spec)
+        self._loading = None  # the object store has the only copy from here on
+        trials = [settings for generation in self.journal.generations() for settings in generation]
+        dispatcher = Dispatcher(
+            stages=stages,
+            journal=self.journal,
+            shared=shared,
+            memory=worker_memory(request.spec, trials, size),
+            is_local=self.ray.is_local,
+            patience=request.wait,
+            say=self.say,
+        )
+        with ExitStack() as stack:
+            stack.enter_context(self.interrupts.deferred())
+            if scheduler:
+                self._progress = stack.enter_context(SweepProgress(scheduler, size, quiet=request.quiet))
+
+            def on_turn() -> None:
+                self.interrupts.check()
+                uploads.check()
+                if self._progress:
+                    self._progress.update()
+
+            run_stages(dispatcher, on_turn)
+
+    def _conclude(self, search: Search | None, recorder: Recorder, cautions: list[str]) -> dict[str, Any]:
+        assert search and search.findings
+        request, found = self.request, search.findings.result()
+        recorder.drain()
+        seconds = {
+            "total": time.monotonic() - request.began,
+            "until_winner": search.registered_at - request.began,
+            "work": sum(record.seconds for record in search.scheduler.records.values()),
+        }
+        result = {
+            "name": request.name,
+            "experiment_id": recorder.experiment.id,
+            "edition": self.edition,
+            "dataset": request.manifest.name,
+            "synthetic": request.manifest.synthetic,
+            "fingerprint": request.manifest.fingerprint,
+            **found,
+            "warnings": cautions,
+            "seconds": seconds | search.seconds,
+        }
+        recorder.log_summary(result)
+        self.journal.write("result", result)
+        return result

@@ -1,27 +1,108 @@
-"""How much work a search holds: for the progress bar, and for a dry run's estimate."""
+"""How much time, memory and disk a search needs: for the progress bar, the number of workers, and a dry run."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from osdl.evaluation.dataset import Splits
 from osdl.model.corrections.learned import learning_passes
+from osdl.model.corrections.neighbours import weightings_of
 from osdl.model.dictionary import Dictionary, train
 from osdl.model.predictors.rating import RatingPredictor
-from osdl.model.selection import shuffled_users
+from osdl.model.selection import MAX_SCORED_RATINGS, shuffled_users
 from osdl.model.settings import Settings
+from osdl.model.trainers.variational.training import training_bytes
 from osdl.sweep.pruning import ScoringPoint, scoring_points
 from osdl.sweep.spec import Spec
+from osdl.sweep.worker.checkpoints import COMPACT_AT_RUNG, COMPACT_WHEN_TRAINED, largest_checkpoint
 from osdl.sweep.worker.scoring import SAMPLE_USERS
 
 # Typical of grids on Jester: the share of trials that pass a rung.
 PASSING_SHARE = 0.3
 # Starting Ray and MLflow and registering the winner; and their cost for each trial.
-FIXED_SECONDS, SECONDS_PER_TRIAL = 25.0, 0.07
+FIXED_SECONDS, SECONDS_PER_TRIAL = 14.0, 0.02
 # A pass of the learned correction, in coding passes of a 100-atom dictionary.
 LEARNED_PASS_COST = 1.2
 _PROBE_USERS = 512
+# The memory of a process that holds no data: a worker, the driver, and all of Ray's own services.
+_WORKER_BYTES, _DRIVER_BYTES, _RAY_BYTES = 300e6, 450e6, 600e6
+# While a trial trains and is scored, its dictionary exists this many times over, statistics included.
+_DICTIONARY_COPIES = 8
+# A rating takes this many bytes in memory and in a model file, and a run this many in MLflow apart from its model.
+_RATING_BYTES, _RUN_BYTES = 8, 40e3
+_WORKSPACE_BYTES = 2_000_000  # an empty database, and the code that travels with the winner
+
+
+@dataclass(frozen=True, kw_only=True)
+class Size:
+    """Of a data set. `users` are those with a training rating."""
+
+    users: int
+    items: int
+    train: int
+    held_out: int
+    learned_codings: float
+
+    @classmethod
+    def of(cls, splits: Splits) -> "Size":
+        return cls(
+            users=int(np.count_nonzero(splits.train.counts)),
+            items=len(splits.items),
+            train=splits.train.size,
+            held_out=splits.validation.size + splits.test.size,
+            learned_codings=LEARNED_PASS_COST * learning_passes(splits.train) * len(splits.train),
+        )
+
+    @property
+    def bytes(self) -> int:
+        return _RATING_BYTES * (self.train + self.held_out)
+
+    def dictionary_bytes(self, settings: Settings) -> int:
+        return 4 * self.items * settings.structure.atoms
+
+
+def data_warnings(splits: Splits) -> list[str]:
+    values = splits.train.values
+    if values.min() < values.max():
+        return []
+    return [
+        f"Every training rating is {values[0]:g}, so there is nothing to predict and all trials will tie. "
+        "Check which column holds the ratings."
+    ]
+
+
+def _training_bytes(settings: Settings, size: Size) -> int:
+    if settings.trainer == "online":
+        return _DICTIONARY_COPIES * size.dictionary_bytes(settings)
+    # The covariances of items are copied once more at a rung. Then come the features, and the ratings by item.
+    records = training_bytes(size.users, 2 * size.items, settings.structure.atoms)
+    return records + 550 * (size.users + size.items) + 25 * size.train
+
+
+def worker_memory(spec: Spec, trials: list[Settings], size: Size) -> int:
+    """The bytes of its own that a worker needs for the largest trial. The ratings are shared, and so left out."""
+    training = max((_training_bytes(settings, size) for settings in trials), default=0)
+    terms = 4 * min(size.held_out, 2 * MAX_SCORED_RATINGS) * (len(weightings_of(spec.correction)) + 16)
+    return int(_WORKER_BYTES + training + terms + 2 * size.bytes * size.held_out / size.train)
+
+
+def sweep_memory(per_worker: int, workers: int, size: Size) -> int:
+    return int(_RAY_BYTES + _DRIVER_BYTES + 2 * size.bytes + workers * per_worker)
+
+
+def sweep_disk(spec: Spec, trials: list[Settings], size: Size) -> int:
+    """The most that the workspace grows by, apart from the shards: runs, checkpoints and two copies of the winner."""
+    trained_share = min(1.0, 1.5 * PASSING_SHARE) if spec.early_stopping else 1.0
+    total = _WORKSPACE_BYTES + 2 * (size.bytes + 3 * max(map(size.dictionary_bytes, trials)))
+    for settings in trials:
+        dictionary, beside = size.dictionary_bytes(settings), 24 * size.items + _RUN_BYTES
+        stopped, trained = (
+            beside + dictionary / (4 if dictionary > limit else 1) for limit in (COMPACT_AT_RUNG, COMPACT_WHEN_TRAINED)
+        )
+        checkpoint = 3 * dictionary if 3 * dictionary <= largest_checkpoint(size.train) else 0
+        total += int((1 - trained_share) * stopped + trained_share * (2 * trained + checkpoint))
+    return total
 
 
 def expected_codings(plan: list[ScoringPoint], reached: int, users: int, *, stopping: bool) -> float:
@@ -31,10 +112,6 @@ def expected_codings(plan: list[ScoringPoint], reached: int, users: int, *, stop
         total += chance * (point.visits - visits + min(point.sample * SAMPLE_USERS or users, users))
         visits, chance = point.visits, chance * (PASSING_SHARE if stopping and point.is_rung else 1)
     return total
-
-
-def learned_codings(splits: Splits) -> float:
-    return LEARNED_PASS_COST * learning_passes(splits.train) * len(splits.train)
 
 
 def relative_cost(settings: Settings) -> float:
@@ -57,14 +134,16 @@ def _seconds_per_user(settings: Settings, splits: Splits) -> float:
 
 def estimate_seconds(spec: Spec, trials: list[Settings], splits: Splits, cores: int) -> float:
     users, stopping = int(np.count_nonzero(splits.train.counts)), spec.early_stopping
-    speeds: dict[tuple[int, bool], float] = {}
+    speeds: dict[tuple[int, bool, str], float] = {}
     work = 0.0
     for settings in trials:
-        if (kind := (settings.structure.atoms, settings.ridge > 0)) not in speeds:
+        if (kind := (settings.structure.atoms, settings.ridge > 0, settings.trainer)) not in speeds:
             speeds[kind] = _seconds_per_user(settings, splits)
         plan = scoring_points(settings, users, spec.first_rung)
         work += speeds[kind] * expected_codings(plan, 0, users, stopping=stopping is not None)
     seconds = FIXED_SECONDS + (work + SECONDS_PER_TRIAL * len(trials)) / min(cores, len(trials))
     if "learned" in spec.correction.schemes:
-        seconds += -(-min(spec.finalists, len(trials)) // cores) * learned_codings(splits) * max(speeds.values())
+        seconds += (
+            -(-min(spec.finalists, len(trials)) // cores) * Size.of(splits).learned_codings * max(speeds.values())
+        )
     return seconds

@@ -45,9 +45,12 @@ class Interrupts:
         if self._received is not None:
             raise Interrupted(self._received)
 
+    def reclaim(self) -> None:
+        """Ray puts in a SIGTERM handler of its own when it starts."""
+        self._install()
+
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        self._install()  # Ray puts in a SIGTERM handler of its own when it starts
         self._deferring = True
         try:
             yield

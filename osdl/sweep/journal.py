@@ -3,9 +3,9 @@
 import json
 import shutil
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
+from collections.abc import Container, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +14,21 @@ from filelock import FileLock, Timeout
 from osdl.core.errors import OsdlError, check_format_version
 from osdl.core.files import write_atomically
 from osdl.model.settings import Settings
-from osdl.sweep.trial import TRAINED, WAITING, Outcome, Record
+from osdl.model.storage import read_state, state_to_bytes
+from osdl.sweep.trial import TRAINED, WAITING, Record
 
-FORMAT_VERSION = 1
+# Format 2 added generations, extensions and the trials' artifacts, and does without large checkpoints.
+FORMAT_VERSION = 2
 
 
 class Journal:
     def __init__(self, folder: Path) -> None:
-        self.folder, self._trials = folder, folder / "trials"
+        self.folder, self.files = folder, folder / "trials"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """The system drops the lock with the process, however that ends."""
-        self._trials.mkdir(parents=True, exist_ok=True)
+        self.files.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.folder / "lock")
         try:
             lock.acquire(timeout=0)
@@ -61,49 +63,59 @@ class Journal:
         stored = [plan.get("trials"), *plan.get("later_generations", [])]
         return [[Settings.from_dict(each) for each in generation] for generation in stored if generation]
 
-    def save_generations(self, generations: list[list[Settings]]) -> None:
+    def save_generations(self, generations: list[list[Settings]], **changes: Any) -> None:
         first, *later = ([settings.to_dict() for settings in generation] for generation in generations)
-        self.write("plan", {**(self.read("plan") or {}), "trials": first, "later_generations": later})
+        self.write("plan", {**(self.read("plan") or {}), **changes, "trials": first, "later_generations": later})
 
-    def _file(self, record: Record, suffix: str) -> Path:
-        return self._trials / f"{record.key}.{record.legs}.{suffix}"
-
-    def records(self) -> dict[str, Record]:
-        """A trial whose files did not survive is left out, and so is trained again."""
+    def records(self, logged: Container[str] = ()) -> dict[str, Record]:
+        """A trial whose files did not survive is left out, and so is trained again, unless MLflow holds it."""
         records = {}
-        for path in self._trials.glob("*.json"):
+        for path in self.files.glob("*.json"):
             try:
                 record = Record(**json.loads(path.read_bytes()))
             except (TypeError, ValueError):
                 continue
-            if record.state not in (WAITING, TRAINED) or self.has_files(record):
+            if record.error or (record.state != WAITING and record.key in logged) or self._restore_files(record):
                 records[record.key] = record
         return records
 
-    def has_files(self, record: Record) -> bool:
-        return zipfile.is_zipfile(self._file(record, "npz")) and self._file(record, "csv").exists()
+    def has_record(self, key: str) -> bool:
+        return (self.files / f"{key}.json").exists()
 
-    def save(self, outcome: Outcome) -> None:
-        """The record is written last, so that it never points at files that are not there."""
-        record = outcome.record
-        if outcome.model:
-            write_atomically(self._file(record, "npz"), outcome.model, sync=False)
-            write_atomically(self._file(record, "csv"), outcome.table, sync=False)
+    def has_files(self, record: Record) -> bool:
+        return zipfile.is_zipfile(self.files / record.artifact_file) and (self.files / record.table_file).exists()
+
+    def _restore_files(self, record: Record) -> bool:
+        """Format 1 kept only the checkpoint, from which the artifact can be made."""
+        if not self.has_files(record):
+            with suppress(OsdlError, FileNotFoundError):
+                state = read_state(self.files / record.checkpoint_file)
+                self.put(record.artifact_file, state_to_bytes(state.for_prediction_only()))
+        return self.has_files(record)
+
+    def put(self, name: str, content: bytes | str) -> None:
+        write_atomically(self.files / name, content, sync=False)
+
+    def save(self, record: Record) -> None:
+        """After a segment, whose files are already here. One that failed wrote none, and keeps the last rung's."""
+        before = replace(record, legs=record.legs - 1)
+        if record.error and self.has_files(before):
+            for old, new in zip(before.files, record.files, strict=True):
+                with suppress(FileNotFoundError):
+                    (self.files / old).replace(self.files / new)
         self.save_record(record)
-        self.drop_files(Record(record.key, legs=record.legs - 1))
+        if before.legs:
+            self.drop_files(before)
 
     def save_record(self, record: Record) -> None:
-        write_atomically(self._trials / f"{record.key}.json", json.dumps(asdict(record)), sync=False)
-
-    def outcome(self, record: Record) -> Outcome:
-        if not self.has_files(record):
-            return Outcome(record)
-        return Outcome(record, self._file(record, "npz").read_bytes(), self._file(record, "csv").read_text())
+        self.put(f"{record.key}.json", json.dumps(vars(record)))
+        if record.state not in (WAITING, TRAINED):
+            (self.files / record.checkpoint_file).unlink(missing_ok=True)
 
     def drop_files(self, record: Record) -> None:
-        for suffix in ("npz", "csv"):
-            self._file(record, suffix).unlink(missing_ok=True)
+        for name in record.files:
+            (self.files / name).unlink(missing_ok=True)
 
     def drop_trials(self) -> None:
         """Once MLflow holds everything."""
-        shutil.rmtree(self._trials, ignore_errors=True)
+        shutil.rmtree(self.files, ignore_errors=True)

@@ -1,16 +1,22 @@
 """A sweep's progress on standard error: a bar on a terminal, and a plain line now and then elsewhere."""
 
+import sys
 import time
+from collections.abc import Callable
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from osdl.evaluation.dataset import Splits
-from osdl.sweep.cost import expected_codings, learned_codings, relative_cost
+from osdl.data.shards import Manifest
+from osdl.sweep.cost import Size, expected_codings, relative_cost
 from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.trial import WAITING
 
 _BAR_SECONDS, _LINE_SECONDS = 1.0, 5.0
+
+
+def sayer(quiet: bool) -> Callable[[str], None]:
+    return lambda message: None if quiet else print(message, file=sys.stderr, flush=True)
 
 
 def trial_count(count: int) -> str:
@@ -23,9 +29,22 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
+def describe_start(name: str, manifest: Manifest, scheduler: Scheduler, *, is_extension: bool) -> str:
+    trials, done = scheduler.expected_trials, len(scheduler.records) - scheduler.counts()[WAITING]
+    under_way = sum(record.state == WAITING and record.legs > 0 for record in scheduler.records.values())
+    text = (
+        f"Sweep '{name}' on {manifest.name}{' (synthetic)' * manifest.synthetic}: {trial_count(trials)}, "
+        f"{trials * scheduler.spec.correction.size:,} configurations."
+    )
+    if done or under_way:
+        verb = "Extending" if is_extension else "Resuming"
+        text += f"\n{verb}: {done:,} trials are done, and {under_way:,} are under way."
+    return text
+
+
 class SweepProgress:
-    def __init__(self, scheduler: Scheduler, splits: Splits, *, quiet: bool) -> None:
-        self.scheduler, self.splits = scheduler, splits
+    def __init__(self, scheduler: Scheduler, size: Size, *, quiet: bool) -> None:
+        self.scheduler, self.size = scheduler, size
         self.console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
         columns = BarColumn(bar_width=16), TextColumn("{task.description}", markup=False)
         self.bar = Progress(
@@ -38,17 +57,23 @@ class SweepProgress:
         self.task = self.bar.add_task("starting workers", total=1.0)
         self.began = self.shown = time.monotonic()
         self.done_before = self.last_done = self._work()[0]
+        self.has_ended = scheduler.is_over
         self.finish_at: float | None = None
 
     def __enter__(self) -> "SweepProgress":
-        if not self.bar.disable:
+        if not (self.bar.disable or self.has_ended):
             self.bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._show()
-        if not self.bar.disable:
-            self.bar.stop()
+        self._end()
+
+    def _end(self) -> None:
+        if not self.has_ended:
+            self.has_ended = True
+            self._show()
+            if not self.bar.disable:
+                self.bar.stop()
 
     def _work(self) -> tuple[float, float]:
         """Done and expected still, in users coded at 100 atoms."""
@@ -59,16 +84,18 @@ class SweepProgress:
             done += cost * record.coded_users
             if record.state == WAITING:
                 left += cost * expected_codings(
-                    scheduler.plans[key], len(record.curve), len(self.splits.train), stopping=stopping
+                    scheduler.plans[key], len(record.curve), self.size.users, stopping=stopping
                 )
         unproposed = scheduler.expected_trials - len(scheduler.records)
         left += (done + left) * unproposed / max(len(scheduler.records), 1)
         if "learned" in scheduler.spec.correction.schemes and not scheduler.is_over:
-            left += min(scheduler.spec.finalists, len(scheduler.records)) * learned_codings(self.splits)
+            left += min(scheduler.spec.finalists, len(scheduler.records)) * self.size.learned_codings
         return done, left
 
     def update(self) -> None:
-        if time.monotonic() - self.shown >= (_LINE_SECONDS if self.bar.disable else _BAR_SECONDS):
+        if self.scheduler.is_over:
+            self._end()
+        elif time.monotonic() - self.shown >= (_LINE_SECONDS if self.bar.disable else _BAR_SECONDS):
             self._show()
 
     def _show(self) -> None:

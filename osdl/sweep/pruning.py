@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 
+from osdl.model.dictionary import trainer_of
 from osdl.model.settings import Settings
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import Record, trial_key
@@ -27,10 +28,12 @@ class ScoringPoint:
 
 def scoring_points(settings: Settings, users: int, first_rung: int | None) -> list[ScoringPoint]:
     """One half-way to the first rung, which gives a trend; then the rungs; then the end."""
-    total = users * settings.passes
+    total, step = users * settings.passes, trainer_of(settings).step_visits(settings, users)
     first = first_rung or min(max(FIRST_RUNG_USERS, total // 16), total // 2)
     wanted = [(first // 2, 1, False), (first, 1, True)]
-    if 4 * first <= 0.6 * total:
+    if step == users != settings.batch_size:  # a trainer that works in whole rounds, of which the early ones say little
+        wanted = [(total // 4, 1, False), (total // 2, 4, True)]
+    elif 4 * first <= 0.6 * total:
         wanted.append((4 * first, 4, True))
     elif 2 * first <= 0.6 * total:
         wanted.append((2 * first, 4, True))
@@ -38,7 +41,7 @@ def scoring_points(settings: Settings, users: int, first_rung: int | None) -> li
         wanted[1] = (first, 4, True)
     points: list[ScoringPoint] = []
     for visits, sample, is_rung in wanted:
-        visits -= visits % settings.batch_size
+        visits -= visits % step
         if (points[-1].visits if points else 0) < visits < total:
             points.append(ScoringPoint(visits, sample, is_rung))
     return [*points, ScoringPoint(total, 0)]

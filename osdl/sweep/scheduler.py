@@ -1,7 +1,7 @@
 """The state of a search: which segments are due, and which trials are finished. It knows nothing of Ray."""
 
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 
 from osdl.model.settings import Settings
@@ -9,14 +9,15 @@ from osdl.sweep.journal import Journal
 from osdl.sweep.pruning import Pruner, ScoringPoint
 from osdl.sweep.samplers import Sampler, TrialResult
 from osdl.sweep.spec import Spec
-from osdl.sweep.trial import STOPPED, TRAINED, WAITING, Outcome, Record, trial_key
+from osdl.sweep.trial import FAILED, STOPPED, TRAINED, WAITING, Record, trial_key
 from osdl.sweep.worker.segments import Segment
 
 
 class Scheduler:
     """A trial is finished once its record will not change again, and `on_finished` then hears of it once.
 
-    A later generation's trials compete at each rung with those of all the generations so far.
+    A later generation's trials compete at each rung with those of all the generations so far. `logged` has the
+    keys of the trials that MLflow already holds.
     """
 
     def __init__(
@@ -27,8 +28,10 @@ class Scheduler:
         users: int,
         journal: Journal,
         on_finished: Callable[[Settings, Record], None],
+        logged: Container[str] = (),
     ) -> None:
         self.spec, self.sampler, self.journal, self._on_finished = spec, sampler, journal, on_finished
+        self._logged = logged
         self.pruner = Pruner(spec, users)
         self.settings: dict[str, Settings] = {}
         self.records: dict[str, Record] = {}
@@ -40,7 +43,7 @@ class Scheduler:
         self._scheduled: set[str] = set()
         self._groups: dict[tuple[object, ...], list[str]] = {}
         self._group_of: dict[str, list[str]] = {}
-        self._stored_records, self._stored_generations = journal.records(), journal.generations()
+        self._stored_records, self._stored_generations = journal.records(logged), journal.generations()
         self._go_on_when_idle()
 
     @property
@@ -60,20 +63,32 @@ class Scheduler:
         trained = [record for record in self.records.values() if record.state == TRAINED]
         return sorted(trained, key=lambda record: (record.metrics[metric], record.key))
 
-    def next_segment(self) -> Segment | None:
-        if not self._due:
-            return None
+    @property
+    def jobs_due(self) -> int:
+        return len(self._due)
+
+    @property
+    def wants_many_cpus(self) -> bool:
+        return bool(self._due) and self.records[self._due[0]].state == TRAINED
+
+    def needs(self, name: str) -> bool:
+        record = self.records[name.partition(".")[0]]
+        return record.state == WAITING and record.checkpoint_file == name
+
+    def next_job(self) -> Segment:
         key = self._due.popleft()
-        so_far = self.journal.outcome(self.records[key])
-        return Segment(settings=self.settings[key], points=self._next_points(key), so_far=so_far)
+        return Segment(settings=self.settings[key], points=self._next_points(key), record=self.records[key])
 
     def retry(self, key: str) -> None:
         self._due.append(key)
 
-    def report(self, outcome: Outcome) -> None:
-        key = outcome.record.key
-        self.journal.save(outcome)
-        self.records[key] = outcome.record
+    def give_up(self, key: str, reason: str) -> None:
+        self.report(replace(self.records[key], state=FAILED, error=reason, legs=self.records[key].legs + 1))
+
+    def report(self, record: Record) -> None:
+        key = record.key
+        self.journal.save(record)
+        self.records[key] = record
         self._scheduled.remove(key)
         self._advance(self._group_of[key], urgent=True)
         self._go_on_when_idle()
@@ -160,12 +175,11 @@ class Scheduler:
 
     def _pick_finalists(self) -> None:
         """Once all training is done, the best few get the learned correction, and the rest are finished."""
-        ranking = self.ranking()
-        tried = sum(record.tried_learned for record in ranking)
-        untried = [record.key for record in ranking if not record.tried_learned and record.key not in self.finished]
-        finalists = untried[: max(self.spec.finalists - tried, 0)]
-        for record in ranking:
-            if record.key in finalists:
+        trained = [record for record in self.records.values() if record.state == TRAINED]
+        # The curve holds the error without the learned correction, so a resumed sweep picks the same finalists.
+        for place, record in enumerate(sorted(trained, key=lambda record: (record.curve[-1]["judged"], record.key))):
+            is_open = not (record.tried_learned or record.key in self.finished or record.key in self._logged)
+            if is_open and place < self.spec.finalists:
                 self._schedule(record.key, urgent=False)
             else:
                 self._finish(record.key)

@@ -31,11 +31,19 @@ class Record:
     coded_users: int = 0
     error: str = ""
 
+    @property
+    def checkpoint_file(self) -> str:
+        return f"{self.key}.{self.legs}.npz"
 
-@dataclass(frozen=True)
-class Outcome:
-    """A record with its files: the model with its learning statistics, and the table of corrections as CSV."""
+    @property
+    def artifact_file(self) -> str:
+        return f"{self.key}.{self.legs}.model.npz"
 
-    record: Record
-    model: bytes = b""
-    table: str = ""
+    @property
+    def table_file(self) -> str:
+        """Every correction with its errors, as CSV."""
+        return f"{self.key}.{self.legs}.csv"
+
+    @property
+    def files(self) -> list[str]:
+        return [self.artifact_file, self.table_file, self.checkpoint_file]

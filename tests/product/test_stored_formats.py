@@ -59,6 +59,17 @@ def test_a_half_done_sweep_keeps_its_trials_and_repeats_no_finished_work(stored)
     assert repeated and not repeated & {(record["key"], number) for record in begun for number in range(record["legs"])}
 
 
+def test_a_finished_sweep_is_extended_from_what_mlflow_holds(stored):
+    folder, expected = stored
+    runner = Runner(folder, folder / "shards", None)
+    runner.spec.write_text(runner.spec.read_text().replace("2^4]", "2^4, 2^8]"))
+    result = runner.finish("--name", "finished", "--extend")
+    assert len(trial_runs(result)) == 5 and len({each.key for each in runner.legs()}) == 1
+    assert result["best"]["run_id"] == expected["best"]["run_id"]
+    assert result["best"]["params"].items() >= expected["best"]["params"].items()
+    assert result["evaluation"]["rmse"] == pytest.approx(expected["best"]["test_rmse"], abs=1e-4)
+
+
 LOAD_PYFUNC = """
 import json, sys
 import mlflow, pandas

@@ -17,6 +17,7 @@ from osdl.sweep.samplers.grid import expand
 from osdl.sweep.samplers.space import SearchSpace
 from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.spec import parse_spec
+from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import SegmentRunner
 
 RANGES = {
@@ -111,9 +112,9 @@ def play(spec, splits, folder, workers, segments=-1):
             on_finished=lambda *_: None,
         )
         while not scheduler.is_over and segments:
-            while len(running) < workers and (segment := scheduler.next_segment()):
-                running.append(segment)
-            scheduler.report(runner.run(running.pop(chance.randrange(len(running)))))
+            while len(running) < workers and scheduler.jobs_due:
+                running.append(scheduler.next_job())
+            scheduler.report(runner.run(running.pop(chance.randrange(len(running))), JobFiles(journal.files)))
             segments -= 1
     return scheduler.is_over, {key: (record.state, record.curve) for key, record in scheduler.records.items()}
 

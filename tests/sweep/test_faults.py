@@ -6,6 +6,7 @@ import signal
 import subprocess
 from collections import Counter
 
+import psutil
 import pytest
 from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, trial_runs, wait_until
 
@@ -91,3 +92,21 @@ def test_a_full_disk_stops_the_sweep_until_there_is_room(reference, runner):
         assert_same_sweep(runner.finish(), reference.result)
     finally:
         subprocess.run(["umount", "--lazy", runner.workspace], check=True)
+
+
+@pytest.mark.skipif(psutil.virtual_memory().available < 12e9, reason="it takes 6 GB of memory for a moment")
+def test_a_memory_kill_loses_the_workers_checkpoints_but_changes_nothing(reference, runner):
+    memory = psutil.virtual_memory()
+    runner.environment["RAY_memory_usage_threshold"] = str(1 - (memory.available - 5e9) / memory.total)
+    runner.hook("apart", 1)
+    runner.hook("hog", 12)
+    assert_same_sweep(runner.finish(), reference.result)
+    assert "The memory ran short" in (runner.folder / "stderr").read_text()
+    assert repeated_legs(runner) >= 1
+
+
+def test_a_sweep_that_always_runs_out_of_memory_ends_in_one_message(runner):
+    runner.spec.write_text("structures: [tree: {levels: 2}]\nkappa: 1")
+    runner.hook("starve", 1)
+    assert_refused(runner.run(), "ran out of memory, even with one worker", "--dry-run")
+    assert not list(runner.workspace.glob("sweeps/sweep/trials/*.json"))  # the trial is not to blame

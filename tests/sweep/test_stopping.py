@@ -1,16 +1,19 @@
 import random
 
+import numpy as np
 import pytest
 from sweeps import SPEC
 
 from osdl.evaluation.dataset import load_dataset
 from osdl.model.settings import Settings
+from osdl.model.storage import read_state
 from osdl.sweep.journal import Journal
 from osdl.sweep.pruning import Standing, scoring_points, survivors
 from osdl.sweep.samplers import sampler_for
 from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.spec import parse_spec
 from osdl.sweep.spec.text import parse_yaml
+from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import SegmentRunner
 
 
@@ -32,8 +35,8 @@ def play(spec, splits, folder, seed=0, segments=None):
             on_finished=lambda _, record: finished.append(record),
         )
         while not scheduler.is_over and segments != 0:
-            running += iter(scheduler.next_segment, None)
-            scheduler.report(runner.run(running.pop(chance.randrange(len(running)))))
+            running += [scheduler.next_job() for _ in range(scheduler.jobs_due)]
+            scheduler.report(runner.run(running.pop(chance.randrange(len(running))), JobFiles(journal.files)))
             segments = segments and segments - 1
     return scheduler, {record.key: (record.state, record.curve, record.metrics) for record in finished}
 
@@ -82,8 +85,25 @@ def test_stopping_keeps_each_structures_winner(splits, tmp_path):
 def test_a_trial_whose_checkpoint_is_damaged_is_trained_again(splits, tmp_path):
     spec = parse_spec(parse_yaml(SPEC))
     play(spec, splits, tmp_path / "b", segments=5)
-    next((tmp_path / "b").rglob("*.npz")).write_bytes(b"")
+    first, *_, last = sorted((tmp_path / "b").rglob("*[0-9].npz"))
+    for file in (first, last, last.with_suffix(".model.npz")):
+        file.write_bytes(b"")
     assert play(spec, splits, tmp_path / "b")[1] == play(spec, splits, tmp_path / "a")[1]
+
+
+def test_checkpoints_that_are_too_large_to_keep_change_nothing(splits, tmp_path, monkeypatch):
+    spec = parse_spec(parse_yaml(SPEC))
+    expected = play(spec, splits, tmp_path / "a")[1]
+    monkeypatch.setattr("osdl.sweep.worker.checkpoints.largest_checkpoint", lambda ratings: 0)
+    monkeypatch.setattr("osdl.sweep.worker.checkpoints.COMPACT_AT_RUNG", 0)
+    scheduler, found = play(spec, splits, tmp_path / "b")
+    assert found == expected and not list(tmp_path.glob("b/trials/*[0-9].npz"))
+
+    stopped = next(record for record in scheduler.records.values() if record.state == "stopped")
+    files = [tmp_path / side / "trials" / stopped.artifact_file for side in "ab"]
+    exact, compact = (read_state(file).predictor.dictionary.matrix for file in files)
+    assert np.load(files[1])["dictionary"].dtype == np.int8
+    assert np.all(np.abs(compact - exact) <= 0.004 * np.abs(exact).max(axis=1, keepdims=True))
 
 
 def test_only_finalists_get_the_learned_correction(splits, tmp_path, monkeypatch):

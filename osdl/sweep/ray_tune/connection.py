@@ -8,9 +8,9 @@ import site
 import socket
 import sys
 import tempfile
+import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,24 +18,35 @@ from typing import Any
 from osdl.core.environment import environment
 from osdl.core.errors import OsdlError
 from osdl.core.files import cache_folder
+from osdl.core.threads import usable_cores
 
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "1000000",  # the journal takes the place of Tune's snapshots
-    "TUNE_MAX_PENDING_TRIALS_PG": "1",
+    "TUNE_MAX_PENDING_TRIALS_PG": "100000",  # the searcher decides how many workers may wait
     "RAY_AIR_NEW_OUTPUT": "0",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
 }
+# Despite its name, "0" keeps Linux on loopback too. Ray reads it only when it is first imported.
+_CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
+_imported_for_loopback = threading.Event()
 # Ray's sockets live in its temporary folder, and their paths may have about 100 bytes.
-_LONGEST_TEMPORARY_PATH = 22
+_LONGEST_TEMPORARY_PATH = 18
 
 
 @cache
 def _token() -> str:
     """One for the whole process, since Ray remembers the first that it sees."""
     return secrets.token_hex(32)
+
+
+def would_listen_on_network() -> bool:
+    """Whether a Ray that this process started would, because Ray was imported before with its own default."""
+    if "ray" not in sys.modules or sys.modules["ray"].is_initialized() or _imported_for_loopback.is_set():
+        return False
+    return os.environ.get(_CLUSTER_SWITCH, "1" if sys.platform == "linux" else "0") != "0"
 
 
 def check_address(address: str) -> None:
@@ -78,7 +89,7 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
     # Without this file in its home folder, Ray's head asks three cloud metadata services where it is.
     (private / "ray_bootstrap_config.yaml").write_text("{}")
     settings = {
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite the name, this keeps Linux on loopback too
+        _CLUSTER_SWITCH: "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
         # With no dashboard, nothing reads these reports, and making them takes processor time from the trials.
         "RAY_enable_metrics_collection": "0",
@@ -89,24 +100,14 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _token(),
     }
     stack.enter_context(environment(settings))
+    _imported_for_loopback.set()
     import ray
 
-    from osdl.core.threads import usable_cores
-
-    ray._private.ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before
     stack.callback(_shut_down)
     # Only Ray's own processes see the other home. They still find the user's packages and compiled kernels.
-    with environment(
-        {"HOME": str(private), "PYTHONUSERBASE": site.getuserbase(), "OSDL_CACHE_DIR": str(cache_folder())}
-    ):
-        ray.init(
-            "local",
-            num_cpus=usable_cores(),
-            num_gpus=0,
-            include_dashboard=False,
-            _temp_dir=str(private),
-            **options,
-        )
+    kept = {"OSDL_CACHE_DIR": str(cache_folder()), "PYTHONUSERBASE": site.getuserbase()}
+    with environment(kept), environment({"HOME": str(private), "RAY_TMPDIR": str(private)}):
+        ray.init("local", num_cpus=usable_cores(), num_gpus=0, include_dashboard=False, **options)
 
 
 def _join(stack: ExitStack, address: str, options: dict[str, Any]) -> None:
@@ -116,23 +117,33 @@ def _join(stack: ExitStack, address: str, options: dict[str, Any]) -> None:
     ray.init(address, **options)
 
 
-@contextmanager
-def ray_runtime(address: str | None) -> Iterator[bool]:
-    """Yields whether this is a Ray of our own. One that the caller has started is used and left running."""
-    options = {"log_to_driver": False, "logging_level": logging.CRITICAL}
-    with ExitStack() as stack:
-        stack.enter_context(environment(_TUNE_SETTINGS))
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
-        # Ray prints a dead worker's or node's obituary to standard output, where the result belongs.
-        stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
-        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-            yield False
+class RayConnection:
+    """Opening and closing are safe to repeat. A Ray that the caller has started is used, and left running."""
+
+    def __init__(self, address: str | None) -> None:
+        self.address, self.is_local = address, False
+        self._stack: ExitStack | None = None
+
+    def open(self) -> None:
+        if self._stack:
             return
+        stack = self._stack = ExitStack()
+        stack.enter_context(environment(_TUNE_SETTINGS))
+        # Ray prints a dead worker's or node's obituary to standard output, where the result belongs.
+        stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))  # noqa: SIM115
+        if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
+            self._connect(stack)
+            self.is_local = not self.address
+
+    def _connect(self, stack: ExitStack) -> None:
+        address, options = self.address, {"log_to_driver": False, "logging_level": logging.CRITICAL}
         try:
-            if address:
-                _join(stack, address, options)
-            else:
-                _start_local(stack, options)
+            with warnings.catch_warnings(action="ignore"):
+                if address:
+                    check_address(address)
+                    _join(stack, address, options)
+                else:
+                    _start_local(stack, options)
         except OsdlError:
             raise
         except Exception as error:
@@ -142,4 +153,8 @@ def ray_runtime(address: str | None) -> Iterator[bool]:
                 f"Ray did not {f'connect to {address}' if address else 'start'}: {reason}. {fix}."
             ) from None
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-        yield not address
+
+    def close(self) -> None:
+        stack, self._stack = self._stack, None
+        if stack:
+            stack.close()

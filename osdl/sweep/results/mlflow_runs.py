@@ -4,9 +4,10 @@ from math import log2
 from typing import Any
 
 from osdl.model.settings import Settings
-from osdl.model.storage import MODEL_FILE, read_state, state_to_bytes
-from osdl.sweep.trial import DIVERGED, FAILED, Outcome, Record
-from osdl.tracking.experiment import RunContent
+from osdl.model.storage import MODEL_FILE
+from osdl.sweep.journal import Journal
+from osdl.sweep.trial import DIVERGED, FAILED, Record
+from osdl.tracking.runs import KEY, RunContent
 
 TABLE_FILE = "corrections.csv"
 _CURVE_METRICS = ("val_rmse", "val_mae", "test_rmse", "test_mae")
@@ -30,20 +31,20 @@ def trial_params(settings: Settings, record: Record) -> dict[str, Any]:
 
 
 def trial_name(settings: Settings) -> str:
-    parts = [
-        settings.structure.label,
-        f"κ={as_written(settings.kappa)} ρ={as_written(settings.rho)} R={settings.batch_size}",
-    ]
-    usual = Settings()
-    extras = [
-        name for name in ("centering", "ridge", "passes", "eta") if getattr(settings, name) != getattr(usual, name)
-    ]
+    parts, usual = [settings.structure.label, f"κ={as_written(settings.kappa)}"], Settings()
+    if settings.trainer == usual.trainer:
+        parts.append(f"ρ={as_written(settings.rho)} R={settings.batch_size}")
+        optional = ["centering", "ridge", "passes", "eta"]
+    else:
+        parts.insert(0, settings.trainer)
+        optional = ["prior_ridge", "passes", "eta"]
+    extras = [name for name in optional if getattr(settings, name) != getattr(usual, name)]
     return " ".join([*parts, *(f"{name}={getattr(settings, name)}" for name in extras)])
 
 
-def trial_run(settings: Settings, outcome: Outcome, fingerprint: str) -> RunContent:
+def trial_run(settings: Settings, record: Record, journal: Journal, fingerprint: str) -> RunContent:
     """Errors on the fixed sample of users end in `_sample`, and their step is the number of users trained on."""
-    record, failed = outcome.record, outcome.record.state in (DIVERGED, FAILED)
+    failed = record.state in (DIVERGED, FAILED)
     visits = int(record.curve[-1]["visits"]) if record.curve else 0
     metrics = [
         (f"{name}_sample", point[name], int(point["visits"]))
@@ -55,12 +56,9 @@ def trial_run(settings: Settings, outcome: Outcome, fingerprint: str) -> RunCont
     totals = {"users_trained": visits, "users_coded": record.coded_users, "seconds": record.seconds}
     metrics += [(name, value, visits) for name, value in (totals | ({} if failed else record.metrics)).items()]
     tags = {"osdl.state": record.state, "osdl.hosts": ",".join(record.hosts)}
-    files = {}
-    if outcome.model:
-        files = {
-            MODEL_FILE: state_to_bytes(read_state(outcome.model).for_prediction_only()),
-            TABLE_FILE: outcome.table.encode(),
-        }
+    files: dict[str, Any] = {}
+    if journal.has_files(record):
+        files = {MODEL_FILE: journal.files / record.artifact_file, TABLE_FILE: journal.files / record.table_file}
     if failed:
         tags["osdl.error"], files["error.txt"] = record.error.splitlines()[0][:1000], record.error.encode()
     params = {**trial_params(settings, record), "data_fingerprint": fingerprint}
@@ -75,4 +73,25 @@ def trial_run(settings: Settings, outcome: Outcome, fingerprint: str) -> RunCont
         started=record.started,
         seconds=record.seconds,
         failed=failed,
+    )
+
+
+def record_of_run(client: Any, run: Any, metric: str) -> Record:
+    """The reverse of `trial_run`, for a trial whose journal is gone. A run does not say how many segments it took."""
+    tags, params, metrics = run.data.tags, run.data.params, run.data.metrics
+    curve: dict[int, dict[str, float]] = {}
+    for logged, name in (("judged_val_error", "judged"), (f"val_{metric}_sample", f"val_{metric}")):
+        for point in client.get_metric_history(run.info.run_id, logged):
+            curve.setdefault(point.step, {"visits": point.step})[name] = point.value
+    numbers = {name: float(params[name]) for name in ("beta", "gamma0", "gamma1") if name in params}
+    return Record(
+        key=tags[KEY],
+        state=tags["osdl.state"],
+        curve=[curve[visits] for visits in sorted(curve)],
+        metrics={name: metrics[name] for name in _CURVE_METRICS if name in metrics},
+        correction={"scheme": params["scheme"], **numbers} if "scheme" in params else {},
+        tried_learned="learned/val_rmse" in metrics,
+        seconds=metrics["seconds"],
+        coded_users=int(metrics["users_coded"]),
+        error=tags.get("osdl.error", ""),
     )

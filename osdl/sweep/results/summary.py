@@ -1,85 +1,50 @@
-"""The end of a sweep: the winner's model, the leaders' intervals, and the result."""
+"""A sweep's result, and the run that holds it in MLflow."""
 
 import json
-from dataclasses import replace
+import math
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from osdl.core.errors import OsdlError
-from osdl.evaluation.dataset import Dataset
-from osdl.metrics.bootstrap import paired_differences
-from osdl.model import fitting
-from osdl.model.estimator import OSDL
-from osdl.model.storage import read_state
 from osdl.sweep.results.mlflow_runs import trial_name, trial_params
 from osdl.sweep.scheduler import Scheduler
-from osdl.sweep.trial import DIVERGED, FAILED, STOPPED, Record
-from osdl.tracking.experiment import Experiment, RunContent
+from osdl.sweep.trial import DIVERGED, FAILED, STOPPED
+from osdl.tracking.runs import RunContent
 
 LEADERBOARD_SIZE = 10
-COMPARED_LEADERS = 5
 SUMMARY_FILE = "summary.json"
-_HEADLINE = ("val_rmse", "val_mae", "test_rmse", "test_mae")
+HEADLINE = ("val_rmse", "val_mae", "test_rmse", "test_mae")
 
 
-def winner_model(scheduler: Scheduler, dataset: Dataset) -> OSDL:
-    """The best trial's model, with the users' training ratings."""
-    if not (ranking := scheduler.ranking()):
-        first = next(record.error for record in scheduler.records.values() if record.error).splitlines()[0]
-        raise OsdlError(
-            f"None of the {len(scheduler.records)} trials finished. The first error was: {first} "
-            "Fix that, and run the sweep under another --name."
-        )
-    state = read_state(scheduler.journal.outcome(ranking[0]).model)
-    return OSDL.from_state(replace(state, users=dataset.users, ratings=dataset.splits.train))
-
-
-def refit_model(winner: OSDL, dataset: Dataset) -> OSDL:
-    state, ratings = winner.state_, dataset.all_ratings()
-    predictor = fitting.refit(state.predictor, ratings, len(dataset.all_items), state.scale, state.grid.metric)
-    return OSDL.from_state(
-        replace(state, predictor=predictor, items=dataset.all_items, users=dataset.users, ratings=ratings)
-    )
-
-
-def _gaps_to_winner(
-    scheduler: Scheduler, dataset: Dataset, leaders: list[Record]
-) -> dict[str, tuple[float, float, float]]:
-    """On the test ratings, which took no part in choosing them, so the intervals carry no winner's curse."""
-    train, test = dataset.splits.train, dataset.splits.test
-    errors = {}
-    for record in leaders:
-        predictor = read_state(scheduler.journal.outcome(record).model).predictor
-        errors[record.key] = (predictor.predict(train, test) - test.values).astype(np.float32)
-    return paired_differences(
-        test.users(), errors, leaders[0].key, scheduler.spec.correction.metric, scheduler.spec.seed
-    )
-
-
-def findings(scheduler: Scheduler, dataset: Dataset, experiment: Experiment) -> dict[str, Any]:
-    ranking, counts, records = (
-        scheduler.ranking()[:LEADERBOARD_SIZE],
-        scheduler.counts(),
-        scheduler.records.values(),
-    )
-    gaps = _gaps_to_winner(scheduler, dataset, ranking[:COMPARED_LEADERS])
-    leaderboard = [
-        {
-            "run_id": experiment.complete[record.key],
-            "trial": trial_name(scheduler.settings[record.key]),
-            "params": trial_params(scheduler.settings[record.key], record),
-            **{name: record.metrics[name] for name in _HEADLINE},
-            "test_gap": gaps.get(record.key),
+def findings(
+    scheduler: Scheduler, run_ids: Mapping[str, str], winner: Mapping[str, Any], blend: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """`winner` and `blend` are the results of those stages, and the blend's also has its `run_id`."""
+    counts, records, settings = scheduler.counts(), scheduler.records.values(), scheduler.settings
+    entries = {
+        record.key: {
+            "run_id": run_ids.get(record.key),
+            "trial": trial_name(settings[record.key]),
+            "params": trial_params(settings[record.key], record),
+            **{name: record.metrics[name] for name in HEADLINE},
+            "test_gap": winner["gaps"].get(record.key),
         }
-        for record in ranking
-    ]
-    users, baselines = len(dataset.splits.train), dataset.splits.baseline_errors()
-    judged_by = f"val_{scheduler.spec.correction.metric}"
-    exhaustive = sum(plan[-1].visits + users for plan in scheduler.plans.values())
+        for record in scheduler.ranking()
+    }
+    leaderboard = list(entries.values())[:LEADERBOARD_SIZE]
+    best, blended = dict(leaderboard[0]), {}
+    if blend:
+        weights = sorted(blend["weights"].items(), key=lambda pair: -pair[1])
+        members = [{"run_id": run_ids[key], "trial": entries[key]["trial"], "weight": share} for key, share in weights]
+        figures = {"run_id": blend["run_id"], **blend["metrics"]}
+        blended = {"blend": {**figures, "won": blend["won"], "members": members}}
+        if blend["won"]:
+            best = {**entries[weights[0][0]], **figures, "trial": blend_name(blend), "test_gap": None}
+    metric = scheduler.spec.correction.metric
+    exhaustive = sum(plan[-1].visits + scheduler.pruner.users for plan in scheduler.plans.values())
     errors = [record.error.splitlines()[0] for record in records if record.error]
     return {
-        "metric": scheduler.spec.correction.metric,
+        "best": best,
+        "metric": metric,
         "trials": len(records),
         "configurations": len(records) * scheduler.spec.correction.size,
         "stopped_early": counts[STOPPED],
@@ -89,17 +54,42 @@ def findings(scheduler: Scheduler, dataset: Dataset, experiment: Experiment) -> 
         "legs": sum(record.legs for record in records),
         "coding_share": sum(record.coded_users for record in records) / exhaustive,
         "leaderboard": leaderboard,
-        "baselines": baselines,
-        "beats_bias_baseline": ranking[0].metrics[judged_by] < baselines["bias"][judged_by],
+        **blended,
+        "baselines": winner["baselines"],
+        "beats_bias_baseline": best[f"val_{metric}"] < winner["baselines"]["bias"][f"val_{metric}"],
+        "evaluation": winner["evaluation"],
     }
 
 
-def summary_run(result: dict[str, Any]) -> RunContent:
+def blend_name(blend: Mapping[str, Any]) -> str:
+    return f"blend of {len(blend['weights'])} trials"
+
+
+def evaluation_metrics(evaluation: Mapping[str, Any]) -> dict[str, float]:
+    """The measures of lists, under their names in MLflow. Errors are left out, as a run has its own."""
+    metrics: dict[str, Any] = {}
+    for name in ("ndcg", "recall", "precision", "mrr", "coverage"):
+        low, high = evaluation["intervals"].get(name, (None, None))
+        metrics |= {
+            f"test_{name}": evaluation[name],
+            f"interval/test_{name}_low": low,
+            f"interval/test_{name}_high": high,
+        }
+        metrics |= {f"{system}_baseline/test_{name}": own[name] for system, own in evaluation["baselines"].items()}
+    return {name: value for name, value in metrics.items() if value is not None and math.isfinite(value)}
+
+
+def summary_run(result: Mapping[str, Any], key: str) -> RunContent:
     metrics = [
         (f"{name}_baseline/{metric}", value, 0)
         for name, errors in result["baselines"].items()
         for metric, value in errors.items()
     ]
-    portable = {key: value for key, value in result.items() if key not in ("tracking_uri", "workspace")}
-    files = {SUMMARY_FILE: json.dumps(portable, indent=1).encode()}
-    return RunContent("summary", "summary", "summary", {"winner": result["best"]["run_id"]}, metrics, files=files)
+    return RunContent(
+        kind="summary",
+        key=key,
+        name="summary",
+        params={"winner": result["best"]["run_id"]},
+        metrics=metrics,
+        files={SUMMARY_FILE: json.dumps(result, indent=1).encode()},
+    )

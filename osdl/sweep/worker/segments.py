@@ -7,18 +7,17 @@ import traceback
 from dataclasses import asdict, dataclass
 
 from osdl.core.errors import DivergedError
-from osdl.core.ids import Ids
-from osdl.core.rows import Rows
+from osdl.core.threads import thread_count
 from osdl.evaluation.dataset import Splits
 from osdl.metrics.rating import Errors
 from osdl.model.dictionary import Dictionary, train
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.selection import prefers_learned, scoring_users, weigh_learned
 from osdl.model.settings import CorrectionGrid, Settings
-from osdl.model.state import State
-from osdl.model.storage import read_state, state_to_bytes
 from osdl.sweep.pruning import ScoringPoint
-from osdl.sweep.trial import DIVERGED, FAILED, TRAINED, Outcome, Record
+from osdl.sweep.trial import DIVERGED, FAILED, TRAINED, Record
+from osdl.sweep.worker.checkpoints import bare_state, read_checkpoint, save_models, trained_predictor
+from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.scoring import Scorer, table_as_csv
 
 
@@ -28,7 +27,15 @@ class Segment:
 
     settings: Settings
     points: list[ScoringPoint]
-    so_far: Outcome
+    record: Record
+
+    @property
+    def key(self) -> str:
+        return self.record.key
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.record.checkpoint_file] if self.points else self.record.files
 
 
 class SegmentRunner:
@@ -36,52 +43,52 @@ class SegmentRunner:
         self.splits, self.grid, self.seed = splits, grid, seed
         self.scorer = Scorer(splits, grid, seed)
 
-    def run(self, segment: Segment) -> Outcome:
-        """A trial's own failure is its outcome, and never the sweep's."""
-        record, began = copy.deepcopy(segment.so_far.record), time.thread_time()
+    def run(self, segment: Segment, files: JobFiles) -> Record:
+        """A trial's own failure goes in its record. Only a lack of memory or disk is the sweep's."""
+        clock = time.thread_time if thread_count() == 1 else time.process_time
+        record, began = copy.deepcopy(segment.record), clock()
         record.started = record.started or time.time()
         record.hosts = sorted({*record.hosts, socket.gethostname()})
         record.legs += 1
-        model, table = segment.so_far.model, segment.so_far.table
         try:
-            predictor, table = (self._train if segment.points else self._learn)(segment, record)
+            predictor, table = (self._train if segment.points else self._learn)(segment, record, files)
             record.correction = {**asdict(predictor.correction), "scheme": predictor.scheme}
-            model = state_to_bytes(
-                State(predictor, self.grid, self.splits.scale, self.splits.items, Ids(), Rows.empty())
-            )
+            save_models(bare_state(predictor, self.splits, self.grid), record, files, self.splits.train.size)
+            with files.create(record.table_file) as stream:
+                stream.write(table.encode())
+        except (MemoryError, OSError):
+            raise
         except DivergedError as error:
             record.state, record.error = DIVERGED, str(error)
         except Exception as error:
-            record.state, record.error = (
-                FAILED,
-                f"{type(error).__name__}: {error}\n\n{traceback.format_exc()}",
-            )
-        record.seconds += time.thread_time() - began
-        return Outcome(record, model, table)
+            record.state, record.error = FAILED, f"{type(error).__name__}: {error}\n\n{traceback.format_exc()}"
+        record.seconds += clock() - began
+        return record
 
-    def _train(self, segment: Segment, record: Record) -> tuple[RatingPredictor, str]:
-        splits = self.splits
-        if record.curve:
-            dictionary, visits = (
-                read_state(segment.so_far.model).predictor.dictionary,
-                int(record.curve[-1]["visits"]),
-            )
-        else:
-            dictionary, visits = Dictionary.initial(segment.settings, len(splits.items)), 0
+    def _dictionary_so_far(self, segment: Segment, visits: int, files: JobFiles) -> Dictionary:
+        if visits and (predictor := read_checkpoint(segment.record, files)):
+            return predictor.dictionary
+        initial = Dictionary.initial(segment.settings, len(self.splits.items))
+        return train(initial, self.splits.train, self.splits.baseline, 0, visits) if visits else initial
+
+    def _train(self, segment: Segment, record: Record, files: JobFiles) -> tuple[RatingPredictor, str]:
+        splits, visits = self.splits, int(record.curve[-1]["visits"]) if record.curve else 0
+        dictionary = self._dictionary_so_far(segment, visits, files)
         for point in segment.points:
+            found = None  # it holds the last dictionary and its directions, which may be large
             dictionary = train(dictionary, splits.train, splits.baseline, visits, point.visits)
             found = self.scorer.score(RatingPredictor(splits.baseline, dictionary), point.sample)
             judged = found.metrics[f"val_{self.grid.metric}"]
             record.curve.append({"visits": point.visits, "judged": judged, **found.sample})
             record.coded_users += point.visits - visits + found.coded_users
             visits = point.visits
+        assert found
         if not segment.points[-1].sample:
             record.state, record.metrics = TRAINED, found.metrics
         return found.predictor, table_as_csv(found.table)
 
-    def _learn(self, segment: Segment, record: Record) -> tuple[RatingPredictor, str]:
-        splits, plain = self.splits, read_state(segment.so_far.model).predictor
-        assert isinstance(plain, RatingPredictor)
+    def _learn(self, segment: Segment, record: Record, files: JobFiles) -> tuple[RatingPredictor, str]:
+        splits, plain = self.splits, trained_predictor(segment.record, files, self.splits)
         users = scoring_users(splits.validation, self.seed)
         learned = plain.with_learned(self.grid.residual_schemes[0], splits.train, self.grid.metric)
         learned, _ = weigh_learned(learned, splits.train.take(users), splits.validation.take(users))
@@ -93,4 +100,4 @@ class SegmentRunner:
         record.metrics |= {f"learned/{name}": value for name, value in metrics.items()} | (metrics if chosen else {})
         record.tried_learned = True
         row = {**asdict(plain.correction), "scheme": "learned", **metrics, "users": len(splits.train)}
-        return learned if chosen else plain, segment.so_far.table + table_as_csv([row], header=False)
+        return learned if chosen else plain, files.text(segment.record.table_file) + table_as_csv([row], header=False)

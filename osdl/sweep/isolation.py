@@ -1,0 +1,53 @@
+"""Running a sweep in a process of its own, for a caller who imported Ray before a sweep could keep it on loopback."""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from osdl.core.errors import OsdlError
+from osdl.sweep.coordinator import coordinate
+from osdl.sweep.request import Request
+
+
+def coordinate_apart(request: Request) -> dict[str, Any]:
+    """`coordinate`, in a child process. Its messages and its errors become ours."""
+    with tempfile.TemporaryDirectory(prefix="osdl-sweep-") as folder:
+        Path(folder, "request").write_bytes(pickle.dumps(request))
+        settings = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONIOENCODING": "utf-8"}
+        command = [sys.executable, "-m", __name__, folder]
+        with subprocess.Popen(
+            command, env=settings, stderr=subprocess.PIPE, encoding="utf-8", errors="replace", start_new_session=True
+        ) as child:
+            try:
+                for line in child.stderr or ():
+                    print(line, end="", file=sys.stderr, flush=True)
+                child.wait()
+            except BaseException:
+                child.terminate()
+                child.communicate()
+                raise
+        if not Path(folder, "answer").exists():
+            raise OsdlError(f"The sweep's process ended with the code {child.returncode}. Run it again to resume.")
+        answer = pickle.loads(Path(folder, "answer").read_bytes())
+    if isinstance(answer, BaseException):
+        raise answer
+    return answer
+
+
+def _serve(folder: Path) -> None:
+    answer: object
+    try:
+        answer = coordinate(pickle.loads((folder / "request").read_bytes()))
+    except (OsdlError, OSError) as error:
+        answer = error
+    except KeyboardInterrupt:
+        answer = KeyboardInterrupt()
+    (folder / "answer").write_bytes(pickle.dumps(answer))
+
+
+if __name__ == "__main__":
+    _serve(Path(sys.argv[1]))

@@ -1,0 +1,83 @@
+"""A sweep's plan says what it is: its data, spec and tracking URI. Only --extend may change it, by widening it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from osdl.core.errors import OsdlError
+from osdl.sweep.journal import Journal
+from osdl.sweep.samplers import Sampler
+from osdl.sweep.spec import AUTO, AXES, Spec, load_spec
+from osdl.sweep.trial import trial_key
+
+_AUTO_AXES = dict.fromkeys(("kappa", "rho", "centering", "ridge", "passes"), AUTO)
+# What presets were when journals had format 1. A sweep that began as one of them goes on as that.
+_FIRST_PRESETS: dict[str, dict[str, Any]] = {
+    "quick": {"structures": [{"toroid": {"side": 10, "radius": [3, 4]}}, {"tree": {"levels": [4, 5]}}], **_AUTO_AXES},
+    "best": {
+        "structures": [{"toroid": {"side": 10, "radius": [3, 4]}}, {"tree": {"levels": [5]}}],
+        "correction": {"scheme": ["S1", "S2", "S1_0", "S2_0", "learned"]},
+        **_AUTO_AXES,
+    },
+}
+# A spec's stored form leaves these out at their defaults.
+_DEFAULTS = {"trainer": ["online"], "blend": False, "ranking": False}
+
+
+def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    before, now = {**_DEFAULTS, **before}, {**_DEFAULTS, **json.loads(json.dumps(now))}
+    return {key: (before.get(key), now.get(key)) for key in before | now if before.get(key) != now.get(key)}
+
+
+def _widens(key: str, before: Any, now: Any) -> bool:
+    """The trials so far stay in the sweep, so `auto` may give way to values, and values to `auto`."""
+    if key in ("blend", "ranking"):
+        return bool(now)
+    if key == "search":
+        return bool(before and now) and now["adaptive"] > before["adaptive"]
+    if key != "structures" and key not in AXES:
+        return False
+    if isinstance(before, dict) and isinstance(now, dict) and before.keys() == now.keys():
+        ((low, high),), ((new_low, new_high),) = before.values(), now.values()
+        return bool(new_low <= low and high <= new_high)
+    if isinstance(before, list) and isinstance(now, list):
+        return set(before) <= set(now)
+    return AUTO in (before, now)
+
+
+def spec_as_begun(spec: Spec, journal: Journal) -> Spec:
+    """A preset may have changed since the sweep began, and the same command must still resume it."""
+    plan = journal.read("plan")
+    if not plan or plan.get("edition") is not None or spec.name not in _FIRST_PRESETS or spec != load_spec(spec.name):
+        return spec
+    first = replace(load_spec(_FIRST_PRESETS[spec.name]), name=spec.name)
+    return spec if _changes(plan["identity"], {**plan["identity"], **first.to_dict()}) else first
+
+
+def check_plan(name: str, journal: Journal, identity: Mapping[str, Any], *, extend: bool) -> bool:
+    """Refuses what the stored plan does not allow, and returns whether `identity` extends it."""
+    plan = journal.read("plan")
+    changes = _changes(plan["identity"], identity) if plan else {}
+    others = {key: change for key, change in changes.items() if not _widens(key, *change)}
+    if not changes or (extend and not others):
+        return bool(changes)
+    described = "; ".join(f"{key} was {old}, and is now {new}" for key, (old, new) in (others or changes).items())
+    if extend:
+        raise OsdlError(
+            f"--extend can only add values to the grid of '{name}', but {described}. "
+            "Keep all that the sweep had, or give this one another --name."
+        )
+    fix = (
+        "Give this one another --name." if others else "Add --extend to train only what is new, or use another --name."
+    )
+    raise OsdlError(f"The sweep '{name}' already exists with another spec or other data: {described}. {fix}")
+
+
+def extend_plan(journal: Journal, identity: Mapping[str, Any], spec: Spec, sampler: Sampler) -> None:
+    """A wider grid's new trials are one more generation. An adaptive sampler just goes on proposing."""
+    plan, generations = journal.read("plan") or {}, journal.generations()
+    if spec.adaptive is None:
+        known = {trial_key(settings) for generation in generations for settings in generation}
+        generations.append([settings for settings in sampler.propose([]) if trial_key(settings) not in known])
+    journal.save_generations(generations, identity=identity, edition=plan.get("edition", 0) + 1)

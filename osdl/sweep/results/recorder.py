@@ -1,0 +1,134 @@
+"""Between the journal and MLflow: each trial's run, the winner, the summary and the refit."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from osdl.core.files import atomic_file
+from osdl.data.shards import Manifest
+from osdl.model.settings import Settings
+from osdl.model.storage import MODEL_FILE, model_file
+from osdl.sweep.journal import Journal
+from osdl.sweep.results import summary
+from osdl.sweep.results.mlflow_runs import record_of_run, trial_name, trial_run
+from osdl.sweep.scheduler import Scheduler
+from osdl.sweep.stages import FinalStage
+from osdl.sweep.trial import TRAINED, Record
+from osdl.tracking.client import all_runs
+from osdl.tracking.experiment import Experiment
+from osdl.tracking.registry import fetch, find_version, register
+from osdl.tracking.runs import KEY, KIND, RunContent
+from osdl.tracking.upload_queue import UploadQueue
+from osdl.tracking.winners import register_winner
+
+
+def stage_key(stage: str, edition: int) -> str:
+    """An extended sweep has each final stage, and its run, once for each edition."""
+    return f"{stage}-{edition}" if edition else stage
+
+
+class Recorder:
+    """Every method is safe to repeat, and waits for an MLflow that is down."""
+
+    def __init__(
+        self, *, experiment: Experiment, uploads: UploadQueue, journal: Journal, manifest: Manifest, edition: int
+    ) -> None:
+        self.experiment, self.uploads, self.journal = experiment, uploads, journal
+        self.manifest, self.edition = manifest, edition
+
+    def queue_trial(self, settings: Settings, record: Record) -> None:
+        self.uploads.send(partial(self._log_trial, settings, record))
+
+    def _log_trial(self, settings: Settings, record: Record) -> None:
+        if record.key not in self.experiment.complete:
+            self.experiment.log(trial_run(settings, record, self.journal, self.manifest.fingerprint))
+        if record.state != TRAINED:  # a trained trial may yet be the winner
+            self.journal.drop_files(record)
+
+    def recover_records(self, metric: str) -> None:
+        """Gives the journal the trials that only MLflow knows, as it does once a sweep has finished."""
+        experiment = self.experiment
+        if missing := {key for key in experiment.complete if not self.journal.has_record(key)}:
+            for run in all_runs(experiment.client, experiment.id, f"tags.`{KIND}` = 'trial'", deleted_too=True):
+                key = run.data.tags.get(KEY)
+                if key in missing and experiment.complete[key] == run.info.run_id:
+                    self.journal.save_record(record_of_run(experiment.client, run, metric))
+
+    def recover_artifacts(self, records: Iterable[Record]) -> None:
+        for record in records:
+            if not (self.journal.files / record.artifact_file).exists():
+                self._download(f"runs:/{self.experiment.complete[record.key]}/{MODEL_FILE}", record.artifact_file)
+
+    def recover_winner(self, result: Mapping[str, Any], name: str) -> None:
+        """Puts the registered winner of `result` into the journal, as the file `name`."""
+        uri = f"models:/{self.experiment.name}/{result['best']['version']}"
+        self._download(self.uploads.call(lambda: find_version(self.experiment.client, uri), urgent=True).source, name)
+
+    def _download(self, source: str, name: str) -> None:
+        with tempfile.TemporaryDirectory(prefix=".download-", dir=self.journal.files) as folder:
+            found = self.uploads.call(lambda: fetch(self.experiment.client, source, Path(folder)), urgent=True)
+            with model_file(found).open("rb") as model, atomic_file(self.journal.files / name, sync=False) as copy:
+                shutil.copyfileobj(model, copy)
+
+    def register_winner(
+        self, scheduler: Scheduler, winner: FinalStage, blend: FinalStage | None, model_name: str | None
+    ) -> dict[str, Any]:
+        """Ahead of the trials that wait to be uploaded. Returns the sweep's findings."""
+
+        def register_now() -> dict[str, Any]:
+            assert winner.result
+            weights = blend.result["weights"] if blend and blend.result else {}
+            for key in {*(record.key for record in scheduler.ranking()[: summary.LEADERBOARD_SIZE]), *weights}:
+                self._log_trial(scheduler.settings[key], scheduler.records[key])
+            blended = self._log_blend(scheduler, blend) if blend and weights else None
+            found = summary.findings(scheduler, self.experiment.complete, winner.result, blended)
+            best, metrics = found["best"], summary.evaluation_metrics(found["evaluation"])
+            scores = {f"osdl.{name}": str(best[name]) for name in ("val_rmse", "test_rmse", "test_mae")}
+            tags = {**self.experiment.tags, **scores, KIND: "winner"}
+            registering = partial(
+                register_winner, self.experiment, winner.model, best["run_id"], tags, edition=self.edition
+            )
+            best |= registering(metrics=metrics)
+            if model_name:
+                registering(model_name=model_name)
+            return found
+
+        return self.uploads.call(register_now, urgent=True)
+
+    def _log_blend(self, scheduler: Scheduler, stage: FinalStage) -> dict[str, Any]:
+        assert stage.result
+        blend, params = stage.result, {"data_fingerprint": self.manifest.fingerprint}
+        for place, (key, weight) in enumerate(blend["weights"].items(), 1):
+            params |= {f"member_{place}": trial_name(scheduler.settings[key]), f"weight_{place}": f"{weight:.4f}"}
+        content = RunContent(
+            kind="blend",
+            key=stage.job.key,
+            name=summary.blend_name(blend),
+            params=params,
+            metrics=[(name, value, 0) for name, value in blend["metrics"].items()],
+            tags={"osdl.members": ",".join(self.experiment.complete[key] for key in blend["weights"])},
+            files={MODEL_FILE: stage.model},
+        )
+        return {**blend, "run_id": self.experiment.log(content)}
+
+    def drain(self) -> None:
+        self.uploads.call(self.experiment.drop_strays)
+
+    def log_summary(self, result: Mapping[str, Any]) -> None:
+        self.uploads.call(lambda: self.experiment.log(summary.summary_run(result, stage_key("summary", self.edition))))
+
+    def register_refit(self, stage: FinalStage, model_name: str | None) -> dict[str, str]:
+        def register_now() -> dict[str, str]:
+            experiment, params = self.experiment, {"ratings": self.manifest.ratings}
+            run_id = experiment.log(
+                RunContent(kind="refit", key=stage.job.key, name="refit on all ratings", params=params)
+            )
+            for name in filter(None, (experiment.name, model_name)):
+                tags = {**experiment.tags, KIND: "refit"}
+                version = register(experiment.client, stage.model, name, run_id, "refit", tags)
+            return {"model_uri": f"models:/{name}@refit", "version": version, "run_id": run_id}
+
+        return self.uploads.call(register_now)

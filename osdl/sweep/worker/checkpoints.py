@@ -1,0 +1,72 @@
+"""A trial's two model files. The artifact goes to MLflow, and the checkpoint also has what training needs to go on.
+
+Training is deterministic, so a checkpoint only saves time: one that is lost, or too large to keep, is trained again.
+"""
+
+from dataclasses import replace
+
+from osdl.core.errors import OsdlError
+from osdl.core.ids import Ids
+from osdl.core.rows import Rows
+from osdl.evaluation.dataset import Splits
+from osdl.model.dictionary import Dictionary, train
+from osdl.model.predictors.base import Predictor
+from osdl.model.predictors.rating import RatingPredictor
+from osdl.model.settings import CorrectionGrid
+from osdl.model.state import State
+from osdl.model.storage import read_state, write_state
+from osdl.sweep.trial import TRAINED, Record
+from osdl.sweep.worker.jobs import JobFiles
+
+# A dictionary of more bytes than this is stored compactly: that of a trial at a rung, and that of a trained one.
+COMPACT_AT_RUNG, COMPACT_WHEN_TRAINED = 2**20, 2**24
+SMALL_CHECKPOINT = 2**25
+
+
+def largest_checkpoint(ratings: int) -> int:
+    """A dictionary that is larger than its ratings is quick to train for its size, and not worth the disk."""
+    return max(SMALL_CHECKPOINT, 8 * ratings)
+
+
+def is_large_when_trained(predictor: Predictor) -> bool:
+    return predictor.dictionary.matrix.nbytes > COMPACT_WHEN_TRAINED
+
+
+def bare_state(predictor: Predictor, splits: Splits, grid: CorrectionGrid) -> State:
+    return State(
+        predictor=predictor, grid=grid, scale=splits.scale, items=splits.items, users=Ids(), ratings=Rows.empty()
+    )
+
+
+def save_models(state: State, record: Record, files: JobFiles, ratings: int) -> None:
+    dictionary, is_trained = state.predictor.dictionary, record.state == TRAINED
+    compact = dictionary.matrix.nbytes > (COMPACT_WHEN_TRAINED if is_trained else COMPACT_AT_RUNG)
+    with files.create(record.artifact_file) as stream:
+        write_state(state.for_prediction_only(), stream, compact=compact)
+    arrays = dictionary.matrix, *dictionary.parameters.values(), *dictionary.statistics.values()
+    if sum(array.nbytes for array in arrays) <= largest_checkpoint(ratings):
+        with files.create(record.checkpoint_file, replaceable=not is_trained) as stream:
+            write_state(state, stream)
+
+
+def read_checkpoint(record: Record, files: JobFiles) -> RatingPredictor | None:
+    try:
+        predictor = (source := files.find(record.checkpoint_file)) and read_state(source).predictor
+    except OsdlError:
+        return None
+    return predictor if isinstance(predictor, RatingPredictor) else None
+
+
+def read_artifact(record: Record, files: JobFiles) -> RatingPredictor:
+    predictor = read_state(files.need(record.artifact_file)).predictor
+    assert isinstance(predictor, RatingPredictor)
+    return predictor
+
+
+def trained_predictor(record: Record, files: JobFiles, splits: Splits) -> RatingPredictor:
+    """A trained trial's predictor, exact and able to go on learning."""
+    if predictor := read_checkpoint(record, files):
+        return predictor
+    predictor = read_artifact(record, files)
+    initial = Dictionary.initial(predictor.dictionary.settings, len(splits.items))
+    return replace(predictor, dictionary=train(initial, splits.train, splits.baseline))

@@ -1,0 +1,106 @@
+"""The final stages of a sweep: the blend, the winner and its refit. Each writes one model and returns plain data."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from osdl.evaluation.dataset import Dataset
+from osdl.evaluation.measures import evaluate_splits
+from osdl.metrics.bootstrap import paired_differences
+from osdl.metrics.rating import Errors
+from osdl.model import fitting
+from osdl.model.blending import choose_blend
+from osdl.model.predictors.base import Predictor
+from osdl.model.predictors.blend import BlendPredictor
+from osdl.model.state import State
+from osdl.model.storage import read_state, write_state
+from osdl.sweep.spec import Spec
+from osdl.sweep.trial import Record
+from osdl.sweep.worker.checkpoints import bare_state, is_large_when_trained, read_artifact, trained_predictor
+from osdl.sweep.worker.jobs import JobFiles
+
+Made = tuple[State | None, dict[str, Any]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FinalJob:
+    key: str
+    inputs: list[str]
+    make: Callable[[Dataset, JobFiles], Made]
+
+    @property
+    def model_file(self) -> str:
+        return f"{self.key}.npz"
+
+    def run(self, dataset: Dataset, files: JobFiles) -> dict[str, Any]:
+        began = time.monotonic()
+        state, result = self.make(dataset, files)
+        if state:
+            with files.create(self.model_file) as stream:
+                is_artifact = not len(state.users)
+                write_state(state, stream, compact=is_artifact and is_large_when_trained(state.predictor))
+        return {**result, "has_model": state is not None, "seconds": time.monotonic() - began}
+
+
+def make_blend(dataset: Dataset, files: JobFiles, *, spec: Spec, candidates: list[Record]) -> Made:
+    """As an artifact, without users. Its validation errors are on ratings that did not fit its weights."""
+    splits, predictors = dataset.splits, [read_artifact(record, files) for record in candidates]
+    choice = choose_blend(predictors, splits.train, splits.validation, spec.correction.metric)
+    if choice is None:
+        return None, {"won": False, "weights": {}}
+    test = Errors.of(choice.predictor.predict(splits.train, splits.test), splits.test.values)
+    return bare_state(choice.predictor, splits, spec.correction), {
+        "won": bool(choice.wins),
+        "weights": {candidates[place].key: weight for place, weight in zip(choice.places, choice.weights, strict=True)},
+        "metrics": choice.errors.named("val") | test.named("test"),
+    }
+
+
+def make_winner(
+    dataset: Dataset, files: JobFiles, *, spec: Spec, leaders: list[Record], members: list[Record], blend: str | None
+) -> Made:
+    """A whole model with its users: the only one of `members` or, if there is a file `blend`, their blend."""
+    splits = dataset.splits
+    result = {"gaps": _gaps_to_first(dataset, files, spec, leaders), "baselines": splits.baseline_errors()}
+    trained = tuple(trained_predictor(record, files, splits) for record in members)
+    predictor: Predictor = trained[0]
+    if blend:
+        chosen = read_state(files.need(blend)).predictor
+        assert isinstance(chosen, BlendPredictor)
+        predictor = chosen = replace(chosen, members=trained)
+    state = replace(bare_state(predictor, splits, spec.correction), users=dataset.users, ratings=splits.train)
+    if spec.ranking:
+        state = state.with_ranker(splits.validation, spec.seed)
+    result["evaluation"] = evaluate_splits(predictor, splits, ranker=state.ranker, seed=spec.seed)
+    held_out = splits.validation.merged(splits.test).merged(dataset.cold_entries)
+    return state.with_held_out(held_out, dataset.users, dataset.all_items), result
+
+
+def _gaps_to_first(dataset: Dataset, files: JobFiles, spec: Spec, leaders: list[Record]) -> dict[str, Any]:
+    """On the test ratings, which took no part in choosing them, so the intervals carry no winner's curse."""
+    train, test = dataset.splits.train, dataset.splits.test
+    errors = {
+        record.key: (read_artifact(record, files).predict(train, test) - test.values).astype(np.float32)
+        for record in leaders
+    }
+    return paired_differences(test.users(), errors, leaders[0].key, spec.correction.metric, spec.seed)
+
+
+def make_refit(dataset: Dataset, files: JobFiles, *, winner: str) -> Made:
+    """The model in the file `winner`, trained afresh on all ratings."""
+    chosen, ratings = read_state(files.need(winner)), dataset.all_ratings()
+    predictor = fitting.refit(chosen.predictor, ratings, len(dataset.all_items), chosen.scale, chosen.grid.metric)
+    state = State(
+        predictor=predictor,
+        grid=chosen.grid,
+        scale=chosen.scale,
+        items=dataset.all_items,
+        users=dataset.users,
+        ratings=ratings,
+        ranker=chosen.ranker and chosen.ranker.refit(predictor, ratings),
+        hints=chosen.hints,
+    )
+    return state, {}
