@@ -13,6 +13,7 @@ import pyarrow as pa
 from osdl.core.errors import OsdlError
 from osdl.data.demo import demo_ratings
 from osdl.data.jester import jester_files
+from osdl.data.readers.formats.typed import as_arrow
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.repeats import keep_latest
 from osdl.data.readers.stream import RatingStream, is_path
@@ -95,10 +96,11 @@ def write_shards(
 
 def listed(sources: Any) -> list[Any]:
     """The sources in an argument that may be one or several. A list of plain rows is one table."""
+    sources = as_arrow(sources)
     if isinstance(sources, Iterator):
         sources = list(sources)
     if isinstance(sources, list | tuple) and not any(isinstance(each, list | tuple | dict) for each in sources):
-        return list(sources)
+        return [as_arrow(each) for each in sources]
     return [sources]
 
 

@@ -1,4 +1,5 @@
 import pytest
+from pages import blocks
 from ratings import long_tailed
 
 import osdl
@@ -148,3 +149,8 @@ def test_auto_follows_the_data(tmp_path):
     assert {trial.kappa for trial in grids[1]} == {64 * trial.kappa for trial in grids[0]}
     ingest(["demo"], tmp_path / "demo")
     assert all(trial.ridge == 0 for trial in online_trials(tmp_path / "demo"))
+
+
+def test_the_manuals_specs_are_valid(tmp_path, splits):
+    grid, adaptive = (spec_from(tmp_path, code) for _, code in blocks("docs/specs.md", "yaml"))
+    assert len(expand(grid, splits)) == 96 and set(adaptive.ranges) == {"kappa", "rho"}
