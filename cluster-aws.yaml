@@ -1,7 +1,10 @@
 # An autoscaling Ray cluster on AWS, with spot workers. docs/cluster.md is the manual.
 # This file is checked against Ray's schema, but has never been launched.
 #
-# With boto3 installed and AWS credentials set up, from this folder:
+# Fill in YOUR_IMAGE_ID with what this prints for your region:
+#   aws ssm get-parameter --region us-west-2 --query Parameter.Value --output text \
+#     --name /aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+# Then, with AWS credentials set up, from this folder:
 #   ray up cluster-aws.yaml
 #   osdl submit paper --data jester --cluster cluster-aws.yaml
 cluster_name: osdl-aws
@@ -26,21 +29,31 @@ available_node_types:
   head:
     # Two of its four CPUs are kept for the sweep's driver and MLflow.
     resources: {CPU: 2}
+    # Any change to this node_config makes `ray up` launch a new, empty head, and MLflow's data stays on the old
+    # one's disk. Copy ~/.osdl off the head first: docs/cluster.md says how.
     node_config:
       InstanceType: m7a.xlarge
-      ImageId: &ubuntu resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      # An id, because the role that Ray gives the head, which starts the workers, may not look an image up by name.
+      ImageId: &ubuntu YOUR_IMAGE_ID
       BlockDeviceMappings:
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 100, VolumeType: gp3}}
-  spot_worker:
+  # Three kinds of worker with the same CPUs, so that the cluster still grows when one kind is sold out.
+  spot_worker: &worker
     min_workers: 0
     max_workers: 4
     resources: {CPU: 8}
-    node_config:
+    node_config: &spot
       InstanceType: c7a.2xlarge
       ImageId: *ubuntu
       InstanceMarketOptions: {MarketType: spot}
       BlockDeviceMappings:
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 30, VolumeType: gp3}}
+  spot_worker_m7a:
+    <<: *worker
+    node_config: {<<: *spot, InstanceType: m7a.2xlarge}
+  spot_worker_c6a:
+    <<: *worker
+    node_config: {<<: *spot, InstanceType: c6a.2xlarge}
 
 # Only what the install needs: Ray reads every file under a mount, even those that rsync leaves out.
 file_mounts:
@@ -61,8 +74,8 @@ setup_commands:
   - bash ~/.osdl/src/scripts/node/install.sh
   - bash ~/.osdl/src/scripts/node/add-to-path.sh
 
-head_setup_commands:
-  - ~/.osdl/venv/bin/python -m pip install --quiet boto3
+# In place of Ray's own, which would install boto3 outside the environment that already has it.
+head_setup_commands: []
 
 head_start_ray_commands:
   - source ~/.osdl/src/scripts/node/env.sh && ray stop
@@ -70,7 +83,9 @@ head_start_ray_commands:
     source ~/.osdl/src/scripts/node/env.sh &&
     ray start --head --port=6379 --dashboard-host=127.0.0.1
     --autoscaling-config=~/ray_bootstrap_config.yaml $(node_options head)
-  - source ~/.osdl/src/scripts/node/env.sh && python -m osdl.cluster.start_head
+  # MLflow's database: sqlite, a file on the head, or postgresql://USER@HOST/DATABASE, which takes several writers
+  # at once. Keep its password in the head's ~/.pgpass.
+  - source ~/.osdl/src/scripts/node/env.sh && python -m osdl.cluster.start_head --database sqlite
 
 worker_start_ray_commands:
   - source ~/.osdl/src/scripts/node/env.sh && ray stop

@@ -41,7 +41,9 @@ head_start_ray_commands:
     source ~/.osdl/src/scripts/node/env.sh &&
     RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --dashboard-host=127.0.0.1
     --autoscaling-config=~/ray_bootstrap_config.yaml $(node_options head)
-  - source ~/.osdl/src/scripts/node/env.sh && python -m osdl.cluster.start_head
+  # MLflow's database: sqlite, a file on the head, or postgresql://USER@HOST/DATABASE, which takes several writers
+  # at once. Keep its password in the head's ~/.pgpass.
+  - source ~/.osdl/src/scripts/node/env.sh && python -m osdl.cluster.start_head --database sqlite
 
 worker_start_ray_commands:
   - source ~/.osdl/src/scripts/node/env.sh && ray stop

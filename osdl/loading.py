@@ -20,10 +20,22 @@ def load(
     tracking_uri: str | None = None,
     workspace: str | os.PathLike[str] | None = None,
 ) -> OSDL:
-    """Open a file, an MLflow model's folder, `models:/NAME@best`, `models:/NAME/3` or `runs:/ID/model.npz`.
+    """Open a saved or a registered model.
 
     A URI is looked up at `tracking_uri`, in `workspace`, at MLflow's own tracking URI if that is set, or else in
     the default workspace.
+
+    Args:
+        source: A model file, an MLflow model's folder, `models:/NAME@best`, `models:/NAME/3` or
+            `runs:/ID/model.npz`.
+        tracking_uri: The address of an MLflow server, or the URI of its database.
+        workspace: The folder in which a sweep ran.
+
+    Returns:
+        The fitted `OSDL`.
+
+    Raises:
+        OsdlError: The model cannot be had. If the registry has no such name, the error is also a `LookupError`.
     """
     if not is_model_uri(source):
         return OSDL.from_state(read_state(model_file(Path(source).expanduser())))

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import osdl
-from osdl.core.files import write_atomically
 
 TOLERANCE, WORST_REPEAT = 0.015, 4.08
 TOROIDS = [f"toroid 10x10 r={radius}" for radius in range(5)]
@@ -95,7 +94,9 @@ def main() -> int:
         f"The paper's five repeats were never worse than {WORST_REPEAT}.",
         markdown([["split seed", "test RMSE", "test MAE"], *splits]),
     ]
-    write_atomically(out, "\n\n".join(sections) + "\n")
+    partial = out.with_name(f".{out.name}.partial")
+    partial.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    partial.replace(out)
     reproduced = max(gaps) <= TOLERANCE and all(each["test_rmse"] <= WORST_REPEAT for each in repeats)
     print(f"Wrote {out}. The paper's results are {'' if reproduced else 'NOT '}reproduced.")
     return 0 if reproduced else 1

@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 
 import osdl
-from osdl.core.files import atomic_file
 
 
 def main() -> None:
@@ -19,8 +18,9 @@ def main() -> None:
     arguments = parser.parse_args()
 
     result = osdl.run_sweep(arguments.spec, arguments.data, refit=True)
-    with atomic_file(arguments.out) as stream:
-        osdl.load(result["refit"]["model_uri"]).recommend(n=10).to_parquet(stream)
+    partial = arguments.out.with_name(f".{arguments.out.name}.partial")
+    osdl.load(result["refit"]["model_uri"]).recommend(n=10).to_parquet(partial)
+    partial.replace(arguments.out)  # so that a reader never sees half of it
     print(f"Wrote {arguments.out}. Before its refit, the winner's test RMSE was {result['best']['test_rmse']:.4f}.")
 
 

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from osdl.cli.flags import with_flag_groups
 from osdl.cli.options import JsonOption
 from osdl.cli.output import print_json, say
 from osdl.cli.reading import with_read_options
+from osdl.cli.splitting import SplitFlags
 from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 
@@ -26,6 +28,7 @@ Cluster = Annotated[Path, typer.Option(metavar="FILE", help="The cluster file th
 
 
 @with_read_options
+@with_flag_groups(SplitFlags)
 def submit(
     spec: Annotated[
         str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper) or a YAML file.")
@@ -43,16 +46,30 @@ def submit(
     ] = False,
     detach: Annotated[bool, typer.Option("--detach", help="Return as soon as the job is sent.")] = False,
     as_json: JsonOption = False,
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Also register the winner as the next version of NAME, and move its @best."),
+    ] = None,
+    extend: Annotated[
+        bool, typer.Option("--extend", help="Widen the sweep of this name, and train only what is new.")
+    ] = False,
     *,
+    split: SplitFlags,
     options: ReadOptions,
 ) -> None:
-    """Run a sweep on a cluster, as a Ray job. Submitting it again resumes it."""
+    """Run a sweep on a cluster, as a Ray job. Submitting it again resumes it.
+
+    --json prints the keys of `osdl sweep --json`, and job, the job's id. With --detach, it prints the job as
+    `osdl jobs` does.
+    """
     from osdl.cluster.config import read_login
     from osdl.cluster.head import open_head
     from osdl.cluster.submission import prepare_submission, send
 
     login = read_login(cluster)
-    submission = prepare_submission(spec, data, name=name, refit=refit, options=options, say=say)
+    submission = prepare_submission(
+        spec, data, name=name, refit=refit, options=options, say=say, split=split.options(), model=model, extend=extend
+    )
     with open_head(login) as head:
         job = send(submission, head, say)
         say(f"Submitted {submission.name} as job {job.id}.")
@@ -67,7 +84,10 @@ def submit(
 
 
 def jobs(cluster: Cluster = DEFAULT_CLUSTER, as_json: JsonOption = False) -> None:
-    """List the sweeps that were sent to a cluster since it started."""
+    """List the sweeps that were sent to a cluster since it started.
+
+    --json prints jobs, a list in which each has id, name, status, started, ended and message.
+    """
     from osdl.cluster.config import read_login
     from osdl.cluster.head import open_head
 
@@ -88,7 +108,10 @@ def follow(
     cluster: Cluster = DEFAULT_CLUSTER,
     as_json: JsonOption = False,
 ) -> None:
-    """Show the progress of a sweep on a cluster, and then its result."""
+    """Show the progress of a sweep on a cluster, and then its result.
+
+    --json prints the keys of `osdl sweep --json`, and job, the job's id.
+    """
     from osdl.cluster.config import read_login
     from osdl.cluster.head import open_head
 
@@ -101,7 +124,10 @@ def stop(
     cluster: Cluster = DEFAULT_CLUSTER,
     as_json: JsonOption = False,
 ) -> None:
-    """Stop a sweep on a cluster. Its finished trials are kept."""
+    """Stop a sweep on a cluster. Its finished trials are kept.
+
+    --json prints the job's id, name, status, started, ended and message.
+    """
     from osdl.cluster.config import read_login
     from osdl.cluster.head import open_head
 
@@ -122,7 +148,10 @@ def tunnel(
     ray_port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Ray's port here.")] = 8265,
     as_json: JsonOption = False,
 ) -> None:
-    """Bring the head's MLflow and Ray dashboard to this machine, until Ctrl-C. Port 0 means any free one."""
+    """Bring the head's MLflow and Ray dashboard to this machine, until Ctrl-C. Port 0 means any free one.
+
+    --json prints tracking_uri and ray_dashboard, their addresses on this machine.
+    """
     from osdl.cluster.config import read_login
     from osdl.cluster.head import open_head
     from osdl.cluster.health import is_healthy

@@ -17,13 +17,17 @@ def serve(
     *,
     store: Store,
 ) -> None:
-    """Answer predictions and top-N over HTTP, with MLflow's scoring server."""
-    from osdl.tracking import servers
+    """Answer predictions and top-N over HTTP, with MLflow's scoring server.
+
+    POST rows with user, item and, optionally, rating to /invocations, as JSON or CSV. The parameters are top_n,
+    candidates, exclude, rank_by and fallback.
+    """
+    from osdl.tracking import scoring, servers
 
     servers.check_port(port)
     loaded = store.load(model)
     say(f"Serving {model} at http://{servers.HOST}:{port}/invocations. Ctrl-C stops it.")
-    servers.serve(loaded, port)
+    scoring.serve(loaded, port)
 
 
 COMMANDS = (serve,)

@@ -69,6 +69,8 @@ def _refuse_placeholders(path: Path, config: dict[str, Any]) -> None:
         for key, value in config[section].items()
         if PLACEHOLDER in str(value)
     ]
+    if PLACEHOLDER in str(config.get("available_node_types")):
+        unfilled.append("the nodes' ImageId")
     if unfilled:
         raise OsdlError(
             f"{path} is not filled in. Set {', '.join(unfilled)}, and then run `ray up {quote(str(path))}`."

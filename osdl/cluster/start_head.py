@@ -1,43 +1,48 @@
-"""The last step of starting a head: `python -m osdl.cluster.start_head [JOBS_PORT]`.
+"""The last step of starting a head: `python -m osdl.cluster.start_head [JOBS_PORT] [--database URI]`.
 
 It starts MLflow on the port in MLFLOW_TRACKING_URI, and writes the head's record. The server runs as a
 Ray job, because `ray down` stops nothing but Ray.
 """
 
+import argparse
 import os
 import shlex
 import socket
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from osdl.cluster.head_record import RECORD_PATH, HeadRecord, code_digests
-from osdl.cluster.health import is_healthy
+from osdl.cluster.health import holds_within, is_healthy
 from osdl.cluster.jobs import MLFLOW_JOB, Jobs
 from osdl.core.errors import OsdlError
 from osdl.core.files import write_atomically
+from osdl.tracking.client import quiet_mlflow
+from osdl.tracking.database import ServedStore, create_sqlite, probe, sql_dialect
+from osdl.tracking.faults import reason, redact
 
 DEFAULT_JOBS_PORT = 8265
+SQLITE = "sqlite"
 _START_SECONDS = 180
 # The server of the Ray that has just been stopped may hold its port this much longer.
 _RELEASE_SECONDS = 5
 
 
-def start_head(jobs_port: int, mlflow_port: int) -> None:
+def start_head(jobs_port: int, mlflow_port: int, database: str = SQLITE) -> None:
     record_path = Path.home() / RECORD_PATH
     folder = record_path.parent
     for part in ("mlflow", "results"):
         (folder / part).mkdir(parents=True, exist_ok=True)
-    if not _soon(lambda: _is_free(mlflow_port), _RELEASE_SECONDS):
+    if not holds_within(_RELEASE_SECONDS, lambda: _is_free(mlflow_port)):
         raise OsdlError(
             f"MLflow cannot start, because port {mlflow_port} of the head is in use. Export another as "
             "OSDL_MLFLOW_PORT in the head's ~/.bashrc, and run `ray up` again."
         )
+    url, home = f"http://127.0.0.1:{mlflow_port}", folder / "mlflow"
+    ServedStore(tracking_uri=url, database=_database_uri(database, home), artifacts=str(home / "artifacts")).save()
     jobs = Jobs(f"http://127.0.0.1:{jobs_port}")
-    jobs.submit(MLFLOW_JOB, _server_command(folder / "mlflow", mlflow_port))
-    if not _soon(lambda: is_healthy(f"http://127.0.0.1:{mlflow_port}"), _START_SECONDS):
+    jobs.submit(MLFLOW_JOB, _server_command(home, url))
+    if not holds_within(_START_SECONDS, lambda: is_healthy(url)):
         jobs.stop(MLFLOW_JOB)
         ending = "\n".join(jobs.log(MLFLOW_JOB).splitlines()[-20:])
         raise OsdlError(f"MLflow did not start. Fix what its log names, and run `ray up` again.\n{ending}")
@@ -45,19 +50,31 @@ def start_head(jobs_port: int, mlflow_port: int) -> None:
     write_atomically(record_path, record.to_json())
 
 
-def _server_command(folder: Path, port: int) -> str:
-    # One worker, as SQLite has one writer. MLflow's own job runners would only take memory from trials.
-    server = [
-        *("env", "-u", "MLFLOW_TRACKING_URI", "MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false"),
-        *(sys.executable, "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"),
-        *(
-            "--backend-store-uri=sqlite:///mlflow.db",
-            "--serve-artifacts",
-            "--artifacts-destination=artifacts",
-        ),
-        "--uvicorn-opts=--no-access-log",
-    ]
-    return f"cd {shlex.quote(str(folder))} && while :; do {shlex.join(server)}; sleep 2; done"
+def _database_uri(database: str, folder: Path) -> str:
+    """Checked here, because the server would only retry in silence."""
+    if database == SQLITE:
+        file = folder / "mlflow.db"
+        if not file.exists():
+            with quiet_mlflow():
+                create_sqlite(file, "mlflow-artifacts:/")
+        return f"sqlite:///{file}"
+    if sql_dialect(database) != "postgresql":
+        raise OsdlError(
+            f"--database is '{redact(database)}'. In the cluster file, make it {SQLITE} or a URI such as "
+            "postgresql://USER@HOST/DATABASE, and run `ray up` again."
+        )
+    try:
+        probe(database)
+    except Exception as error:
+        raise OsdlError(
+            f"The head cannot open {redact(database)}: {reason(error)}. Fix that, and run `ray up` again."
+        ) from None
+    return database
+
+
+def _server_command(folder: Path, url: str) -> str:
+    server = shlex.join([sys.executable, "-m", "osdl.cluster.mlflow_server", url])
+    return f"cd {shlex.quote(str(folder))} && while :; do {server}; sleep 2; done"
 
 
 def _is_free(port: int) -> bool:
@@ -68,22 +85,16 @@ def _is_free(port: int) -> bool:
     return True
 
 
-def _soon(condition: Callable[[], bool], seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.2)
-    return True
-
-
 def main() -> None:
-    jobs_port = int(sys.argv[1]) if len(sys.argv) > 1 else DEFAULT_JOBS_PORT
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs_port", nargs="?", type=int, default=DEFAULT_JOBS_PORT)
+    parser.add_argument("--database", default=SQLITE, help=f"{SQLITE}, or a PostgreSQL URI")
+    arguments = parser.parse_args()
     mlflow_port = urlsplit(os.environ.get("MLFLOW_TRACKING_URI", "")).port
     if not mlflow_port:
         sys.exit("Error: MLFLOW_TRACKING_URI names no port. Source scripts/node/env.sh first.")
     try:
-        start_head(jobs_port, mlflow_port)
+        start_head(arguments.jobs_port, mlflow_port, arguments.database)
     except OsdlError as error:
         sys.exit(f"Error: {error}")
     print("MLflow is running on the head. Send a sweep with `osdl submit`, and see it with `osdl tunnel`.")

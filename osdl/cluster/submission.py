@@ -19,18 +19,21 @@ from osdl.core.errors import OsdlError
 from osdl.core.files import cache_folder
 from osdl.data.readers.options import ReadOptions
 from osdl.data.shards.manifest import MANIFEST_FILE, Manifest
+from osdl.data.splitting import SplitOptions
 
 if TYPE_CHECKING:
     from osdl.cluster.jobs import Job
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Submission:
     name: str
     spec_file: Path
     shards: Path | str  # Text for s3://, which the head reads for itself.
     manifest: Manifest
     refit: bool
+    model: str | None = None
+    extend: bool = False
 
 
 def prepare_submission(
@@ -41,6 +44,9 @@ def prepare_submission(
     refit: bool,
     options: ReadOptions,
     say: Callable[[str], None],
+    split: SplitOptions | None = None,
+    model: str | None = None,
+    extend: bool = False,
 ) -> Submission:
     """Check the spec and ingest the data here, where a mistake shows at once."""
     from osdl.data.shards import read_manifest, verify_shards
@@ -48,11 +54,14 @@ def prepare_submission(
     from osdl.data.store import is_s3
     from osdl.sweep.api import check_name, default_name
     from osdl.sweep.spec import load_spec, presets
+    from osdl.tracking.winners import check_model_name
 
     spec = load_spec(spec_source)
     if name is not None:
         check_name(name)
-    location = prepare(data, cache_folder() / "shards", seed=spec.seed, options=options, say=say)
+    if model is not None:
+        check_model_name(model)
+    location = prepare(data, cache_folder() / "shards", seed=spec.seed, options=options, split=split, say=say)
     manifest = read_manifest(location) if is_s3(location) else verify_shards(location)
     return Submission(
         name=name or default_name(manifest, spec),
@@ -60,6 +69,8 @@ def prepare_submission(
         shards=location if is_s3(location) else Path(location).expanduser(),
         manifest=manifest,
         refit=refit,
+        model=model,
+        extend=extend,
     )
 
 
@@ -86,7 +97,8 @@ def send(submission: Submission, head: Head, say: Callable[[str], None]) -> "Job
 
     job_id = f"{re.sub(r'[^A-Za-z0-9]+', '-', submission.name).strip('-') or 'sweep'}-{secrets.token_hex(3)}"
     command = [head.record.python, "-P", "-m", "osdl", "sweep", str(spec), f"--data={data}", "--json"]
-    command += [f"--name={submission.name}", *["--refit"] * submission.refit]
+    command += [f"--name={submission.name}", *["--refit"] * submission.refit, *["--extend"] * submission.extend]
+    command += [f"--model={submission.model}"] * bool(submission.model)
     # Ray's log mixes both output streams, so the result goes to a file.
     result = shlex.quote(str(_result_path(head, job_id)))
     return head.jobs.submit(job_id, f"exec {shlex.join(command)} > {result}", submission.name)

@@ -9,20 +9,23 @@ from typing import Any
 
 import pandas as pd
 
-from osdl.core.errors import OsdlError, suggest
+from osdl.core.errors import OsdlError
 from osdl.model.estimator import OSDL
 from osdl.model.storage import MODEL_FILE, read_state
 from osdl.sweep.results.mlflow_runs import TABLE_FILE
 from osdl.sweep.results.summary import SUMMARY_FILE
 from osdl.tracking.client import all_runs
-from osdl.tracking.experiment import KIND, check_experiment
+from osdl.tracking.experiment import find_sweep, stored_identity
+from osdl.tracking.runs import KEY, KIND
+from osdl.tracking.views import judged_by
 
 # Curves cost a request for each trial, so past this many the figures show a random sample of the trials.
 MAX_CURVES = 2000
+SETTING_LABELS = {"kappa": "κ", "rho": "ρ", "eta": "η", "beta": "β", "batch_size": "R"}
 _NUMERIC_PARAMS = ("kappa", "rho", "batch_size", "eta", "ridge", "passes", "atoms", "side", "radius", "levels", "beta")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SweepData:
     """`trials` has a row for each run, indexed by run id. `summary` is None while the sweep is unfinished."""
 
@@ -33,6 +36,27 @@ class SweepData:
     trials: pd.DataFrame
     summary: dict[str, Any] | None
     summary_run_id: str | None
+    deleted: set[str]
+
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(stored_identity(self.tags).get("search"), dict)
+
+    @property
+    def blend(self) -> dict[str, Any] | None:
+        return (self.summary or {}).get("blend")
+
+    @property
+    def blend_won(self) -> bool:
+        return bool(self.blend and self.blend["won"])
+
+    @property
+    def winner(self) -> dict[str, Any]:
+        """Its name and its errors."""
+        if self.blend and self.blend_won:
+            return {**self.blend, "name": f"a blend of {len(self.blend['members'])} trials"}
+        best = self.finished.iloc[0]
+        return {**best, "name": f"{best['name']} with {best['scheme']}"}
 
     @property
     def finished(self) -> pd.DataFrame:
@@ -42,7 +66,7 @@ class SweepData:
 
     @property
     def structures(self) -> list[str]:
-        order = [name for name in ("structure_kind", "atoms", "radius") if name in self.trials]
+        order = [name for name in ("trainer", "structure_kind", "atoms", "radius") if name in self.trials]
         return list(self.trials.sort_values(order)["structure"].unique())
 
 
@@ -51,26 +75,45 @@ def _artifact(client: Any, run_id: str, name: str) -> bytes:
         return Path(client.download_artifacts(run_id, name, folder)).read_bytes()
 
 
+def _trial_row(run: Any) -> dict[str, Any]:
+    tags, row = run.data.tags, {"trainer": "online", **run.data.params, **run.data.metrics}
+    if row["trainer"] != "online":  # another trainer's settings mean other things, so it gets its own panels
+        row["structure"] += f", {row['trainer']}"
+    described = {"name": run.info.run_name, "state": tags["osdl.state"], "key": tags[KEY]}
+    return {**row, **described, "error": tags.get("osdl.error")}
+
+
 def collect(client: Any, name: str) -> SweepData:
-    experiment = client.get_experiment_by_name(name)
-    if experiment is None:
-        names = [each.name for each in client.search_experiments() if "osdl.format_version" in each.tags]
-        raise OsdlError(f"There is no sweep '{name}'. {suggest(name, names) if names else 'Run `osdl sweep` first.'}")
-    check_experiment(experiment)
-    rows, summary, summary_run_id = {}, None, None
-    for run in all_runs(client, experiment.experiment_id):
-        tags, info = run.data.tags, run.info
-        if tags.get(KIND) == "trial" and info.status in ("FINISHED", "FAILED"):
-            described = {"name": info.run_name, "state": tags["osdl.state"], "key": tags["osdl.key"]}
-            rows[info.run_id] = {**run.data.params, **run.data.metrics, **described, "error": tags.get("osdl.error")}
-        elif tags.get(KIND) == "summary" and info.status == "FINISHED":
-            summary, summary_run_id = json.loads(_artifact(client, info.run_id, SUMMARY_FILE)), info.run_id
-    trials = pd.DataFrame.from_dict(rows, orient="index")
+    experiment = find_sweep(client, name)
+    rows, summaries, deleted = {}, [], set()
+    for run in all_runs(client, experiment.experiment_id, deleted_too=True):
+        kind, info = run.data.tags.get(KIND), run.info
+        if kind not in ("trial", "blend", "summary") or info.status not in ("FINISHED", "FAILED"):
+            continue
+        if info.lifecycle_stage != "active":
+            deleted.add(info.run_id)
+        elif kind == "trial":
+            rows[info.run_id] = _trial_row(run)
+        elif kind == "summary":
+            summaries.append(info)
     if not any(row["state"] == "finished" for row in rows.values()):
-        raise OsdlError(f"The sweep '{name}' has no fully trained trial yet. Let it run on, and ask again.")
-    trials = trials.astype({column: float for column in _NUMERIC_PARAMS if column in trials})
-    metric = json.loads(experiment.tags["osdl.spec.metric"])
-    return SweepData(name, experiment.experiment_id, experiment.tags, metric, trials, summary, summary_run_id)
+        raise OsdlError(
+            f"The fully trained trials of the sweep '{name}' were deleted from MLflow. Restore them in its UI."
+            if deleted
+            else f"The sweep '{name}' has no fully trained trial yet. Let it run on, and ask again."
+        )
+    trials = pd.DataFrame.from_dict(rows, orient="index")
+    summary_run_id = max(summaries, key=lambda info: info.start_time).run_id if summaries else None
+    return SweepData(
+        name=name,
+        experiment_id=experiment.experiment_id,
+        tags=experiment.tags,
+        metric=judged_by(experiment.tags),
+        trials=trials.astype({column: float for column in _NUMERIC_PARAMS if column in trials}),
+        summary=json.loads(_artifact(client, summary_run_id, SUMMARY_FILE)) if summary_run_id else None,
+        summary_run_id=summary_run_id,
+        deleted=deleted,
+    )
 
 
 def curves(client: Any, sweep: SweepData) -> pd.DataFrame:

@@ -10,16 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from osdl.model.estimator import OSDL
+from osdl.model.settings import PAPER_SCHEMES
 from osdl.model.structures import Structure, Toroid, Tree
 from osdl.report.collect import SweepData
-from osdl.sweep.results.mlflow_runs import as_written
 
 MAX_PANELS = 24
 MAX_ATOM_ITEMS = 100
-_WINNER, _FINISHED, _STOPPED = "#d62728", "#1f77b4", "#9a9a9a"
+WINNER_COLOUR, _FINISHED, _STOPPED = "#d62728", "#1f77b4", "#9a9a9a"
 
 
-def _panels(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Any]]:
+def panel_grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Any]]:
     columns = min(columns, count)
     rows = ceil(count / columns)
     figure = Figure((width * columns, height * rows + 0.3), layout="constrained")
@@ -29,60 +29,12 @@ def _panels(count: int, columns: int, width: float, height: float) -> tuple[Figu
     return figure, panels[:count]
 
 
-def equal_training(trials: pd.DataFrame, curves: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """Each trial's errors at the last checkpoint that all of them reached, and how many users that was."""
-    passes = trials["passes"].mode().max()
-    points = curves[curves["run"].isin(trials.index[(trials["passes"] == passes) & trials["error"].isna()])]
-    if points.empty:
-        return trials.iloc[:0], ""
-    position = points.groupby("run").cumcount()
-    points = points[position == position.groupby(points["run"]).max().min()].set_index("run")
-    low, high = points["visits"].min(), points["visits"].max()  # a checkpoint falls on a whole mini-batch
-    return trials.join(points, how="inner"), f"{low:,}" if low == high else f"{low:,} to {high:,}"
-
-
-def surfaces(sweep: SweepData, curves: pd.DataFrame) -> Figure:
-    """A validation and a test surface for each structure. A cell shows its best trial by validation."""
-    structures = sweep.structures[:MAX_PANELS]
-    # A ridge sweep varies the ridge where the paper varies ρ.
-    across = "ridge" if sweep.trials["rho"].nunique() == 1 < sweep.trials["ridge"].nunique() else "rho"
-    rows = sweep.trials.groupby("structure")["kappa"].nunique().max()
-    figure, panels = _panels(2 * len(structures), 4, 3.1, 1.6 + 0.13 * min(rows, 16))
-    for structure, pair in zip(structures, zip(panels[::2], panels[1::2], strict=True), strict=True):
-        points, users = equal_training(sweep.trials[sweep.trials["structure"] == structure], curves)
-        if points.empty:
-            for panel in pair:
-                panel.set_axis_off()
-            pair[0].set_title(f"{structure}: every trial failed", fontsize=9)
-            continue
-        best = points.sort_values("val").drop_duplicates(["kappa", across])
-        for panel, split, label in zip(pair, ("val", "test"), ("validation", "test"), strict=True):
-            grid = best.pivot(index="kappa", columns=across, values=split)
-            low = best[["val", "test"]].min().min()
-            high = max(best[["val", "test"]].quantile(0.8).max(), low + 1e-4)
-            image = panel.imshow(
-                grid.astype(float), cmap="viridis_r", vmin=low, vmax=high, aspect="auto", origin="lower"
-            )
-            panel.set_xticks(range(grid.shape[1]), map(as_written, grid.columns), rotation=60, fontsize=7)
-            panel.set_yticks(range(grid.shape[0]), map(as_written, grid.index), fontsize=7)
-            panel.set(xlabel="ρ" if across == "rho" else across, ylabel="κ")
-            panel.set_title(f"{structure}, {label}\nall after {users} users", fontsize=9)
-            panel.plot(
-                grid.columns.get_loc(best.iloc[0][across]),
-                grid.index.get_loc(best.iloc[0]["kappa"]),
-                "*",
-                color=_WINNER,
-            )
-        figure.colorbar(image, ax=pair, extend="max", pad=0.02).ax.tick_params(labelsize=7)
-    return figure
-
-
 def beta_curves(table: pd.DataFrame, metric: str) -> Figure:
-    figure, panels = _panels(2, 2, 5.5, 3.2)
+    figure, panels = panel_grid(2, 2, 5.5, 3.2)
     best = table.sort_values(f"val_{metric}").drop_duplicates(["scheme", "beta"]).sort_values("beta")
     for panel, split, label in zip(panels, ("val", "test"), ("validation", "test"), strict=True):
         for scheme, rows in best.groupby("scheme"):
-            if scheme in ("none", "learned"):
+            if scheme not in PAPER_SCHEMES:
                 panel.axhline(
                     rows[f"{split}_{metric}"].iloc[0],
                     color="black",
@@ -99,7 +51,7 @@ def beta_curves(table: pd.DataFrame, metric: str) -> Figure:
 
 def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
     structures, winner = sweep.structures[:MAX_PANELS], sweep.finished.index[0]
-    figure, panels = _panels(len(structures), 5 if len(structures) > 8 else 4, 2.7, 2.7)
+    figure, panels = panel_grid(len(structures), 5 if len(structures) > 8 else 4, 2.7, 2.7)
     lines = {run: points[["visits", "val"]].to_numpy(float) for run, points in curves.groupby("run")}
     low = curves["val"].min()
     high = max(curves["val"].quantile(0.8), low * 1.02)
@@ -112,11 +64,12 @@ def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
         ends = np.array([line[-1] for line in stopped]).reshape(-1, 2)
         panel.plot(ends[:, 0], np.minimum(ends[:, 1], high), "x", color="black", markersize=4)
         if winner in trials.index:
-            panel.plot(*lines[winner].T, color=_WINNER, linewidth=2, marker=".")
+            panel.plot(*lines[winner].T, color=WINNER_COLOUR, linewidth=2, marker=".")
         panel.set_xscale("log")
-        panel.set_xlim(0.8 * curves["visits"].min(), 1.25 * curves["visits"].max())
+        visits = np.concatenate(finished + stopped or [lines[winner]])[:, 0]
+        panel.set_xlim(0.8 * visits.min(), 1.25 * visits.max())
         panel.set_ylim(low - 0.04 * (high - low) - 1e-9, high + 0.04 * (high - low) + 1e-9)
-        marks = lines[winner][:, 0]
+        marks = max(finished + stopped, key=len, default=lines[winner])[:, 0]
         panel.set_xticks(marks, [f"{mark:,.0f}" for mark in marks], rotation=30)
         panel.set_xticks([], minor=True)
         panel.tick_params(labelsize=7)
@@ -124,11 +77,17 @@ def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
         panel.set_xlabel("users trained on", fontsize=8)
     figure.supylabel(f"validation {sweep.metric.upper()}", fontsize=9)
     keys = [
-        Line2D([], [], color=_WINNER),
+        Line2D([], [], color=WINNER_COLOUR),
         Line2D([], [], color=_FINISHED),
         Line2D([], [], color=_STOPPED, marker="x", mec="black"),
     ]
-    figure.legend(keys, ["winner", "fully trained", "stopped"], loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(
+        keys,
+        ["best trial" if sweep.blend_won else "winner", "fully trained", "stopped"],
+        loc="outside upper center",
+        ncols=3,
+        frameon=False,
+    )
     return figure
 
 

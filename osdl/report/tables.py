@@ -2,25 +2,29 @@
 
 import json
 import os
+from typing import Any
 
 import pandas as pd
 
 from osdl.core.checks import choice
+from osdl.evaluation.text import evaluation_table
 from osdl.model.settings import METRICS, SCHEMES
-from osdl.report.collect import SweepData, collect
+from osdl.report.collect import SETTING_LABELS, SweepData, collect
 from osdl.sweep.results.mlflow_runs import as_written
 from osdl.tracking.client import connected
 from osdl.tracking.workspace import existing_tracking_uri
 
 LEADERBOARD_ROWS = 15
-_NAMES = {"kappa": "κ", "rho": "ρ", "eta": "η", "beta": "β", "batch_size": "R"}
 
 
 def leaderboard(sweep: SweepData) -> pd.DataFrame:
     gaps = {entry["run_id"]: entry["test_gap"] for entry in (sweep.summary or {}).get("leaderboard", [])}
-    rows = []
+    rows: list[dict[str, Any]] = []
+    if sweep.blend:
+        described = {"#": "", "trial": f"blend of {len(sweep.blend['members'])} trials", "correction": ""}
+        rows.append({**described, **_errors(sweep.blend), "gap": "winner" if sweep.blend_won else "not chosen"})
     for rank, (run_id, trial) in enumerate(sweep.finished.head(LEADERBOARD_ROWS).iterrows(), 1):
-        verdict = "winner" if rank == 1 else ""
+        verdict = "" if rank > 1 else "best single trial" if sweep.blend_won else "winner"
         if rank > 1 and gaps.get(run_id):
             gap, low, high = gaps[run_id]
             verdict = f"{gap:+.4f} [{low:+.4f}, {high:+.4f}]: {'not apart' if low <= 0 <= high else 'apart'}"
@@ -30,7 +34,18 @@ def leaderboard(sweep: SweepData) -> pd.DataFrame:
         if sweep.summary:
             errors = _errors(sweep.summary["baselines"][key])
             rows.append({"#": "", "trial": label, "correction": "", **errors, "gap": ""})
-    return pd.DataFrame(rows).rename(columns={"gap": f"test {sweep.metric.upper()} minus the winner's, 95% interval"})
+    return pd.DataFrame(rows).rename(
+        columns={"gap": f"test {sweep.metric.upper()} minus the best trial's, 95% interval"}
+    )
+
+
+def blend_members(blend: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(blend["members"], columns=["trial", "weight"])
+
+
+def evaluation(result: dict[str, Any]) -> pd.DataFrame:
+    header, *rows = evaluation_table(result)
+    return pd.DataFrame(rows, columns=header).rename(columns={"model": "winner"})
 
 
 def _errors(source: "pd.Series | dict[str, float]") -> dict[str, float]:
@@ -57,7 +72,18 @@ def by_structure(sweep: SweepData, metric: str) -> pd.DataFrame:
 def results_table(
     name: str, metric: str = "rmse", *, workspace: str | os.PathLike[str] | None = None, tracking_uri: str | None = None
 ) -> pd.DataFrame:
-    """A sweep's test errors by R, scheme and structure, as its report shows them."""
+    """A sweep's test errors by R, scheme and structure, as its report shows them.
+
+    Args:
+        name: The sweep's name.
+        metric: "rmse" or "mae".
+        workspace: The folder in which the sweep ran.
+        tracking_uri: Where MLflow is, as for `load`.
+
+    Returns:
+        A frame with `R` (the size of a mini-batch), `scheme` (the correction), and a column for each structure.
+        Each cell holds the test error of the fully trained trial that was best on validation.
+    """
     with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
         return by_structure(collect(client, name), choice("metric", metric, METRICS))
 
@@ -65,7 +91,9 @@ def results_table(
 def edge_warnings(sweep: SweepData) -> list[str]:
     """Where the winner has the least or the greatest of several values, and the search could go further."""
     winner, trials = sweep.finished.iloc[0], sweep.trials
-    alike = trials[trials["structure"] == winner["structure"]]
+    trials = trials[trials["trainer"] == winner["trainer"]]
+    # An adaptive search tries other values for each structure, and too few for one to show the range.
+    alike = trials if sweep.is_adaptive else trials[trials["structure"] == winner["structure"]]
     kin = trials[trials["structure_kind"] == winner["structure_kind"]]
     tried = {name: alike[name] for name in ("kappa", "rho", "batch_size", "eta", "ridge", "passes")}
     tried |= {name: kin[name] for name in ("side", "radius", "levels") if name in kin}
@@ -77,7 +105,7 @@ def edge_warnings(sweep: SweepData) -> list[str]:
     for name, values in tried.items():
         if values.nunique() < 2:
             continue
-        value, label = winner[name], _NAMES.get(name, name)
+        value, label = winner[name], SETTING_LABELS.get(name, name)
         if value == values.min() and value != lowest_possible.get(name):
             warnings.append(f"{label} = {as_written(value)} is the smallest tried")
         elif value == values.max() and not (name == "radius" and value >= winner["side"] // 2):

@@ -88,7 +88,7 @@ def create_sqlite(path: Path, artifact_root: str) -> None:
 
 def _write_empty_database(path: Path) -> None:
     """MLflow's migrations take seconds, so their result is kept with the compiled kernels, and copied."""
-    from osdl.model.kernels.compiler import kernel_folder
+    from osdl.model.kernels.cache import kernel_folder
 
     cache = kernel_folder()
     template = cache / f"empty-mlflow-{version('mlflow')}.db" if cache else None

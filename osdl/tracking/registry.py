@@ -19,6 +19,10 @@ from osdl.tracking.workspace import existing_tracking_uri
 MODEL_FOLDER = "model"
 
 
+class NoSuchModelError(OsdlError, LookupError):
+    """The registry has no model of that name."""
+
+
 def unless_missing(lookup: Callable[..., Any], *arguments: Any) -> Any:
     """What one of the client's look-ups finds, or None."""
     try:
@@ -114,7 +118,7 @@ def _no_model(client: Any, name: str) -> OsdlError:
         return deleted_model(f"The model '{name}'", name, summaries[0].data.params.get("winner", "RUN_ID"))
     names = [each.name for each in client.search_registered_models(max_results=50)]
     fix = suggest(name, names) if names else "Let a sweep finish first."
-    return OsdlError(f"There is no model '{name}' at {redact(client.tracking_uri)}. {fix}")
+    return NoSuchModelError(f"There is no model '{name}' at {redact(client.tracking_uri)}. {fix}")
 
 
 def deleted_model(what: str, name: str, run_id: str) -> OsdlError:

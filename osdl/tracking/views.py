@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlencode
@@ -38,19 +39,22 @@ def describe_sweep(name: str, tags: Mapping[str, str], data: DataLink | None) ->
 def saved_view(tags: Mapping[str, str]) -> str:
     metric = judged_by(tags)
     errors = [f"{split}_{each}" for each in dict.fromkeys((metric, "rmse", "mae")) for split in ("val", "test")]
-    columns = [
-        f"tags.`{WINNER}`",
-        *(f"metrics.`{name}`" for name in errors),
-        "tags.`osdl.state`",
-        "attributes.`Models`",
-        "attributes.`Dataset`",
-    ]
+    widths = {
+        "attributes.`Run Name`": 330,
+        "attributes.start_time": 130,
+        f"tags.`{WINNER}`": 100,
+        **{f"metrics.`{name}`": 100 for name in errors},
+        "tags.`osdl.state`": 100,
+        "attributes.`Dataset`": 220,
+    }
     state = {
         "orderByKey": f"metrics.`val_{metric}`",
         "orderByAsc": True,
-        "selectedColumns": columns,
+        "selectedColumns": list(widths),
+        "columnOrder": list(widths),
+        "columnWidths": widths,
     }
-    return json.dumps(state)
+    return json.dumps({"name": "Best first", "createdAt": int(time.time() * 1000), "state": json.dumps(state)})
 
 
 def sweep_page(client: Any, experiment: Any) -> str:

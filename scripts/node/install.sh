@@ -34,7 +34,7 @@ cp -R "$checkout"/{osdl,tune,pyproject.toml,README.md} "$copy"
 
 echo "Installing osdl and its dependencies on $(uname -n). The first time takes a few minutes."
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-  --constraint "$checkout/constraints.txt" "$copy"
+  --constraint "$checkout/constraints.txt" "${copy}[postgres]"
 
 # Compiled once here, and not by every trial that starts at the same time.
 "$venv/bin/python" -P -m osdl.model.kernels

@@ -1,6 +1,8 @@
 """A cluster's whole life, as a user leads it. run.sh runs this, with two hosts standing by.
 
-Usage: scripts/two-hosts/run.sh [python scripts/two-hosts/check.py SPEC DATA]
+Usage: scripts/two-hosts/run.sh [python scripts/two-hosts/check.py SPEC DATA [kill|spare]]
+
+The worker is killed in mid-sweep, unless it is spared.
 """
 
 import json
@@ -13,7 +15,7 @@ import time
 import urllib.error
 import urllib.request
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,7 @@ import pandas as pd
 import yaml
 
 import osdl
+from osdl.cluster.health import holds_within
 
 if "TWO_HOSTS_LAB" not in os.environ:
     sys.exit("Error: run this through run.sh. It calls `ray down`, which ends every Ray on a machine.")
@@ -32,6 +35,7 @@ CLUSTER = os.environ["CLUSTER_FILE"]
 CONFIG = yaml.safe_load(Path(CLUSTER).read_text())
 HEAD, (WORKER,) = CONFIG["provider"]["head_ip"], CONFIG["provider"]["worker_ips"]
 NODE_ENVIRONMENT = "source ~/.osdl/src/scripts/node/env.sh"
+MODEL = "production"
 SCRATCH = Path(os.environ["TMPDIR"])
 STARTED = time.monotonic()
 
@@ -56,15 +60,6 @@ def on(host: str, command: str) -> str:
     return run("ssh", *login, f"{NODE_ENVIRONMENT}; {command}")
 
 
-def soon(condition: Callable[[], object], seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(3)
-    return True
-
-
 def processes(host: str) -> list[str]:
     """Those of Ray and MLflow."""
     names = on(host, "ps -e -o comm=").splitlines()
@@ -87,11 +82,27 @@ def ray_up() -> None:
     run("ray", "up", "--yes", CLUSTER)
     check(processes(HEAD), "ray up started the head")
     joined = f"ray status --address {HEAD}:6379 | grep -F '/2.0 CPU' || true"
-    check(soon(lambda: on(HEAD, joined), 600), "the worker has joined")
+    check(holds_within(600, lambda: on(HEAD, joined), 1), "the worker has joined")
 
 
-def submit(spec: str, data: str) -> dict[str, Any]:
-    return json.loads(run("osdl", "submit", spec, "--data", data, "--cluster", CLUSTER, "--json", quiet=False))
+def submit(spec: str, data: str, *flags: str) -> dict[str, Any]:
+    command = ["osdl", "submit", spec, "--data", data, "--model", MODEL, "--cluster", CLUSTER, "--json"]
+    return json.loads(run(*command, *flags, quiet=False))
+
+
+def kill_worker_in_mid_sweep(job: dict[str, Any]) -> None:
+    """Once MLflow has a trial that the worker trained, and while the worker trains another."""
+
+    def has_trained() -> bool:
+        found = mlflow.get_experiment_by_name(job["name"])
+        return bool(found and len(mlflow.search_runs([found.experiment_id], "tags.`osdl.hosts` LIKE '%worker%'")))
+
+    check(holds_within(900, has_trained, 1), "the worker has trained a trial")
+    busy = "ps -e -o state=,comm= | grep '^R ray::' || true"
+    check(holds_within(60, lambda: on(WORKER, busy)), "the worker is training another")
+    # The worker's processes are the only ones in its namespace.
+    on(WORKER, "kill -9 $(ps -e -o pid=,comm= | awk '$2 ~ /^ray/ { print $1 }') || true")
+    check(holds_within(10, lambda: "raylet" not in on(WORKER, "ps -e -o comm=")), "the worker has been killed")
 
 
 def check_trials(result: dict[str, Any]) -> None:
@@ -102,7 +113,7 @@ def check_trials(result: dict[str, Any]) -> None:
 
 
 def check_model(result: dict[str, Any], ratings: pd.DataFrame) -> None:
-    uri = f"models:/{result['name']}@best"
+    uri = f"models:/{MODEL}@best"
     test = ratings[ratings["split"] == "test"]
     predictions = osdl.load(uri).predict(test[["user", "item"]])
     rmse = np.sqrt(np.mean((predictions - test["rating"].to_numpy()) ** 2))
@@ -123,7 +134,7 @@ def check_privacy(dashboard: str) -> None:
         status = error.code
     check(status == 401, "the Jobs API asks for the token")
     secrets = "<(grep -hv -e ^- -e '^.\\{0,30\\}$' ~/.ray/auth_token ~/ray_bootstrap_key.pem)"
-    places = "~/.osdl/{mlflow,workspace,inputs,results,head.json} $RAY_TMPDIR/ray/session_*/logs"
+    places = "~/.osdl/{mlflow,workspace,inputs,results,*.json} $RAY_TMPDIR/ray/session_*/logs"
     found = on(HEAD, f"grep -rlF -f {secrets} {places} ~/.ray || true").split()
     # Finding the token's own file shows that the search works.
     check([Path(path).name for path in found] == ["auth_token"], "no log or record holds the token or the key")
@@ -138,13 +149,16 @@ def check_plain_commands(dashboard: str) -> None:
         check(osdl.load(f"models:/{name}@best"), f"`{way}` reached the head's MLflow")
 
 
-def main(spec: str = "quick", data: str = "jester") -> None:
+def main(spec: str = "quick", data: str = "jester", worker: str = "kill") -> None:
     run("osdl", "ingest", data, "--out", str(SCRATCH / "shards"))
     ratings = pd.read_parquet(SCRATCH / "shards")
 
     ray_up()
-    result = submit(spec, data)
     with tunnel() as urls:
+        job = submit(spec, data, "--detach")
+        if worker != "spare":
+            kill_worker_in_mid_sweep(job)
+        result = json.loads(run("osdl", "follow", job["id"], "--cluster", CLUSTER, "--json", quiet=False))
         check_trials(result)
         check_model(result, ratings)
         check_plain_commands(urls["ray_dashboard"])
@@ -157,9 +171,9 @@ def main(spec: str = "quick", data: str = "jester") -> None:
         check_trials(result)
 
     run("ray", "down", "--yes", CLUSTER)
-    check(soon(lambda: not processes(HEAD), 30), "ray down ended Ray and MLflow on the head")
+    check(holds_within(30, lambda: not processes(HEAD), 1), "ray down ended Ray and MLflow on the head")
     # Ray never ends a worker's log monitor, which is a plain Python process.
-    check(soon(lambda: processes(WORKER) in ([], ["python"]), 180), "the worker has left the cluster")
+    check(holds_within(180, lambda: processes(WORKER) in ([], ["python"]), 1), "the worker has left the cluster")
 
 
 if __name__ == "__main__":

@@ -5,9 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import boto3
 import pytest
 import yaml
 from cluster.local_head import environment
+from moto import mock_aws
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from osdl.cluster.config import Login, read_login
@@ -58,10 +60,27 @@ def test_shipped_file_sends_the_scripts_it_runs_and_no_data(name):
 def test_aws_workers_are_spot_and_scale_from_none():
     config = shipped("cluster-aws.yaml")
     head = config["available_node_types"].pop(config["head_node_type"])
-    (workers,) = config["available_node_types"].values()
+    kinds = config["available_node_types"].values()
     assert "InstanceMarketOptions" not in head["node_config"]
-    assert workers["node_config"]["InstanceMarketOptions"] == {"MarketType": "spot"}
-    assert workers["min_workers"] == 0 < workers["max_workers"]
+    assert len({workers["node_config"]["InstanceType"] for workers in kinds}) >= 3
+    for workers in kinds:
+        assert workers["node_config"]["InstanceMarketOptions"] == {"MarketType": "spot"}
+        assert workers["min_workers"] == 0 < workers["max_workers"]
+
+
+def test_aws_image_must_be_filled_in_and_then_starts_every_kind_of_node(monkeypatch):
+    with pytest.raises(OsdlError, match="Set the nodes' ImageId"):
+        read_login(CHECKOUT / "cluster-aws.yaml")
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    with mock_aws():
+        ec2 = boto3.client("ec2", region_name=shipped("cluster-aws.yaml")["provider"]["region"])
+        image = ec2.describe_images()["Images"][0]["ImageId"]
+        config = yaml.safe_load((CHECKOUT / "cluster-aws.yaml").read_text().replace("YOUR_IMAGE_ID", image))
+        for kind in config["available_node_types"].values():
+            (instance,) = ec2.run_instances(**kind["node_config"], MinCount=1, MaxCount=1)["Instances"]
+            (size,) = ec2.describe_instance_types(InstanceTypes=[instance["InstanceType"]])["InstanceTypes"]
+            assert instance["ImageId"] == image
+            assert kind["resources"]["CPU"] <= size["VCpuInfo"]["DefaultVCpus"]
 
 
 def test_unfilled_file_names_what_to_fill_in():

@@ -2,7 +2,7 @@ import json
 import os
 import subprocess
 import sys
-import sysconfig
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,8 @@ def test_the_winner_loads_from_its_own_code_and_gives_the_logged_error(reference
     # With -S the checkout's install is out of sight, and the model's requirements leave out the rest.
     script = f"""
 import sys
-sys.path.append({sysconfig.get_path("purelib")!r})
-sys.modules.update(dict.fromkeys(["ray", "typer", "python_calamine"]))
+sys.path.append({str(Path(np.__file__).parents[1])!r})
+sys.modules.update(dict.fromkeys(["ray", "typer", "python_calamine", "polars", "optuna", "rich", "filelock"]))
 import json
 import os, mlflow, numpy as np, pandas as pd
 mlflow.set_tracking_uri({reference.result["tracking_uri"]!r})
@@ -38,7 +38,7 @@ answers = [model.predict(pairs), model.predict(pairs.astype(int)), model.predict
 errors = [float(np.sqrt(np.mean((answer - test["rating"]) ** 2))) for answer in answers]
 print(json.dumps([errors, sys.modules["osdl"].__file__, len(model.predict(model.input_example))]))
 """
-    from osdl.model.kernels.compiler import kernel_folder
+    from osdl.model.kernels.cache import kernel_folder
 
     settings = {"NUMBA_CACHE_DIR": str(kernel_folder().parent), "PYTHONDONTWRITEBYTECODE": "1"}
     output = subprocess.check_output([sys.executable, "-S", "-c", script], cwd=tmp_path, env=os.environ | settings)

@@ -1,0 +1,157 @@
+"""Several sweeps, side by side."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from osdl.core.errors import OsdlError
+from osdl.report import html
+from osdl.report.collect import SweepData, collect
+from osdl.tracking.client import connected
+from osdl.tracking.experiment import stored_identity
+from osdl.tracking.workspace import existing_tracking_uri
+
+_LABELS = {
+    "name": "sweep",
+    "dataset": "data",
+    "fingerprint": "fingerprint",
+    "trials": "trials",
+    "winner": "winner",
+    "val_rmse": "val RMSE",
+    "val_mae": "val MAE",
+    "test_rmse": "test RMSE",
+    "test_mae": "test MAE",
+    "bias_test_rmse": "bias baseline's test RMSE",
+    "test_ndcg": "test nDCG",
+}
+_LONGEST_CELL = 90
+
+
+@dataclass(frozen=True)
+class Comparison:
+    sweeps: list[SweepData]
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], *, workspace: str | os.PathLike[str] | None, tracking_uri: str | None
+    ) -> "Comparison":
+        if isinstance(names, str) or len(set(names)) < 2:
+            raise OsdlError("Give a list of two or more sweeps to compare. For one, use osdl.build_report.")
+        with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
+            return cls([collect(client, name) for name in dict.fromkeys(names)])
+
+    @property
+    def same_data(self) -> bool:
+        return len({sweep.tags["osdl.fingerprint"] for sweep in self.sweeps}) == 1
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(map(_row, self.sweeps))
+
+    def notes(self) -> list[str]:
+        notes = [f"'{each.name}' has not finished, so its best trial so far is shown." for each in self._unfinished()]
+        if not self.same_data:
+            names: dict[str, list[str]] = {}
+            for sweep in self.sweeps:
+                names.setdefault(sweep.tags["osdl.fingerprint"], []).append(f"'{sweep.name}'")
+            groups = "; ".join(f"{' and '.join(each)} on {key[:12]}" for key, each in names.items())
+            return [
+                f"The data differ: these sweeps ran on different ratings, or on different splits of them ({groups}). "
+                "Their errors cannot be compared directly. Set each beside its own bias baseline, or compare the "
+                "models on ratings that neither learned from, with osdl.compare_models.",
+                *notes,
+            ]
+        metric = self.sweeps[0].metric
+        best = min(self.sweeps, key=lambda sweep: sweep.winner[f"val_{metric}"])
+        lowest = best.winner[f"val_{metric}"]
+        leaders = [f"'{sweep.name}'" for sweep in self.sweeps if sweep.winner[f"val_{metric}"] == lowest]
+        verdict = f"The lowest validation {metric.upper()} is that of {' and '.join(leaders)}."
+        return [f"All of these sweeps ran on the same ratings and the same split. {verdict}", *notes]
+
+    def _unfinished(self) -> list[SweepData]:
+        return [sweep for sweep in self.sweeps if sweep.summary is None]
+
+    def spec_differences(self) -> pd.DataFrame:
+        specs = [stored_identity(sweep.tags) for sweep in self.sweeps]
+        rows = []
+        for key in sorted({key for spec in specs for key in spec} - {"the data fingerprint"}):
+            values = [json.dumps(spec[key]) if key in spec else "–" for spec in specs]
+            if len(set(values)) > 1:
+                rows.append([key, *(value[:_LONGEST_CELL] + "…" * (len(value) > _LONGEST_CELL) for value in values)])
+        return pd.DataFrame(rows, columns=["key", *(sweep.name for sweep in self.sweeps)])
+
+    def _shown(self) -> pd.DataFrame:
+        table = self.table().dropna(axis=1, how="all")
+        return table.assign(fingerprint=table["fingerprint"].str[:12]).rename(columns=_LABELS)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"same_data": self.same_data, "notes": self.notes(), "sweeps": list(map(_row, self.sweeps))}
+
+    def as_text(self) -> str:
+        brief = self._shown().drop(columns=["winner", "val MAE", "test MAE"]).map(html.cell_text)
+        return "\n".join([brief.to_string(index=False), *self.notes()])
+
+    def write(self, out: str | os.PathLike[str] | None) -> Path:
+        first, *others = self.notes()
+        differences = self.spec_differences()
+        parts = [
+            html.paragraph(first, "" if self.same_data else "warning"),
+            *(html.paragraph(note, "warning") for note in others),
+            html.heading("Winners"),
+            html.table(self._shown()),
+            html.heading("Where the specs differ"),
+            html.table(differences) if len(differences) else html.paragraph("The specs are the same."),
+        ]
+        return html.write_page(html.page(", ".join(each.name for each in self.sweeps), parts), out, "comparison.html")
+
+
+def _row(sweep: SweepData) -> dict[str, Any]:
+    summary, winner = sweep.summary or {}, sweep.winner
+    return {
+        "name": sweep.name,
+        "dataset": sweep.tags["osdl.dataset"],
+        "fingerprint": sweep.tags["osdl.fingerprint"],
+        "trials": len(sweep.trials),
+        "winner": winner["name"],
+        **{name: float(winner[name]) for name in ("val_rmse", "val_mae", "test_rmse", "test_mae")},
+        "bias_test_rmse": summary["baselines"]["bias"]["test_rmse"] if summary else None,
+        "test_ndcg": ndcg if pd.notna(ndcg := (summary.get("evaluation") or {}).get("ndcg")) else None,
+    }
+
+
+def compare_sweeps(
+    names: Sequence[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workspace: str | os.PathLike[str] | None = None,
+    tracking_uri: str | None = None,
+) -> pd.DataFrame:
+    """Set the winners of several sweeps side by side.
+
+    Args:
+        names: The names of two or more sweeps.
+        out: A file or a folder in which to write the comparison as an HTML page. By default none is written.
+        workspace: The folder in which the sweeps ran.
+        tracking_uri: Where MLflow is, as for `load`.
+
+    Returns:
+        A frame with a row for each sweep. Its `attrs["same_data"]` says whether all of them ran on the same
+        ratings and split, without which their errors cannot be compared, and `attrs["notes"]` says so in words.
+
+        - `name`, `trials`: the sweep's name and size.
+        - `dataset`, `fingerprint`: the name of its data, and a hash of the ratings and their split.
+        - `winner`: the winning trial or blend.
+        - `val_rmse`, `val_mae`, `test_rmse`, `test_mae`: the winner's errors.
+        - `bias_test_rmse`: the error of predicting from user and item averages alone.
+        - `test_ndcg`: the quality of the winner's lists, if the sweep measured it.
+    """
+    comparison = Comparison.of(names, workspace=workspace, tracking_uri=tracking_uri)
+    if out is not None:
+        comparison.write(out)
+    table = comparison.table()
+    table.attrs = {"same_data": comparison.same_data, "notes": comparison.notes()}
+    return table

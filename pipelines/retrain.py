@@ -1,0 +1,97 @@
+"""Sweep today's ratings, and promote the winner to models:/MODEL@best only if it is no worse than the one there.
+
+    python pipelines/retrain.py ratings.csv --model shop
+
+Both models are measured on the new test ratings, less any that either of them learned from. Options that are not
+listed below, such as --split time, go to `osdl ingest`. Running it again resumes it, and registers nothing twice.
+It exits with 0 if the winner was promoted, with 3 if the old model was kept, and with 1 on an error.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import osdl
+
+KEPT = 3
+
+
+def ingest(data: str, shards: Path, options: list[str]) -> str:
+    """Returns the fingerprint of the ratings and their split."""
+    command = [sys.executable, "-m", "osdl", "ingest", data, "--out", str(shards), "--json", *options]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        sys.exit(1)
+    return json.loads(done.stdout)["fingerprint"]
+
+
+def objections(comparison: dict[str, Any], metric: str, tolerance: float) -> list[str]:
+    """The ways in which the new model is worse. Lists are noisy, so they count only if it is beyond chance."""
+    found, new, old = [], comparison["model"], comparison["other"]
+    if comparison["differences"][metric][0] > tolerance:
+        found.append(f"its {metric.upper()} is higher")
+    if new["users_with_liked"] and new["intervals"]["ndcg"][1] < old["ndcg"]:
+        found.append("its nDCG is lower")
+    return found
+
+
+def describe(comparison: dict[str, Any], metric: str) -> str:
+    new, old, (_, low, high) = comparison["model"], comparison["other"], comparison["differences"][metric]
+    return (
+        f"On {comparison['ratings']:,} test ratings that neither model learned from ({comparison['left_out']:,} left "
+        f"out), the new {metric.upper()} is {new[metric]:.4f} against {old[metric]:.4f} (difference {low:+.4f} to "
+        f"{high:+.4f}), and the new nDCG is {new['ndcg']:.4f} against {old['ndcg']:.4f}."
+    )
+
+
+def promote_if_no_worse(
+    candidate: str, name: str, test: Any, metric: str = "rmse", tolerance: float = 0.0, **store: Any
+) -> bool:
+    """`store` holds `workspace` and `tracking_uri`."""
+    try:
+        current = osdl.load(f"models:/{name}@best", **store)
+    except LookupError:
+        print(f"There is no model '{name}' yet, so there is nothing to beat.")
+    else:
+        comparison = osdl.compare_models(osdl.load(candidate, **store), current, test)
+        print(describe(comparison, metric))
+        if found := objections(comparison, metric, tolerance):
+            print(f"Kept models:/{name}@best. The new model, {candidate}, is worse: {', and '.join(found)}.")
+            return False
+    promoted = osdl.promote(candidate, name, **store)
+    print(f"Promoted {candidate}: {promoted['model_uri']} is version {promoted['version']}.")
+    return True
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
+    )
+    parser.add_argument("data", help="a file or a folder with all ratings, old and new")
+    parser.add_argument("--model", required=True, help="the name that production loads")
+    parser.add_argument("--spec", default="quick", help="a preset or a YAML file (default: quick)")
+    parser.add_argument("--tolerance", type=float, default=0.0, help="how much more error is no worse (default: 0)")
+    parser.add_argument("--workspace", help="as for `osdl sweep`")
+    parser.add_argument("--tracking-uri", help="as for `osdl sweep`")
+    arguments, ingest_options = parser.parse_known_args()
+
+    home = Path(arguments.workspace or os.environ.get("OSDL_WORKSPACE") or "osdl-workspace").expanduser()
+    shards = home / "data" / f"retrain-{Path(arguments.model).name}"
+    fingerprint = ingest(arguments.data, shards, ingest_options)
+    name = f"{arguments.model}-{Path(arguments.spec).stem}-{fingerprint[:8]}"
+    tracking_uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
+    store = {"workspace": home, "tracking_uri": tracking_uri}
+    result = osdl.run_sweep(arguments.spec, shards, name=name, **store)
+    candidate, metric = result["best"]["model_uri"], result["metric"]
+    return 0 if promote_if_no_worse(candidate, arguments.model, shards, metric, arguments.tolerance, **store) else KEPT
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except osdl.OsdlError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,104 @@
+"""The requests that `osdl serve` answers, sent to its app in this process."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from starlette.testclient import TestClient
+
+from osdl.core.environment import environment
+from osdl.tracking.scoring import scoring_app
+
+pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")
+
+
+@pytest.fixture(scope="module")
+def server(model):
+    with environment({"_MLFLOW_IS_IN_SERVING_ENVIRONMENT": "false"}):  # MLflow sets it for good
+        return TestClient(scoring_app(model))
+
+
+def post_csv(server, text, **query):
+    return server.post("/invocations", content=text, params=query, headers={"Content-Type": "text/csv"})
+
+
+def ask(server, rows, **params):
+    answer = server.post("/invocations", json={"dataframe_records": rows, "params": params})
+    assert answer.status_code == 200, answer.text
+    return answer.json()["predictions"]
+
+
+def test_csv_and_parquet_get_the_answers_of_json(server, model, parts):
+    pairs = parts[2][["user", "item"]].head(5)
+    np.testing.assert_allclose(post_csv(server, pairs.to_csv(index=False)).json()["predictions"], model.predict(pairs))
+    pairs.to_parquet(parquet := io.BytesIO())
+    answer = server.post(
+        "/invocations", content=parquet.getvalue(), headers={"Content-Type": "application/vnd.apache.parquet"}
+    )
+    np.testing.assert_allclose(answer.json()["predictions"], model.predict(pairs))
+
+    rows = [{"user": "007", "item": "1", "rating": 9}, {"user": "NA", "item": "2", "rating": -3.5}]
+    text = "\ufeffuser,item,rating\r\n007,1,9\r\nNA,2,-3.5\r\n"
+    lists = post_csv(server, text, top_n=2, exclude=["5", "7"]).json()["predictions"]
+    assert lists == ask(server, rows, top_n=2, exclude=[5, 7])
+    assert [row["user"] for row in lists] == ["007", "007", "NA", "NA"]
+
+
+def test_a_client_can_ask_which_answers_were_fallbacks(server, model):
+    user, item = model.users_[0], model.items_[0]
+    rows = [{"user": user, "item": item}, {"user": "nobody", "item": item}, {"user": user, "item": "nothing"}]
+    rows += [{"user": "new", "item": model.items_[1], "rating": 3}, {"user": "new", "item": item}]
+    detailed = ask(server, rows, fallback=True)
+    assert [row["fallback"] for row in detailed] == [False, True, True, False, False]
+    assert [row["prediction"] for row in detailed] == ask(server, rows)
+    lists = ask(server, [{"user": user}, {"user": "nobody"}], top_n=1, fallback=True)
+    assert [row["fallback"] for row in lists] == [False, True]
+
+
+def test_lists_take_candidates_exclude_and_rank_by(server, model):
+    history = [{"user": "new", "item": "1", "rating": 9}]
+    for choices in ({"candidates": [1, 2, 3, 4], "exclude": [3]}, {"rank_by": "rating"}):
+        expected = model.recommend(["new"], 5, pd.DataFrame(history), **choices)
+        assert ask(server, history, top_n=5, **choices) == expected.to_dict("records")
+    assert {row["item"] for row in ask(server, history, top_n=5, candidates=[1, 2, "4"])} == {"2", "4"}
+    assert ask(server, history, top_n=5, candidates=[], fallback=True) == []
+
+
+ROWS = [{"user": 1, "item": 1}]
+
+
+@pytest.mark.parametrize(
+    ("sent", "phrase"),
+    [
+        ({"csv": ""}, "not CSV"),
+        ({"csv": b"user,item\n\xff\xfe,1"}, "UTF-8"),
+        ({"csv": "1,2\n3,4"}, "must name its columns"),
+        ({"csv": "user,item\n1,2,3"}, "Expected 2 fields"),
+        ({"csv": "user,item,rating\n1,2,good"}, "good"),
+        ({"csv": "user,user\n1,2"}, ""),
+        ({"csv": "user\n1", "params": {"top_n": "many"}}, "whole number"),
+        ({"json": {"dataframe_records": ROWS, "params": {"exclude": [1]}}}, "give top_n"),
+        ({"json": {"dataframe_records": ROWS, "params": {"top_n": 1, "rank_by": "colour"}}}, "colour"),
+        ({"json": {"dataframe_records": ROWS, "params": {"top_n": 1, "candidates": "1"}}}, "candidates"),
+        ({"json": {"dataframe_records": ROWS, "params": [1]}}, ""),
+        ({"json": {"dataframe_split": {"columns": ["user"], "data": [[1, 2]]}}}, ""),
+        ({"json": {"dataframe_records": 3}}, ""),
+        ({"json": {"inputs": "text"}}, ""),
+        ({"json": [1, 2]}, ""),
+        ({"content": b"\xff", "headers": {"Content-Type": "application/json"}}, ""),
+        ({"content": b"PAR1", "headers": {"Content-Type": "application/vnd.apache.parquet"}}, "Parquet"),
+    ],
+)
+def test_a_bad_request_gets_400_and_a_reason(server, sent, phrase):
+    if "csv" in sent:
+        answer = post_csv(server, sent["csv"], **sent.get("params", {}))
+    else:
+        answer = server.post("/invocations", **sent)
+    assert answer.status_code == 400 and set(answer.json()) == {"error_code", "message"}
+    assert phrase in answer.json()["message"] and "Traceback" not in answer.text
+
+
+def test_a_missing_or_unknown_content_type_gets_415(server):
+    for headers in ({}, {"Content-Type": "image/png"}):
+        assert server.post("/invocations", content=b"{}", headers=headers).status_code == 415
