@@ -1,11 +1,14 @@
 """The requests that `osdl serve` answers, sent to its app in this process."""
 
 import io
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
-from starlette.testclient import TestClient
+import requests
+import uvicorn
+from sweeps import free_port, wait_until
 
 from osdl.core.environment import environment
 from osdl.tracking.scoring import scoring_app
@@ -15,16 +18,28 @@ pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")
 
 @pytest.fixture(scope="module")
 def server(model):
+    """The address of /invocations."""
     with environment({"_MLFLOW_IS_IN_SERVING_ENVIRONMENT": "false"}):  # MLflow sets it for good
-        return TestClient(scoring_app(model))
+        running = uvicorn.Server(uvicorn.Config(scoring_app(model), port=free_port(), log_config=None))
+    thread = threading.Thread(target=running.run, daemon=True)
+    thread.start()
+    wait_until(lambda: running.started)
+    yield f"http://127.0.0.1:{running.config.port}/invocations"
+    running.should_exit = True
+    thread.join()
 
 
 def post_csv(server, text, **query):
-    return server.post("/invocations", content=text, params=query, headers={"Content-Type": "text/csv"})
+    return requests.post(
+        server,
+        data=text.encode() if isinstance(text, str) else text,
+        params=query,
+        headers={"Content-Type": "text/csv"},
+    )
 
 
 def ask(server, rows, **params):
-    answer = server.post("/invocations", json={"dataframe_records": rows, "params": params})
+    answer = requests.post(server, json={"dataframe_records": rows, "params": params})
     assert answer.status_code == 200, answer.text
     return answer.json()["predictions"]
 
@@ -33,9 +48,7 @@ def test_csv_and_parquet_get_the_answers_of_json(server, model, parts):
     pairs = parts[2][["user", "item"]].head(5)
     np.testing.assert_allclose(post_csv(server, pairs.to_csv(index=False)).json()["predictions"], model.predict(pairs))
     pairs.to_parquet(parquet := io.BytesIO())
-    answer = server.post(
-        "/invocations", content=parquet.getvalue(), headers={"Content-Type": "application/vnd.apache.parquet"}
-    )
+    answer = requests.post(server, data=parquet.getvalue(), headers={"Content-Type": "application/vnd.apache.parquet"})
     np.testing.assert_allclose(answer.json()["predictions"], model.predict(pairs))
 
     rows = [{"user": "007", "item": "1", "rating": 9}, {"user": "NA", "item": "2", "rating": -3.5}]
@@ -86,19 +99,19 @@ ROWS = [{"user": 1, "item": 1}]
         ({"json": {"dataframe_records": 3}}, ""),
         ({"json": {"inputs": "text"}}, ""),
         ({"json": [1, 2]}, ""),
-        ({"content": b"\xff", "headers": {"Content-Type": "application/json"}}, ""),
-        ({"content": b"PAR1", "headers": {"Content-Type": "application/vnd.apache.parquet"}}, "Parquet"),
+        ({"data": b"\xff", "headers": {"Content-Type": "application/json"}}, ""),
+        ({"data": b"PAR1", "headers": {"Content-Type": "application/vnd.apache.parquet"}}, "Parquet"),
     ],
 )
 def test_a_bad_request_gets_400_and_a_reason(server, sent, phrase):
     if "csv" in sent:
         answer = post_csv(server, sent["csv"], **sent.get("params", {}))
     else:
-        answer = server.post("/invocations", **sent)
+        answer = requests.post(server, **sent)
     assert answer.status_code == 400 and set(answer.json()) == {"error_code", "message"}
     assert phrase in answer.json()["message"] and "Traceback" not in answer.text
 
 
 def test_a_missing_or_unknown_content_type_gets_415(server):
     for headers in ({}, {"Content-Type": "image/png"}):
-        assert server.post("/invocations", content=b"{}", headers=headers).status_code == 415
+        assert requests.post(server, data=b"{}", headers=headers).status_code == 415
