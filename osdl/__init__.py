@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from osdl.model.estimator import OSDL, BaselineWarning, NotFittedError
     from osdl.model.estimator.automatic import fit
     from osdl.model.structures import Groups, Toroid, Tree
+    from osdl.report.comparison import compare_sweeps
+    from osdl.report.models import compare_models
     from osdl.report.page import build_report
     from osdl.report.tables import results_table
     from osdl.sweep.api import run_sweep
@@ -38,6 +40,8 @@ __all__ = [
     "Toroid",
     "Tree",
     "build_report",
+    "compare_models",
+    "compare_sweeps",
     "evaluate",
     "fit",
     "load",
@@ -61,6 +65,8 @@ _HOMES = {
     "evaluate": "osdl.evaluation.api",
     "LeakWarning": "osdl.evaluation.api",
     "SplitOptions": "osdl.data.splitting",
+    "compare_models": "osdl.report.models",
+    "compare_sweeps": "osdl.report.comparison",
     "promote": "osdl.tracking.winners",
     "BaselineWarning": "osdl.model.estimator",
     "NotFittedError": "osdl.model.estimator",

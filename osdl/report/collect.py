@@ -22,7 +22,20 @@ from osdl.tracking.views import judged_by
 # Curves cost a request for each trial, so past this many the figures show a random sample of the trials.
 MAX_CURVES = 2000
 SETTING_LABELS = {"kappa": "κ", "rho": "ρ", "eta": "η", "beta": "β", "batch_size": "R"}
-_NUMERIC_PARAMS = ("kappa", "rho", "batch_size", "eta", "ridge", "passes", "atoms", "side", "radius", "levels", "beta")
+_NUMERIC_PARAMS = (
+    "kappa",
+    "rho",
+    "batch_size",
+    "eta",
+    "ridge",
+    "prior_ridge",
+    "passes",
+    "atoms",
+    "side",
+    "radius",
+    "levels",
+    "beta",
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from osdl.sweep.results.mlflow_runs import as_written
 
 _SPLITS = {"val": "validation", "test": "test"}
 # In the order in which they are given an axis.
-_SETTINGS = ("kappa", "rho", "ridge", "batch_size", "eta")
+_SETTINGS = ("kappa", "rho", "ridge", "prior_ridge", "batch_size", "eta")
 
 
 def equal_training(trials: pd.DataFrame, curves: pd.DataFrame) -> tuple[pd.DataFrame, str]:
@@ -29,7 +29,7 @@ def equal_training(trials: pd.DataFrame, curves: pd.DataFrame) -> tuple[pd.DataF
 
 def varied_settings(points: pd.DataFrame) -> list[str]:
     """Up to two. One that only follows another, as an automatic ρ follows the ridge, gives way to it."""
-    varied = [name for name in _SETTINGS if points[name].nunique() > 1]
+    varied = [name for name in _SETTINGS if name in points and points[name].nunique() > 1]
     if {"rho", "ridge"} <= set(varied) and points["rho"].nunique() < points["ridge"].nunique() == len(
         points.drop_duplicates(["rho", "ridge"])
     ):

@@ -95,7 +95,11 @@ def edge_warnings(sweep: SweepData) -> list[str]:
     # An adaptive search tries other values for each structure, and too few for one to show the range.
     alike = trials if sweep.is_adaptive else trials[trials["structure"] == winner["structure"]]
     kin = trials[trials["structure_kind"] == winner["structure_kind"]]
-    tried = {name: alike[name] for name in ("kappa", "rho", "batch_size", "eta", "ridge", "passes")}
+    tried = {
+        name: alike[name]
+        for name in ("kappa", "rho", "batch_size", "eta", "ridge", "prior_ridge", "passes")
+        if name in alike
+    }
     tried |= {name: kin[name] for name in ("side", "radius", "levels") if name in kin}
     betas = json.loads(sweep.tags["osdl.spec.correction.beta"])
     if winner["beta"] > 0:

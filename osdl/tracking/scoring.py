@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from osdl.core.errors import FallbackWarning, OsdlError, suggest
+from osdl.core.ids import id_text
 from osdl.model.estimator import OSDL
 from osdl.model.kernels.warming import load_kernels
 from osdl.tracking.client import quiet_mlflow
@@ -65,8 +66,11 @@ class _WithQuery:
     def predict(self, data: Any, params: Any = None) -> Any:
         from mlflow.exceptions import MlflowException
 
+        if not isinstance(params, dict | None):
+            raise _RefusalError('params must be an object, such as {"top_n": 5}.', "INVALID_PARAMETER_VALUE")
         try:
-            return self._pyfunc.predict(data, params=self._params | (params or {}))
+            params = {name: _ids_as_text(value) for name, value in (self._params | (params or {})).items()}
+            return self._pyfunc.predict(data, params=params)
         except MlflowException as error:
             # MLflow would put the whole input before the reason.
             raise _RefusalError(error.message, error.error_code) from None
@@ -74,6 +78,13 @@ class _WithQuery:
 
 class _RefusalError(BaseException):
     """Not an Exception, so that it passes MLflow's handlers unchanged."""
+
+
+def _ids_as_text(value: Any) -> Any:
+    """MLflow's signatures turn no number into text."""
+    if isinstance(value, list):
+        return [id_text(each) if isinstance(each, int | float) else each for each in value]
+    return value
 
 
 def _parameter(name: str, values: list[str]) -> Any:

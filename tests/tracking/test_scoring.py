@@ -104,10 +104,8 @@ ROWS = [{"user": 1, "item": 1}]
     ],
 )
 def test_a_bad_request_gets_400_and_a_reason(server, sent, phrase):
-    if "csv" in sent:
-        answer = post_csv(server, sent["csv"], **sent.get("params", {}))
-    else:
-        answer = requests.post(server, **sent)
+    query = sent.get("params", {})
+    answer = post_csv(server, sent["csv"], **query) if "csv" in sent else requests.post(server, **sent)
     assert answer.status_code == 400 and set(answer.json()) == {"error_code", "message"}
     assert phrase in answer.json()["message"] and "Traceback" not in answer.text
 
