@@ -1,11 +1,13 @@
-# The most accurate sweep: the two best dictionaries also get the learned correction.
-structures:
-  - toroid: {side: 10, radius: [3, 4]}
-  - tree: {levels: [5]}
+# The most accurate sweep: as quick, and the two best dictionaries also get the learned correction.
+trainer: [online, variational]
+structures: auto
 kappa: auto
 rho: auto
 centering: auto
 ridge: auto
+prior_ridge: auto
 passes: auto
+blend: true
+ranking: true
 correction: {scheme: [S1, S2, S1_0, S2_0, learned]}
 finalists: 2

@@ -1,4 +1,4 @@
-# The grid of Szabó, Póczos and Lőrincz (2012): 1,600 trainings, each priced with 76 corrections.
+# The grid of Szabó, Póczos and Lőrincz (2012): 1,600 trainings, each scored with 76 corrections.
 structures:
   - toroid: {side: 10, radius: [0, 1, 2, 3, 4, 5]}
   - tree: {levels: [3, 4, 5, 6]}

@@ -1,9 +1,11 @@
 # The default sweep: a few dozen trials, with every `auto` scaled to the training ratings.
-structures:
-  - toroid: {side: 10, radius: [3, 4]}
-  - tree: {levels: [4, 5]}
+trainer: [online, variational]
+structures: auto
 kappa: auto
 rho: auto
 centering: auto
 ridge: auto
+prior_ridge: auto
 passes: auto
+blend: true
+ranking: true

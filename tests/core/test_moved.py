@@ -3,14 +3,14 @@ from importlib import import_module
 import pytest
 
 import osdl
-from osdl.core.moved import MODULES
+from osdl.core.moved import MODULES, RENAMED
 
 
 @pytest.mark.parametrize("old", MODULES)
 def test_a_released_import_path_gives_the_same_objects(old):
     home = import_module(f"osdl.{MODULES[old][0]}")
-    name = next(name for name, value in vars(home).items() if getattr(value, "__module__", None) == home.__name__)
-    assert getattr(import_module(f"osdl.{old}"), name) is getattr(home, name)
+    names = [name for name in vars(home) if not name.startswith("__") and name not in RENAMED]
+    assert names and all(getattr(import_module(f"osdl.{old}"), name) is getattr(home, name) for name in names)
 
 
 def test_renamed_and_missing_names():

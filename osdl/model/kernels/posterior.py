@@ -118,10 +118,12 @@ def multiply(covariances: Any, vectors: Any, products: Any) -> None:
     for first in range(0, count, LANES):
         matrix = at(covariances, first // TILE * TILE * covariances.shape[1] + first % TILE)
         for row in range(size):
-            product = splat(0.0)
-            for other in range(size):
-                entry = load(matrix, (triangle(max(row, other)) + min(row, other)) * TILE)
-                product = product + entry * load(vectors, other * count + first)
+            line, own = at(matrix, triangle(row) * TILE), load(vectors, row * count + first)
+            product = load(line, row * TILE) * own
+            for other in range(row):
+                entry, place = load(line, other * TILE), other * count + first
+                product = product + entry * load(vectors, place)
+                store(products, place, load(products, place) + entry * own)
             store(products, row * count + first, product)
 
 

@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from osdl.core.rows import Rows
+from osdl.core.rows import Rows, spans
 from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model.baseline import Baseline
+from osdl.model.kernels.posterior import TILE
+from osdl.model.trainers.variational.posteriors import fill_tiles
 
 # 1, the log count, its square, and the mean log count of what the row rated or was rated by.
 COUNT_FEATURES = 4
 RANK, _OVERSAMPLING, _POWER_ITERATIONS = 64, 8, 3
+# An odd number of tiles, because rows of a power of two in length would compete for the same cache lines.
+_BLOCK_TILES, _BLOCK_RATINGS, _MOST_FULL_BLOCKS = 255, 40_000, 64
 
 
 def count_summaries(rows: Rows, other_log_counts: np.ndarray) -> np.ndarray:
@@ -66,7 +70,9 @@ class Side:
     """The users or the items. A row's features are its count features, then its indicator row times `projection`."""
 
     ratings: Rows
-    features: np.ndarray
+    spans: list[slice]
+    features: list[np.ndarray]  # features × rows, for each span
+    gram: np.ndarray
     projection: np.ndarray
     ranges: np.ndarray
     other_log_counts: np.ndarray
@@ -74,13 +80,29 @@ class Side:
     @classmethod
     def of(cls, ratings: Rows, other_counts: np.ndarray) -> "Side":
         rated, log_counts = ratings.counts > 0, np.log(np.maximum(other_counts, 1)).astype(np.float32)
-        summaries = count_summaries(ratings, log_counts)
+        summaries = np.hstack([count_summaries(block, log_counts) for block in ratings.blocks()])
         seen = summaries[:, rated]
         ranges = np.stack([seen.min(axis=1), seen.max(axis=1), seen.mean(axis=1), np.maximum(seen.std(axis=1), 0.05)])
         matrix = scaled_indicator(ratings, len(other_counts))
         projection = _projection(matrix, int(rated.sum()))
-        features = np.hstack([count_features(summaries, ranges).T * rated[:, None], matrix @ projection])
-        return cls(ratings, features, projection, ranges, log_counts)
+        counted, blocks = count_features(summaries, ranges) * rated, _block_spans(ratings)
+        features = [fill_tiles(np.vstack([counted[:, span], (matrix[span] @ projection).T])) for span in blocks]
+        return cls(
+            ratings=ratings,
+            spans=blocks,
+            features=features,
+            gram=np.sum([part @ part.T for part in features], axis=0, dtype=float),
+            projection=projection,
+            ranges=ranges,
+            other_log_counts=log_counts,
+        )
+
+
+def _block_spans(ratings: Rows) -> list[slice]:
+    """Whole tiles. They depend on the ratings alone and are summed in order, so threads do not change a result."""
+    tile_starts = np.append(ratings.starts[: len(ratings) : TILE], ratings.size)
+    blocks = spans(tile_starts, _BLOCK_TILES, max(_BLOCK_RATINGS, ratings.size // _MOST_FULL_BLOCKS))
+    return [slice(tiles.start * TILE, min(tiles.stop * TILE, len(ratings))) for tiles in blocks]
 
 
 def transposed(rows: Rows, columns: int) -> Rows:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from osdl.core.rows import Rows, spans
+from osdl.core.rows import Rows
 from osdl.core.threads import map_blocks
 from osdl.model.kernels.posterior import TILE, record_size
 from osdl.model.kernels.simd import aligned_zeros, padded_size
@@ -14,9 +14,7 @@ from osdl.model.trainers.variational.posteriors import Posteriors, fill_tiles, u
 
 # The prior covariance is shrunk to its first value, which counts as this many rows. That keeps atoms from dying early.
 HYPERPRIOR_ROWS = 30
-MAP_STEPS = 4
-# Blocks depend on the ratings alone, and their sums are added in order, so threads do not change the result.
-_BLOCK_TILES, _BLOCK_RATINGS = 128, 40_000
+MAP_STEPS = 2
 
 
 def first_variances(size: int) -> np.ndarray:
@@ -44,12 +42,10 @@ class Block:
         self.prior_means = np.zeros_like(rows.means)
 
     def mapped(self, weights: np.ndarray) -> np.ndarray:
-        means = np.zeros_like(self.rows.means)
-        np.matmul(weights, self.features.T, out=means[:, : len(self.features)])
-        return means
+        return weights @ self.features
 
     def correlated(self, per_row: np.ndarray) -> np.ndarray:
-        return (per_row[:, : len(self.features)] @ self.features).astype(float)
+        return (self.features @ per_row.T).T.astype(float)
 
 
 class Half:
@@ -57,29 +53,22 @@ class Half:
 
     def __init__(self, side: Side, size: int, prior: Prior, ridge: float) -> None:
         self.side, self.size, self.prior, self.ridge = side, size, prior, ridge
-        count = len(side.ratings)
-        self.records = aligned_zeros(padded_size(count), record_size(size))
-        tile_starts = np.append(side.ratings.starts[:count:TILE], side.ratings.size)
-        self.spans = [
-            slice(tiles.start * TILE, min(tiles.stop * TILE, count))
-            for tiles in spans(tile_starts, _BLOCK_TILES, _BLOCK_RATINGS)
-        ]
+        self.records = aligned_zeros(padded_size(len(side.ratings)), record_size(size))
         self.blocks = [
             Block(
                 side.ratings.span(span),
-                side.features[span],
+                features,
                 Posteriors(span.stop - span.start, size, self.records[span.start : padded_size(span.stop)]),
             )
-            for span in self.spans
+            for span, features in zip(side.spans, side.features, strict=True)
         ]
-        gram = self._total(lambda block: (block.features.T @ block.features).astype(float))
-        self._inverse_gram = np.linalg.inv(gram + (ridge + 1e-6 * np.diag(gram)) * np.eye(len(gram)))
+        self._inverse_gram = np.linalg.inv(side.gram + np.diag(ridge + 1e-6 * np.diag(side.gram)))
 
     def _total(self, function: Callable[[Block], np.ndarray]) -> np.ndarray:
         return np.sum(list(map_blocks(function, self.blocks)), axis=0)
 
     def load(self, means: np.ndarray, covariances: np.ndarray) -> None:
-        for block, span in zip(self.blocks, self.spans, strict=True):
+        for block, span in zip(self.blocks, self.side.spans, strict=True):
             block.rows = Posteriors.of(means[span], covariances[span], block.rows.memory)
 
     def means(self) -> np.ndarray:

@@ -9,9 +9,9 @@ from osdl.model.dictionary import Dictionary
 from osdl.model.settings import Settings
 from osdl.model.trainers.variational.training import Training
 
-FIRST_LOOK, LOOK_EVERY, MAX_ROUNDS = 8, 4, 60
+FIRST_LOOK, LOOK_EVERY, MAX_ROUNDS = 8, 4, 40
 # Training ends once a look finds the error less than this share lower than the best so far.
-TOLERANCE = 3e-4
+TOLERANCE = 5e-4
 
 
 def train_to_best_round(

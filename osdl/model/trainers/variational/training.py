@@ -44,7 +44,7 @@ class Training:
                     self.size,
                     Prior(kept[f"{name}_map"], kept[f"{name}_precision"])
                     if self.rounds
-                    else Prior.first(self.size, side.features.shape[1]),
+                    else Prior.first(self.size, len(side.gram)),
                     self.settings.prior_ridge,
                 )
                 for name, side in zip(("user", "item"), sides_of(rows, baseline), strict=True)
