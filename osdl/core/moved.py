@@ -25,7 +25,6 @@ MODULES = {
     "data.readers.long": ["data.readers.layouts.long"],
     "data.readers.outline": ["data.readers.layouts.outline"],
     "data.readers.wide": ["data.readers.layouts.wide"],
-    "data.readers.wide_guess": ["data.readers.layouts.wide_guess"],
     "data.readers.layout": ["data.readers.layouts.detection"],
     "data.split": ["data.splitting"],
     "data.writer": ["data.shards.writer"],

@@ -11,7 +11,7 @@ from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
 from osdl.core.progress import Steps, progress_bar
 from osdl.core.rows import Rows
-from osdl.core.threads import single_threaded_blas
+from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model import fitting
 from osdl.model.baseline import Baseline
 from osdl.model.blending import fit_blend
@@ -84,7 +84,8 @@ def fit(
     candidates, learns_rest = settings_to_blend(Shape.of(rows, baseline), seed), rows.size < given.rows.size
 
     with _working(len(candidates) + 1 + ranking + learns_rest, progress) as steps:
-        members = [_member(settings, rows, baseline, held_out) for settings in steps.each(candidates, "Training")]
+        trainings = map_blocks(lambda settings: _member(settings, rows, baseline, held_out), candidates)
+        members = [next(trainings) for _ in steps.each(candidates, "Training")]
         with steps.one("Blending"):
             predictor: Predictor = (
                 fit_blend(members, rows, held_out, GRID.metric)

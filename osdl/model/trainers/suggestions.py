@@ -94,7 +94,7 @@ def settings_to_blend(shape: Shape, seed: int) -> list[Settings]:
     levels, (light, middle, heavy) = shape.tree_levels, PRIOR_RIDGES
     sizes = [(levels, middle)]
     if shape.ratings <= MAX_BLENDED_RATINGS:
-        sizes += [(max(levels - 1, 2), light), (levels, heavy)]
+        sizes += [(levels, heavy), (levels - 1, light)]
     blended = [
         Settings(Tree(size), trainer="variational", prior_ridge=ridge, seed=seed + place)
         for place, (size, ridge) in enumerate(sizes)

@@ -1,5 +1,6 @@
 """Features of who rated what, on which a row's prior mean depends."""
 
+import threading
 import weakref
 from dataclasses import dataclass
 from typing import Any
@@ -118,12 +119,15 @@ def standardised(rows: Rows, baseline: Baseline) -> Rows:
 
 
 _SIDES: dict[tuple[int, float, float, int], tuple[Side, Side]] = {}
+_SIDES_LOCK = threading.Lock()
 
 
 def sides_of(rows: Rows, baseline: Baseline) -> tuple[Side, Side]:
     """The users and the items. All trainings on one `Rows` object share them, for as long as it lives."""
     key = (id(rows), baseline.mean, baseline.unit, len(baseline.item_counts))
-    if key not in _SIDES:
+    with _SIDES_LOCK:
+        if key in _SIDES:
+            return _SIDES[key]
         by_user = standardised(rows, baseline)
         by_item = transposed(by_user, len(baseline.item_counts))
         with single_threaded_blas():
@@ -132,4 +136,4 @@ def sides_of(rows: Rows, baseline: Baseline) -> tuple[Side, Side]:
             )
         _SIDES[key] = users, items
         weakref.finalize(rows, _SIDES.pop, key, None)
-    return _SIDES[key]
+        return users, items

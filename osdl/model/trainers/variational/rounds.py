@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from osdl.model.trainers.variational.posteriors import Posteriors, fill_tiles, u
 # The prior covariance is shrunk to its first value, which counts as this many rows. That keeps atoms from dying early.
 HYPERPRIOR_ROWS = 30
 MAP_STEPS = 2
+# Less work than this is over in a few milliseconds, and starting threads for it costs more than they save.
+THREADED_FLOATS = 10_000_000
+Result = TypeVar("Result")
 
 
 def first_variances(size: int) -> np.ndarray:
@@ -64,8 +68,12 @@ class Half:
         ]
         self._inverse_gram = np.linalg.inv(side.gram + np.diag(ridge + 1e-6 * np.diag(side.gram)))
 
+    def _each(self, function: Callable[[Block], Result], floats: int) -> list[Result]:
+        """For work that touches about so many numbers."""
+        return list((map_blocks if floats >= THREADED_FLOATS else map)(function, self.blocks))
+
     def _total(self, function: Callable[[Block], np.ndarray]) -> np.ndarray:
-        return np.sum(list(map_blocks(function, self.blocks)), axis=0)
+        return np.sum(self._each(function, self.records.size), axis=0)
 
     def load(self, means: np.ndarray, covariances: np.ndarray) -> None:
         for block, span in zip(self.blocks, self.side.spans, strict=True):
@@ -75,7 +83,7 @@ class Half:
         return np.concatenate([block.rows.means[:, : block.rows.count].T for block in self.blocks])
 
     def publish(self) -> np.ndarray:
-        list(map_blocks(lambda block: block.rows.publish(), self.blocks))
+        self._each(lambda block: block.rows.publish(), self.records.size)
         return self.records
 
     def step(self, records: np.ndarray, solve: Callable[[Block, np.ndarray], np.ndarray]) -> float:
@@ -86,7 +94,8 @@ class Half:
             errors = solve(block, block.rows.evidence(block.ratings, records))
             return float(errors @ block.rows.weights), block.correlated(block.rows.means - block.prior_means)
 
-        errors, gradients = zip(*map_blocks(start, self.blocks), strict=True)
+        work = self.side.ratings.size * records.shape[1] + self.records.size * self.size
+        errors, gradients = zip(*self._each(start, work // 4), strict=True)
         weights = self._fit_map(np.sum(gradients, axis=0))
         self.prior = Prior(weights.astype(np.float32), self._fit_precision(weights))
         return sum(errors) / self.side.ratings.size
