@@ -6,60 +6,237 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osdl.core.checks import whole_number
-from osdl.core.errors import OsdlError
-from osdl.core.ids import Ids, id_text
+from osdl.core.checks import choice, warn, whole_number
+from osdl.core.errors import FallbackWarning, OsdlError
+from osdl.core.ids import Ids, factorize_ids, id_text
+from osdl.core.rows import Rows
+from osdl.model.columns import is_frame
 from osdl.model.estimator.base import Fitted
-from osdl.model.estimator.queries import Pairs, users_to_recommend_for
+from osdl.model.estimator.hints import frame_for, id_column
+from osdl.model.estimator.queries import Pairs, distinct_ids, examples, given_history
+from osdl.model.frames import Entries
+from osdl.model.ranking.ranker import Ranker
 from osdl.model.ranking.similar import nearest_items
 from osdl.model.ranking.top_items import TopItems, top_items
+from osdl.model.state import State
+
+RANK_BY = ("relevance", "rating")
 
 
 class Lists(Fitted):
-    def recommend(self, users: Any = None, n: int = 10, history: pd.DataFrame | None = None) -> pd.DataFrame:
-        """Each user's best `n` unrated items, as a frame with user, item, score and rank (from 1).
+    def recommend(
+        self,
+        users: Any = None,
+        n: int = 10,
+        history: Any = None,
+        candidates: Any = None,
+        exclude: Any = None,
+        rank_by: str | None = None,
+    ) -> pd.DataFrame:
+        """Each user's best items among those that they have not rated.
 
-        Without `users`, it recommends for the users of `history`, or else all that the model holds.
+        Args:
+            users: one id, several, or a frame with a user column. By default, the users of `history`, or else
+                those of `candidates`, or else all that the model holds.
+            n: how many items each user gets, if there are that many.
+            history: a frame with user, item and rating. A user who appears in it is ranked from those rows alone,
+                and only those rows count as already rated.
+            candidates: the only items that may be listed. Give item ids, which hold for every user, or a frame
+                with user and item. Items that the model does not know are left out, with a warning.
+            exclude: items to keep off the lists, in the same forms as `candidates`.
+            rank_by: "relevance" puts first what the user is likely to choose and to like. It needs a model with a
+                ranker, and is then the default. "rating" puts the highest predicted rating first.
+
+        Returns:
+            A frame with a row for each recommendation.
+
+            user: the user's id.
+            item: the item's id.
+            score: the predicted rating, whatever the order of the list.
+            rank: the place on the user's list, from 1.
         """
-        user_ids, blocks = self._top_items(users, n, history)
-        return self._recommendations(user_ids, TopItems.joined(list(blocks)))
+        state = self.state_
+        user_ids, blocks = _top_items(state, users, n, history, candidates, exclude, rank_by)
+        return _recommendations(state, user_ids, TopItems.joined(list(blocks)))
 
     def recommend_in_batches(
-        self, users: Any = None, n: int = 10, history: pd.DataFrame | None = None
+        self,
+        users: Any = None,
+        n: int = 10,
+        history: Any = None,
+        candidates: Any = None,
+        exclude: Any = None,
+        rank_by: str | None = None,
     ) -> Iterator[pd.DataFrame]:
-        """The same rows as `recommend`, a block of users at a time."""
-        user_ids, blocks = self._top_items(users, n, history)
-        return (self._recommendations(user_ids, block) for block in blocks)
+        """The same rows as `recommend`, a block of users at a time, so that they need not all fit in memory.
 
-    def _top_items(self, users: Any, n: int, history: Any) -> tuple[Ids, Iterator[TopItems]]:
-        count = whole_number("n", n, 1)
-        user_ids, rows = users_to_recommend_for(self.state_, users, history)
-        return Ids(user_ids), top_items(self.state_.predictor, rows, count)
+        Args:
+            users: as in `recommend`.
+            n: as in `recommend`.
+            history: as in `recommend`.
+            candidates: as in `recommend`.
+            exclude: as in `recommend`.
+            rank_by: as in `recommend`.
 
-    def _recommendations(self, user_ids: Ids, top: TopItems) -> pd.DataFrame:
-        columns = {"user": user_ids.column(top.users), "item": self.state_.items.column(top.items)}
-        return pd.DataFrame({**columns, "score": top.scores, "rank": top.ranks}, copy=False)
-
-    def explain(self, user: Any, item: Any, history: pd.DataFrame | None = None) -> pd.DataFrame:
-        """A frame with item and contribution, whose contributions sum to the prediction.
-
-        The user's own ratings come first, largest effect first. Then come "(baseline)", "(learned)" if that
-        correction is in use, and "(remainder)", which is clipping and rounding.
+        Returns:
+            An iterator of frames with user, item, score and rank. No user is split between two frames.
         """
-        query = Pairs.of(self.state_, pd.DataFrame({"user": [user], "item": [item]}), history)
-        query.warn_of_fallbacks()
-        shares, named = self.state_.predictor.explain(query.history, int(query.targets.items[0]))
-        order = np.argsort(-np.abs(shares), kind="stable")
-        items = self.state_.items.texts[query.history.items[order]]
-        return pd.DataFrame({"item": [*items, *named], "contribution": [*shares[order], *named.values()]})
+        state = self.state_
+        user_ids, blocks = _top_items(state, users, n, history, candidates, exclude, rank_by)
+        return (_recommendations(state, user_ids, block) for block in blocks)
 
-    def similar_items(self, item: Any, n: int = 10) -> pd.DataFrame:
-        """A frame with item and similarity: the cosine of the dictionary's rows, highest first."""
-        place = int(self.state_.items.locate([item])[0])
+    def explain(self, user: Any, item: Any, history: Any = None) -> pd.DataFrame:
+        """What each of a user's ratings adds to one prediction, and to the item's place on their list.
+
+        Args:
+            user: the user's id.
+            item: the id of the item to explain.
+            history: a frame with user, item and rating, which replaces what the model holds of this user.
+
+        Returns:
+            A frame with a row for each of the user's ratings, largest contribution first. Then come "(baseline)",
+            "(learned)" if that correction is in use, and "(remainder)", which is clipping and rounding.
+
+            item: the rated item's id, or the name of a part.
+            contribution: what it adds to the predicted rating. The column sums to the prediction.
+            relevance: only for a model with a ranker. The share of the item's relevance to this user that comes
+                from this rating; the largest shares put the item on the list. The share of "(baseline)" is the
+                item's popularity. A negative share speaks against the item.
+        """
+        state = self.state_
+        query = Pairs.of(state, pd.DataFrame({"user": [user], "item": [item]}), history)
+        query.warn_of_fallbacks()
+        place = int(query.targets.items[0])
+        shares, named = state.predictor.explain(query.history, place)
+        order = np.argsort(-np.abs(shares), kind="stable")
+        items = id_column(state, "item", state.items, query.history.items[order])
+        columns = {"item": [*items.tolist(), *named], "contribution": [*shares[order], *named.values()]}
+        if state.ranker:
+            reasons, popularity = state.ranker.explain(query.history, place)
+            columns["relevance"] = [*reasons[order], *(popularity * (name == "(baseline)") for name in named)]
+        return pd.DataFrame(columns)
+
+    def similar_items(self, item: Any, n: int = 10, min_ratings: int | None = None) -> pd.DataFrame:
+        """The items most like an item: those that the same users rated, and rated alike.
+
+        Args:
+            item: the item's id.
+            n: how many items to list.
+            min_ratings: list only items with at least this many ratings. By default there is no limit, because an
+                item with few ratings already gets a lower similarity.
+
+        Returns:
+            A frame with the most similar item first.
+
+            item: the item's id.
+            similarity: at most 1. Near 0, nothing links the two items.
+        """
+        state = self.state_
+        place = int(state.items.locate([item])[0])
         if place < 0:
-            examples = ", ".join(map(repr, self.state_.items.texts[:3]))
+            some = ", ".join(map(repr, state.items.texts[:3]))
             raise OsdlError(
-                f"The model has no item {id_text(item)!r}. Give one that it was trained on, such as {examples}."
+                f"The model has no item {id_text(item)!r}. Give one that it was trained on, such as {some}."
             )
-        items, cosines = nearest_items(self.state_.predictor, place, whole_number("n", n, 1))
-        return pd.DataFrame({"item": self.state_.items.column(items), "similarity": cosines})
+        least = 0 if min_ratings is None else whole_number("min_ratings", min_ratings, 0)
+        items, similarities = nearest_items(state.predictor, state.ratings, place, whole_number("n", n, 1), least)
+        return pd.DataFrame({"item": id_column(state, "item", state.items, items), "similarity": similarities})
+
+
+def _recommendations(state: State, user_ids: Ids, top: TopItems) -> pd.DataFrame:
+    users, items = id_column(state, "user", user_ids, top.users), id_column(state, "item", state.items, top.items)
+    return pd.DataFrame({"user": users, "item": items, "score": top.scores, "rank": top.ranks}, copy=False)
+
+
+def _top_items(
+    state: State, users: Any, n: int, history: Any, candidates: Any, exclude: Any, rank_by: str | None
+) -> tuple[Ids, Iterator[TopItems]]:
+    count, ranker, given = whole_number("n", n, 1), _ranker_for(state, rank_by), given_history(state, history)
+    wanted, unwanted = _item_choice(state, candidates, "candidates"), _item_choice(state, exclude, "exclude")
+    if users is not None:
+        user_ids = distinct_ids(state, users, "users", "user")
+    elif named := given or (wanted if isinstance(wanted, Entries) else None):
+        user_ids = named.user_ids
+    else:
+        user_ids = list(state.users.texts)
+    asked, rated = Ids(user_ids), state.histories(user_ids, given)
+    _warn_of_unknown_users(asked, rated, ranker)
+
+    excluded = _already_rated(state, asked, rated, given)
+    allowed = None if wanted is None else _known_candidates(state, asked, wanted)
+    if isinstance(unwanted, Entries):
+        excluded = excluded.merged(_known_pairs(state, asked, unwanted))
+    elif unwanted:
+        banned = state.items.find(unwanted)
+        if isinstance(allowed, Rows):
+            allowed = allowed.where(~np.isin(allowed.items, banned))
+        else:
+            allowed = np.arange(len(state.items), dtype=np.int32) if allowed is None else allowed
+            allowed = allowed[~np.isin(allowed, banned)]
+    return asked, top_items(state.predictor, rated, count, ranker=ranker, excluded=excluded, candidates=allowed)
+
+
+def _ranker_for(state: State, rank_by: str | None) -> Ranker | None:
+    if rank_by is None:
+        return state.ranker
+    if choice("rank_by", rank_by, RANK_BY) == "rating":
+        return None
+    if state.ranker is None:
+        raise OsdlError(
+            "This model has no ranker, so it can only rank by rating. For one that ranks by relevance, use osdl.fit "
+            "(osdl fit), OSDL(ranking=True), or a sweep whose spec has `ranking: true`."
+        )
+    return state.ranker
+
+
+def _item_choice(state: State, choice_of_items: Any, name: str) -> list[str] | Entries | None:
+    """Item ids that hold for every user, or pairs of user and item."""
+    if choice_of_items is None:
+        return None
+    if isinstance(choice_of_items, dict):
+        raise OsdlError(f"{name} cannot be a mapping. Give item ids, or a DataFrame with the columns user and item.")
+    if not is_frame(choice_of_items):
+        return distinct_ids(state, choice_of_items, name, "item")
+    frame = frame_for(state, choice_of_items, name, ["item"], optional=["user"])
+    if "user" not in frame:
+        return distinct_ids(state, frame["item"], name, "item")
+    (users, user_ids), (items, item_ids) = factorize_ids(frame["user"]), factorize_ids(frame["item"])
+    if len(empty := np.flatnonzero((users < 0) | (items < 0))):
+        raise OsdlError(f"Row {empty[0]} of {name} lacks a user or an item. Fill it in, or drop that row.")
+    return Entries(users, user_ids, items, item_ids, np.zeros(len(users), np.float32))
+
+
+def _known_pairs(state: State, users: Ids, pairs: Entries) -> Rows:
+    rows = pairs.rows(users, state.items)
+    return rows.where(rows.items >= 0)
+
+
+def _known_candidates(state: State, users: Ids, wanted: list[str] | Entries) -> np.ndarray | Rows:
+    item_ids = wanted.item_ids if isinstance(wanted, Entries) else wanted
+    places = state.items.find(item_ids)
+    if len(unknown := np.flatnonzero(places < 0)):
+        warn(
+            f"{len(unknown):,} of {len(places):,} candidates ({examples([item_ids[each] for each in unknown[:6]])}) "
+            "are items that the model does not know, and were left out.",
+            FallbackWarning,
+        )
+    return _known_pairs(state, users, wanted) if isinstance(wanted, Entries) else np.unique(places[places >= 0])
+
+
+def _already_rated(state: State, users: Ids, rated: Rows, given: Entries | None) -> Rows:
+    """What each user is ranked from, and, unless that was given, their held-out items."""
+    if not state.held_out.size:
+        return rated
+    held_out = state.held_out_of(users.texts.tolist())
+    if given and held_out.size:
+        held_out = held_out.where(~np.isin(held_out.users(), users.find(given.user_ids)))
+    return rated.merged(held_out) if held_out.size else rated
+
+
+def _warn_of_unknown_users(users: Ids, rated: Rows, ranker: Ranker | None) -> None:
+    if len(unknown := np.flatnonzero(rated.counts == 0)):
+        warn(
+            f"{len(unknown):,} of {len(rated):,} users ({examples(users.texts[unknown[:6]].tolist())}) have no ratings "
+            f"that the model knows, and got the items that are {'most often liked' if ranker else 'best on average'}.",
+            FallbackWarning,
+        )

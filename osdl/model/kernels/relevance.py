@@ -1,0 +1,211 @@
+"""Who rated what together, and which items that makes relevant to a user."""
+
+from typing import Any
+
+import numpy as np
+
+from osdl.model.kernels.compiler import (
+    FLOAT,
+    FLOATS,
+    FLOATS_OUT,
+    INDICES,
+    INDICES_OUT,
+    INT,
+    MATRIX,
+    MATRIX_OUT,
+    OFFSETS,
+    OFFSETS_OUT,
+    ROWS,
+    inner,
+    kernel,
+)
+
+# Added to the denominator of a cosine, so that a few shared raters prove little.
+COSINE_SHRINKAGE = 5
+# How strongly a random walk is kept away from popular items.
+WALK_DAMPING = 0.4
+
+
+@inner
+def _offer(score: float, item: int, scores: Any, items: Any, filled: int, room: int) -> int:
+    """Keep the best `room` items in a heap whose root is the worst. Returns how many it now holds."""
+    if filled < room:
+        place = filled
+        while place > 0 and score < scores[(place - 1) // 2]:
+            scores[place], items[place] = scores[(place - 1) // 2], items[(place - 1) // 2]
+            place = (place - 1) // 2
+        scores[place], items[place] = score, item
+        return filled + 1
+    place = 0
+    while 2 * place + 1 < room:
+        child = 2 * place + 1
+        child += child + 1 < room and scores[child + 1] < scores[child]
+        if not scores[child] < score:
+            break
+        scores[place], items[place] = scores[child], items[child]
+        place = child
+    scores[place], items[place] = score, item
+    return filled
+
+
+@kernel(ROWS, FLOATS, MATRIX_OUT)
+def add_gram(rows: Any, user_weights: Any, gram: Any) -> None:
+    """Add the weighted counts of the users who have both items, to the upper triangle. Each row's items rise."""
+    starts, items, _ = rows
+    for user in range(len(starts) - 1):
+        rated, weight = items[starts[user] : starts[user + 1]], user_weights[user]
+        for first in range(len(rated)):
+            row = gram[rated[first]]
+            for second in rated[first:]:
+                row[np.uint32(second)] += weight
+
+
+@kernel(ROWS, MATRIX, MATRIX_OUT)
+def add_rows(rows: Any, matrix: Any, sums: Any) -> None:
+    """For each user, add the matrix's row for each of their items, times that entry's value."""
+    starts, items, values = rows
+    for user in range(len(starts) - 1):
+        total = sums[user]
+        for entry in range(starts[user], starts[user + 1]):
+            row, value = matrix[items[entry]], values[entry]
+            for column in range(len(total)):
+                total[column] += value * row[column]
+
+
+@kernel(ROWS, ROWS, INDICES, MATRIX, INT, OFFSETS, OFFSETS_OUT, INDICES_OUT, MATRIX_OUT, MATRIX_OUT, INDICES_OUT)
+def link_items(
+    by_user: Any,
+    by_item: Any,
+    sources: Any,
+    powers: Any,
+    most_raters: int,
+    rooms: Any,
+    starts: Any,
+    neighbours: Any,
+    weights: Any,
+    sums: Any,
+    touched: Any,
+) -> None:
+    """Each source item's strongest neighbours, with the chance of a walk to each and the cosine with each.
+
+    `powers` has each item's count to the powers 1/2 and -WALK_DAMPING. `sums` is catalogue × 2, and comes and is
+    left at 0. `weights` is 3 × entries: walk, cosine, and scratch.
+    """
+    user_starts, user_items, _ = by_user
+    item_starts, raters, _ = by_item
+    for number in range(len(sources)):
+        source, found = sources[number], 0
+        count = item_starts[source + 1] - item_starts[source]
+        step = count // most_raters + 1
+        for entry in range(item_starts[source], item_starts[source + 1], step):
+            rated = user_items[user_starts[raters[entry]] : user_starts[raters[entry] + 1]]
+            share = np.float32(step / (len(rated) * count))
+            for signed in rated:
+                item = np.uint32(signed)
+                touched[found] = item
+                found += sums[item, 1] == 0
+                sums[item, 0] += share
+                sums[item, 1] += np.float32(step)
+        first, room, filled = starts[number], rooms[number], 0
+        heap, kept = weights[2, first:], neighbours[first:]
+        for item in touched[:found]:
+            sums[item, 0] *= powers[item, 1]
+            sums[item, 1] /= powers[source, 0] * powers[item, 0] + np.float32(COSINE_SHRINKAGE)
+            strength = sums[item, 0] * sums[item, 1]
+            if item != source and (filled < room or strength > heap[0]):
+                filled = _offer(strength, item, heap, kept, filled, room)
+        for place in range(filled):
+            weights[0, first + place], weights[1, first + place] = sums[kept[place], 0], sums[kept[place], 1]
+        starts[number + 1] = first + filled
+        for item in touched[:found]:
+            sums[item, 0] = sums[item, 1] = 0
+
+
+@kernel(ROWS, ROWS, FLOATS, FLOATS, OFFSETS, INDICES, MATRIX_OUT, INDICES_OUT)
+def follow_links(
+    inputs: Any, walk: Any, cosines: Any, liked: Any, target_starts: Any, targets: Any, sums: Any, slots: Any
+) -> None:
+    """For each target, sum over the user's items: the walk from all, from the liked, the cosine, and its cube.
+
+    `slots` has a 0 for each item, and is left so. Row 0 of `sums` is scratch, and target t has row t + 1.
+    """
+    starts, items, _ = inputs
+    link_starts, neighbours, chances = walk
+    for user in range(len(starts) - 1):
+        for target in range(target_starts[user], target_starts[user + 1]):
+            slots[targets[target]] = target + 1
+        for entry in range(starts[user], starts[user + 1]):
+            for link in range(link_starts[items[entry]], link_starts[items[entry] + 1]):
+                slot = slots[neighbours[link]]
+                if slot:
+                    sums[slot, 0] += chances[link]
+                    sums[slot, 1] += chances[link] * liked[entry]
+                    sums[slot, 2] += cosines[link]
+                    sums[slot, 3] += cosines[link] * cosines[link] * cosines[link]
+        for target in range(target_starts[user], target_starts[user + 1]):
+            slots[targets[target]] = 0
+
+
+@kernel(
+    ROWS, ROWS, INDICES, MATRIX, FLOATS, FLOAT, OFFSETS, INDICES_OUT, FLOATS_OUT, MATRIX_OUT, FLOATS_OUT, INDICES_OUT
+)
+def pick_shortlists(
+    inputs: Any,
+    walk: Any,
+    pool: Any,
+    head_scores: Any,
+    popularity: Any,
+    walk_weight: float,
+    kept_starts: Any,
+    kept: Any,
+    relevance: Any,
+    factors: Any,
+    sums: Any,
+    touched: Any,
+) -> None:
+    """Each user's unrated items of highest relevance, in no order: a sum of head score, walk and popularity.
+
+    `pool` starts with the head's items, and has enough that every stretch of `kept` can be filled. The first two
+    parts are scaled by their best, and `factors` gets the two multipliers. `sums` has a 0 for each item, and is left
+    so. Meanwhile it is negative for a rated item, and for one that has been offered.
+    """
+    starts, items, values = inputs
+    link_starts, neighbours, chances = walk
+    head = head_scores.shape[1]
+    for user in range(len(starts) - 1):
+        rated, found = items[starts[user] : starts[user + 1]], 0
+        for entry in range(starts[user], starts[user + 1]):
+            for link in range(link_starts[items[entry]], link_starts[items[entry] + 1]):
+                item = np.uint32(neighbours[link])
+                touched[found] = item
+                found += sums[item] == 0
+                sums[item] += max(values[entry] * chances[link], np.float32(1e-20))
+        for item in rated:
+            sums[item] = -1
+        best_head = best_walk = np.float32(1e-6)
+        for place in range(head):
+            if head_scores[user, place] > best_head and sums[pool[place]] >= 0:
+                best_head = head_scores[user, place]
+        for item in touched[:found]:
+            best_walk = max(best_walk, sums[item])
+        head_factor, walk_factor = np.float32(1) / best_head, walk_weight / best_walk
+        factors[user, 0], factors[user, 1] = head_factor, walk_factor
+
+        first, room, filled = kept_starts[user], kept_starts[user + 1] - kept_starts[user], 0
+        heap, best = relevance[first:], kept[first:]
+        offered = min(len(pool), max(head, room + len(rated)))
+        for place in range(offered + found):
+            item = pool[place] if place < offered else touched[place - offered]
+            if sums[item] < 0:
+                continue
+            score = popularity[item] + walk_factor * sums[item]
+            if place < head:
+                score += head_factor * head_scores[user, place]
+            if sums[item] > 0:
+                sums[item] = -1
+            if filled < room or (room > 0 and score > heap[0]):
+                filled = _offer(score, item, heap, best, filled, room)
+        for item in touched[:found]:
+            sums[item] = 0
+        for item in rated:
+            sums[item] = 0

@@ -1,0 +1,135 @@
+"""EASE (Steck, 2019) on the most rated items: each one's presence, regressed on that of all the others."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from osdl.core.arrays import Arrays
+from osdl.core.rows import Rows
+from osdl.core.threads import map_blocks, single_threaded_blas
+from osdl.model.kernels.relevance import add_gram, add_rows
+
+MOST_ITEMS = 3000
+FEWEST_RATINGS = 5
+# Three regressions, between which the mix interpolates, so that no penalty needs a search.
+SMOOTH, SHARP, LIKED = range(3)
+# Each one's penalty, over the root of the number of ratings that a typical rating's item has.
+_PENALTIES = (50, 8, 24)
+
+
+def head_items(counts: np.ndarray) -> np.ndarray:
+    """The most rated items, most rated first."""
+    order = np.argsort(-counts, kind="stable")[:MOST_ITEMS]
+    return order[: max(1, np.count_nonzero(counts[order] >= FEWEST_RATINGS))].astype(np.int32)
+
+
+def _places(items: np.ndarray, catalogue: int) -> np.ndarray:
+    places = np.full(catalogue, -1, np.int32)
+    places[items] = np.arange(len(items))
+    return places
+
+
+def _within(rows: Rows, places: np.ndarray) -> Rows:
+    """The entries of the head's items, numbered by their places in it. Those of value 0 are dropped too."""
+    numbered = Rows(rows.starts, places[rows.items], rows.values)
+    return numbered.where((numbered.items >= 0) & (numbered.values != 0))
+
+
+def _inverse(rows: Rows, user_weights: np.ndarray, size: int, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of P = penalty · (Gram + penalty)⁻¹, the diagonal, and what lies above it at half precision."""
+    from scipy.linalg import lapack  # slow to import, and only fitting needs it
+
+    gram = np.zeros((size, size), np.float32)
+    add_gram(rows.arrays, user_weights.astype(np.float32), gram)
+    gram /= np.float32(penalty)
+    gram.flat[:: size + 1] += 1
+    # LAPACK reads columns, so our upper triangle is its lower one.
+    factor, _ = lapack.spotrf(gram.T, lower=True, overwrite_a=True)
+    inverse = lapack.spotri(factor, lower=True, overwrite_c=True)[0].T
+    return np.diag(inverse).copy(), inverse[~np.tri(size, dtype=bool)].astype(np.float16)
+
+
+@dataclass(frozen=True)
+class Head:
+    """Each regression's weights are -P / diag(P), and P is symmetric, so one triangle of it is kept."""
+
+    catalogue: int
+    items: np.ndarray
+    diagonals: np.ndarray
+    triangles: np.ndarray
+
+    @classmethod
+    def fit(cls, rows: Rows, counts: np.ndarray, liked: float) -> Self:
+        items = head_items(counts)
+        places = _places(items, len(counts))[rows.items]
+        inside = places >= 0
+        rated = Rows.from_entries(rows.users()[inside], places[inside], rows.values[inside], len(rows))
+        alike, light = np.ones(len(rows)), np.maximum(rows.counts, 1) ** -0.5
+        # A few heavy raters would supply most of the pairs, so the smooth regression weighs them down.
+        light *= max(rows.size, 1) / max(light @ rows.counts, 1)
+        tasks = [(rated, light), (rated, alike), (rated.where(rated.values >= np.float32(liked)), alike)]
+        typical = np.sqrt(max(1, np.sum(np.bincount(rows.items) ** 2.0) / max(rows.size, 1)))
+        with single_threaded_blas():
+            parts = list(
+                map_blocks(lambda each: _inverse(*tasks[each], len(items), _PENALTIES[each] * typical), range(3))
+            )
+        return cls(len(counts), items, *map(np.stack, zip(*parts, strict=True)))
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Each item's place in the head, or -1."""
+        return _places(self.items, self.catalogue)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Regression × rated item × target item."""
+        size = len(self.items)
+        weights, above = np.zeros((3, size, size), np.float32), ~np.tri(size, dtype=bool)
+        for matrix, diagonal, triangle in zip(weights, self.diagonals, self.triangles, strict=True):
+            matrix[above] = triangle
+            matrix += matrix.T
+            matrix /= -diagonal
+        return weights
+
+    def scores(self, regression: int, inputs: Rows) -> np.ndarray:
+        """Users × the head's items. The values of `inputs` weigh the users' items."""
+        scores = np.zeros((len(inputs), len(self.items)), np.float32)
+        add_rows(_within(inputs, self.places).arrays, self.weights[regression], scores)
+        return scores
+
+    def at(self, scores: np.ndarray, targets: Rows) -> np.ndarray:
+        """The targets' scores, which are 0 outside the head."""
+        places = self.places[targets.items]
+        return np.where(places >= 0, scores.take(targets.spread(np.arange(len(targets)) * len(self.items)) + places), 0)
+
+    def within(self, catalogue: int) -> "Head":
+        """The same head in a larger catalogue."""
+        head = replace(self, catalogue=catalogue)
+        if "weights" in vars(self):  # unpacking them again would take longer than a small update
+            vars(head)["weights"] = self.weights
+        return head
+
+    def is_outgrown(self, counts: np.ndarray) -> bool:
+        """Whether an item outside the head now has twice the ratings that it takes to get in."""
+        entry = counts[self.items].min() if len(self.items) == MOST_ITEMS else FEWEST_RATINGS
+        return bool(np.delete(counts, self.items).max(initial=0) >= 2 * entry)
+
+    def to_arrays(self) -> Arrays:
+        return {"items": self.items, "diagonals": self.diagonals, "triangles": self.triangles}
+
+    def __getstate__(self) -> Arrays:
+        return {"catalogue": self.catalogue, **self.to_arrays()}
+
+    def check(self) -> None:
+        size = len(self.items)
+        fits = (
+            (self.items.dtype, self.items.ndim) == (np.int32, 1)
+            and 0 < size == len(np.unique(self.items))
+            and np.all((self.items >= 0) & (self.items < self.catalogue))
+            and self.diagonals.shape == (3, size)
+            and self.triangles.shape == (3, size * (size - 1) // 2)
+        )
+        if not fits:
+            raise ValueError("the head does not fit its items")

@@ -1,0 +1,83 @@
+"""Each item's neighbours: the items that its raters rated too. Unlike the head, they reach the whole catalogue."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from osdl.core.arrays import Arrays
+from osdl.core.rows import Rows, spans, starts_from
+from osdl.core.threads import map_blocks
+from osdl.model.kernels.relevance import WALK_DAMPING, follow_links, link_items
+from osdl.model.ranking.sparse import check_rows, transposed
+
+MOST_NEIGHBOURS = 200
+# A thinly rated item gets fewer, which keeps the links in proportion to the ratings.
+_NEIGHBOURS_PER_RATING = 8
+_MOST_RATERS = 4000
+_BLOCK_ITEMS, _BLOCK_LINKS = 50_000, 500_000
+
+
+@dataclass(frozen=True)
+class Links:
+    """`walk` has a row for each item: its neighbours, and the chance of a random walk through a rater to each."""
+
+    walk: Rows
+    cosines: np.ndarray
+
+    @classmethod
+    def fit(cls, rows: Rows, catalogue: int, sources: np.ndarray | None = None) -> Self:
+        """A row for each of `sources`, which are by default all items."""
+        by_item = transposed(rows, catalogue)
+        counts = np.maximum(by_item.counts, 1)
+        powers = np.stack([counts**0.5, counts**-WALK_DAMPING], axis=1).astype(np.float32)
+        items = np.arange(catalogue, dtype=np.int32) if sources is None else sources.astype(np.int32)
+        rooms = np.minimum(_NEIGHBOURS_PER_RATING * (counts[items] + 1), MOST_NEIGHBOURS)
+
+        def link(block: slice) -> tuple[np.ndarray, ...]:
+            room = rooms[block]
+            starts = np.zeros(len(room) + 1, np.int64)
+            neighbours, weights = np.empty(room.sum(), np.int32), np.empty((3, room.sum()), np.float32)
+            scratch = np.zeros((catalogue, 2), np.float32), np.empty(catalogue + 1, np.int32)
+            ratings = rows.arrays, by_item.arrays
+            link_items(*ratings, items[block], powers, _MOST_RATERS, room, starts, neighbours, weights, *scratch)
+            return np.diff(starts), neighbours[: starts[-1]], *weights[:2, : starts[-1]].copy()
+
+        blocks = map_blocks(link, spans(starts_from(rooms), _BLOCK_ITEMS, _BLOCK_LINKS))
+        sizes, neighbours, chances, cosines = map(np.concatenate, zip(*blocks, strict=True))
+        return cls(Rows(starts_from(sizes), neighbours, chances), cosines)
+
+    def updated(self, rows: Rows, catalogue: int, sources: np.ndarray) -> "Links":
+        """With the rows of `sources` made afresh. New items must be among them."""
+        fresh = Links.fit(rows, catalogue, sources)
+        starts = np.concatenate([self.walk.starts, fresh.walk.starts[1:] + self.walk.size])
+        chosen = np.arange(catalogue)
+        chosen[sources] = len(self.walk) + np.arange(len(sources))
+        counts = np.diff(starts)[chosen]
+        new_starts = starts_from(counts)
+        entries = np.repeat(starts[chosen] - new_starts[:-1], counts) + np.arange(new_starts[-1])
+        pairs = zip(self._columns, fresh._columns, strict=True)
+        neighbours, chances, cosines = (np.concatenate(pair)[entries] for pair in pairs)
+        return Links(Rows(new_starts, neighbours, chances), cosines)
+
+    @property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.walk.items, self.walk.values, self.cosines
+
+    def sums(self, inputs: Rows, weights: np.ndarray, targets: Rows) -> np.ndarray:
+        """Four values for each target, summed over its user's items: walk, weighted walk, cosine, and cubed cosine."""
+        sums, slots = np.zeros((targets.size + 1, 4), np.float32), np.zeros(len(self.walk), np.int32)
+        follow_links(inputs.arrays, self.walk.arrays, self.cosines, weights, targets.starts, targets.items, sums, slots)
+        return sums[1:].T
+
+    def to_arrays(self) -> Arrays:
+        return {**vars(self.walk), "cosines": self.cosines}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
+        links = cls(Rows(arrays["starts"], arrays["items"], arrays["values"]), arrays["cosines"])
+        check_rows(links.walk, catalogue)
+        check_rows(Rows(links.walk.starts, links.walk.items, links.cosines), catalogue)
+        if len(links.walk) != catalogue or not np.all(links.walk.values >= 0):
+            raise ValueError("the links do not fit their items")
+        return links
