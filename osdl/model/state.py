@@ -103,7 +103,7 @@ class State:
 
     def histories(self, user_ids: list[str], given: Entries | None) -> Rows:
         """A row for each user: their ratings in `given` if they have any there, or else those held."""
-        if given is None and not len(self.users):
+        if given is None and not (len(self.users) or self.predictor.dictionary.statistics):
             raise OsdlError(
                 "This is a trial's model, which holds a dictionary but no users. Give the users' ratings with "
                 "history= (--history), or load the sweep's winner, models:/NAME@best."
