@@ -12,6 +12,7 @@ from osdl.data.readers.containers import File
 from osdl.data.readers.formats.opening import tables_in
 from osdl.data.readers.layouts.detection import Layout, layout_of
 from osdl.data.readers.layouts.long import LongLayout
+from osdl.data.readers.names import roles_named
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import FILES_LEFT_OUT, Report
@@ -34,6 +35,7 @@ class _Candidate:
     file: File
     layout: Layout | None = None
     error: OsdlError | None = None
+    roles: frozenset[str] = frozenset()  # that its first row names
 
     @cached_property
     def _words(self) -> list[list[str]]:
@@ -64,12 +66,15 @@ def layouts_in(files: list[File], options: ReadOptions, pairs: bool, report: Rep
     """Each table of ratings. Files that differ only in their numbers are parts of one, opened in turn."""
 
     def opened(file: File) -> _Candidate:
+        tables = []
         try:
-            return _Candidate(file, _one_sheet(tables_in(file, options), file.name, options, pairs, report))
+            tables = tables_in(file, options)
+            return _Candidate(file, _one_sheet(tables, file.name, options, pairs, report))
         except OsdlError as error:
             if len(files) == 1:
                 raise
-            return _Candidate(file, error=error)
+            names = [name for table in tables for name in table.labels or table.head[0].cells]
+            return _Candidate(file, error=error, roles=frozenset(roles_named(names)))
 
     families = [_PART_NUMBERS.sub("", PurePath(file.name).name.lower()) for file in files]
     firsts = {family: opened(files[families.index(family)]) for family in dict.fromkeys(families)}
@@ -112,7 +117,12 @@ def _why_left_out(candidate: _Candidate, others: list[_Candidate]) -> str | None
     if candidate.called_ratings or not anchors:
         return None
     if layout is None or not _has_numbers(layout):
-        if isinstance(candidate.error, UnreadableKindError) or any(each.called_ratings for each in anchors):
+        describes_one_side = candidate.roles in ({"user"}, {"item"})
+        if (
+            describes_one_side
+            or isinstance(candidate.error, UnreadableKindError)
+            or any(each.called_ratings for each in anchors)
+        ):
             return f"{unlike} ({str(candidate.error).partition('. ')[0]})" if candidate.error else unlike
         return None
     long = [each.layout for each in anchors if isinstance(each.layout, LongLayout)]

@@ -15,7 +15,7 @@ from osdl.data.readers import limits
 from osdl.data.readers.numbers import Fault
 from osdl.data.readers.table import TEXT, Block, Table, shown
 
-_WHOLE_NUMBER_AS_DECIMAL = r"^(-?\d+\.0)?$"
+_WHOLE_NUMBER_AS_DECIMAL = r"^(-?\d+\.0+)?$"
 _SCIENTIFIC = r"^\d([.,]\d+)?[eE]\+\d\d$"
 _SPREADSHEETS_ROUND_FROM = 10**11
 
@@ -72,7 +72,7 @@ class IdColumn:
             self._whole_numbers = _all_end_in_point_zero(texts) and all(
                 _all_end_in_point_zero(self._texts(each)) for each in self._all_blocks()
             )
-        return pc.utf8_slice_codeunits(texts, 0, -2) if self._whole_numbers else texts
+        return pc.utf8_rtrim(pc.utf8_rtrim(texts, "0"), ".") if self._whole_numbers else texts
 
     def _texts(self, block: Block) -> pa.Array:
         def fault(row: int, message: str) -> OsdlError:

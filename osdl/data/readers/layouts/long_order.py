@@ -67,10 +67,12 @@ def may_be_wide(outline: Outline, columns: list[int], options: ReadOptions) -> b
     if len(columns) < 3 or rows < 2 or any(parser.is_text(cell) for x in columns[1:] for cell in outline.cells(x)):
         return False
     sizes = np.nan_to_num(np.abs(outline.numbers(columns, parser)))
+    if outline.may_have_header and rows > 2 and sizes[0, 2:].max() > max(10, 1.5 * sizes[1:, 2].max()):
+        sizes = sizes[1:]  # the first row may be a header of item ids
     if not sizes[:, 2].any():
         return False
     top = sizes[:, 2].max()
-    top = max(5, 1.25 * top) if rows >= 20 else 10 if top <= 10 and rows >= 5 else max(100, top)
+    top = max(5, 1.25 * top) if rows >= 20 else 10 if top <= (10 if rows > 2 else 5) else max(100, top)
     users, items = outline.cells(columns[0]), outline.cells(columns[1])
     if sizes[:, 1:].max() > top:
         return False
@@ -79,7 +81,7 @@ def may_be_wide(outline: Outline, columns: list[int], options: ReadOptions) -> b
     if any(map(parser.is_text, users)) or sizes[:, 0].max() > top:
         return False
     # A wide table's first two columns would neither be sorted nor avoid every repeat.
-    unrepeated = math.exp(-rows * (rows - 1) / 2 / len(set(users)) / len(set(items)))
+    unrepeated = math.prod(1 - row / len(set(users)) / len(set(items)) for row in range(rows))
     chance = 1.0 if _repeats(outline, *columns[:2]) else unrepeated
     if _is_grouped(users) or _is_grouped(items):
         kinds = len(set(users if _is_grouped(users) else items))

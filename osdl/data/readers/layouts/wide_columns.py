@@ -14,7 +14,15 @@ from osdl.data.readers.layouts.oddities import Oddity, described, oddities
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.layouts.wide import WideLayout
 from osdl.data.readers.layouts.wide_labels import find_ids, with_any_header
-from osdl.data.readers.names import columns_named, is_id_name, key, names_an_index, names_some_id, roles_named
+from osdl.data.readers.names import (
+    columns_named,
+    is_id_name,
+    key,
+    names_a_summary,
+    names_an_index,
+    names_some_id,
+    roles_named,
+)
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
 
@@ -43,13 +51,13 @@ def wide_layout(outline: Outline, options: ReadOptions) -> WideLayout:
     outline, items = _without_details(outline, [x for x in columns if x != id_column], id_column, options)
     if not items:
         raise outline.fault("the table has no column of ratings. Check --delimiter.")
-    odd = _odd_columns(outline, items, options)
+    odd = _odd_columns(outline, items, id_column, options)
     if odd and odd[-1].place == items[-1] and (margin := _margin(outline, id_column, items[-1])):
         outline = outline.noting(
             f"the row and the column '{outline.label(items[-1])}' sum up the others, and were left out."
         )
         options, items = replace(options, drop_rows=(*options.drop_rows, margin)), items[:-1]
-        odd = _odd_columns(outline, items, options)
+        odd = _odd_columns(outline, items, id_column, options)
     advice = described(odd, [outline.option("drop", each.place) for each in odd]) if odd else ""
     if not options.layout and not outline.table.is_matrix:
         _refuse_in_doubt(outline, id_column, items, parser, advice if any(each.certain for each in odd) else "")
@@ -113,10 +121,14 @@ def _without_details(
     return outline, rest
 
 
-def _odd_columns(outline: Outline, items: list[int], options: ReadOptions) -> list[Oddity]:
+def _odd_columns(outline: Outline, items: list[int], id_column: int | None, options: ReadOptions) -> list[Oddity]:
     """The odd ones among the items, each with its column as its place."""
     parser = RatingParser(options)
     names = [outline.header[column] if outline.header else "" for column in items]
+    if id_column is not None:  # a row of totals would hide a column of them
+        summaries = {*options.drop_rows, *filter(None, names[-1:])}
+        rows = [row for row in outline.rows if row[id_column] not in summaries and not names_a_summary(row[id_column])]
+        outline = replace(outline, rows=rows)
     found = oddities(outline.numbers(items, parser).T, names, [outline.label(x) for x in items], "columns")
     return [replace(each, place=items[each.place]) for each in found if not options.scale or "sum up" in each.reason]
 

@@ -1,5 +1,6 @@
 """Telling the first row and column of a wide table from its ratings, when they may be ids."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -10,6 +11,8 @@ from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.names import columns_named, is_id_name, key, names_an_index, names_some_id
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
+
+_NO_ACCIDENT = 1e-4
 
 
 class _Line:
@@ -29,18 +32,18 @@ class _Line:
         self.padded = any(re.match(r"0\d", cell) for cell in cells)
 
     @property
-    def is_surely_ids(self) -> bool:
+    def chance(self) -> float:
+        """About how often ratings would happen to look this much like ids."""
         if not self.may_be_ids:
-            return False
+            return 1.0
         # A few ratings say little of the scale, which may run to 100.
-        top = max(10, 1.5 * self.high) if self._ratings >= 20 and self.high <= 10 else max(100, 2 * self.high)
-        outside = self.beyond.mean() > 0.5 and self.values.max() > top
-        return bool(
-            self.padded
-            or outside
-            or (self.counted and len(self.values) >= 6)
-            or (self.rising and len(self.values) >= 9)
-        )
+        top = max(10, 1.5 * self.high) if self._ratings >= 6 and self.high <= 10 else max(100, 2 * self.high)
+        if self.padded or (self.beyond.mean() > 0.5 and self.values.max() > top):
+            return 0.0
+        count = min(len(self.values), 20)
+        if self.counted:
+            return max(5.0, count) ** -count
+        return 1 / math.factorial(count) if self.rising else 1.0
 
 
 def with_any_header(outline: Outline, options: ReadOptions) -> Outline:
@@ -59,8 +62,10 @@ def with_any_header(outline: Outline, options: ReadOptions) -> Outline:
     if not rows or not names.may_be_ids or len(columns) < outline.width - len(outline.hidden) - start - 2:
         return outline
     is_header = _is_header(outline, start, names, parser)
-    under_a_corner = not first[start] and (all(map(parser.is_text, ids)) or _Line(ids, ratings).is_surely_ids)
-    if is_header and (names.is_surely_ids or under_a_corner):
+    chance = names.chance
+    if not first[start]:  # a corner, if the cells under it are ids
+        chance *= 0 if all(map(parser.is_text, ids)) else _Line(ids, ratings).chance / (len(ids) + 1)
+    if is_header and chance < _NO_ACCIDENT:
         return outline.with_header()
     if is_header:
         return outline.with_header().noting(
@@ -124,7 +129,7 @@ def find_ids(outline: Outline, columns: list[int], options: ReadOptions) -> tupl
     ids = _Line(cells, outline.numbers(columns[1:], parser))
     what = f"the first column ({', '.join(cells[:4])} ...)"
     if ids.whole and _are_ids(outline, ids, what):
-        if ids.is_surely_ids:
+        if ids.chance < _NO_ACCIDENT:
             return outline, start
         return outline.noting(f"{what} was read as user ids. If it holds ratings, pass --no-id-column."), start
     worded = [
