@@ -3,20 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from osdl.data.readers.formats import decoding as decoding
 from osdl.data.readers.formats.decoding import decode_text
 from osdl.data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
     from osdl.core.scale import ReadWarning
     from osdl.data.readers.frames import read_pairs, read_ratings
-    from osdl.data.readers.lists import read_ids, read_titles
+    from osdl.data.readers.lists import read_ids, read_items, read_titles
 
 __all__ = [
     "ReadOptions",
     "ReadWarning",
     "decode_text",
     "read_ids",
+    "read_items",
     "read_pairs",
     "read_ratings",
     "read_titles",
@@ -26,6 +26,7 @@ __all__ = [
 _HOMES = {
     "ReadWarning": "osdl.core.scale",
     "read_ids": "osdl.data.readers.lists",
+    "read_items": "osdl.data.readers.lists",
     "read_pairs": "osdl.data.readers.frames",
     "read_ratings": "osdl.data.readers.frames",
     "read_titles": "osdl.data.readers.lists",

@@ -1,14 +1,18 @@
-"""The small tables that go with ratings: item titles, and lists of users."""
+"""The small tables that go with ratings: item titles, and lists of users or items."""
 
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from osdl.core.errors import OsdlError
 from osdl.data.readers.formats.opening import tables_in
 from osdl.data.readers.formats.typed import memory_table
+from osdl.data.readers.frames import read_pairs
 from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, unescaped
 from osdl.data.readers.layouts.long import fault_in
 from osdl.data.readers.layouts.outline import Outline, outline_of
@@ -17,7 +21,7 @@ from osdl.data.readers.numbers import number
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import ReadWarning
 from osdl.data.readers.stream import files_at, is_path
-from osdl.data.readers.table import Table, shown
+from osdl.data.readers.table import EmptyTableError, Table, shown
 
 _TITLES_FILE = re.compile(
     r"(.*/)?(([^/]*[-_ ])?(movies|items|titles|products|books|jokes)([-_ ]\d\w*)?\.[^/]*|[^/]*\.item)", re.IGNORECASE
@@ -86,7 +90,7 @@ def read_ids(source: Any, **options: Any) -> list[str]:
         Each id once, as text, in the order of the source.
     """
     chosen = ReadOptions.from_keywords(options)
-    outline = _outline(_user_table(source, chosen), chosen, ("user",))
+    outline = _outline(_id_table(source, chosen), chosen, ("user",))
     used = outline.used_columns
     if chosen.user_column:
         columns = [outline.column("user", chosen.user_column)]
@@ -98,13 +102,51 @@ def read_ids(source: Any, **options: Any) -> list[str]:
             raise outline.fault("the ids are all on one line. Put one on each line, or pass --user-column.")
     if len(columns) != 1:
         raise outline.fault(f"cannot tell the user ids in: {outline.header}. Name them with --user-column.")
+    return list(_checked(dict.fromkeys(_ids_in(outline, columns[0])), outline.table, "ids"))
+
+
+def read_items(source: Any, **options: Any) -> list[str] | pd.DataFrame:
+    """Read a list of items, either for all users or for each.
+
+    Args:
+        source: A file with an item id on each line, a table with a column of items, or one of users and items.
+        **options: The fields of `ReadOptions`, such as `item_column`.
+
+    Returns:
+        A DataFrame with `user` and `item` if the source has both. Otherwise each item id once, as text, in the
+        order of the source. A source with no rows gives an empty list.
+    """
+    chosen = ReadOptions.from_keywords(options)
+    try:
+        outline = _outline(_id_table(source, chosen), chosen, ("item", "user"))
+    except EmptyTableError:
+        return []
+    if not outline.rows:
+        return []
+    names, used = outline.names, outline.used_columns
+    if len(used) > 1 and (chosen.user_column or columns_named("user", names) or not (names or chosen.item_column)):
+        return read_pairs(source, options=chosen)[["user", "item"]]
+    if chosen.item_column and (names or len(used) > 1):
+        columns = [outline.column("item", chosen.item_column)]
+    else:
+        untitled = ["" if key(name) == "title" else name for name in names]
+        columns = used if len(used) == 1 else _id_columns("item", untitled) or columns_named("item", names)
+    if len(columns) != 1:
+        raise outline.fault(f"cannot tell the item ids in: {outline.header}. Name them with --item-column.")
+    items = list(_ids_in(outline, columns[0]))
+    if len(used) > 1 and len(set(items)) < len(items):
+        note = f"{outline.table.name} was read as one list for all users. If it has users, pass --user-column."
+        warnings.warn(note, ReadWarning, stacklevel=2)
+    return list(_checked(dict.fromkeys(items), outline.table, "ids"))
+
+
+def _ids_in(outline: Outline, column: int) -> Iterator[str]:
     blocks = partial(outline.table.blocks, outline.first_line, outline.width)
-    ids = IdColumn(outline.table, columns[0], blocks)
-    found = dict.fromkeys(each for block in blocks() for each in ids.read(block).to_pylist() if each)
-    return list(_checked(found, outline.table, "ids"))
+    ids = IdColumn(outline.table, column, blocks)
+    return (each for block in blocks() for each in ids.read(block).to_pylist() if each)
 
 
-def _user_table(source: Any, options: ReadOptions) -> Table:
+def _id_table(source: Any, options: ReadOptions) -> Table:
     table = _one_table(source, options)
     if table.gaps_shift_cells and not options.delimiter and not options.user_column:
         # "Ann Lee" is one id. Only rows that go on in numbers are split at their spaces.

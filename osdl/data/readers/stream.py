@@ -18,6 +18,7 @@ from osdl.data.readers.layouts.detection import Layout, layout_of
 from osdl.data.readers.layouts.wide import WideLayout
 from osdl.data.readers.look_alikes import LookAlikes
 from osdl.data.readers.marks import ScaleWatch
+from osdl.data.readers.names import key
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.remote import remote_files
 from osdl.data.readers.report import Report, Source
@@ -169,7 +170,7 @@ class RatingStream:
         self.synthetic |= manifest.synthetic
         self.inherited_scale = manifest.scale if len(self._sources) == 1 else None
 
-        timed = "time" in next(read_shards(location)).column_names and str(self._options.time_column).lower() != "none"
+        timed = manifest.timed and key(self._options.time_column or "") != "none"
         schema = _SHARD_SCHEMA if timed else _SHARD_SCHEMA.remove(3)
 
         def batches(rows: int) -> Iterator[pa.RecordBatch]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from osdl.core.errors import OsdlError
-from osdl.data.readers import ReadWarning, read_ids, read_pairs, read_ratings, read_titles
+from osdl.data.readers import ReadWarning, read_ids, read_items, read_pairs, read_ratings, read_titles
 from osdl.data.readers.formats import decoding
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.data.readers.ReadWarning")
@@ -198,3 +198,26 @@ def test_lists_of_users(saved, content):
 def test_users_with_spaces_in_their_names(saved):
     assert read_ids(saved("Ann Lee\nBob Ray\n")) == ["Ann Lee", "Bob Ray"]
     assert read_ids(saved("1\n2\n")) == ["1", "2"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "007\nStar Wars\n007\n",
+        "movieId\n007\nStar Wars\n",
+        "title,id\nA,007\nB,Star Wars\n",
+        "item,x\n007,1\nStar Wars,2",
+    ],
+)
+def test_lists_of_items(saved, content):
+    assert read_items(saved(content)) == ["007", "Star Wars"]
+
+
+@pytest.mark.parametrize("content", ["item,user\n7,1\n8,2\n", "1,7\n2,8\n", "1 7\n2 8\n", "1\t7\t5\n2\t8\t4\n"])
+def test_lists_of_items_for_each_user(saved, content):
+    assert read_items(saved(content)).to_dict("list") == {"user": ["1", "2"], "item": ["7", "8"]}
+
+
+@pytest.mark.parametrize("content", ["", "item\n", "user,item\n"])
+def test_an_empty_list_of_items(saved, content):
+    assert read_items(saved(content)) == []

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from osdl.core.errors import OsdlError
+from osdl.data.ingest import ingest
 from osdl.data.readers import ReadWarning, read_ratings
 from osdl.data.readers.formats import decoding
 
@@ -69,3 +70,13 @@ def test_absent_times_are_told(saved):
 def test_the_movietweetings_form(saved):
     frame = read_ratings(saved("1::0104257::7::1706702400\n2::1853728::8::1706702401\n", "r.dat"), times=True)
     assert frame.iloc[0].tolist() == ["1", "0104257", 7, NOON]
+
+
+def test_shards_give_their_times_back(ratings, tmp_path):
+    ingest(ratings.assign(timestamp=1706702400), tmp_path / "shards")
+    assert set(read_ratings(tmp_path / "shards", times=True)["time"]) == {NOON}
+
+
+def test_of_equal_repeats_the_latest_time_is_kept(saved):
+    with pytest.warns(ReadWarning, match="Dropped 1 repeated"):
+        assert read_ratings(saved("a,b,3,1706702400\na,b,3,1606702400\n"), times=True)["time"].tolist() == [NOON]

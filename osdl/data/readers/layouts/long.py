@@ -36,7 +36,10 @@ class LongLayout:
 
     @property
     def unused_columns(self) -> list[int]:
-        return sorted({*self.outline.used_columns, *self.outline.hidden} - {*self.columns.values()})
+        unused = {*self.outline.used_columns, *self.outline.hidden} - {*self.columns.values()}
+        if self.outline.table.has_ids and self.outline.names[:1] == [""]:
+            unused -= {0}  # a frame's row numbers are no column of the user's
+        return sorted(unused)
 
     def batches(self, report: Report) -> Iterator[pa.Table]:
         other_cause = "If this is not the column of ratings, name that with --rating-column."

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -67,10 +68,10 @@ def may_be_wide(outline: Outline, columns: list[int], options: ReadOptions) -> b
     if len(columns) < 3 or rows < 2 or any(parser.is_text(cell) for x in columns[1:] for cell in outline.cells(x)):
         return False
     sizes = np.nan_to_num(np.abs(outline.numbers(columns, parser)))
+    if not any(outline.cells(columns[2])):
+        return False
     if outline.may_have_header and rows > 2 and sizes[0, 2:].max() > max(10, 1.5 * sizes[1:, 2].max()):
         sizes = sizes[1:]  # the first row may be a header of item ids
-    if not sizes[:, 2].any():
-        return False
     top = sizes[:, 2].max()
     top = max(5, 1.25 * top) if rows >= 20 else 10 if top <= (10 if rows > 2 else 5) else max(100, top)
     users, items = outline.cells(columns[0]), outline.cells(columns[1])
@@ -83,11 +84,9 @@ def may_be_wide(outline: Outline, columns: list[int], options: ReadOptions) -> b
     # A wide table's first two columns would neither be sorted nor avoid every repeat.
     unrepeated = math.prod(1 - row / len(set(users)) / len(set(items)) for row in range(rows))
     chance = 1.0 if _repeats(outline, *columns[:2]) else unrepeated
-    if _is_grouped(users) or _is_grouped(items):
-        kinds = len(set(users if _is_grouped(users) else items))
-        chance *= math.exp(
-            math.lgamma(kinds + 1) + math.log(math.comb(rows - 1, kinds - 1)) - rows * math.log(max(kinds, 2))
-        )
+    for cells in filter(_is_grouped, (users, items)):
+        counts = Counter(cells).values()
+        chance *= math.factorial(len(counts)) * math.prod(map(math.factorial, counts)) / math.factorial(rows)
     return chance > _CHANCE
 
 
