@@ -19,6 +19,7 @@ from typing import Any
 
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 from osdl.core.files import cache_folder
 
@@ -109,7 +110,9 @@ class _Cache(caching.FunctionCache):
     _impl_class = _CacheImpl
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        if (compiled := super().load_overload(signature, context)) is None:
+        # Numba's own method first loads all that it could compile, and SciPy with it: a quarter of a short command.
+        rtsys.initialize(context)
+        if (compiled := self._load_overload(signature, context)) is None:
             _give_notice()
         return compiled
 
