@@ -70,8 +70,12 @@ class Entries:
 
     @classmethod
     def of(cls, frame: Any, name: str, *, allow_empty: bool = False, names: Names | None = None) -> "Entries":
-        """From a frame of any kind. Rows with an empty rating are skipped."""
-        frame = standard_frame(frame, name, RATED, names, ["time"])
+        """From a frame of any kind."""
+        return cls.of_standard(standard_frame(frame, name, RATED, names, ["time"]), name, allow_empty=allow_empty)
+
+    @classmethod
+    def of_standard(cls, frame: pd.DataFrame, name: str, *, allow_empty: bool = False) -> "Entries":
+        """From what `standard_frame` returns. Rows with an empty rating are skipped."""
         values = rating_values(frame, name)
         rated = ~np.isnan(values)
         if not rated.all():
@@ -114,7 +118,7 @@ class Entries:
         """`rows` holds all of these entries' pairs, each once."""
         if repeats := len(self.values) - rows.size:
             kept = "latest rating" if self.by_time else "last row"
-            warn(f"{name} repeats a user and item in {repeats:,} rows. Only each pair's {kept} counts.", ReadWarning)
+            warn(f"Of the rows in {name}, {repeats:,} repeated a user and item. A pair's {kept} counts.", ReadWarning)
 
     def rows(self, users: Ids, items: Ids) -> Rows:
         """One row for each of `users`, in which an item that is not in `items` is -1. Other users are left out."""

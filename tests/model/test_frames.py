@@ -48,6 +48,11 @@ def test_every_kind_of_frame_goes_in_everywhere_under_its_own_names(stars, kind)
     np.testing.assert_array_equal(model.predict(theirs(pairs), theirs(history)), expected.predict(pairs, history))
     np.testing.assert_array_equal(model.predict_interval(theirs(pairs)), expected.predict_interval(pairs))
     pd.testing.assert_frame_equal(model.recommend(theirs(pairs)), expected.recommend(pairs))
+    for limit in ("candidates", "exclude"):
+        found = model.recommend(theirs(pairs), **{limit: theirs(pairs.assign(item=range(1, 21)))})
+        pd.testing.assert_frame_equal(found, expected.recommend(pairs, **{limit: pairs.assign(item=range(1, 21))}))
+    with pytest.warns(UserWarning, match="learned from|own ratings|already"):
+        assert osdl.evaluate(model, theirs(more))["rmse"] == osdl.evaluate(expected, more)["rmse"]
     assert model.score(theirs(more)) == expected.score(more)
     assert len(model.forget(theirs(pairs.head(1))).users_) == len(expected.users_) - 1
 

@@ -72,7 +72,7 @@ def test_x_and_y_of_any_kind_give_the_model_that_one_frame_gives(ratings):
 
 def test_validation_goes_by_position_or_beside_y_and_stays_off_lists(ratings):
     train, validation = ratings.iloc[::2], ratings.iloc[1::2]
-    first = small(correction="S1").fit(train, validation)
+    first = small(correction="S1", ranking=True).fit(train, validation)
     second = small(correction="S1").fit(train.iloc[:, :2], train["rating"], validation=validation)
     pd.testing.assert_frame_equal(first.predict_interval(validation), second.predict_interval(validation))
     listed = first.set_params(id_type="original").recommend(n=3)

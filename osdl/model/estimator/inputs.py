@@ -59,7 +59,7 @@ def rated_frame(state: State, frame: Any, name: str, y: Any = None) -> pd.DataFr
 
 def entries_for(state: State, frame: Any, name: str, *, y: Any = None, allow_empty: bool = False) -> Entries:
     """Ratings for a fitted model: under the column names that it knows, and not far from its scale."""
-    entries = Entries.of(rated_frame(state, frame, name, y), name, allow_empty=allow_empty)
+    entries = Entries.of_standard(rated_frame(state, frame, name, y), name, allow_empty=allow_empty)
     check_near_model(entries, name, state)
     return entries
 
@@ -104,7 +104,7 @@ class Training:
         check_named(train, name, {role: each for role, each in named.items() if role in (*roles, "time")})
         found = find_columns(train, name, roles, named, ["time"])
         table = picked(train, found)
-        entries = Entries.of(table if y is None else with_ratings(table, y, name), name)
+        entries = Entries.of_standard(table if y is None else with_ratings(table, y, name), name)
         if isinstance(label := getattr(y, "name", None), str) and label and label not in found.values():
             found["rating"] = label
         held_out = None if validation is None else Entries.of(validation, "validation", names=found | named)
@@ -124,11 +124,16 @@ class Training:
             hints=hints | chosen_hints(named, id_type),
         )
 
-    def state(self, predictor: Predictor, grid: CorrectionGrid) -> State:
-        """The state of a model that learned from `rows`, with the validation pairs held out."""
+    @property
+    def ranking_validation(self) -> Rows | None:
+        """`validation`, and then rows for the users that training lacks, who show a ranker what newcomers choose."""
+        return self.held_out and self.held_out.rows(self.users.extended(self.held_out.user_ids), self.items)
+
+    def state(self, predictor: Predictor, grid: CorrectionGrid, *, hold_out: bool = True) -> State:
+        """The state of a model that learned from `rows`. With `hold_out`, the validation pairs stay off its lists."""
         ids = {"users": self.users, "items": self.items}
         state = State(predictor=predictor, grid=grid, scale=self.scale, ratings=self.rows, hints=self.hints, **ids)
-        return state.with_held_out_entries(self.held_out) if self.held_out else state
+        return state.with_held_out_entries(self.held_out) if self.held_out and hold_out else state
 
 
 def chosen_hints(named: Names, id_type: Any, scale: Scale = None) -> dict[str, Any]:

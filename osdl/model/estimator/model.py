@@ -71,6 +71,7 @@ class OSDL(Parameters, Attributes, Lists):
         trainer: "online", the paper's, or "variational", which is usually more accurate on sparse ratings.
         prior_ridge: for the variational trainer, how little its priors trust who rated what. Smaller trusts it more.
         ranking: whether `fit` also learns a ranker, so that `recommend` lists what a user is likely to choose and like.
+            The items that a user rated in `validation` then stay off their list.
         id_type: the type of the ids in results: "text", "original" (as in the training frame) or "integer" (if all of
             the users' or items' ids are whole numbers). For a model that a sweep trained, "original" is "integer".
         user_column: the name of the frames' column of users. By default it is `user`, or else the only column with a
@@ -100,8 +101,8 @@ class OSDL(Parameters, Attributes, Lists):
             settings, grid = self._checked()
             given = Training.of(train, validation, y=y, scale=self.scale, named=self._named(), id_type=self.id_type)
             fit = fitting.fit_predictor(settings, grid, given.rows, given.validation, len(given.items), given.scale)
-            state = given.state(fit.predictor, grid)
-            self._state = state.with_ranker(given.validation, settings.seed) if self.ranking else state
+            state = given.state(fit.predictor, grid, hold_out=self.ranking)
+            self._state = state.with_ranker(given.ranking_validation, settings.seed) if self.ranking else state
         if fit.error is not None and fit.baseline_error is not None and fit.error > fit.baseline_error:
             warn(
                 f"These settings predict held-out ratings worse than user and item averages do ({grid.metric.upper()} "
@@ -139,7 +140,9 @@ class OSDL(Parameters, Attributes, Lists):
                 held_out = entries_for(state, validation, "validation")
                 targets = validation_rows(held_out, state.users, state.items)
                 predictor = fitting.correct(state.predictor, state.grid, state.ratings, targets)
-                state = replace(state, predictor=predictor).with_held_out_entries(held_out)
+                state = replace(state, predictor=predictor)
+                if state.ranker or state.held_out.size:
+                    state = state.with_held_out_entries(held_out)
             self._state = state
         return self
 

@@ -78,21 +78,3 @@ class Pairs:
                 "got a baseline prediction. `model.fallbacks(pairs)`, or the command's `fallback` column, tells which.",
                 FallbackWarning,
             )
-
-
-def users_to_recommend_for(state: State, users: Any, history: Any) -> tuple[list[str], Rows]:
-    """Distinct user ids with their ratings. By default, the users of `history`, or else all that are held."""
-    given = given_history(state, history)
-    if users is None:
-        user_ids = given.user_ids if given else list(state.users.texts)
-    else:
-        user_ids = distinct_ids(state, users, "users", "user")
-    rows = state.histories(user_ids, given)
-    if len(unknown := np.flatnonzero(rows.counts == 0)):
-        some = examples([user_ids[place] for place in unknown[:6]])
-        warn(
-            f"{len(unknown):,} of {len(rows):,} users ({some}) have no ratings that "
-            "the model knows, and got the items that are best on average.",
-            FallbackWarning,
-        )
-    return user_ids, rows
