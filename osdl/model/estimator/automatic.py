@@ -27,8 +27,6 @@ from osdl.model.trainers.suggestions import Shape, settings_to_blend
 
 # More held-out ratings than this would not change a choice.
 MAX_HELD_OUT_RATINGS = 100_000
-# A held-out share below this is taken in by an update, and a larger one by training again.
-MAX_UPDATED_SHARE = 0.04
 GRID = CorrectionGrid.of(["none", "S1_0"], [1.0, 2.6, 5.0, 9.8])
 
 
@@ -98,7 +96,7 @@ def fit(
                 ranker = fit_ranker(predictor, rows, held_out, seed)
         if learns_rest:
             with steps.one("Learning from all ratings"):
-                predictor = _with_all_ratings(predictor, rows, replace(given.rows), given.scale)
+                predictor = _with_all_ratings(predictor, rows, given.rows, given.scale)
                 ranker = ranker and ranker.refit(predictor, given.rows)
     return OSDL.from_state(replace(given.state(predictor, GRID), ranker=ranker))
 
@@ -120,8 +118,6 @@ def _member(settings: Settings, rows: Rows, baseline: Baseline, validation: Rows
 
 def _with_all_ratings(predictor: Predictor, learned: Rows, rows: Rows, scale: fitting.Scale) -> Predictor:
     baseline = Baseline.fit(rows, len(predictor.baseline.item_counts), scale)
-    if learned.size < (1 - MAX_UPDATED_SHARE) * rows.size:
-        return predictor.refit(rows, baseline, GRID.metric)
     # The dictionaries' units are those of the ratings that they were trained on.
     after = replace(baseline, mean=predictor.baseline.mean, unit=predictor.baseline.unit)
     keys = [(part.users().astype(np.int64) << 32) + part.items for part in (learned, rows)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.rows import Rows
-from osdl.core.threads import map_blocks
+from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model.baseline import Baseline
 from osdl.model.corrections.neighbours import Correction
 from osdl.model.dictionary import Change, Dictionary
@@ -75,10 +75,14 @@ class BlendPredictor(Predictor):
         return shares, named
 
     def updated(self, change: Change) -> Self:
-        return replace(self, members=tuple(member.updated(change) for member in self.members))
+        with single_threaded_blas():
+            return replace(self, members=tuple(map_blocks(lambda each: each.updated(change), self.members)))
 
     def refit(self, rows: Rows, baseline: Baseline, metric: str) -> Self:
-        return replace(self, members=tuple(map_blocks(lambda each: each.refit(rows, baseline, metric), self.members)))
+        with single_threaded_blas():
+            return replace(
+                self, members=tuple(map_blocks(lambda each: each.refit(rows, baseline, metric), self.members))
+            )
 
     def without_statistics(self) -> Self:
         return replace(self, members=tuple(member.without_statistics() for member in self.members))

@@ -12,7 +12,7 @@ from osdl.model.settings import Settings
 from osdl.model.structures import Structure, Toroid, Tree
 
 RIDGE_MULTIPLES = (0.18, 0.35, 0.6, 0.9, 1.3, 1.8)
-PRIOR_RIDGES = (1.5, 5.0, 15.0)
+PRIOR_RIDGES = (1.0, 3.0, 10.0)
 VARIATIONAL_ROUNDS = 20
 # Past this many ratings, a second dictionary gains too little for its time and memory.
 MAX_BLENDED_RATINGS = 2_000_000

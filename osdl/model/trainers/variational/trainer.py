@@ -12,11 +12,12 @@ from osdl.model.settings import Settings
 from osdl.model.trainers.variational.model import InferredUsers, Parameters, item_means
 from osdl.model.trainers.variational.posteriors import unpacked
 from osdl.model.trainers.variational.training import Training
-from osdl.model.trainers.variational.updating import updated
+from osdl.model.trainers.variational.updating import updated, with_new_items
 
-# Once the ratings have grown by this factor, the priors and features are stale, and an update trains afresh.
-RETRAINING_GROWTH = 1.2
-MIN_RETRAINING_ROUNDS = 16
+# As the ratings grow, the priors and features go stale. Past the first factor an update takes a few rounds over all
+# ratings, and past the second it trains afresh. So the cost of each new rating stays constant on average.
+REFRESHING_GROWTH, RETRAINING_GROWTH = 1.05, 1.5
+REFRESHING_ROUNDS, MIN_RETRAINING_ROUNDS = 5, 16
 
 
 class VariationalTrainer:
@@ -33,12 +34,14 @@ class VariationalTrainer:
         return training.dictionary(resumable=training.rounds < dictionary.settings.passes)
 
     def update(self, dictionary: Dictionary, change: Change) -> Dictionary:
-        if change.ratings.size < RETRAINING_GROWTH * dictionary.statistics["trained_ratings"]:
+        items, growth = len(change.after.item_counts), change.ratings.size / dictionary.statistics["trained_ratings"]
+        if growth < REFRESHING_GROWTH:
             with single_threaded_blas():
                 return updated(dictionary, change)
-        start = self.initial(dictionary.settings, len(change.after.item_counts))
+        afresh = growth >= RETRAINING_GROWTH
+        start = self.initial(dictionary.settings, items) if afresh else with_new_items(dictionary, items)
         training = Training(start, change.ratings, change.after)
-        training.run(max(dictionary.steps, MIN_RETRAINING_ROUNDS))
+        training.run(max(dictionary.settings.passes, MIN_RETRAINING_ROUNDS) if afresh else REFRESHING_ROUNDS)
         return training.dictionary()
 
     def check(self, dictionary: Dictionary) -> None:

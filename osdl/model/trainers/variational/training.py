@@ -8,9 +8,9 @@ from osdl.core.threads import single_threaded_blas
 from osdl.model.baseline import Baseline
 from osdl.model.dictionary import Dictionary
 from osdl.model.kernels.posterior import record_size, triangle_size
-from osdl.model.trainers.variational.features import COUNT_FEATURES, sides_of
+from osdl.model.trainers.variational.features import COUNT_FEATURES, Side, sides_of
 from osdl.model.trainers.variational.model import LEVELS, Parameters, count_levels, item_means
-from osdl.model.trainers.variational.posteriors import lower_triangle
+from osdl.model.trainers.variational.posteriors import fill_tiles, lower_triangle, unpacked
 from osdl.model.trainers.variational.rounds import Block, Half, Prior
 from osdl.model.trainers.variational.users import solve_users
 
@@ -27,7 +27,10 @@ def training_bytes(users: int, items: int, atoms: int) -> int:
 
 
 class Training:
-    """Starts from a new dictionary, or goes on from one that `dictionary(resumable=True)` gave."""
+    """Starts from a new dictionary, or from a trained one, whose ratings may have grown since.
+
+    From one that `dictionary(resumable=True)` gave, it goes on exactly as an unbroken training does.
+    """
 
     def __init__(self, dictionary: Dictionary, rows: Rows, baseline: Baseline) -> None:
         self.settings, self.rounds, self.size = dictionary.settings, dictionary.steps, dictionary.coder.atoms + 1
@@ -38,24 +41,24 @@ class Training:
                 "ratings. Give a smaller structure, such as Tree(levels=4), or let osdl.fit choose one."
             )
         with single_threaded_blas():
+            sides = sides_of(rows, baseline)
+            if not self.rounds:
+                priors = [Prior.first(self.size, len(side.gram)) for side in sides]
+                means = np.pad(dictionary.matrix, [(0, 0), (1, 0)])
+                covariances = np.broadcast_to(np.float32(0), (items, triangle_size(self.size)))
+            elif "covariances" in kept:
+                priors = [Prior(kept[f"{name}_map"], kept[f"{name}_precision"]) for name in ("user", "item")]
+                means, covariances = item_means(dictionary, slice(None)), kept["covariances"]
+            else:
+                means = item_means(dictionary, slice(None))
+                priors = _nearest_priors(Parameters(**dictionary.parameters), means, *sides)
+                covariances = dictionary.parameters["covariances"][count_levels(baseline.item_counts)]
             self.users, self.items = (
-                Half(
-                    side,
-                    self.size,
-                    Prior(kept[f"{name}_map"], kept[f"{name}_precision"])
-                    if self.rounds
-                    else Prior.first(self.size, len(side.gram)),
-                    self.settings.prior_ridge,
-                )
-                for name, side in zip(("user", "item"), sides_of(rows, baseline), strict=True)
+                Half(side, self.size, prior, self.settings.prior_ridge)
+                for side, prior in zip(sides, priors, strict=True)
             )
-        if self.rounds:
-            self.noise = float(dictionary.parameters["noise"])
-            self.items.load(item_means(dictionary, slice(None)), kept["covariances"])
-        else:
-            self.noise = FIRST_NOISE
-            no_spread = np.broadcast_to(np.float32(0), (items, triangle_size(self.size)))
-            self.items.load(np.pad(dictionary.matrix, [(0, 0), (1, 0)]), no_spread)
+        self.noise = float(dictionary.parameters.get("noise", FIRST_NOISE))
+        self.items.load(means, covariances)
 
     def _solve_users(self, block: Block, evidence: np.ndarray) -> np.ndarray:
         given = (self.noise, self.users.prior.precision, block.prior_means)
@@ -112,6 +115,18 @@ class Training:
         matrix = np.where(item_counts[:, None] > 0, means[:, 1:], new_item[1:])
         arrays = {name: np.array(array, np.float32, order="C") for name, array in vars(parameters).items()}
         return Dictionary(self.settings, matrix, statistics, self.rounds, arrays)
+
+
+def _nearest_priors(known: Parameters, means: np.ndarray, users: Side, items: Side) -> list[Prior]:
+    """A trained dictionary's priors, in the terms of new features."""
+    projection = users.projection
+    user_map = np.hstack(
+        [known.count_map, known.implicit.T @ projection / np.einsum("ij,ij->j", projection, projection)]
+    )
+    pulls = sum(part @ fill_tiles(means[span].T).T for span, part in zip(items.spans, items.features, strict=True))
+    item_map = np.linalg.solve(items.gram + np.diag(1 + 1e-6 * np.diag(items.gram)), pulls).T
+    item_precision = np.linalg.inv(unpacked(known.covariances[0], len(known.precision)))
+    return [Prior(user_map, known.precision), Prior(item_map.astype(np.float32), item_precision.astype(np.float32))]
 
 
 def _typical_newcomer(means: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from osdl.model.trainers.variational.posteriors import Posteriors, unpacked
 _BLOCK_RATINGS = 20_000
 
 
-def _with_new_items(dictionary: Dictionary, items: int) -> Dictionary:
+def with_new_items(dictionary: Dictionary, items: int) -> Dictionary:
     """A copy, in which items that it lacked are typical newcomers."""
     known, added = Parameters(**dictionary.parameters), items - len(dictionary.matrix)
     grown = replace(
@@ -32,7 +32,7 @@ def _with_new_items(dictionary: Dictionary, items: int) -> Dictionary:
 
 def updated(dictionary: Dictionary, change: Change) -> Dictionary:
     items, size = len(change.after.item_counts), dictionary.coder.atoms + 1
-    dictionary = _with_new_items(dictionary, items)
+    dictionary = with_new_items(dictionary, items)
     known, counts = (
         Parameters(**dictionary.parameters),
         np.pad(change.before.item_counts, (0, items - len(change.before.item_counts))),
