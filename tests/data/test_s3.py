@@ -1,6 +1,5 @@
 """Shards at s3://, on a local server."""
 
-import uuid
 
 import pytest
 
@@ -12,33 +11,6 @@ from osdl.data.sources import prepare
 from osdl.data.store import S3Folder
 
 KEY, SECRET = "fake-key-id", "fake-secret-key"
-
-
-@pytest.fixture(scope="module")
-def client():
-    import boto3
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    with pytest.MonkeyPatch.context() as patch:
-        for variable in ("AWS_ENDPOINT_URL_S3", "AWS_PROFILE", "AWS_SESSION_TOKEN"):
-            patch.delenv(variable, raising=False)
-        patch.setenv("AWS_ENDPOINT_URL", endpoint)
-        patch.setenv("AWS_ACCESS_KEY_ID", KEY)
-        patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
-        patch.setenv("AWS_REGION", "us-east-1")
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("no_proxy", "127.0.0.1")
-        yield boto3.client("s3", endpoint_url=endpoint, region_name="us-east-1")
-    server.stop()
-
-
-@pytest.fixture
-def uri(client):
-    client.create_bucket(Bucket=(bucket := uuid.uuid4().hex))
-    return f"s3://{bucket}/sets/mine"
 
 
 def test_shards_are_written_read_and_replaced(ratings, ratings_file, uri, tmp_path):

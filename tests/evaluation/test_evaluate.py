@@ -54,7 +54,7 @@ def judged_by_trec_eval(lists, test, item_count):
     return means | {"coverage": len({item for user in liked for item in lists[user]}) / item_count}
 
 
-@pytest.mark.parametrize("ranking", [False])
+@pytest.mark.parametrize("ranking", [False, True])
 def test_the_figures_are_those_of_the_models_own_predictions_and_lists(model, parts, ranking):
     train, validation, test = parts
     if ranking:
