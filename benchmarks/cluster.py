@@ -113,13 +113,16 @@ def ceiling(bench: Bench, jester: str) -> dict[str, Any]:
     ratings[ratings["user"].isin(ratings["user"].unique()[:TINY_USERS])].to_csv(bench.folder / "tiny.csv", index=False)
     tiny = prepare([str(bench.folder / "tiny.csv")], bench.folder, say=lambda message: None)
     spec = PAPER | {"early_stopping": PAPER["early_stopping"] | {"first_rung": TINY_RUNG}}
-    toroids = [{"toroid": {"side": 10, "radius": [radius]}} for radius in (2, 3, 4)]
+    toroids = [{"toroid": {"side": 10, "radius": [radius]}} for radius in range(6)]
     with bench.head(cpus=0):
         bench.add_worker(CEILING_WORKERS)
-        few = bench.sweep("few", spec | {"structures": toroids[:1], "batch_size": [8]}, tiny)
+        few = bench.sweep("few", spec | {"structures": toroids[2:3], "batch_size": [8]}, tiny)
         many = bench.sweep("many", spec | {"structures": toroids}, tiny)
     seconds = many["total"] - few["total"]
     rates = {f"{unit}_per_second": (many[unit] - few[unit]) / seconds for unit in ("trials", "legs")}
+    rates["trials_per_second_until_winner"] = (many["trials"] - few["trials"]) / (
+        many["until_winner"] - few["until_winner"]
+    )
     return {"few": few, "many": many, **rates}
 
 

@@ -1,0 +1,139 @@
+"""A finished sweep again, on many logical CPUs: python benchmarks/sweep_replay.py WORKSPACE SPEC DATA [CPUS]
+
+WORKSPACE holds the sweep that `osdl sweep SPEC --data DATA` made. Each segment sleeps for its share of its trial's
+measured time, and returns the recorded errors and files. All else is real: Ray, the journal, MLflow and the winner.
+
+The workers import their libraries before the clock starts. With a core each they would do so side by side, in a few
+seconds, but here they share the few real cores.
+"""
+
+import copy
+import json
+import os
+import pickle
+import secrets
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlparse
+
+from osdl.core.files import cache_folder
+from osdl.sweep.trial import Record
+from osdl.sweep.worker.jobs import JobFiles
+from osdl.sweep.worker.scoring import SAMPLE_USERS
+from osdl.sweep.worker.segments import Segment, SegmentRunner
+
+RECORDING = "OSDL_BENCHMARK_RECORDING"
+
+
+@cache
+def _recording() -> dict[str, tuple[Record, Path]]:
+    return pickle.loads(Path(os.environ[RECORDING]).read_bytes())
+
+
+def replayed(runner: SegmentRunner, segment: Segment, files: JobFiles) -> Record:
+    (final, artifacts), record = _recording()[segment.key], copy.deepcopy(segment.record)
+    first, users = len(record.curve), len(runner.splits.train)
+    record.curve, record.legs = final.curve[: first + len(segment.points)], record.legs + 1
+    if len(record.curve) == len(final.curve):
+        share, record.coded_users = 1 - record.coded_users / max(final.coded_users, 1), final.coded_users
+        record.metrics, record.error = final.metrics, final.error
+        record.state = record.state if final.state == "stopped" else final.state
+    else:
+        trained = record.curve[-1]["visits"] - (record.curve[first - 1]["visits"] if first else 0)
+        coded = int(trained + sum(min(point.sample * SAMPLE_USERS, users) for point in segment.points))
+        coded = min(coded, final.coded_users - record.coded_users)
+        share, record.coded_users = coded / final.coded_users, record.coded_users + coded
+    time.sleep(share * final.seconds)
+    record.seconds, record.correction = record.seconds + share * final.seconds, final.correction
+    if not record.error:
+        whole = artifacts / "model/data/model.npz"  # only the winner has one
+        sources = [artifacts / "model.npz", artifacts / "corrections.csv", whole if whole.exists() else None]
+        for name, source in zip(record.files, sources, strict=True):
+            if source or not record.metrics:
+                with files.create(name) as stream:
+                    stream.write((source or sources[0]).read_bytes())
+    return record
+
+
+def record_sweep(workspace: str, spec: str, out: Path) -> float:
+    """Returns the sum of the trials' times."""
+    from osdl.sweep.results.mlflow_runs import record_of_run
+    from osdl.sweep.spec import load_spec
+    from osdl.tracking.client import all_runs, connected
+    from osdl.tracking.experiment import all_sweeps
+    from osdl.tracking.workspace import Workspace
+
+    loaded, recording = load_spec(spec), {}
+    with connected(Workspace(workspace).open().tracking_uri) as client:
+        experiment = next(each for each in all_sweeps(client) if each.name.endswith(f"-{loaded.name}"))
+        for run in all_runs(client, experiment.experiment_id, "tags.`osdl.kind` = 'trial'"):
+            record = record_of_run(client, run, loaded.correction.metric)
+            recording[record.key] = record, Path(unquote(urlparse(run.info.artifact_uri).path))
+    out.write_bytes(pickle.dumps(recording))
+    return sum(record.seconds for record, _ in recording.values())
+
+
+def warm_up(address: str) -> None:
+    """A driver's arrival makes Ray start a worker for each CPU."""
+    import psutil
+
+    program = f"import ray; ray.init({address!r}, logging_level=50)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+    before = -1.0
+    while True:
+        family = psutil.Process().children(recursive=True)
+        if (used := sum(sum(each.cpu_times()[:2]) for each in family if each.is_running())) - before < 0.6:
+            return
+        before = used
+        time.sleep(2)
+
+
+def replay(workspace: str, spec: str, data: str, cpus: int, folder: Path) -> dict[str, Any]:
+    from osdl.data.sources import prepare
+    from osdl.sweep.spec import load_spec
+
+    total = record_sweep(workspace, spec, folder / "recording")
+    shards = prepare([data], Path(workspace, "data"), seed=load_spec(spec).seed, say=lambda message: None)
+    # Without this file, a Ray head asks the clouds' metadata addresses where it is.
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    os.environ.update(
+        {RECORDING: str(folder / "recording")},
+        OSDL_CACHE_DIR=str(cache_folder()),
+        HOME=str(folder),
+        RAY_TMPDIR=str(folder),
+        RAY_AUTH_TOKEN=secrets.token_hex(32),
+        RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+        RAY_USAGE_STATS_ENABLED="0",
+        RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
+        RAY_preload_python_modules="osdl.sweep.ray_tune.trainable,sweep_replay",
+        RAY_worker_register_timeout_seconds="600",
+        PYTHONPATH=str(Path(__file__).parent.resolve()),
+    )
+    from ray.cluster_utils import Cluster
+
+    cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": cpus, "include_dashboard": False})
+    try:
+        warm_up(cluster.address)
+        places = ["--data", shards, "--workspace", str(folder / "workspace"), "--address", cluster.address]
+        result = json.loads(subprocess.check_output([sys.executable, "-m", "osdl", "sweep", spec, *places, "--json"]))
+    finally:
+        cluster.shutdown()
+    seconds = result["seconds"]
+    assert abs(seconds["work"] / total - 1) < 0.001, "the replay did not repeat the sweep"
+    speed_ups = {f"speed_up_{part}": total / seconds[part] for part in ("search", "until_winner", "total")}
+    return {"cpus": cpus, "trials": result["trials"], "winner": result["best"]["trial"], **seconds, **speed_ups}
+
+
+if __name__ == "__main__":
+    if len(sys.argv) not in (4, 5):
+        sys.exit(__doc__)
+    # A short path, as Ray puts sockets under it.
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as scratch:
+        print(json.dumps(replay(*sys.argv[1:4], int((sys.argv[4:] or [32])[0]), Path(scratch)), indent=1))  # type: ignore[call-arg]
+else:  # in a worker
+    SegmentRunner.run = replayed  # type: ignore[method-assign,assignment]
