@@ -1,5 +1,7 @@
 """`osdl sweep`."""
 
+import atexit
+import gc
 import signal
 from typing import Annotated, Any
 
@@ -58,6 +60,8 @@ def sweep(
     With --dry-run its keys are name, dataset, trials, configurations, cores, workers, estimated_seconds,
     estimated_memory_bytes, estimated_worker_memory_bytes, estimated_disk_bytes and warnings.
     """
+    # Python's last collection would walk every object of Ray and MLflow, for well over a second.
+    atexit.register(gc.freeze)
     try:
         from osdl.cli.summary import describe_plan, describe_result
         from osdl.sweep.api import plan_sweep, run_sweep

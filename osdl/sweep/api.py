@@ -27,7 +27,6 @@ from osdl.sweep.request import Request
 from osdl.sweep.results.display import SweepResult
 from osdl.sweep.samplers import sampler_for
 from osdl.sweep.spec import Spec, load_spec
-from osdl.tracking.client import preload
 from osdl.tracking.winners import check_model_name
 from osdl.tracking.workspace import Workspace
 
@@ -203,7 +202,6 @@ def run_sweep(
     _check_names(name, model)
     split = _split_options(split, fractions=fractions, test=test, validation=validation)
     home = Workspace(workspace).create()
-    preload()
     with Interrupts():
         location = prepare(data, home.data, seed=spec.seed, options=options, split=split, say=say)
     manifest, address = read_manifest(location), address or os.environ.get("RAY_ADDRESS")

@@ -1,7 +1,7 @@
 """Coordinating one named sweep: what is left to do, and starting and ending Ray and MLflow around it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -26,12 +26,14 @@ from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.search import Search, refit_stage
 from osdl.sweep.stages import Stages, stored_result
 from osdl.sweep.worker.jobs import JobQueue
-from osdl.tracking.client import connected, create_database
+from osdl.tracking.client import connected, create_database, preload
 from osdl.tracking.experiment import Experiment
 from osdl.tracking.faults import redact
 from osdl.tracking.runs import DataLink
 from osdl.tracking.upload_queue import UploadQueue
 from osdl.tracking.winners import check_finished, promote_version
+
+_FEW_RATINGS = 500_000
 
 
 def coordinate(request: Request) -> dict[str, Any]:
@@ -80,21 +82,27 @@ class Coordinator:
         return {**result, "tracking_uri": redact(request.tracking_uri), "workspace": str(request.workspace.root)}
 
     def _start_early(self, needs_ray: bool) -> None:
-        """Ray's processes start while the ratings and the kernels load."""
+        """Ray's processes start while the ratings, the kernels and MLflow load."""
+        location = self.request.location
+        # A few ratings load at once, so that a damaged shard is named at once. Those on S3 must: the credentials
+        # may be in the home folder, which is another while Ray starts.
+        loaded = load_dataset(location) if self.request.manifest.ratings <= _FEW_RATINGS or is_s3(location) else None
 
         def load() -> Dataset:
-            dataset = load_dataset(self.request.location)
             load_kernels(self.say)  # any that must be compiled are compiled once, and not by every worker
-            return dataset
+            return loaded or load_dataset(location)
 
-        self._loading = in_background(load)
-        if is_s3(self.request.location):
-            self._loading.result()  # credentials may be in the home folder, which is another while Ray starts
+        def begin_loading() -> None:
+            if self._loading is None:
+                self._loading = in_background(load)
+                preload()
+
         if needs_ray:
-            self._open_ray()
+            self._open_ray(begin_loading)
+        begin_loading()
 
-    def _open_ray(self) -> None:
-        self.ray.open()
+    def _open_ray(self, meanwhile: Callable[[], None] = lambda: None) -> None:
+        self.ray.open(meanwhile)
         self.interrupts.reclaim()
 
     def _open_experiment(self, client: Any) -> Experiment:

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 from functools import cache
 from pathlib import Path
@@ -80,7 +81,7 @@ def _shut_down() -> None:
             gc.enable()
 
 
-def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
+def _start_local(stack: ExitStack, options: dict[str, Any], meanwhile: Callable[[], None]) -> None:
     parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
     parent = parent if len(parent.encode()) <= _LONGEST_TEMPORARY_PATH else "/tmp"
     private = Path(
@@ -103,6 +104,7 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
     _imported_for_loopback.set()
     import ray
 
+    meanwhile()
     stack.callback(_shut_down)
     # Only Ray's own processes see the other home. They still find the user's packages and compiled kernels.
     kept = {"OSDL_CACHE_DIR": str(cache_folder()), "PYTHONUSERBASE": site.getuserbase()}
@@ -110,9 +112,10 @@ def _start_local(stack: ExitStack, options: dict[str, Any]) -> None:
         ray.init("local", num_cpus=usable_cores(), num_gpus=0, include_dashboard=False, **options)
 
 
-def _join(stack: ExitStack, address: str, options: dict[str, Any]) -> None:
+def _join(stack: ExitStack, address: str, options: dict[str, Any], meanwhile: Callable[[], None]) -> None:
     import ray
 
+    meanwhile()
     stack.callback(_shut_down)
     ray.init(address, **options)
 
@@ -124,7 +127,8 @@ class RayConnection:
         self.address, self.is_local = address, False
         self._stack: ExitStack | None = None
 
-    def open(self) -> None:
+    def open(self, meanwhile: Callable[[], None]) -> None:
+        """If Ray has to start or connect, `meanwhile` is called when the waiting for that begins."""
         if self._stack:
             return
         stack = self._stack = ExitStack()
@@ -132,18 +136,18 @@ class RayConnection:
         # Ray prints a dead worker's or node's obituary to standard output, where the result belongs.
         stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))  # noqa: SIM115
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
-            self._connect(stack)
+            self._connect(stack, meanwhile)
             self.is_local = not self.address
 
-    def _connect(self, stack: ExitStack) -> None:
+    def _connect(self, stack: ExitStack, meanwhile: Callable[[], None]) -> None:
         address, options = self.address, {"log_to_driver": False, "logging_level": logging.CRITICAL}
         try:
             with warnings.catch_warnings(action="ignore"):
                 if address:
                     check_address(address)
-                    _join(stack, address, options)
+                    _join(stack, address, options, meanwhile)
                 else:
-                    _start_local(stack, options)
+                    _start_local(stack, options, meanwhile)
         except OsdlError:
             raise
         except Exception as error:
