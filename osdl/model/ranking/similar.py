@@ -6,7 +6,7 @@ from osdl.core.rows import Rows, spans
 from osdl.model.predictors.base import Predictor
 
 # A similarity that rests on this many raters is halved.
-_SHRINKAGE = 10
+_SHRINKAGE = 5
 _BLOCK_ENTRIES = 2_000_000
 
 
@@ -19,9 +19,10 @@ def nearest_items(
     cosines = np.clip(directions[:-1] @ directions[item], -1, 1).astype(float)
     entries = np.flatnonzero(ratings.items == item)
     if len(entries):
-        similarities = _by_raters(predictor, ratings, item, entries) * (1 + cosines / 2) / 1.5
+        similarities = _by_raters(predictor, ratings, item, entries) * (2 + cosines) / 3
     else:  # a trial's model, which holds no ratings
-        similarities = cosines * counts / (counts + _SHRINKAGE)
+        similarities = cosines
+    similarities *= counts / (counts + _SHRINKAGE)
     allowed = counts >= min_ratings
     allowed[item] = False
     items = np.flatnonzero(allowed)
@@ -48,6 +49,8 @@ def _by_raters(predictor: Predictor, ratings: Rows, item: int, entries: np.ndarr
         terms = None, rows.spread(weights[raters[block]]), errors * own, errors * errors, own * own
         sums += [np.bincount(rows.items, each, catalogue) for each in terms]
     shared, overlap, products, squares, own_squares = sums
-    overlap /= np.sqrt(totals[item] * np.maximum(totals, 1e-9))
-    agreement = products / (np.sqrt(squares * own_squares) + _SHRINKAGE / 2)
-    return overlap * shared / (shared + _SHRINKAGE / 2) * (1 + agreement) / 2
+    # Popular items share raters by chance. Only half of that is taken off, or an item that all rate would have no like.
+    by_chance = totals[item] * totals / weights[ratings.counts > 0].sum()
+    overlap = np.maximum(overlap - by_chance / 2, 0) / np.sqrt(totals[item] * np.maximum(totals, 1e-9))
+    agreement = products / (np.sqrt(squares * own_squares) + _SHRINKAGE)
+    return overlap * shared / (shared + _SHRINKAGE) * (1 + agreement) / 2
