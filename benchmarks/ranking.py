@@ -155,7 +155,7 @@ def main() -> None:
     warnings.simplefilter("ignore", osdl.FallbackWarning)
     for source, split in product(options.ratings, options.split):
         with tempfile.TemporaryDirectory(prefix="osdl-benchmark-") as folder:
-            ingest([source], Path(folder, "shards"), seed=options.seed, split=osdl.SplitOptions(split))
+            ingest([source], Path(folder, "shards"), seed=options.seed, split=osdl.SplitOptions(method=split))
             frames = frames_of(Path(folder, "shards"))
         print(f"\n{source}, split {split}", flush=True)
         name = f"{Path(source).parent.name}-{Path(source).name}-{split}-{options.seed}.json"

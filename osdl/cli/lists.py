@@ -1,47 +1,109 @@
 """The commands that list items: recommendations, their reasons, and similar items."""
 
+import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from osdl.cli.model_flags import History, Output, Store, Titles, model_command, read_history, titled
 from osdl.cli.options import ModelArgument
+from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 
+if TYPE_CHECKING:
+    from osdl.model.estimator import OSDL
+
 Count = Annotated[int, typer.Option("-n", "--n", "--top", min=1, help="How many items.")]
+Item = Annotated[str, typer.Argument(help="The item's id.")]
 
 
 @model_command
 def recommend(
     model: ModelArgument,
     ids: Annotated[
-        list[str] | None, typer.Argument(metavar="[USER]...", help="[default: those of --history, or all]")
+        list[str] | None,
+        typer.Argument(metavar="[USER]...", help="The users' ids. [default: those of --history, or all]"),
     ] = None,
     user: Annotated[list[str] | None, typer.Option(metavar="ID", help="A user. May be repeated.")] = None,
     users: Annotated[Path | None, typer.Option(metavar="FILE", help="A file of user ids.")] = None,
     history: History = None,
     count: Count = 10,
     titles: Titles = None,
+    candidates: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE|IDS",
+            help="List only these items: a file of item ids, a table of user and item, or ids separated by commas.",
+        ),
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE|IDS", help="Never list these items. It takes the same forms as --candidates."),
+    ] = None,
+    rank_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="relevance|rating",
+            help="What the user is likely to choose and like, or the highest predicted rating. "
+            "[default: relevance, if the model has a ranker]",
+        ),
+    ] = None,
     *,
     output: Output,
     store: Store,
     options: ReadOptions,
 ) -> None:
-    """List each user's best unrated items."""
+    """List each user's best unrated items.
+
+    With --json, the rows are under `recommendations`. Each has `user`, `item`, `score` (the predicted rating) and
+    `rank`.
+    """
     from osdl.data.readers import read_ids
 
     asked = [*(ids or ()), *(user or ()), *(read_ids(users, **vars(options)) if users else ())]
-    loaded, rated = store.load(model), read_history(history, options)
-    batches = loaded.recommend_in_batches(asked if asked or users else None, count, rated)
+    loaded, rated = store.load(model, options), read_history(history, options)
+    batches = loaded.recommend_in_batches(
+        asked if asked or users else None,
+        count,
+        rated,
+        candidates=_named_items("--candidates", candidates, loaded, options),
+        exclude=_named_items("--exclude", exclude, loaded, options),
+        rank_by=rank_by,
+    )
     output.write(titled(batches, titles, options), "recommendations")
+
+
+def _named_items(flag: str, values: list[str] | None, model: "OSDL", options: ReadOptions) -> Any:
+    """The item ids that a flag names, or its table of user and item."""
+    from osdl.data.readers import read_items
+
+    if not values:
+        return None
+    items, known = [], model.state_.items
+    for value in values:
+        if not os.path.isfile(os.path.expanduser(value)):
+            ids = [value] if known.find([value])[0] >= 0 else [each.strip() for each in value.split(",")]
+            if known.find(ids).max() >= 0:
+                items += ids
+                continue
+            if not os.path.exists(value):  # else a mistyped file name would exclude nothing, in silence
+                raise OsdlError(f"{flag} {value} is neither a file nor an item of the model. Check its spelling.")
+        found = read_items(value, **vars(options))
+        if isinstance(found, list):
+            items += found
+        elif len(values) == 1:
+            return found
+        else:
+            raise OsdlError(f"{value} is a table of users and items, so it must be the only {flag}.")
+    return items
 
 
 @model_command
 def explain(
     model: ModelArgument,
-    user: str,
-    item: str,
+    user: Annotated[str, typer.Argument(help="The user's id.")],
+    item: Item,
     history: History = None,
     titles: Titles = None,
     *,
@@ -49,24 +111,34 @@ def explain(
     store: Store,
     options: ReadOptions,
 ) -> None:
-    """Show what each of a user's ratings adds to one prediction."""
-    parts = store.load(model).explain(user, item, read_history(history, options))
+    """Show what each of a user's ratings adds to one prediction, and to the item's place on their list.
+
+    With --json, the rows are under `contributions`. Each has `item`, `contribution` (to the predicted rating) and, if
+    the model has a ranker, `relevance` (the share that this rating has in putting the item on the list).
+    """
+    parts = store.load(model, options).explain(user, item, read_history(history, options))
     output.write(titled([parts], titles, options), "contributions")
 
 
 @model_command
 def similar(
     model: ModelArgument,
-    item: str,
+    item: Item,
     count: Count = 10,
     titles: Titles = None,
+    min_ratings: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="List only items with at least this many ratings.")
+    ] = None,
     *,
     output: Output,
     store: Store,
     options: ReadOptions,
 ) -> None:
-    """List the items most like an item."""
-    items = store.load(model).similar_items(item, count)
+    """List the items most like an item.
+
+    With --json, the rows are under `items`. Each has `item` and `similarity`.
+    """
+    items = store.load(model, options).similar_items(item, count, min_ratings)
     output.write(titled([items], titles, options), "items")
 
 

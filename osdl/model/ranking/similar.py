@@ -16,12 +16,9 @@ def nearest_items(
     """Other items with their similarities, nearest first."""
     counts = predictor.baseline.item_counts
     directions, _ = predictor.dictionary.directions
-    cosines = np.clip(directions[:-1] @ directions[item], -1, 1).astype(float)
-    entries = np.flatnonzero(ratings.items == item)
-    if len(entries):
-        similarities = _by_raters(predictor, ratings, item, entries) * (2 + cosines) / 3
-    else:  # a trial's model, which holds no ratings
-        similarities = cosines
+    similarities = np.clip(directions[:-1] @ directions[item], -1, 1).astype(float)
+    if len(entries := np.flatnonzero(ratings.items == item)):  # a trial's model holds no ratings
+        similarities = (2 + similarities) / 3 * _by_raters(predictor, ratings, item, entries)
     similarities *= counts / (counts + _SHRINKAGE)
     allowed = counts >= min_ratings
     allowed[item] = False
