@@ -48,3 +48,23 @@ def correct(dictionary, alpha, ratings, item, scheme, beta, gamma0, gamma1):
         similarity = (((rows - target) ** 2).sum(axis=1) / lengths) ** -beta
     mean = similarity @ (rows @ alpha - ratings[others]) / similarity.sum() if similarity.sum() else 0
     return gamma0 * (target @ alpha) + gamma1 * mean
+
+
+def learn_with_ridge(dictionary, ratings, weights, kappa, rho, batch_size, ridge):
+    """The ridge trainer: each rating shrinks its item's row by its share of the prior, then takes a Newton step."""
+    D, C = dictionary.copy(), np.zeros_like(dictionary)
+    counts = (~np.isnan(ratings)).sum(axis=0)
+    priors = ridge * np.sqrt(counts + 20)
+    for t, first in enumerate(range(0, len(ratings), batch_size), 1):
+        batch = ratings[first : first + batch_size]
+        alphas = [code(D, user, weights, kappa, ridge=ridge) for user in batch]
+        C *= (1 - 1 / t) ** rho
+        for alpha, user in zip(alphas, batch, strict=True):
+            for item in np.flatnonzero(~np.isnan(user)):
+                share = priors[item] / counts[item]
+                C[item] += share
+                rates = 1 / (C[item] + priors[item] / 2)
+                D[item] -= share * rates * D[item]
+                D[item] += rates * alpha * (user[item] - D[item] @ alpha) / (1 + rates @ alpha**2)
+                C[item] += alpha**2
+    return D

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from osdl.core.rows import Rows
+
 
 def split(frame, seed=0):
     draw = np.random.default_rng(seed).random(len(frame))
@@ -29,3 +31,17 @@ def long_tailed(users=800, items=3000, per_user=80, seed=0, scale=1.0):
     biases = random.normal(size=users)[user] + random.normal(size=items)[item]
     rating = scale * (3 + 0.4 * biases + 0.25 * tastes + 0.7 * random.normal(size=len(user)))
     return pd.DataFrame({"user": user, "item": item, "rating": rating}).drop_duplicates(["user", "item"])
+
+
+def random_table(users, items, seed=0):
+    """Users × items of rank 3 plus noise, with NaN where not rated. Every row and column has a rating."""
+    random = np.random.default_rng(seed)
+    table = random.normal(size=(users, 3)) @ random.normal(size=(3, items)) + random.normal(size=(users, items))
+    rated = random.random((users, items)) < random.uniform(0.05, 0.9, (users, 1))
+    rated[np.arange(max(users, items)) % users, np.arange(max(users, items)) % items] = True
+    return np.where(rated, table, np.nan)
+
+
+def rows_of(table):
+    users, items = np.nonzero(~np.isnan(table))
+    return Rows.from_entries(users, items, table[users, items], len(table))

@@ -1,6 +1,8 @@
 """The command's entry point: it gathers the commands, and turns faults into messages."""
 
+import atexit
 import errno
+import gc
 import sys
 import warnings
 
@@ -40,6 +42,9 @@ def _describe(error: OSError) -> str:
 
 
 def main() -> None:
+    # Imports make many objects and little garbage, and looking for it takes a sixth of a short command.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
     try:
         app(prog_name="osdl")

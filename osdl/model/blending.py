@@ -61,9 +61,9 @@ def _fit_weights(candidates: np.ndarray, goal: np.ndarray, metric: str, unit: fl
 
     count = len(candidates)
     weights, prior = np.full(count, 1 / count), np.eye(count) / WEIGHT_SPREAD**2 + 1 / TOTAL_SPREAD**2
-    for _ in range(_REWEIGHTINGS if metric == "mae" else 1):
+    for step in range(1 + _REWEIGHTINGS * (metric == "mae")):  # least squares first
         errors = np.maximum(np.abs(goal - weights @ candidates), 0.01 * unit)
-        weighted = candidates / (errors * errors.mean() if metric == "mae" else np.mean(errors**2))
+        weighted = candidates / (errors * errors.mean() if step else np.mean(errors**2))
         factor = np.linalg.cholesky(weighted @ candidates.T + prior)
         weights = nnls(factor.T, np.linalg.solve(factor, weighted @ goal + prior.mean(axis=1)))[0]
     return weights

@@ -93,7 +93,7 @@ def fit(
         ranker = None
         if ranking:
             with steps.one("Learning to rank"):
-                ranker = fit_ranker(predictor, rows, held_out, seed)
+                ranker = fit_ranker(predictor, rows, given.ranking_validation or held_out, seed)
         if learns_rest:
             with steps.one("Learning from all ratings"):
                 predictor = _with_all_ratings(predictor, rows, given.rows, given.scale)
