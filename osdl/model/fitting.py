@@ -74,9 +74,15 @@ def correct(predictor: Predictor, grid: CorrectionGrid, rows: Rows, validation: 
     return _corrected(predictor, grid, rows, validation).predictor
 
 
-def hold_out(rows: Rows, items: int, seed: int, share: float = HELD_OUT_SHARE) -> tuple[Rows, Rows]:
-    """The rest, and a seeded share, in which an item that the rest lacks is unknown."""
-    held = np.random.default_rng([seed, 4]).random(rows.size) < share
+def hold_out(rows: Rows, items: int, seed: int, most: int | None = None) -> tuple[Rows, Rows]:
+    """The rest, and a seeded share, in which an item that the rest lacks is unknown.
+
+    To hold out about `most` ratings at most, it takes the same share from fewer users, who are then quick to code.
+    """
+    random = np.random.default_rng([seed, 4])
+    held = random.random(rows.size) < HELD_OUT_SHARE
+    if most is not None and HELD_OUT_SHARE * rows.size > most:
+        held &= rows.spread(random.random(len(rows)) < most / (HELD_OUT_SHARE * rows.size))
     rest, validation = rows.where(~held), rows.where(held)
     known = np.bincount(rest.items, minlength=items)[validation.items] > 0
     return rest, replace(validation, items=np.where(known, validation.items, np.int32(-1)))

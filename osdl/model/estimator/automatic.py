@@ -74,8 +74,7 @@ def fit(
     # Copies, because trainers keep what they cache on a `Rows` for as long as it lives.
     rows, held_out, items = replace(given.rows), given.validation, len(given.items)
     if held_out is None:
-        share = min(fitting.HELD_OUT_SHARE, MAX_HELD_OUT_RATINGS / rows.size)
-        rows, held_out = fitting.hold_out(rows, items, seed, share)
+        rows, held_out = fitting.hold_out(rows, items, seed, MAX_HELD_OUT_RATINGS)
     if not (rows.size and held_out.size):  # too few ratings to choose anything
         rows, held_out = replace(given.rows), Rows.empty(len(rows))
     baseline = Baseline.fit(rows, items, given.scale or Baseline.extent(given.rows))
