@@ -78,7 +78,8 @@ def register(client: Any, model: OSDL | Path, name: str, run_id: str, alias: str
     version = version_from(client, name, run_id, MODEL_FOLDER) or add_version(
         client, name, upload_model(client, model, run_id), run_id, tags
     )
-    client.set_registered_model_alias(name, alias, str(version.version))
+    if int(aliases_of(client, name).get(alias, 0)) < int(version.version):  # an old command undoes nothing
+        client.set_registered_model_alias(name, alias, str(version.version))
     return str(version.version)
 
 

@@ -48,11 +48,10 @@ def change_model(
     An update moves only `@updated`, and an update of an alias builds on the earlier updates of that model.
     Forgetting is applied to every version that has an alias, and moves each alias to its new version.
     """
-    tracking_uri, name = existing_tracking_uri(tracking_uri, workspace), split_uri(uri)[0]
+    tracking_uri, (name, _, is_alias) = existing_tracking_uri(tracking_uri, workspace), split_uri(uri)
     with connected(tracking_uri) as client, _lock(tracking_uri, name):
-        find_version(client, uri)
-        history = _History(client, name)
-        return (history.update if kind == "update" else history.forget)(uri, change)
+        history = _History(client, find_version(client, uri))
+        return history.update(change, by_alias=is_alias) if kind == "update" else history.forget(change)
 
 
 def _lock(tracking_uri: str, name: str) -> FileLock:
@@ -64,22 +63,23 @@ def _lock(tracking_uri: str, name: str) -> FileLock:
 
 
 class _History:
-    """The versions of one name, as they stood when a change began."""
+    """The versions of one name, as they stood when a change to the version `asked` began."""
 
-    def __init__(self, client: Any, name: str) -> None:
-        self._client, self._name = client, name
-        self._aliases = aliases_of(client, name)
-        self._newest = int(find_version(client, f"models:/{name}/latest").version)
+    def __init__(self, client: Any, asked: Any) -> None:
+        self._client, self._name, self._asked = client, asked.name, asked
+        self._experiment_id = self._experiment_of(asked)
+        self._aliases = aliases_of(client, asked.name)
+        self._newest = int(find_version(client, f"models:/{asked.name}/latest").version)
 
-    def update(self, uri: str, change: Change) -> Changed:
-        parent, changed, moves = find_version(self._client, uri), Changed(), True
+    def update(self, change: Change, *, by_alias: bool) -> Changed:
+        parent, changed, moves = self._asked, Changed(), True
         latest = self._version(self._aliases.get(ALIAS))
         if latest and str(latest.version) != str(parent.version):
             if self._origin(latest) != self._origin(parent):
                 changed.notes.append(
                     f"@{ALIAS} leaves version {latest.version}, whose updates were made to another model."
                 )
-            elif split_uri(uri)[2]:
+            elif by_alias:
                 parent = latest
                 changed.notes.append(f"This builds on version {latest.version}, which holds the earlier updates.")
             else:
@@ -91,8 +91,8 @@ class _History:
             self._commit([number], {ALIAS: number} if moves else {})
         return changed
 
-    def forget(self, uri: str, change: Change) -> Changed:
-        asked, changed, replaced = str(find_version(self._client, uri).version), Changed(), {}
+    def forget(self, change: Change) -> Changed:
+        asked, changed, replaced = str(self._asked.version), Changed(), {}
         for old in dict.fromkeys([asked, *self._aliases.values()]):
             if made := self._derive(self._version(old), change, "forget"):
                 replaced[old] = made[0]
@@ -120,14 +120,14 @@ class _History:
 
     def _derive(self, parent: Any, change: Change, kind: str) -> tuple[str, Mapping[str, Any]] | None:
         """A new version with no alias. It claims no test score."""
-        client, experiment_id = self._client, self._experiment_of(parent)
+        client = self._client
         with tempfile.TemporaryDirectory(prefix="osdl-model-") as folder:
             model = OSDL.from_state(read_state(model_file(fetch(client, parent.source, Path(folder)))))
         if (counts := change(model)) is None:
             return None
         params = {"parent_version": parent.version, **counts, "users": len(model.users_), "items": len(model.items_)}
         content = RunContent(kind, uuid.uuid4().hex, f"{kind} of version {parent.version}", params)
-        run = client.create_run(experiment_id, tags={KIND: kind, KEY: content.key}, run_name=content.name)
+        run = client.create_run(self._experiment_id, tags={KIND: kind, KEY: content.key}, run_name=content.name)
         fill_run(client, run, content)
         source = upload_model(client, model, run.info.run_id)
         tags = {KIND: kind, _PARENT: str(parent.version), _ORIGIN: self._origin(parent)}
