@@ -21,6 +21,7 @@ from osdl.tracking.views import judged_by
 
 # Curves cost a request for each trial, so past this many the figures show a random sample of the trials.
 MAX_CURVES = 2000
+_ONLINE_ONLY = ("rho", "ridge")
 SETTING_LABELS = {"kappa": "κ", "rho": "ρ", "eta": "η", "beta": "β", "batch_size": "R"}
 _NUMERIC_PARAMS = (
     "kappa",
@@ -92,6 +93,7 @@ def _trial_row(run: Any) -> dict[str, Any]:
     tags, row = run.data.tags, {"trainer": "online", **run.data.params, **run.data.metrics}
     if row["trainer"] != "online":  # another trainer's settings mean other things, so it gets its own panels
         row["structure"] += f", {row['trainer']}"
+        row |= dict.fromkeys(_ONLINE_ONLY)
     described = {"name": run.info.run_name, "state": tags["osdl.state"], "key": tags[KEY]}
     return {**row, **described, "error": tags.get("osdl.error")}
 

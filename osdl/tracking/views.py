@@ -25,11 +25,11 @@ def judged_by(tags: Mapping[str, str]) -> str:
 
 
 def describe_sweep(name: str, tags: Mapping[str, str], data: DataLink | None) -> str:
-    size = f"{data.ratings:,} ratings of " if data else ""
+    size = f", with {data.ratings:,} ratings" if data else ""
     synthetic = " (synthetic)" * (tags.get("osdl.synthetic") == "true")
     metric = judged_by(tags)
     return (
-        f"An osdl sweep on {size}{plain(tags.get('osdl.dataset', 'its data'))}{synthetic}. Each run of the kind "
+        f"An osdl sweep on the data set {plain(tags.get('osdl.dataset', ''))}{synthetic}{size}. Each run of the kind "
         f"`trial` is one setting, with its dictionary in `model.npz`. The winner has the lowest `val_{metric}`, "
         f"the tag `{WINNER}`, and the URI `models:/{name}@best`. Test errors take no part in the choice. "
         "Trials that were stopped early have only the errors that end in `_sample`."
@@ -41,7 +41,7 @@ def saved_view(tags: Mapping[str, str]) -> str:
     errors = [f"{split}_{each}" for each in dict.fromkeys((metric, "rmse", "mae")) for split in ("val", "test")]
     widths = {
         "attributes.`Run Name`": 330,
-        "attributes.start_time": 130,
+        "runDateAndNestInfo": 130,
         f"tags.`{WINNER}`": 100,
         **{f"metrics.`{name}`": 100 for name in errors},
         "tags.`osdl.state`": 100,

@@ -1,5 +1,7 @@
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -79,7 +81,21 @@ def test_serve_answers_predictions_top_n_and_bad_requests(reference, runner):
     assert listening_addresses(server) == {"127.0.0.1"}
 
 
-def test_ui_shows_the_workspace(reference, runner):
+@pytest.fixture
+def browser():
+    webdriver = pytest.importorskip("selenium.webdriver")
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("needs chromium and chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in ("headless=new", "no-sandbox", "disable-dev-shm-usage", "window-size=2000,1000"):
+        options.add_argument(f"--{flag}")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+def test_ui_shows_the_workspace_with_the_winner_first(reference, runner, browser):
     port = free_port()
     server = runner.spawn([*OSDL, "ui", "--workspace", reference.workspace, "--port", str(port)], "ui")
     wait_until(lambda: is_listening(port) or server.poll())
@@ -88,3 +104,12 @@ def test_ui_shows_the_workspace(reference, runner):
     )
     assert found.json()["experiment"]["experiment_id"] == reference.result["experiment_id"]
     assert listening_addresses(server) == {"127.0.0.1"}
+
+    def first_row():
+        script = "return [...document.querySelectorAll('[row-index=\"0\"] [col-id]')].map(cell => cell.innerText)"
+        return " ".join(browser.execute_script(script))
+
+    best = reference.result["best"]
+    browser.get(re.search(r"http://\S+", (runner.folder / "ui.err").read_text())[0])
+    wait_until(lambda: all(str(text) in first_row() for text in (best["trial"], "true", best["test_rmse"])), 90)
+    assert str(best["val_rmse"]) in first_row() and reference.result["fingerprint"][:12] in first_row()
