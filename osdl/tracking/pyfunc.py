@@ -8,7 +8,8 @@ import pandas as pd
 
 from osdl.core.errors import OsdlError
 from osdl.model.estimator import OSDL
-from osdl.model.frames import check_frame, rating_values
+from osdl.model.estimator.hints import frame_for
+from osdl.model.frames import rating_values
 from osdl.model.storage import model_file, read_state
 
 # MLflow fills in a list for a parameter that was left out, and an empty one must mean that no item may be shown.
@@ -51,7 +52,10 @@ class RatingModel:
         top_n, choices = params["top_n"], _list_choices(params)
         if choices and not top_n:
             raise OsdlError(f"The parameter {next(iter(choices))} shapes lists of items, so give top_n with it.")
-        check_frame(frame, "The input", ("user",) if top_n else ("user", "item"))
+        needed = ("user",) if top_n else ("user", "item")
+        frame = frame_for(
+            self.model.state_, frame, "The input", needed, optional=["item", "rating"] if top_n else ["rating"]
+        )
         ratings = rating_values(frame, "the input") if "rating" in frame else np.full(len(frame), np.nan)
         rated = ~np.isnan(ratings)
         history = frame[rated] if rated.any() else None

@@ -13,6 +13,8 @@ from moto import mock_aws
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from osdl.cluster.config import Login, read_login
+from osdl.cluster.ssh import free_port
+from osdl.cluster.start_head import start_head
 from osdl.core.errors import OsdlError
 
 CHECKOUT = Path(__file__).parents[2]
@@ -153,3 +155,16 @@ print(read_login(Path("cluster.yaml")).host)
     before, after = done.stdout.splitlines()
     assert "cannot find the head" in before and "ray up cluster.yaml" in before
     assert after == "127.0.0.1"
+
+
+@pytest.mark.parametrize(
+    ("database", "message"),
+    [
+        ("postgres.db", "make it sqlite or a URI"),
+        ("postgresql://ada:hunter2@127.0.0.1:{}/mlflow", "cannot open postgresql://127.*connection refused"),
+    ],
+)
+def test_a_head_names_a_database_that_it_cannot_use(database, message, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with pytest.raises(OsdlError, match=message):
+        start_head(free_port(), free_port(), database.format(free_port()))

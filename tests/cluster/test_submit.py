@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 from cluster.local_head import local_head
 from moto.server import ThreadedMotoServer
+from sweeps import trial_runs
 
 from osdl.cluster.ssh import free_port
 
@@ -147,3 +148,24 @@ def test_wrong_token_is_explained(head):
     done = head.run("jobs", RAY_AUTH_TOKEN="not the cluster's")
     assert done.returncode == 1
     assert "does not have the cluster's Ray token" in done.stderr
+
+
+def test_submit_passes_on_the_split_the_model_and_extend(head, files):
+    def submit(spec, *flags):
+        (files / "growing.yaml").write_text(spec)
+        data = ("--data", files / "it's my ratings.csv", "--fractions=60,20,20")
+        done = head.run("submit", files / "growing.yaml", *data, "--name=grows", "--model=shop", "--json", *flags)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    assert submit(SMALL.replace("[2^-4, 2^-8]", "2^-4"))["evaluation"]["ratings"] == pytest.approx(800, rel=0.1)
+    assert submit(SMALL, "--extend")["trials"] == 2
+    shop = fetch(f"http://127.0.0.1:{head.mlflow_port}/api/2.0/mlflow/registered-models/get?name=shop")
+    aliases = {each["alias"]: each["version"] for each in json.loads(shop)["registered_model"]["aliases"]}
+    assert aliases == {"best": "2", "previous": "1"}
+
+
+def test_trials_go_straight_to_the_heads_database(head, finished):
+    # Only that way links the data set to every trial.
+    runs = trial_runs(json.loads(finished.stdout))
+    assert all(run.inputs.dataset_inputs for run in runs.values())

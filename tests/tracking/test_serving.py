@@ -15,6 +15,8 @@ from ratings import read_splits
 from sweeps import OSDL, free_port, is_listening, wait_until
 
 import osdl
+from osdl.tracking.client import quiet_mlflow
+from osdl.tracking.packaging import save_pyfunc
 
 
 def listening_addresses(process):
@@ -47,6 +49,33 @@ print(json.dumps([errors, sys.modules["osdl"].__file__, len(model.predict(model.
     errors, source, examples = json.loads(output)
     assert errors == pytest.approx([reference.result["best"]["test_rmse"]] * 3, abs=1e-4)
     assert "/model/code/osdl/" in source and examples == 3
+
+
+def test_a_blend_with_a_ranker_needs_only_the_logged_requirements(parts, tmp_path):
+    model = osdl.fit(parts[0].astype({"user": int, "item": int}))
+    with quiet_mlflow():
+        save_pyfunc(model, tmp_path / "model")
+    # The logged model's own code, with no import allowed to it but the standard library and its requirements.
+    script = """
+import builtins, json, sys
+import pandas as pd
+allowed = {line.split("==")[0] for line in open("model/requirements.txt")} | {"osdl", "llvmlite"}
+usual = builtins.__import__
+def checked(name, scope=None, *others, **keywords):
+    if (scope or {}).get("__name__", "").startswith("osdl"):
+        assert name.split(".")[0] in allowed | sys.stdlib_module_names, name
+    return usual(name, scope, *others, **keywords)
+builtins.__import__ = checked
+sys.path.insert(0, "model/code")
+from osdl.tracking.pyfunc import _load_pyfunc
+model, rows = _load_pyfunc("model"), pd.DataFrame({"user": [1, 2], "item": [1, 2], "rating": [None, 5]})
+answers = model.predict(rows, {"fallback": True}), model.predict(rows, {"top_n": 3, "exclude": ["5"]})
+assert "osdl-source-" in sys.modules["osdl.model"].__file__
+print(json.dumps(answers[1].to_dict("records")))
+"""
+    lists = json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path))
+    history = pd.DataFrame({"user": [2], "item": [2], "rating": [5]})
+    assert lists == model.recommend([1, 2], 3, history, exclude=[5]).to_dict("records")
 
 
 def test_serve_answers_predictions_top_n_and_bad_requests(reference, runner):
