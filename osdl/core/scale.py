@@ -35,7 +35,12 @@ class Tally:
 
     def add(self, ratings: np.ndarray) -> None:
         """Count more ratings. NaN is passed over."""
-        values, counts = np.unique(ratings[~np.isnan(ratings)], return_counts=True)
+        self.add_counted(*np.unique(ratings, return_counts=True))
+
+    def add_counted(self, values: np.ndarray, counts: np.ndarray) -> None:
+        """The same, for distinct values in any order, each with how often it occurs."""
+        order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+        values, counts = values[order], counts[order]
         self.total += int(counts.sum())
         kept = values == 0
         kept[:_KEPT] = kept[-_KEPT:] = True
@@ -89,7 +94,7 @@ class Tally:
         zeros, others = self.counts.get(0.0, 0), sorted(filter(None, self.counts), key=abs)
         if zeros <= self.total / 4 or len(others) < 3:
             return None
-        nearest = self.counts[others[0]]
+        nearest = max(self.counts.get(others[0], 0), self.counts.get(-others[0], 0))
         if zeros > 2 * nearest and zeros - nearest > 2.5 * (zeros + nearest) ** 0.5:
             return Suspect(value=0.0, reason=f"{zeros / self.total:.0%} of the ratings are 0")
         return None

@@ -54,6 +54,7 @@ def read_titles(source: Any, **options: Any) -> dict[str, str]:
             "Name them with --item-column and --title-column."
         )
     table, found = outline.table, {}
+    table.last_cell_runs_on = not names and titles[0] == outline.width - 1 > 1
     if not names and not chosen.title_column and used[:2] != [items[0], titles[0]]:
         example = shown(outline.rows[0][titles[0]])
         note = f"{table.name} has no header, and column {titles[0] + 1} ('{example}') was read as the titles."

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.core.scale import Suspect, Tally
@@ -27,7 +28,8 @@ class ScaleWatch:
                     f"rated', pass --missing={value}."
                 )
             return
-        self._tally.add(ratings)
+        counted = pc.value_counts(batch["rating"])  # by hashing, which is quicker than sorting
+        self._tally.add_counted(counted.field("values").to_numpy(), counted.field("counts").to_numpy())
         self._first_places = {
             value: self._first_places.get(value) or self._report.place(source, lines[np.argmax(ratings == value)])
             for value in self._tally.counts

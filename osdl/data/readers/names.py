@@ -56,6 +56,11 @@ _ATTRIBUTE = re.compile(
     r"age(group|years)?|gender|sex|(birth|release)?year(ofbirth)?|zip(code)?|postcode|income|height|weight|price"
     r"|duration(inseconds)?|progress|runtime|rank|group|cluster|alter|geschlecht|jahr|edad|sexo|sexe|annee|leeftijd"
 )
+# Too often the name of one item to mark a column of items in a long table.
+_ITEMS = re.compile(
+    r"(wine|dish|food|meal|question|statement|brand|sample|serie|filme|titel|titre|titulo|titolo|buch|bucher|livre|libro"
+    r"|boek|wein|vin|vino|spiel|jeu|juego|prodotto|produto|produkte)(e?s)?|фильм|товар|电影|商品|映画|영화"
+)
 # What Spark, R, Polars, DuckDB, Arrow and others call columns that have no names.
 _PLACEHOLDER = re.compile(r"(c|v|x|f|col|column|var|field|unnamed|spalte|colonne|columna)\d{1,2}")
 COMMENT = re.compile(r"(#+|%+|//)(?=[ \n%]|$)")
@@ -99,7 +104,11 @@ def is_id_name(name: str) -> bool:
 
 
 def names_a_statistic(name: str) -> bool:
-    return bool(_STATISTIC.fullmatch(key(name)))
+    return bool(_STATISTIC.fullmatch(key(name))) or name in ("25%", "50%", "75%")
+
+
+def may_name_items(name: str) -> bool:
+    return bool(columns_named("item", [name]) or _ITEMS.fullmatch(key(name)))
 
 
 def names_an_attribute(name: str) -> bool:

@@ -18,7 +18,7 @@ Fault = Callable[[int, str], OsdlError]  # from a cell's place in the column, an
 _EMPTY = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "\\n", "<na>"])
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.ASCII)
 _MOST_MARKS = 3
-_MAY_BE_A_MARK = re.compile(r"[^\d{}\[\]\x00-\x1f]{1,30}|#div/0!")
+_MAY_BE_A_MARK = re.compile(r"[^\d{}\[\]\x00-\x1f]{1,30}|#div/0!", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?!\{mark})([.,]\d+)?") for mark in ".,"}
 
 
@@ -108,14 +108,14 @@ class RatingParser:
             try:
                 values[code] = self._value(text, shown(texts[code].strip()))
             except NotANumberError:
-                raise fault(int((codes == code).argmax()), self._not_a_number(texts[code].strip(), plain)) from None
+                raise fault(int((codes == code).argmax()), self._not_a_number(texts[code].strip(), texts)) from None
             except OsdlError as error:
                 raise fault(int((codes == code).argmax()), str(error)) from None
         return values[codes]
 
     def _not_a_number(self, written: str, distinct: list[str]) -> str:
         # Calling "4 stars" or "good" a mark would silently drop real ratings, so a mark is offered only if it fits.
-        words = [text for text in distinct if self.is_text(text)]
+        words = [text.strip() for text in distinct if self.is_text(text)]
         fault = f"the rating '{shown(written)}' is not a number."
         if (
             len(words) <= _MOST_MARKS

@@ -1,6 +1,7 @@
 """Choosing the tables of ratings among the files of a folder or archive, and the sheets of a workbook."""
 
 import re
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,9 +58,11 @@ class _Candidate:
 
     @property
     def surely_ratings(self) -> bool:
-        return self.layout is not None and (
-            _is_named(self.layout) or (self.called_ratings and _has_numbers(self.layout))
-        )
+        if self.layout is None:
+            return False
+        if self.called_a_side_table:  # such as user_id, friend_id, value
+            return _is_named(self.layout) and len(roles_named(self.layout.outline.names)) == 3
+        return _is_named(self.layout) or (self.called_ratings and _has_numbers(self.layout))
 
 
 def layouts_in(files: list[File], options: ReadOptions, pairs: bool, report: Report) -> Iterator[Layout]:
@@ -87,9 +90,7 @@ def layouts_in(files: list[File], options: ReadOptions, pairs: bool, report: Rep
         reason = "it is empty" if isinstance(candidate.error, EmptyTableError) else _why_left_out(judged, others)
         if reason:
             report.dropped[FILES_LEFT_OUT] += 1
-            report.note(
-                f"{file.name} was left out, as {reason}. To read it, name it as a source.", f"left out {family}"
-            )
+            report.note(f"{file.name} was left out, as {reason}.", f"left out {family}")
         elif candidate.layout is None:
             raise OsdlError(f"{candidate.error} If this file holds no ratings, name only those that do.")
         else:
@@ -114,7 +115,11 @@ def _why_left_out(candidate: _Candidate, others: list[_Candidate]) -> str | None
             else None
         )
     anchors = [each for each in others if each.surely_ratings]
-    if candidate.called_ratings or not anchors:
+    if candidate.called_ratings:
+        return None
+    if _holds_links(candidate, anchors or others):
+        return "its values are at most 1, like those of links between users"
+    if not anchors:
         return None
     if layout is None or not _has_numbers(layout):
         describes_one_side = candidate.roles in ({"user"}, {"item"})
@@ -131,15 +136,18 @@ def _why_left_out(candidate: _Candidate, others: list[_Candidate]) -> str | None
     if not isinstance(layout, LongLayout):
         items = {item for each in long for item in each.outline.cells(each.columns["item"])}
         return None if items & {*layout.outline.names} else unlike
-    own, usual = _first_ratings(layout), {rating for each in long for rating in _first_ratings(each)}
-    if own and usual and len(layout.outline.rows) >= 5 and max(map(abs, own)) <= 1 < max(usual):
-        return "its values are at most 1, like those of links between users"
     return None
 
 
-def _first_ratings(layout: LongLayout) -> set[float]:
-    cells = layout.outline.cells(layout.columns["rating"]) if "rating" in layout.columns else []
-    return {value for cell in cells if (value := number(cell)) is not None}
+def _holds_links(candidate: _Candidate, others: list[_Candidate]) -> bool:
+    own, usual = _first_ratings(candidate.layout), [x for each in others for x in _first_ratings(each.layout)]
+    return len(own) >= 5 and max(map(abs, own)) <= 1 < statistics.median(usual or [0])
+
+
+def _first_ratings(layout: Layout | None) -> list[float]:
+    if not isinstance(layout, LongLayout) or "rating" not in layout.columns:
+        return []
+    return [value for cell in layout.outline.cells(layout.columns["rating"]) if (value := number(cell)) is not None]
 
 
 def _is_named(layout: Layout) -> bool:

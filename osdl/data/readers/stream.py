@@ -132,7 +132,11 @@ class RatingStream:
 
     def _timed(self, layout: Layout, source: int) -> Iterator[pa.Table]:
         parser = TimeParser(
-            need=self._times, date_order=self._options.date_order, all_texts=layout.all_time_texts, report=self.report
+            name=self.report.sources[source].columns.get("time", ""),
+            need=self._times,
+            date_order=self._options.date_order,
+            all_texts=layout.all_time_texts,
+            report=self.report,
         )
         for batch in layout.batches(self.report):
             place = partial(self._place, source, batch["line"])
@@ -181,7 +185,9 @@ class RatingStream:
 
     def _nothing_read(self) -> OsdlError:
         names = ", ".join(source.name for source in self.report.sources[:3]) or "the files given"
-        dropped = ", ".join(f"{count:,} {what}" for what, count in self.report.dropped.items() if count)
+        dropped = ", ".join(
+            f"{count:,} {what}" for what, count in self.report.dropped.items() if count and "column" not in what
+        )
         found = f", only {dropped}" if dropped else ""
         notes = "".join(f" {note}" for note in self.report.notes[:3])
         return OsdlError(

@@ -69,6 +69,7 @@ class Table(ABC):
     labels: list[str] | None = None  # column names, where the form keeps them apart from the rows
     typed = False  # written by a program with its types: no title, no header row and no stray spaces
     gaps_shift_cells = False  # split by spaces, where an empty cell leaves no trace
+    last_cell_runs_on = False  # to the end of the line, as an unquoted title with commas in it does
     first_number = 1  # of the users and items of a wide table that does not name them
     is_matrix = False  # known to be wide
     has_ids: bool | None = None  # whether, if wide, it is known to start with ids

@@ -22,6 +22,8 @@ Need = Literal["required", "optional", "ignored"]
 
 _NO_TIME = np.datetime64("NaT", "us")
 _PACKED_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])[0-5]\d([0-5]\d)?)?$"
+_SERIAL_DATE = r"^[345]\d{4}([.,]\d+)?$"
+_SERIAL_OF_1970 = 25_569
 _HAS_A_YEAR = r"\d{4}|\d[-./ ]\w+[-./ ,]+\d\d"  # pandas would put "10:30" and "May" in the present year
 
 
@@ -58,13 +60,21 @@ class TimeParser:
     """Reads one table's times, batch by batch. `all_texts` goes through them again, if the first leave a doubt."""
 
     def __init__(
-        self, *, need: Need, date_order: str | None, all_texts: Callable[[], Iterable[pa.Array]], report: Report
+        self,
+        *,
+        name: str,
+        need: Need,
+        date_order: str | None,
+        all_texts: Callable[[], Iterable[pa.Array]],
+        report: Report,
     ) -> None:
         self._need = need
+        self._named_a_date = bool(re.search("dat[eu]|fecha", name, re.IGNORECASE))
         self._orders = [date_order] if date_order else None
         self._all_texts = all_texts
         self._report = report
         self._packed: bool | None = None  # whether numbers are dates such as 20240131
+        self._serial = False  # or the days since 1900 of a spreadsheet
         self._noted = False
 
     def parse(self, texts: pa.Array, place: Callable[[int], str]) -> pa.Array:
@@ -72,6 +82,7 @@ class TimeParser:
             return pa.nulls(len(texts), TIME)
         if self._packed is None:
             self._packed = pc.all(pc.match_substring_regex(texts, _PACKED_DATE)).as_py()
+            self._serial = self._named_a_date and pc.all(pc.match_substring_regex(texts, _SERIAL_DATE)).as_py()
         times = self._of_one_form(texts)
         if times is None:
             times = self._of_any_form(texts, place)
@@ -84,6 +95,9 @@ class TimeParser:
             )
         return pa.array(times, TIME, from_pandas=True)
 
+    def _of_numbers(self, numbers: np.ndarray) -> np.ndarray:
+        return _since_1970(((numbers - _SERIAL_OF_1970) * 86_400).round() if self._serial else numbers)
+
     def _of_one_form(self, texts: pa.Array) -> np.ndarray | None:
         """The quick way, for numbers alone or ISO dates alone."""
         for kind in () if self._packed else (pa.float64(), TIME, pa.timestamp("us", "UTC")):
@@ -93,7 +107,7 @@ class TimeParser:
             except pa.ArrowInvalid:
                 continue
             if kind == pa.float64():
-                return _since_1970(values.to_numpy(zero_copy_only=False))
+                return self._of_numbers(values.to_numpy(zero_copy_only=False))
             return values.cast(TIME).to_numpy(zero_copy_only=False)
         return None
 
@@ -107,7 +121,7 @@ class TimeParser:
             packed = pd.to_datetime(numbers.str.ljust(14, "0"), format="%Y%m%d%H%M%S", errors="coerce")
             times[numbers.index] = packed.to_numpy(_NO_TIME.dtype)
         else:
-            times[numbers.index] = _since_1970(numbers.str.replace(",", ".").to_numpy(float))
+            times[numbers.index] = self._of_numbers(numbers.str.replace(",", ".").to_numpy(float))
         dates = dates[dates.str.contains(_HAS_A_YEAR).astype(bool)]
         either_way = dates.str.match(DAY_AND_MONTH).astype(bool)
         if either_way.any() and len(self._date_orders(texts)) > 1:

@@ -95,6 +95,8 @@ FOLDERS = {
     "trust": {"ratings.txt": BARE, "trust.txt": LINKS},
     "trust beside data": {"data.txt": BARE, "user_friends.dat": LINKS},
     "links under another name": {"rating.txt": BARE, "wie_kent_wie.txt": LINKS},
+    "links beside data": {"data.txt": BARE, "edges.txt": LINKS},
+    "named links": {"log.csv": FRAME.to_csv(), "trust.csv": "user_id,friend_id,value\n1,2,1\n"},
     "two columns": {"ratings.txt": BARE, "edges.txt": "1 2\n3 4\n"},
     "MovieLens 100K": {"u.data": BARE, "u.user": "1|24|M|x|85711\n2|53|F|y|94043\n", "u.info": "12 users\n30 items\n"},
     "MovieTweetings": {

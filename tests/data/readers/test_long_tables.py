@@ -82,6 +82,12 @@ def test_ordinary_files_are_read_in_silence(outcome, form):
     assert outcome(PLAIN[form]) == (RIGHT, "")
 
 
+def test_a_line_of_sizes_is_no_rating(outcome):
+    rows, said = outcome(content := "25 300 100\n" + lines("{u} {i} {r}"))
+    assert rows == RIGHT and "size of a matrix" in said
+    assert len(outcome(content, skip_rows=0, scale="1,100")[0]) == 101
+
+
 def test_ids_that_start_like_comments_or_have_exponents(outcome):
     assert outcome("#a,x,1\n#b,y,2\n") == ([("#a", "x", 1), ("#b", "y", 2)], "")
     assert outcome("user,item,rating\n1e+05,x,1\n") == ([("100000", "x", 1)], "")
@@ -107,6 +113,9 @@ DOUBTFUL = {
     "a total": ("user,item,rating\n" + lines("{u},{i},{r}") + "Total,,300\n", "--drop-row Total"),
     "an average": ("user,item,rating\n" + lines("{u},{i},{r}") + "Average,all,3.1\n", "--drop-row Average"),
     "melted margins": ("user,item,rating\n" + lines("{u},{i},{r}") + "1,All,3\nAll,All,3.1\n", "--drop-row All"),
+    "row numbers first": (lines("{n},{u},{i},{r}"), positions(2, 3, 4)),
+    "a count on top": ("100\n" + lines("{u} {i} {r}"), "--skip-rows 1"),
+    "a remark below": ("user,item,rating\n" + lines("{u},{i},{r}") + "(100 rows)\n", "--drop-row '(100 rows)'"),
     "-1": (lines("{u},{i},{r}") + "3,1000,-1\n", "--missing=-1"),
     "9": (lines("{u},{i},{r}") + "3,1000,9\n", "--missing=9"),
     "99": (lines("{u},{i},{r}") + "3,1000,99\n", "--missing=99"),
@@ -189,6 +198,16 @@ def test_pairs_are_not_split_at_the_spaces_in_their_names(saved, delimiter, head
     pairs = list(zip(users, ["Top Hat", "Big Fish", "Apollo 13"], strict=True))
     frame = read_pairs(saved("".join(delimiter.join(row) + "\n" for row in [*header, *pairs])))
     assert list(zip(frame["user"], frame["item"], strict=True)) == pairs
+
+
+@pytest.mark.parametrize("content", ["{}\tMe, Myself, I\n{}\tI, You, We\n", "{},Apollo 13\n{},District 9\n"])
+def test_commas_and_numbers_in_titles_split_no_pairs(saved, content):
+    assert read_pairs(saved(content.format("Jo Ng", "Al Day")))["user"].tolist() == ["Jo Ng", "Al Day"]
+
+
+@pytest.mark.filterwarnings("ignore::osdl.data.readers.ReadWarning")
+def test_a_last_column_of_titles_needs_no_quotes(saved):
+    assert read_titles(saved("1,2009,Up\n2,2004,I, Robot\n3,1988,Big\n"))["2"] == "I, Robot"
 
 
 @pytest.mark.parametrize("between", ["1999", "NULL", "1999-01-31", "drama", "http://a.example/"])

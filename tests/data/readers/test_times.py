@@ -38,7 +38,11 @@ def test_counters_keep_their_order(saved):
 
 def test_typed_times_and_dates_beside_clock_times(saved):
     frame = pd.DataFrame({"user": [1], "item": 2, "rating": 3, "date": NOON.tz_localize("UTC").tz_convert("+09:00")})
-    for source in (frame, saved("user,item,rating,date,time\n1,2,3,2024-01-31,12:00\n")):
+    for source in (
+        frame,
+        saved("user,item,rating,date\n1,2,3,45322.5\n", "a"),
+        saved("user,item,rating,date,time\n1,2,3,2024-01-31,12:00\n"),
+    ):
         assert read_ratings(source, times=True)["time"].tolist() == [NOON]
 
 

@@ -24,7 +24,9 @@ def with_rows(frame, at_top=False, **rows):
 
 
 @pytest.mark.parametrize("users", [14, 300])
-@pytest.mark.parametrize(("name", "how"), [("All", "mean"), ("Grand Total", "sum"), ("Razem", "mean"), ("Все", "sum")])
+@pytest.mark.parametrize(
+    ("name", "how"), [("All", "mean"), ("Grand Total", "sum"), ("Overall", "mean"), ("Razem", "mean"), ("Все", "sum")]
+)
 def test_the_margins_of_a_pivot_table_are_left_out(outcome, users, name, how):
     frame = table(users)
     long = frame.rename_axis(columns="film").stack().dropna().reset_index(name="stars")
@@ -83,6 +85,21 @@ def test_several_summaries_are_named_together(advised):
     assert advised(extended.to_csv(), *advice) == right(frame)
 
 
+def test_what_describe_adds_is_named_in_full(advised):
+    frame = table()
+    names = ["count", "mean", "std", "min", "25%", "50%", "75%", "max"]
+    advice = " ".join(f"--drop-row {name}" for name in names)
+    assert advised(pd.concat([frame, frame.describe()]).to_csv(), advice) == right(frame)
+
+
+def test_a_row_of_years_over_the_header(outcome):
+    assert outcome("Year,1,2,3,4,5,6,7\n" + table().to_csv())[0] == right(table())
+
+
+def test_a_last_row_with_no_id_can_be_left_out(advised):
+    assert advised(table().to_csv() + ",3,3,3,3,3,3,3\n", "--drop-row ''") == right(table())
+
+
 def test_a_user_called_total_can_be_confirmed(advised):
     frame = table().rename(index={"p13": "Total"})
     assert advised(frame.to_csv(), "--layout wide") == right(frame)
@@ -123,7 +140,7 @@ def test_a_few_ids_under_an_unknown_name_are_in_doubt(advised):
     assert advised(frame.to_csv(), "--id-column") == right(frame)
 
 
-@pytest.mark.parametrize("corner", ["movieId", "Title", "product_name"])
+@pytest.mark.parametrize("corner", ["movieId", "Filme", "Title", "product_name"])
 @pytest.mark.parametrize("users", [3, 14])
 def test_a_row_for_each_item(advised, outcome, corner, users):
     frame = table(users)

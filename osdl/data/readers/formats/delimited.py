@@ -122,6 +122,8 @@ class DelimitedTable(Table):
         while some := list(islice(records, max(1, BLOCK_CELLS // width))):
             lengths = np.array([len(cells) for _, cells in some])
             for line, cells in (some[row] for row in np.flatnonzero(lengths != width)):
+                if self.last_cell_runs_on:
+                    cells[width - 1 :] = [self._delimiter.join(cells[width - 1 :])]
                 if "".join(cells[width:]).strip():
                     raise self.fault(
                         line,

@@ -44,13 +44,21 @@ def detect_delimiter(sample: str) -> str:
             scores[delimiter] = (named, steady and cells >= 3, steady, present >= 0.9 * len(body))
     best = max(scores, key=scores.__getitem__, default=",")  # a tie goes to the earlier in NAMES
     rivals = [each for each in scores if each != SPACES]
+    # A comma with a space after it is a writer's, and a tab on every line is not.
+    tabbed = len(body) > 1 and all("\t" in line.strip() and not re.search(r",\S", line) for line in body)
+    if best == "," and tabbed and "\t" in scores and not scores[","][0]:
+        return "\t"
     if best == SPACES and (named_rivals := [each for each in rivals if scores[each][0]]):
         return max(named_rivals, key=scores.__getitem__)
     if best == SPACES and rivals and not scores[SPACES][0]:
         # Spaces are common within cells, so they yield to anything but decimal commas.
-        decimal_commas = rivals == [","] and all(re.search(r"\s[-+]?\d+(,\d+)?(\s+\d+)?\s*$", x) for x in body)
+        decimal_commas = rivals == [","] and all(map(_ends_in_a_decimal, body))
         return SPACES if decimal_commas else max(rivals, key=scores.__getitem__)
     return best
+
+
+def _ends_in_a_decimal(line: str) -> bool:
+    return bool(re.search(r"\s[-+]?\d+(,\d+)?(\s+\d+)?\s*$", line)) and not re.search(r"\D,|,\D", line)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

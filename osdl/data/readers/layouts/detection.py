@@ -11,7 +11,15 @@ from osdl.data.readers.layouts.long_order import may_be_wide
 from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.layouts.wide import WideLayout
 from osdl.data.readers.layouts.wide_columns import wide_layout
-from osdl.data.readers.names import are_placeholders, columns_named, is_id_name, names_an_index, roles_named
+from osdl.data.readers.names import (
+    are_placeholders,
+    columns_named,
+    is_id_name,
+    names_a_statistic,
+    names_an_index,
+    names_some_id,
+    roles_named,
+)
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import Table
@@ -27,6 +35,8 @@ def layout_of(table: Table, options: ReadOptions, pairs: bool) -> Layout:
         return long_layout(outline, options, pairs)
     first = outline.header or outline.rows[0]
     roles = roles_named(outline.with_partitions().names or first.cells) if outline.header or not table.typed else set()
+    if options.layout is None and "item" not in roles and "rating" in roles and _ends_in_a_score(outline, options):
+        return wide_layout(outline, options)
     if options.layout is None and not table.is_matrix and roles & {"item", "rating"} and outline.header:
         return long_layout(outline, options, pairs)
     if options.layout is None and options.id_column is None and _is_long_under_placeholders(outline, options):
@@ -36,6 +46,16 @@ def layout_of(table: Table, options: ReadOptions, pairs: bool) -> Layout:
     if table.is_matrix or not _is_long(outline, options, roles):
         return wide_layout(outline, options)
     return long_layout(outline, options, pairs)
+
+
+def _ends_in_a_score(outline: Outline, options: ReadOptions) -> bool:
+    """Whether a last column such as Overall follows a row of ratings for each user."""
+    first, *rows = [outline.header, *outline.rows] if outline.header else outline.rows
+    names, parser = first.cells, RatingParser(options)
+    if len(names) < 5 or not names_a_statistic(names[-1]) or any(map(names_some_id, names[1:])):
+        return False
+    numeric = not any(parser.is_text(cell) for row in rows for cell in row.cells[1:])
+    return numeric and len({row[0] for row in rows}) == len(rows) > 1
 
 
 def _is_long_under_placeholders(outline: Outline, options: ReadOptions) -> bool:

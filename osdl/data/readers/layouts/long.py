@@ -108,10 +108,16 @@ class LongLayout:
         if (short := (block.lengths <= max(needed)) & ~(blank & (block.lengths > min(needed)))).any():
             rows = [x for x in np.flatnonzero(short) if any(str(each[x]).strip() for each in block.columns)]
             if rows:
+                line, start = block.lines[rows[0]], str(block.columns[0][rows[0]]).strip()
+                advice = ""
+                if line == self.outline.first_line and not self.outline.header:
+                    advice = f" If the table starts below it, pass --skip-rows {line}."
+                elif min(needed) == 0 and block.lengths[rows[0]] == 1 and not start.isalnum() and len(start) < 80:
+                    advice = f" If it is a remark, pass {flag('drop-row', start)}."
                 raise self.outline.table.fault(
-                    block.lines[rows[0]],
+                    line,
                     f"the row has only {block.lengths[rows[0]]} of {self.outline.width} cells. Complete it "
-                    "or take it out. If it is the last row, the file may have been cut short.",
+                    f"or take it out. If it is the last row, the file may have been cut short.{advice}",
                 )
 
     def _times(self, block: Block) -> pa.Array:

@@ -26,7 +26,7 @@ def checked_order(outline: Outline, columns: dict[str, int], options: ReadOption
     doubt = _doubt(outline, columns, options)
     rows = outline.preview(columns)
     wide = may_be_wide(outline, list(columns.values()), options)
-    if doubt and wide and not certain:
+    if doubt and wide and not certain and other and other["item"] == columns["item"]:
         other = None
     if other:
         reordered = " ".join(outline.option(role, column) for role, column in other.items())
@@ -70,9 +70,9 @@ def may_be_wide(outline: Outline, columns: list[int], options: ReadOptions) -> b
     sizes = np.nan_to_num(np.abs(outline.numbers(columns, parser)))
     if not any(outline.cells(columns[2])):
         return False
-    if outline.may_have_header and rows > 2 and sizes[0, 2:].max() > max(10, 1.5 * sizes[1:, 2].max()):
+    if outline.may_have_header and rows > 2 and len(set(outline.rows[0].cells)) == len(outline.rows[0].cells):
         sizes = sizes[1:]  # the first row may be a header of item ids
-    top = sizes[:, 2].max()
+    top = sizes[:, 2].max() or sizes[:, 1].max() * (not any(outline.cells(columns[2])[1:]))
     top = max(5, 1.25 * top) if rows >= 20 else 10 if top <= (10 if rows > 2 else 5) else max(100, top)
     users, items = outline.cells(columns[0]), outline.cells(columns[1])
     if sizes[:, 1:].max() > top:
@@ -93,6 +93,11 @@ def may_be_wide(outline: Outline, columns: list[int], options: ReadOptions) -> b
 def _other_order(outline: Outline, columns: dict[str, int], options: ReadOptions) -> tuple[dict[str, int] | None, bool]:
     """An order that fits the rows better, and whether they leave no doubt of that."""
     user, item, rows = columns["user"], columns["item"], len(outline.rows)
+    counted = outline.cells(user) in ([str(row + first) for row in range(rows)] for first in (0, 1))
+    if "time" in columns and counted and rows >= 5 and _repeats(outline, item, columns["rating"]) == 0:
+        fourth = outline.numbers([columns["time"]], RatingParser(options))
+        if len(set(outline.cells(item))) < rows and (np.abs(fourth) <= 100).all():  # after a column of row numbers
+            return {"user": item, "item": columns["rating"], "rating": columns["time"]}, False
     if "rating" in columns and rows >= 2:
         values = dict(zip(columns, outline.numbers(list(columns.values()), RatingParser(options)).T, strict=True))
         third = values["rating"]

@@ -7,10 +7,10 @@ import numpy as np
 
 from osdl.core.errors import OsdlError, suggest
 from osdl.data.readers.formats.partitions import PartitionedTable
-from osdl.data.readers.names import COMMENT, columns_named, find_column, key, names_some_id, roles_named
+from osdl.data.readers.names import COMMENT, columns_named, find_column, is_id_name, key, names_some_id, roles_named
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions, flag
-from osdl.data.readers.table import Row, Table, shown
+from osdl.data.readers.table import HEAD_ROWS, Row, Table, shown
 
 _MOST_TITLE_ROWS = 30
 _MOST_EXTRA_HEADERS = 3
@@ -112,6 +112,8 @@ class Outline:
                 names = [row[0], *names[1:]]  # pandas names the index on a line of its own
             elif _has_number(row) or len(texts) < max(2, len(numeric) / 2):
                 break
+            elif row[0] and is_id_name(row[0]) and not is_id_name(names[0]):
+                names = [row[column] for column in range(len(names))]  # the first row describes the items
             elif any(not names[x] or names.count(names[x]) > 1 for x in numeric if row[x]):
                 # The first row names groups of columns, and this one the columns in them.
                 own = Counter(row.cells)
@@ -119,7 +121,10 @@ class Outline:
                     row[x] if row[x] and own[row[x]] == 1 and not _is_answer(row[x]) else y for x, y in enumerate(names)
                 ]
             extra += 1
-        return replace(self, header=Row(self.header.line, names), rows=rows[extra:], extra_headers=extra)
+        outline = replace(self, header=Row(self.header.line, names), rows=rows[extra:], extra_headers=extra)
+        if any(len(row.filled) > 1 for row in rows[:extra]):
+            return outline.noting(f"the first {extra + 1} rows were read as one header ({outline.header}).")
+        return outline
 
     def with_partitions(self) -> "Outline":
         """The same, with the columns that the file's folders hold."""
@@ -209,7 +214,23 @@ def _outline(table: Table, options: ReadOptions) -> Outline:
         ):
             titles += 1
     outline = Outline(table, titles, None, head[titles:])
+    if named is None and not options.header and options.skip_rows is None and _starts_with_its_size(outline):
+        size = f"the line '{head[titles]}' was read as the size of a matrix."
+        size += f" If it is a rating, pass --skip-rows {head[titles].line - 1}."
+        return Outline(table, titles + 1, None, head[titles + 1 :]).noting(size)
     return outline.with_header() if named is not None or options.header else outline
+
+
+def _starts_with_its_size(outline: Outline) -> bool:
+    """Whether the first row counts the users, the items and the ratings, as in Matrix Market without its banner."""
+    if len(outline.rows) < 4 or len(outline.rows[0].cells) != 3 or not all(map(str.isdecimal, outline.rows[0].cells)):
+        return False
+    size, *rows = outline.numbers(range(3), RatingParser(ReadOptions()))
+    largest = np.max(rows, axis=0)
+    counts_them = size[2] == len(rows) or (
+        size[2] > max(len(rows), 3 * largest[2]) and len(outline.table.head) == HEAD_ROWS
+    )
+    return bool((size[:2] >= largest[:2]).all() and counts_them and size[2] > largest[2])
 
 
 def _named_row(head: list[Row], options: ReadOptions, cells_of_data: int) -> int | None:

@@ -18,6 +18,7 @@ from osdl.data.readers.names import (
     columns_named,
     is_id_name,
     key,
+    may_name_items,
     names_a_summary,
     names_an_index,
     names_some_id,
@@ -75,7 +76,7 @@ def wide_layout(outline: Outline, options: ReadOptions) -> WideLayout:
 
 
 def _noting_rows_of_items(outline: Outline, id_column: int | None) -> Outline:
-    if id_column is None or not outline.header or not columns_named("item", [outline.header[id_column]]):
+    if id_column is None or not outline.header or not may_name_items(outline.header[id_column]):
         return outline
     return outline.noting(
         f"each row was read as a user, although their ids are headed '{outline.label(id_column)}'. "

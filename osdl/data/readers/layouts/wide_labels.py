@@ -8,7 +8,7 @@ import numpy as np
 
 from osdl.core.scale import USUAL_MARKS
 from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.names import columns_named, is_id_name, key, names_an_index, names_some_id
+from osdl.data.readers.names import columns_named, is_id_name, key, names_an_attribute, names_an_index, names_some_id
 from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
 
@@ -129,9 +129,9 @@ def find_ids(outline: Outline, columns: list[int], options: ReadOptions) -> tupl
     ids = _Line(cells, outline.numbers(columns[1:], parser))
     what = f"the first column ({', '.join(cells[:4])} ...)"
     if ids.whole and _are_ids(outline, ids, what):
-        if ids.chance < _NO_ACCIDENT:
+        if ids.chance < _NO_ACCIDENT and not names_an_attribute(label):
             return outline, start
-        return outline.noting(f"{what} was read as user ids. If it holds ratings, pass --no-id-column."), start
+        return outline.noting(f"{what} was read as user ids. If it holds none, pass --no-id-column."), start
     worded = [
         x for x in columns if all(map(parser.is_text, outline.cells(x))) and len({*outline.cells(x)}) == len(cells)
     ]
