@@ -26,6 +26,8 @@ ENVIRONMENT = {
     "OSDL_JESTER_DIR": "A folder that already holds the Jester files, which are then not downloaded.",
     "OSDL_WAIT": "For how many seconds a sweep waits for a usable CPU, when `--wait` is not given.",
     "MLFLOW_TRACKING_URI": "The MLflow to use, when neither `--tracking-uri` nor `--workspace` is given.",
+    "MLFLOW_ALLOW_FILE_STORE": "Lets the tracking URI be a plain folder, which MLflow otherwise refuses.",
+    "OSDL_UPLOADERS": "How many trials a sweep sends to MLflow at once. The default is 4 with PostgreSQL, or else 1.",
     "RAY_ADDRESS": "A running Ray cluster to sweep on, when `--address` is not given.",
     "RAY_AUTH_TOKEN": "The token that Ray asks of its clients. Without it, a local sweep makes up its own.",
     "RAY_TMPDIR": "Where a local Ray keeps its temporary files, if the path is short enough for its sockets.",
@@ -181,6 +183,7 @@ def commands_page() -> str:
         "Most of these tell the reader about a file. You need them only when it [cannot tell by itself](data.md).",
         table(("option", "meaning"), shared),
         "## Environment variables",
+        "A cluster's nodes have a few more, which the page on [clusters](cluster.md) describes.",
         table(("variable", "meaning"), ENVIRONMENT),
     ]
     return "\n\n".join(parts) + "\n"

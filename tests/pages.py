@@ -1,5 +1,6 @@
 """Running the examples on the docs' pages."""
 
+import atexit
 import os
 import re
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sweeps import free_port, is_listening, wait_until
 
 from osdl.data.demo import demo_ratings
 
@@ -38,17 +40,32 @@ def write_films(folder):
     )
 
 
+def _step(language, code):
+    if language == "python":
+        return code
+    if code.startswith("osdl serve"):  # which a reader leaves running
+        return f"__import__('pages').serve({code.split()!r})"
+    return f"__import__('subprocess').run(['sh', '-ec', {code!r}], check=True)"
+
+
+def serve(command):
+    server, port = subprocess.Popen(command), int(command[command.index("--port") + 1])
+    atexit.register(lambda: (server.terminate(), server.wait()))
+    wait_until(lambda: is_listening(port) or server.poll())
+
+
 def run_examples(page, folder, **settings):
     """Python blocks in one process, and shell blocks between them, in the page's order. Returns what they print."""
+    port = str(free_port())
     steps = [
-        code if language == "python" else f"__import__('subprocess').run(['sh', '-ec', {code!r}], check=True)"
-        for language, code in blocks(page, "python", "sh")
+        _step(kind, re.sub(r"(?<=--port |0\.0\.1:)5001", port, code)) for kind, code in blocks(page, "python", "sh")
     ]
     assert steps
+    script = "\n".join([f"__import__('sys').path.append({str(ROOT / 'tests')!r})", *steps])
     write_films(folder)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"} | settings
     done = subprocess.run(
-        [sys.executable, "-u", "-c", "\n".join(steps)], cwd=folder, env=environment, capture_output=True, text=True
+        [sys.executable, "-u", "-c", script], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
