@@ -60,7 +60,8 @@ def sections(item: Any) -> dict[str, str]:
 
 
 def described_arguments(item: Any) -> dict[str, str]:
-    return dict(_ENTRY.findall(sections(item).get("Args", "")))
+    found = sections(item)
+    return dict(_ENTRY.findall(found.get("Args") or found.get("Attributes", "")))  # a dataclass's are the same
 
 
 def takes_arguments(item: Any) -> bool:

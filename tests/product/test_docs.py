@@ -15,15 +15,14 @@ WRITTEN = {"docs/models.md": "updated.npz"}
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
-def test_the_examples_run(page, tmp_path, tmp_path_factory):
-    # In one workspace, a sweep that several pages begin with is trained only once.
-    output = run_examples(page, tmp_path, OSDL_WORKSPACE=str(tmp_path_factory.getbasetemp() / "docs-workspace"))
+def test_the_examples_run(page, tmp_path):
+    output = run_examples(page, tmp_path)
     assert SHOWN.get(page, "") in output and (tmp_path / WRITTEN.get(page, "ratings.csv")).exists()
 
 
-def test_the_example_spec_is_valid():
-    (text,) = [code for _, code in blocks("docs/sweeps.md", "yaml")]
-    assert len(parse_spec(parse_yaml(text)).structures) == 4
+def test_the_example_specs_are_valid():
+    specs = [parse_spec(parse_yaml(code)) for _, code in blocks("docs/specs.md", "yaml")]
+    assert len(specs[0].structures) == 4
 
 
 @pytest.mark.parametrize("page", PAGES)
