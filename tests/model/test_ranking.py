@@ -182,7 +182,12 @@ def test_the_head_and_the_links_follow_their_definitions(fitted):
         relevance.head.scores(head.SHARP, rows.with_values(np.ones(rows.size))), expected, atol=1e-3
     )
 
-    walk = rated.T @ (rated / rated.sum(axis=1, keepdims=True)) / counts[:, None] / counts**0.4
+    targets = Rows(np.arange(len(rows) + 1), relevance.head.items[np.arange(len(rows)) % 50], None)
+    few = relevance.head.scores_of(head.SHARP, rows.with_values(np.ones(rows.size)), targets)
+    np.testing.assert_allclose(few, expected[np.arange(len(rows)), np.arange(len(rows)) % 50], atol=1e-3)
+
+    walk = rated.T @ (rated / (rated.sum(axis=1, keepdims=True) + 10)) / (counts[:, None] + 10)
+    walk *= counts**0.6 / (counts + 3)
     cosines = rated.T @ rated / (np.sqrt(np.outer(counts, counts)) + 5)
     links = relevance.links.updated(rows, relevance.catalogue, np.array([3, 40]))
     where = links.walk.users(), links.walk.items

@@ -22,8 +22,6 @@ from osdl.model.kernels.compiler import (
 
 # Added to the denominator of a cosine, so that a few shared raters prove little.
 COSINE_SHRINKAGE = 5
-# How strongly a random walk is kept away from popular items.
-WALK_DAMPING = 0.4
 
 
 @inner
@@ -72,12 +70,28 @@ def add_rows(rows: Any, matrix: Any, sums: Any) -> None:
                 total[column] += value * row[column]
 
 
-@kernel(ROWS, ROWS, INDICES, MATRIX, INT, OFFSETS, OFFSETS_OUT, INDICES_OUT, MATRIX_OUT, MATRIX_OUT, INDICES_OUT)
+@kernel(ROWS, MATRIX, OFFSETS, INDICES, FLOATS_OUT)
+def add_rows_at(rows: Any, matrix: Any, column_starts: Any, columns: Any, sums: Any) -> None:
+    """The same sums, but only in each user's own few columns, which reads far less of the matrix."""
+    starts, items, values = rows
+    for user in range(len(starts) - 1):
+        first, last = column_starts[user], column_starts[user + 1]
+        wanted, total = columns[first:last], sums[first:last]
+        for entry in range(starts[user], starts[user + 1]):
+            row, value = matrix[items[entry]], values[entry]
+            for place in range(len(wanted)):
+                total[place] += value * row[np.uint32(wanted[place])]
+
+
+@kernel(
+    ROWS, ROWS, INDICES, FLOATS, MATRIX, INT, OFFSETS, OFFSETS_OUT, INDICES_OUT, MATRIX_OUT, MATRIX_OUT, INDICES_OUT
+)
 def link_items(
     by_user: Any,
     by_item: Any,
     sources: Any,
-    powers: Any,
+    user_weights: Any,
+    item_weights: Any,
     most_raters: int,
     rooms: Any,
     starts: Any,
@@ -88,8 +102,8 @@ def link_items(
 ) -> None:
     """Each source item's strongest neighbours, with the chance of a walk to each and the cosine with each.
 
-    `powers` has each item's count to the powers 1/2 and -WALK_DAMPING. `sums` is catalogue × 2, and comes and is
-    left at 0. `weights` is 3 × entries: walk, cosine, and scratch.
+    `item_weights` has the root of each item's count, and its weights as a walk's end and as its start. `sums` is
+    catalogue × 2, and comes and is left at 0. `weights` is 3 × entries: walk, cosine, and scratch.
     """
     user_starts, user_items, _ = by_user
     item_starts, raters, _ = by_item
@@ -99,7 +113,7 @@ def link_items(
         step = count // most_raters + 1
         for entry in range(item_starts[source], item_starts[source + 1], step):
             rated = user_items[user_starts[raters[entry]] : user_starts[raters[entry] + 1]]
-            share = np.float32(step / (len(rated) * count))
+            share = np.float32(step) * user_weights[raters[entry]] * item_weights[source, 2]
             for signed in rated:
                 item = np.uint32(signed)
                 touched[found] = item
@@ -109,8 +123,8 @@ def link_items(
         first, room, filled = starts[number], rooms[number], 0
         heap, kept = weights[2, first:], neighbours[first:]
         for item in touched[:found]:
-            sums[item, 0] *= powers[item, 1]
-            sums[item, 1] /= powers[source, 0] * powers[item, 0] + np.float32(COSINE_SHRINKAGE)
+            sums[item, 0] *= item_weights[item, 1]
+            sums[item, 1] /= item_weights[source, 0] * item_weights[item, 0] + np.float32(COSINE_SHRINKAGE)
             strength = sums[item, 0] * sums[item, 1]
             if item != source and (filled < room or strength > heap[0]):
                 filled = _offer(strength, item, heap, kept, filled, room)

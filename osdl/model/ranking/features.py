@@ -41,7 +41,7 @@ def features_of(
         return np.arcsinh(5 * scores / (best(scores) if scale is None else scale))
 
     def regression(which: int, weights: np.ndarray) -> np.ndarray:
-        return head.at(head.scores(which, history.with_values(weights)), targets)
+        return head.scores_of(which, history.with_values(weights), targets)
 
     liked = (history.values >= np.float32(relevance.liked)).astype(np.float32)
     means = (history.reduce(history.values) + 2 * baseline.mean) / (history.counts + 2)

@@ -9,7 +9,7 @@ import numpy as np
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows
 from osdl.core.threads import map_blocks, single_threaded_blas
-from osdl.model.kernels.relevance import add_gram, add_rows
+from osdl.model.kernels.relevance import add_gram, add_rows, add_rows_at
 
 MOST_ITEMS = 3000
 FEWEST_RATINGS = 5
@@ -98,6 +98,13 @@ class Head:
         scores = np.zeros((len(inputs), len(self.items)), np.float32)
         add_rows(_within(inputs, self.places).arrays, self.weights[regression], scores)
         return scores
+
+    def scores_of(self, regression: int, inputs: Rows, targets: Rows) -> np.ndarray:
+        """The same scores for a few targets alone."""
+        places, scores = self.places[targets.items], np.zeros(targets.size, np.float32)
+        rows = _within(inputs, self.places)
+        add_rows_at(rows.arrays, self.weights[regression], targets.starts, np.maximum(places, 0), scores)
+        return scores * (places >= 0)
 
     def at(self, scores: np.ndarray, targets: Rows) -> np.ndarray:
         """The targets' scores, which are 0 outside the head."""

@@ -8,13 +8,17 @@ import numpy as np
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows, spans, starts_from
 from osdl.core.threads import map_blocks
-from osdl.model.kernels.relevance import WALK_DAMPING, follow_links, link_items
+from osdl.model.kernels.relevance import follow_links, link_items
 from osdl.model.ranking.sparse import check_rows, transposed
 
 MOST_NEIGHBOURS = 200
 # A thinly rated item gets fewer, which keeps the links in proportion to the ratings.
 _NEIGHBOURS_PER_RATING = 8
 _MOST_RATERS = 4000
+# How strongly the walk is kept away from popular items.
+_DAMPING = 0.4
+# Added to counts, so that a step that rests on a rating or two weighs little.
+_START_SHRINKAGE, _USER_SHRINKAGE, _END_SHRINKAGE = 10, 10, 3
 _BLOCK_ITEMS, _BLOCK_LINKS = 50_000, 500_000
 
 
@@ -30,7 +34,9 @@ class Links:
         """A row for each of `sources`, which are by default all items."""
         by_item = transposed(rows, catalogue)
         counts = np.maximum(by_item.counts, 1)
-        powers = np.stack([counts**0.5, counts**-WALK_DAMPING], axis=1).astype(np.float32)
+        ends = counts**-_DAMPING * counts / (counts + _END_SHRINKAGE)
+        item_weights = np.stack([counts**0.5, ends, 1 / (counts + _START_SHRINKAGE)], axis=1).astype(np.float32)
+        user_weights = (1 / (rows.counts + _USER_SHRINKAGE)).astype(np.float32)
         items = np.arange(catalogue, dtype=np.int32) if sources is None else sources.astype(np.int32)
         rooms = np.minimum(_NEIGHBOURS_PER_RATING * (counts[items] + 1), MOST_NEIGHBOURS)
 
@@ -39,8 +45,8 @@ class Links:
             starts = np.zeros(len(room) + 1, np.int64)
             neighbours, weights = np.empty(room.sum(), np.int32), np.empty((3, room.sum()), np.float32)
             scratch = np.zeros((catalogue, 2), np.float32), np.empty(catalogue + 1, np.int32)
-            ratings = rows.arrays, by_item.arrays
-            link_items(*ratings, items[block], powers, _MOST_RATERS, room, starts, neighbours, weights, *scratch)
+            inputs = rows.arrays, by_item.arrays, items[block], user_weights, item_weights
+            link_items(*inputs, _MOST_RATERS, room, starts, neighbours, weights, *scratch)
             return np.diff(starts), neighbours[: starts[-1]], *weights[:2, : starts[-1]].copy()
 
         blocks = map_blocks(link, spans(starts_from(rooms), _BLOCK_ITEMS, _BLOCK_LINKS))

@@ -17,7 +17,7 @@ from osdl.model.ranking.sparse import padded, shared_with
 
 _MOST_USERS_TRIED, _MOST_EXAMPLE_USERS = 30_000, 5000
 # The powers of the chance of liking, from which validation nDCG chooses. A tie goes to the first.
-_POWERS = (1.25, 1.0, 1.5)
+_POWERS = (1.5, 1.0, 2.0)
 _LIST_LENGTH = 20
 # Popularity has shifted if validation's counts stray from training's with this many times the variance of chance.
 _SHIFT = 1.5
