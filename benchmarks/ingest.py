@@ -24,11 +24,12 @@ MOST_SLOWDOWN = 1.2  # beyond being linear: ten times the ratings in at most 12 
 MEASURE = """
 import json, resource, sys, time
 from osdl.data.ingest import ingest
+from osdl.data.readers.report import REPEATS
 start = time.perf_counter()
 manifest = ingest([sys.argv[1]], sys.argv[2])
 seconds = time.perf_counter() - start
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-repeats = sum(manifest.understood["dropped"].values())
+repeats = manifest.understood["dropped"].get(REPEATS, 0)
 print(json.dumps({"seconds": seconds, "gigabytes": peak / 1e9, "kept": manifest.ratings, "repeats": repeats}))
 """
 

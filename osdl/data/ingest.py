@@ -77,19 +77,23 @@ def ingest(
 def write_shards(
     frame: pd.DataFrame, out: str | Path, *, name: str, seed: int = 0, synthetic: bool = False
 ) -> Manifest:
-    """Shards of a frame with user, item, rating and a split of the caller's own."""
+    """Shards of a frame with user, item, rating, any time, and a split of the caller's own."""
     if "split" not in frame or not frame["split"].isin(SPLITS).all():
         raise OsdlError(f"The frame needs a column 'split' in which each row is one of {', '.join(SPLITS)}.")
     splits = pd.Index(SPLITS).get_indexer(frame["split"]).astype(np.int8)
     options = ReadOptions()
     stream = RatingStream(frame, options, check_marks=False)
-    batches = (
-        batch.append_column("split", pa.array(splits[batch["line"].to_numpy() - 1])) for batch in stream.batches()
-    )
+    columns = {"user", "item", "rating", "split"}
+
+    def batches() -> Iterator[pa.Table]:
+        for batch in stream.batches():
+            columns.update(["time"] * (batch["time"].null_count < len(batch)))
+            yield batch.append_column("split", pa.array(splits[batch["line"].to_numpy() - 1]))
+
     with staged(out) as staging:
         writer = ShardWriter(staging, seed)
-        for table in partition_by_user(batches, staging.with_name("spill.arrow")):
-            writer.add(keep_latest(table, stream.report, options).select(["user", "item", "rating", "split"]))
+        for table in partition_by_user(batches(), staging.with_name("spill.arrow")):
+            writer.add(keep_latest(table, stream.report, options).select(sorted(columns)))
         understood, splitting = stream.report.to_dict(), SplitOptions(test=frame, validation=frame).to_dict()
         return writer.finish(name=name, synthetic=synthetic, scale=None, understood=understood, splitting=splitting)
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.checks import number, warn, whole_number
-from osdl.core.errors import OsdlError
+from osdl.core.errors import FallbackWarning, OsdlError
 from osdl.core.ids import Ids
 from osdl.data.readers import ReadOptions, read_ratings
 from osdl.data.readers.stream import is_path
@@ -97,4 +97,10 @@ def evaluate(
     result = evaluate_rows(state.predictor, rated, rows, training=training, ranker=state.ranker, **options)
     if result["already_known"]:
         warn(result["notes"][0], LeakWarning)
+    if result["unseen"] == result["ratings"]:
+        warn(
+            "The model knows the user and the item of no test rating, so these figures are only a baseline's. "
+            "Write the ids as in training, or give new users' other ratings with history= (--history).",
+            FallbackWarning,
+        )
     return result

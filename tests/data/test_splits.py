@@ -17,7 +17,7 @@ from osdl.cli.ingest import ingest as ingest_command
 from osdl.cli.splitting import SplitFlags, as_flags
 from osdl.core.errors import OsdlError
 from osdl.data.demo import demo_ratings
-from osdl.data.ingest import ingest
+from osdl.data.ingest import ingest, write_shards
 from osdl.data.readers.report import REPEATS
 from osdl.data.shards import partition, read_manifest, verify_shards
 from osdl.data.sources import prepare
@@ -78,6 +78,12 @@ def test_by_time_no_part_reaches_into_the_next(timed, split):
     ends = stored.groupby("split")["time"].agg(["min", "max"])
     assert ends["max"]["train"] < ends["min"]["validation"] <= ends["max"]["validation"] < ends["min"]["test"]
     assert f"validation from {ends['min']['validation']}, test from {ends['min']['test']}" in describe(manifest)
+
+
+def test_write_shards_keeps_times(timed, split, tmp_path):
+    _, stored = split(timed, method="time")
+    write_shards(stored, tmp_path / "again", name="again")
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "again"), stored)
 
 
 def test_only_the_latest_of_a_repeated_pair_is_placed_in_time(timed, split):

@@ -101,6 +101,14 @@ def test_test_items_stay_candidates_when_the_model_knows_them(parts):
     assert result["recall"] == result["baselines"]["most_liked"]["recall"] == 1
 
 
+def test_new_users_are_measured_from_their_history(model, parts):
+    train, _, test = (part.assign(user="new-" + part["user"]) for part in parts)
+    with pytest.warns(osdl.FallbackWarning, match="only a baseline's"):
+        evaluate(model, test)
+    result, expected = evaluate(model, test, history=train), evaluate(model, parts[2])
+    assert [result[name] for name in MEASURES] == pytest.approx([expected[name] for name in MEASURES])
+
+
 def test_many_users_are_sampled_and_the_result_says_so(model, parts):
     whole, sampled = evaluate(model, parts[2]), evaluate(model, parts[2], max_users=20)
     assert sampled["ranked_users"] == 20 < sampled["users_with_liked"] == whole["ranked_users"]

@@ -14,7 +14,10 @@ _BUCKETS = 256  # by the top byte of the user's hash
 
 
 def partition_by_user(batches: Iterable[pa.Table], spill_file: Path) -> Iterator[pa.Table]:
-    """Tables of about SHARD_ROWS rows, in order of user hash. A user's rows keep their order."""
+    """Tables of about SHARD_ROWS rows, in order of user hash. A user's rows keep their order.
+
+    Every batch has been read by the time that the first table comes.
+    """
     runs = _runs(batches)
     first = next(runs, None)
     if first is None:
