@@ -21,8 +21,8 @@ _FIRST_PRESETS: dict[str, dict[str, Any]] = {
         **_AUTO_AXES,
     },
 }
-# A spec's stored form leaves these out at their defaults.
-_DEFAULTS = {"trainer": ["online"], "blend": False, "ranking": False}
+# A spec's stored form leaves out newer keys at their defaults.
+_DEFAULTS = {axis: list(usual) for axis, usual in AXES.items() if usual != AUTO} | {"blend": False, "ranking": False}
 
 
 def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:

@@ -15,13 +15,28 @@ from sweeps import Runner, assert_refused, trial_runs
 
 import osdl
 
+VERSIONS = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
 
-@pytest.fixture(params=sorted((Path(__file__).parents[1] / "fixtures").glob("v*")), ids=lambda path: path.name)
-def stored(request, tmp_path):
-    folder = shutil.copytree(request.param, tmp_path / "stored")
+
+def unpack(version, parent):
+    folder = shutil.copytree(version, parent / "stored")
     with tarfile.open(folder / "workspace.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder, json.loads((folder / "expected.json").read_text())
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return unpack(request.param, tmp_path)
+
+
+@pytest.fixture(scope="module", params=VERSIONS, ids=lambda path: path.name)
+def after_resuming(request, tmp_path_factory):
+    """The runner, what was expected, the records of the half-done sweep, and its result once it has been resumed."""
+    folder, expected = unpack(request.param, tmp_path_factory.mktemp("resumed"))
+    runner = Runner(folder, folder / "shards", None)
+    begun = [json.loads(path.read_text()) for path in runner.workspace.glob("sweeps/sweep/trials/*.json")]
+    return runner, expected, begun, runner.finish()
 
 
 def test_models_predict_and_learn_as_they_did(stored):
@@ -33,25 +48,22 @@ def test_models_predict_and_learn_as_they_did(stored):
         np.testing.assert_allclose(model.partial_fit(more).predict(pairs), answers["updated"], atol=1e-2)
 
 
-def test_shards_and_a_workspace_open_and_its_stopped_sweep_resumes(stored):
-    folder, expected = stored
+def test_shards_and_a_workspace_open_and_its_stopped_sweep_resumes(after_resuming):
+    runner, expected, _, resumed = after_resuming
+    folder = runner.folder
     assert len(osdl.read_ratings(folder / "shards")) == expected["ratings"]
-    runner, test = Runner(folder, folder / "shards", None), read_splits(folder / "shards")[2]
+    test = read_splits(folder / "shards")[2]
     assert runner.finish("--name", "finished")["best"] == expected["best"]
     winner = osdl.load("models:/finished@best", workspace=runner.workspace)
     assert rmse(winner.predict(test), test) == pytest.approx(expected["best"]["test_rmse"], abs=1e-4)
     assert "synthetic" in osdl.build_report("finished", folder, workspace=runner.workspace).read_text()
 
-    resumed = runner.finish()
     assert resumed["best"]["val_rmse"] == pytest.approx(expected["best"]["val_rmse"], abs=1e-3)
     assert len(runner.legs()) < resumed["legs"] and len(trial_runs(resumed)) == 4
 
 
-def test_a_half_done_sweep_keeps_its_trials_and_repeats_no_finished_work(stored):
-    folder, expected = stored
-    runner = Runner(folder, folder / "shards", None)
-    begun = [json.loads(path.read_text()) for path in runner.workspace.glob("sweeps/sweep/trials/*.json")]
-    resumed = runner.finish()
+def test_a_half_done_sweep_keeps_its_trials_and_repeats_no_finished_work(after_resuming):
+    runner, expected, begun, resumed = after_resuming
     assert begun and resumed["best"]["trial"] == expected["best"]["trial"]
     assert expected["best"]["params"].keys() <= resumed["best"]["params"].keys()
     assert trial_runs(resumed).keys() == trial_runs(runner.finish("--name", "finished")).keys()
