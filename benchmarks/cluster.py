@@ -1,4 +1,4 @@
-"""How a sweep scales: `python benchmarks/cluster.py [speed-up] [ceiling]`. Needs Linux, two cores and Jester.
+"""How a sweep scales: `python benchmarks/cluster.py [speed-up] [ceiling] [driver]`. Needs Linux, two cores and Jester.
 
 Each node is a real Ray node on loopback, pinned to a core of its own. The head's core also carries the
 sweep's driver, Ray's services and the MLflow server, as it does after `ray up`.
@@ -20,6 +20,8 @@ import pandas as pd
 import yaml
 
 from osdl.cluster.ssh import free_port
+from osdl.core.environment import environment
+from osdl.core.files import cache_folder
 from osdl.data.sources import prepare
 from osdl.model.kernels.warming import load_kernels
 from osdl.sweep.spec import presets
@@ -44,6 +46,7 @@ class Bench:
         # Without this file, a Ray head asks the clouds' metadata addresses where it is.
         (folder / "ray_bootstrap_config.yaml").write_text("{}")
         os.environ.update(
+            OSDL_CACHE_DIR=str(cache_folder()),
             HOME=str(folder),
             RAY_TMPDIR=str(folder),
             RAY_AUTH_TOKEN=secrets.token_hex(32),
@@ -107,27 +110,43 @@ def speed_up(bench: Bench, jester: str) -> dict[str, Any]:
     return {"one_node": one, "two_nodes": two, **ratios}
 
 
-def ceiling(bench: Bench, jester: str) -> dict[str, Any]:
-    """The difference between two sweeps of trials that compute next to nothing, which cancels start-up."""
+def _rates(bench: Bench, jester: str, label: str) -> dict[str, Any]:
+    """From the difference between two sweeps of tiny trials, which cancels start-up."""
     ratings = pd.read_parquet(jester, columns=["user", "item", "rating"])
     ratings[ratings["user"].isin(ratings["user"].unique()[:TINY_USERS])].to_csv(bench.folder / "tiny.csv", index=False)
     tiny = prepare([str(bench.folder / "tiny.csv")], bench.folder, say=lambda message: None)
     spec = PAPER | {"early_stopping": PAPER["early_stopping"] | {"first_rung": TINY_RUNG}}
-    toroids = [{"toroid": {"side": 10, "radius": [radius]}} for radius in range(6)]
+    spec["structures"] = [{"toroid": {"radius": radius}} for radius in range(6)]
     with bench.head(cpus=0):
         bench.add_worker(CEILING_WORKERS)
-        few = bench.sweep("few", spec | {"structures": toroids[2:3], "batch_size": [8]}, tiny)
-        many = bench.sweep("many", spec | {"structures": toroids}, tiny)
-    seconds = many["total"] - few["total"]
-    rates = {f"{unit}_per_second": (many[unit] - few[unit]) / seconds for unit in ("trials", "legs")}
-    rates["trials_per_second_until_winner"] = (many["trials"] - few["trials"]) / (
-        many["until_winner"] - few["until_winner"]
-    )
-    return {"few": few, "many": many, **rates}
+        few = bench.sweep(f"{label}-few", spec | {"structures": spec["structures"][:1], "batch_size": [8]}, tiny)
+        many = bench.sweep(f"{label}-many", spec, tiny)
+    more = {key: many[key] - few[key] for key in many}
+    return {
+        "few": few,
+        "many": many,
+        "trials_per_second": more["trials"] / more["total"],
+        "legs_per_second": more["legs"] / more["total"],
+        "trials_per_second_until_winner": more["trials"] / more["until_winner"],
+        "work_per_trial": more["work"] / more["trials"],
+    }
+
+
+def ceiling(bench: Bench, jester: str) -> dict[str, Any]:
+    """Real trials. The one core that their workers share may be the limit, instead of the driver."""
+    return _rates(bench, jester, "ceiling")
+
+
+def driver(bench: Bench, jester: str) -> dict[str, Any]:
+    """Trials that take no time at all, with files and runs of the real size."""
+    with environment(
+        {"PYTHONPATH": str(Path(__file__).parent.resolve()), "RAY_preload_python_modules": "sweep_instant"}
+    ):
+        return _rates(bench, jester, "driver")
 
 
 def main() -> None:
-    parts = {"speed-up": speed_up, "ceiling": ceiling}
+    parts = {"speed-up": speed_up, "ceiling": ceiling, "driver": driver}
     chosen = sys.argv[1:] or list(parts)
     if not set(chosen) <= set(parts) or len(os.sched_getaffinity(0)) < 2:
         sys.exit(__doc__)

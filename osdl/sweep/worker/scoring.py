@@ -2,7 +2,7 @@
 
 import csv
 import io
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,7 @@ class Scorer:
         predictor, scored = choose_correction(predictor, self.grid, validation, terms[0], statistics)
 
         table = {
-            correction: {**asdict(correction), **errors.named("val"), "users": len(users)}
+            correction: {**vars(correction), **errors.named("val"), "users": len(users)}
             | (correction.errors(terms[1], test.values, baseline).named("test") if test.size else {})
             for correction, errors in scored.items()
         }
