@@ -15,6 +15,7 @@ from osdl.data.demo import demo_ratings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [str(page.relative_to(ROOT)) for glob in ("*.md", "data/*.md", "docs/*.md") for page in sorted(ROOT.glob(glob))]
+_PORT = re.compile(r"(--port |127\.0\.0\.1:)5001")
 
 
 def blocks(page, *languages):
@@ -56,10 +57,8 @@ def serve(command):
 
 def run_examples(page, folder, **settings):
     """Python blocks in one process, and shell blocks between them, in the page's order. Returns what they print."""
-    port = str(free_port())
-    steps = [
-        _step(kind, re.sub(r"(?<=--port |0\.0\.1:)5001", port, code)) for kind, code in blocks(page, "python", "sh")
-    ]
+    port = free_port()
+    steps = [_step(kind, _PORT.sub(rf"\g<1>{port}", code)) for kind, code in blocks(page, "python", "sh")]
     assert steps
     script = "\n".join([f"__import__('sys').path.append({str(ROOT / 'tests')!r})", *steps])
     write_films(folder)
