@@ -39,24 +39,29 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def keep_ray_private(folder: Path) -> None:
+    """On loopback, with its files in `folder`."""
+    # Without this file, a Ray head asks the clouds' metadata addresses where it is.
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    os.environ.update(
+        OSDL_CACHE_DIR=str(cache_folder()),
+        HOME=str(folder),
+        RAY_TMPDIR=str(folder),
+        RAY_AUTH_TOKEN=secrets.token_hex(32),
+        RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+        RAY_USAGE_STATS_ENABLED="0",
+        RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
+        MLFLOW_DISABLE_TELEMETRY="true",
+        MLFLOW_MODEL_CATALOG_URI="",
+    )
+
+
 class Bench:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.head_core, self.worker_core = sorted(os.sched_getaffinity(0))[:2]
-        # Without this file, a Ray head asks the clouds' metadata addresses where it is.
-        (folder / "ray_bootstrap_config.yaml").write_text("{}")
-        os.environ.update(
-            OSDL_CACHE_DIR=str(cache_folder()),
-            HOME=str(folder),
-            RAY_TMPDIR=str(folder),
-            RAY_AUTH_TOKEN=secrets.token_hex(32),
-            RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
-            RAY_USAGE_STATS_ENABLED="0",
-            RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
-            MLFLOW_DISABLE_TELEMETRY="true",
-            MLFLOW_MODEL_CATALOG_URI="",
-            OSDL_WORKSPACE=str(folder / "workspace"),
-        )
+        keep_ray_private(folder)
+        os.environ["OSDL_WORKSPACE"] = str(folder / "workspace")
         # Children inherit this.
         os.sched_setaffinity(0, {self.head_core})
 

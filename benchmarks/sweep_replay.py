@@ -11,7 +11,6 @@ import copy
 import json
 import os
 import pickle
-import secrets
 import subprocess
 import sys
 import tempfile
@@ -21,7 +20,6 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlparse
 
-from osdl.core.files import cache_folder
 from osdl.sweep.trial import Record
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.scoring import SAMPLE_USERS
@@ -94,22 +92,16 @@ def warm_up(address: str) -> None:
 
 
 def replay(workspace: str, spec: str, data: str, cpus: int, folder: Path) -> dict[str, Any]:
+    from cluster import keep_ray_private
+
     from osdl.data.sources import prepare
     from osdl.sweep.spec import load_spec
 
     total = record_sweep(workspace, spec, folder / "recording")
     shards = prepare([data], Path(workspace, "data"), seed=load_spec(spec).seed, say=lambda message: None)
-    # Without this file, a Ray head asks the clouds' metadata addresses where it is.
-    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    keep_ray_private(folder)
     os.environ.update(
         {RECORDING: str(folder / "recording")},
-        OSDL_CACHE_DIR=str(cache_folder()),
-        HOME=str(folder),
-        RAY_TMPDIR=str(folder),
-        RAY_AUTH_TOKEN=secrets.token_hex(32),
-        RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
-        RAY_USAGE_STATS_ENABLED="0",
-        RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
         RAY_preload_python_modules="osdl.sweep.ray_tune.trainable,sweep_replay",
         RAY_worker_register_timeout_seconds="600",
         PYTHONPATH=str(Path(__file__).parent.resolve()),

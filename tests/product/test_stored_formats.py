@@ -71,8 +71,8 @@ def test_a_half_done_sweep_keeps_its_trials_and_repeats_no_finished_work(after_r
     assert repeated and not repeated & {(record["key"], number) for record in begun for number in range(record["legs"])}
 
 
-def test_a_finished_sweep_is_extended_from_what_mlflow_holds(stored):
-    folder, expected = stored
+def test_a_sweep_of_the_first_release_is_extended_from_what_mlflow_holds(tmp_path):
+    folder, expected = unpack(VERSIONS[0], tmp_path)
     runner = Runner(folder, folder / "shards", None)
     runner.spec.write_text(runner.spec.read_text().replace("2^4]", "2^4, 2^8]"))
     result = runner.finish("--name", "finished", "--extend")
@@ -105,7 +105,7 @@ def test_a_stored_winner_loads_through_pyfunc(stored, first):
 @pytest.mark.parametrize(
     "file", ["workspace/workspace.json", "workspace/sweeps/sweep/plan.json", "shards/_manifest.json"]
 )
-def test_a_newer_format_is_refused(stored, file):
-    folder, _ = stored
+def test_a_newer_format_is_refused(tmp_path, file):
+    folder, _ = unpack(VERSIONS[-1], tmp_path)
     (folder / file).write_text(json.dumps(json.loads((folder / file).read_text()) | {"format_version": 99}))
     assert_refused(Runner(folder, folder / "shards", None).run(), "version 99, which is newer", "Upgrade osdl")

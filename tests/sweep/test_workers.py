@@ -9,6 +9,7 @@ import pytest
 from sweep.test_server_faults import cluster  # noqa: F401
 from sweeps import OSDL, TRIALS, assert_same_sweep, wait_until
 
+from osdl import OsdlError
 from osdl.sweep.journal import Journal
 
 COUNT_DEMAND = """
@@ -50,7 +51,7 @@ def dispatcher_for(tmp_path, monkeypatch):
             queue.jobs_due -= 1
             return SimpleNamespace(key=str(queue.jobs_due), inputs=[])
 
-        queue.next_job, journal = next_job, Journal(tmp_path)
+        queue.next_job, queue.retry, journal = next_job, Mock(), Journal(tmp_path)
         journal.files.mkdir()
         stages = SimpleNamespace(current=queue)
         return dispatcher.Dispatcher(
@@ -92,3 +93,31 @@ def test_final_stages_share_the_cpus_of_the_roomiest_node(dispatcher_for, jobs, 
     for number in range(10):
         dispatcher.on_result(str(number), None)
     assert [(worker.node, worker.threads) for worker in dispatcher.workers.values() if worker.job] == expected
+
+
+@pytest.mark.parametrize(("error", "retries"), [("ObjectLostError: it is gone", 5), ("ActorDiedError", 3)])
+def test_a_lost_object_does_not_count_against_the_job(dispatcher_for, error, retries):
+    from osdl.sweep.ray_tune.trainable import Arrival
+
+    dispatcher = dispatcher_for({"node": (1, 1000)}, jobs=1)
+    dispatcher.losses.note_success()
+    for _ in range(5):
+        dispatcher.stages.current.jobs_due = 1
+        dispatcher.new_worker("worker")
+        dispatcher.on_result("worker", Arrival(actor=Mock(), node="node", sees_journal=True))
+        dispatcher.on_loss("worker", error)
+    assert dispatcher.stages.current.retry.call_count == retries
+
+
+def test_a_fault_that_tune_does_not_handle_is_retried_and_then_ends_in_one_message(dispatcher_for, monkeypatch):
+    from ray.exceptions import ObjectLostError
+
+    from osdl.sweep.ray_tune import tuner
+
+    def fit():
+        raise RuntimeError("Caught unexpected exception") from ObjectLostError("ab" * 28, b"", "")
+
+    monkeypatch.setattr(tuner.tune, "Tuner", Mock(return_value=SimpleNamespace(fit=fit)))
+    with pytest.raises(OsdlError, match=r"keep dying \(ObjectLostError"):
+        tuner.run_stages(dispatcher_for({"node": (1, 1000)}, jobs=1), lambda: None)
+    assert tuner.tune.Tuner.call_count > 3

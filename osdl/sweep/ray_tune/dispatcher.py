@@ -1,12 +1,15 @@
 """Which worker does which job, with how many CPUs, and how many workers there should be."""
 
 import math
+import re
 import time
 import uuid
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+import ray
 
 from osdl.core.errors import OsdlError
 from osdl.sweep.journal import Journal
@@ -38,6 +41,7 @@ class Worker:
     job: Job | None = None
     threads: int = 0
     idle_since: float = 0.0
+    last_call: Any = None
 
     @property
     def node(self) -> str | None:
@@ -105,6 +109,9 @@ class Dispatcher:
             content.actor.share.remote(self.shared)
         elif content:
             self._take_delivery(worker, content)
+        elif worker.job:
+            ray.get(worker.last_call)  # raises whatever kept the job from reaching it
+            return True
         if content:
             worker.idle_since = time.monotonic()
         if self.stages.current is None:
@@ -115,7 +122,8 @@ class Dispatcher:
             del self.workers[trial_id]
             return False
         idle = 0 if assignment else sum(bool(each.arrival and not each.job) for each in self.workers.values())
-        worker.arrival.actor.assign.remote(assignment, _ASKING_SECONDS * idle + self._drowsiness(worker))
+        pause = _ASKING_SECONDS * idle + self._drowsiness(worker)
+        worker.last_call = worker.arrival.actor.assign.remote(assignment, pause)
         return True
 
     def _drowsiness(self, worker: Worker) -> float:
@@ -184,7 +192,8 @@ class Dispatcher:
         self._kept = {name: kept for name, kept in self._kept.items() if kept[0] != worker.name}
         key, last_line = worker.job.key if worker.job else None, (error.strip().splitlines() or ["no message"])[-1]
         arrived = sum(each.arrival is not None for each in self.workers.values())
-        may_run_again = self.losses.note_loss(key, worker.node, workers=arrived + 1, error=last_line)
+        suspect = None if re.search(r"Object\w+Error|OwnerDiedError", error) else key  # no job loses an object
+        may_run_again = self.losses.note_loss(suspect, worker.node, workers=arrived + 1, error=last_line)
         if key:
             self.say("A worker was lost. Its work goes on elsewhere.")
             if may_run_again:

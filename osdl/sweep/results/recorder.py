@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import zipfile
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
@@ -59,7 +60,7 @@ class Recorder:
 
     def recover_artifacts(self, records: Iterable[Record]) -> None:
         for record in records:
-            if not (self.journal.files / record.artifact_file).exists():
+            if not zipfile.is_zipfile(self.journal.files / record.artifact_file):
                 self._download(f"runs:/{self.experiment.complete[record.key]}/{MODEL_FILE}", record.artifact_file)
 
     def recover_winner(self, result: Mapping[str, Any], name: str) -> None:
