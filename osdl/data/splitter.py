@@ -60,8 +60,8 @@ class Splitter:
 
     def divided(self, by_user: Iterator[pa.Table]) -> Iterator[pa.Table]:
         """The batches, once they are regrouped into whole users, as user, item, rating, split and any time."""
-        tables = map(self._without_repeats, by_user)
-        shares, starts = self._split.shares, []
+        tables: Iterator[pa.Table] = map(self._without_repeats, by_user)
+        shares = self._split.shares
         if self._split.method == "time":
             tables, starts = self._with_starts(tables)
             self.record["starts"] = dict(zip(SPLITS[1:], map(time_text, starts), strict=False))

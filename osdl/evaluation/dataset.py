@@ -142,9 +142,9 @@ def _fill(rows: Rows, numbers: np.ndarray, users: np.ndarray, items: np.ndarray,
 def load_dataset(location: str | Path) -> Dataset:
     """The shards are read twice, to count and then to fill, so that no more than one is held beside the result."""
     manifest, census = read_manifest(location), _Census.of(location)
-    for split, counts in zip(SPLITS, census.counts, strict=True):
+    for name, counts in zip(SPLITS, census.counts, strict=True):
         if not counts.any():
-            raise OsdlError(f"{location} has no {split} ratings. A sweep needs more ratings than this.")
+            raise OsdlError(f"{location} has no {name} ratings. A sweep needs more ratings than this.")
     if (item_count := len(census.item_ids)) >= MAX_ITEMS:
         raise OsdlError(f"{location} has {item_count:,} items, and the limit is {MAX_ITEMS:,}. Drop the rarest.")
 

@@ -72,7 +72,8 @@ class AdaptiveSampler:
     def propose(self, generations: Sequence[Sequence[TrialResult]]) -> list[Settings]:
         results = [result for generation in generations for result in generation]
         wanted = min(self._search.per_generation * (1 if generations else 2), self.expected_trials - len(results))
-        known, proposed = {result.settings for result in results}, []
+        known = {result.settings for result in results}
+        proposed: list[Settings] = []
         seed = int(np.random.SeedSequence([self._seed, len(generations)]).generate_state(1)[0])
         with _quiet_optuna():
             samplers: list[optuna.samplers.BaseSampler] = [optuna.samplers.RandomSampler(seed)]
