@@ -84,7 +84,7 @@ def main() -> int:
     fingerprint = ingest(arguments.data, shards, ingest_options)
     name = f"{arguments.model}-{Path(arguments.spec).stem}-{fingerprint[:8]}"
     tracking_uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
-    store = {"workspace": home, "tracking_uri": tracking_uri}
+    store: dict[str, Any] = {"workspace": home, "tracking_uri": tracking_uri}
     result = osdl.run_sweep(arguments.spec, shards, name=name, **store)
     candidate, metric = result["best"]["model_uri"], result["metric"]
     return 0 if promote_if_no_worse(candidate, arguments.model, shards, metric, arguments.tolerance, **store) else KEPT

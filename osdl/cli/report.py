@@ -3,7 +3,7 @@
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -32,7 +32,7 @@ def report(
         from osdl.report.page import build_report
 
         path = build_report(names[0], out, workspace=workspace, tracking_uri=tracking_uri)
-        result = {"name": names[0], "path": str(path)}
+        result: dict[str, Any] = {"name": names[0], "path": str(path)}
     else:
         from osdl.report.comparison import Comparison
 

@@ -22,12 +22,12 @@ def serve(
     POST rows with user, item and, optionally, rating to /invocations, as JSON or CSV. The parameters are top_n,
     candidates, exclude, rank_by and fallback.
     """
-    from osdl.tracking import scoring, servers
+    from osdl.tracking import servers
 
     servers.check_port(port)
     loaded = store.load(model)
     say(f"Serving {model} at http://{servers.HOST}:{port}/invocations. Ctrl-C stops it.")
-    scoring.serve(loaded, port)
+    servers.serve(loaded, port)
 
 
 COMMANDS = (serve,)

@@ -51,7 +51,7 @@ def beta_curves(table: pd.DataFrame, metric: str) -> Figure:
 
 def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
     structures, winner = sweep.structures[:MAX_PANELS], sweep.finished.index[0]
-    figure, panels = panel_grid(len(structures), 5 if len(structures) > 8 else 4, 2.7, 2.7)
+    figure, panels = panel_grid(len(structures), 5 if len(structures) > 8 or len(structures) == 5 else 4, 2.7, 2.7)
     lines = {run: points[["visits", "val"]].to_numpy(float) for run, points in curves.groupby("run")}
     low = curves["val"].min()
     high = max(curves["val"].quantile(0.8), low * 1.02)

@@ -5,33 +5,21 @@ import json
 import logging
 import re
 import tempfile
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from osdl.core.errors import FallbackWarning, OsdlError, suggest
+from osdl.core.errors import OsdlError, suggest
 from osdl.core.ids import id_text
 from osdl.model.estimator import OSDL
-from osdl.model.kernels.warming import load_kernels
 from osdl.tracking.client import quiet_mlflow
 from osdl.tracking.packaging import save_pyfunc
 from osdl.tracking.pyfunc import PARAMETERS
-from osdl.tracking.servers import HOST
 
 ROUTE = "/invocations"
 _LONGEST_MESSAGE = 1000
-
-
-def serve(model: OSDL, port: int) -> None:
-    import uvicorn
-
-    load_kernels(lambda message: None)
-    app = scoring_app(model)
-    warnings.simplefilter("ignore", FallbackWarning)  # it is the client that needs to know, and it can ask
-    uvicorn.run(app, host=HOST, port=port, log_level="warning")
 
 
 def scoring_app(model: OSDL) -> Any:

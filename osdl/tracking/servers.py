@@ -1,14 +1,18 @@
-"""MLflow's own server and UI, on loopback."""
+"""MLflow's own UI and scoring servers, on loopback."""
 
 import os
 import socket
 import subprocess
 import sys
-from typing import NoReturn
+import warnings
+from typing import TYPE_CHECKING, NoReturn
 
-from osdl.core.errors import OsdlError
+from osdl.core.errors import FallbackWarning, OsdlError
 from osdl.tracking.client import OFFLINE_SETTINGS
 from osdl.tracking.database import with_driver
+
+if TYPE_CHECKING:
+    from osdl.model.estimator import OSDL
 
 HOST = "127.0.0.1"
 _OPEN_WHEN_READY = """
@@ -44,6 +48,19 @@ def become_ui(database: str, port: int, artifacts: str | None = None) -> NoRetur
     if artifacts:
         arguments += ["--serve-artifacts", f"--artifacts-destination={artifacts}"]
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", *arguments], settings)
+
+
+def serve(model: "OSDL", port: int) -> None:
+    """Answer requests for the model until this process is stopped."""
+    import uvicorn
+
+    from osdl.model.kernels.warming import load_kernels
+    from osdl.tracking.scoring import scoring_app
+
+    load_kernels(lambda message: None)
+    app = scoring_app(model)
+    warnings.simplefilter("ignore", FallbackWarning)  # it is the client that needs to know, and it can ask
+    uvicorn.run(app, host=HOST, port=port, log_level="warning")
 
 
 def open_when_ready(port: int, page: str = "") -> None:
