@@ -1,6 +1,5 @@
 """Shards at s3://, on a local server."""
 
-
 import pytest
 
 from osdl.core.errors import OsdlError

@@ -13,7 +13,6 @@ from osdl.model.structures import Structure, Toroid, Tree
 
 RIDGE_MULTIPLES = (0.18, 0.35, 0.6, 0.9, 1.3, 1.8)
 PRIOR_RIDGES = (1.0, 3.0, 10.0)
-VARIATIONAL_ROUNDS = 20
 # Past this many ratings, a second dictionary gains too little for its time and memory.
 MAX_BLENDED_RATINGS = 2_000_000
 # A variational training holds about atoms² / 2 numbers for each user and item. This many take 600 MB.
@@ -52,7 +51,7 @@ class Shape:
         return max((levels for levels in (4, 5) if levels <= wanted and self.affords(levels)), default=3)
 
     def affords(self, levels: int) -> bool:
-        return levels <= 5 and (self.users + self.items) * 4**levels / 2 <= MAX_MOMENTS
+        return (self.users + self.items) * 4**levels / 2 <= MAX_MOMENTS
 
 
 def auto_kappas(shape: Shape, structure: Structure, eta: float, ridge: float) -> list[float]:
@@ -82,11 +81,15 @@ def auto_values(axis: str, shape: Shape, ridge: float) -> list[Any]:
 
 
 def variational_structures(shape: Shape) -> list[Structure]:
-    """For a sweep: the size that suits the data, and those on either side of it that are affordable."""
-    levels = shape.tree_levels
+    """For a sweep: trees of 7, 15 and 31 atoms as far as they are affordable, or only the one that suits the data."""
     if not shape.long_tailed or shape.ratings > MAX_BLENDED_RATINGS:
-        return [Tree(levels)]
-    return [Tree(each) for each in (levels - 1, levels, levels + 1) if each <= levels or shape.affords(each)]
+        return [Tree(shape.tree_levels)]
+    return [Tree(levels) for levels in (3, 4, 5) if levels == 3 or shape.affords(levels)]
+
+
+def variational_rounds(shape: Shape) -> int:
+    """For a sweep. Rows with few ratings lean on the priors, which take longer to settle."""
+    return 24 if shape.long_tailed else 12
 
 
 def settings_to_blend(shape: Shape, seed: int) -> list[Settings]:

@@ -9,11 +9,11 @@ from osdl.model.settings import Settings
 from osdl.model.structures import Structure, Toroid, Tree
 from osdl.model.trainers.suggestions import (
     PRIOR_RIDGES,
-    VARIATIONAL_ROUNDS,
     Shape,
     auto_kappas,
     auto_ridges,
     auto_values,
+    variational_rounds,
     variational_structures,
 )
 from osdl.sweep.samplers.base import TrialResult
@@ -50,13 +50,13 @@ def _online_trials(spec: Spec, shape: Shape, trainer: str) -> list[Settings]:
 
 def _variational_trials(spec: Spec, shape: Shape) -> list[Settings]:
     # The prior covariance is learned, and leaves the group penalty nothing to add: all small kappas tie.
-    automatic = {"kappa": [Settings.kappa], "passes": [VARIATIONAL_ROUNDS], "prior_ridge": PRIOR_RIDGES}
+    automatic = {"kappa": [Settings.kappa], "passes": [variational_rounds(shape)], "prior_ridge": PRIOR_RIDGES}
     axes = {axis: values for axis, values in spec.axes.items() if axis not in _ONLINE_AXES}
     axes = {
         axis: automatic[axis] if values == AUTO else values
         for axis, values in (axes | {"trainer": ["variational"]}).items()
     }
-    axes["passes"] = [VARIATIONAL_ROUNDS if passes == 1 else passes for passes in axes["passes"]]
+    axes["passes"] = [variational_rounds(shape) if passes == 1 else passes for passes in axes["passes"]]
     structures = variational_structures(shape) if spec.auto_structures else spec.structures
     if spec.auto_structures and not shape.long_tailed and spec.axes["prior_ridge"] == AUTO:
         axes["prior_ridge"] = [Settings.prior_ridge]  # where all items are rated often, the priors hardly matter
