@@ -6,13 +6,9 @@ set -euo pipefail
 lender=$(cd "$(dirname "$0")/../.." && pwd)/.venv/bin/python
 venv=$HOME/.osdl/venv
 
-packages_of() {
-  "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
-}
-
 "$lender" -m venv --without-pip "$venv"
-packages=$(packages_of "$venv/bin/python")
-packages_of "$lender" >"$packages/borrowed.pth"
+packages=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+"$lender" -c 'import numpy, pathlib; print(pathlib.Path(numpy.__file__).parents[1])' >"$packages/borrowed.pth"
 rsync -a ~/.osdl/src/osdl/ "$packages/osdl"
 rsync -a ~/.osdl/src/tune/ "$packages/osdl/presets"
 
