@@ -104,7 +104,7 @@ class Outline:
             return self
         parser, names, rows = RatingParser(ReadOptions()), self.header.cells, self.rows
         later = replace(self, rows=rows[_MOST_EXTRA_HEADERS:][:20] or rows[-1:])
-        numeric = np.flatnonzero(~np.isnan(later.numbers(range(self.width), parser)).all(axis=0))
+        numeric = np.flatnonzero(~np.isnan(later.numbers(range(self.width), parser)).all(axis=0)).tolist()
         extra = 0
         for row in rows[:-1][:_MOST_EXTRA_HEADERS]:
             texts = {row[column] for column in numeric if parser.is_text(row[column])}

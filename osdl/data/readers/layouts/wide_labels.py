@@ -77,7 +77,7 @@ def with_any_header(outline: Outline, options: ReadOptions) -> Outline:
 
 
 def _has_names(outline: Outline, start: int, names: list[str], parser: RatingParser) -> bool:
-    first, rows = outline.rows[0], outline.rows[1:]
+    first = outline.rows[0]
     if any(
         is_id_name(cell) and key(cell) and not parser.is_empty(cell) for cell in (first[start], *names[:1], *names[-1:])
     ):
@@ -90,14 +90,20 @@ def _has_names(outline: Outline, start: int, names: list[str], parser: RatingPar
         or (texts and distinct and len(names) > 10)
     ):
         return True
-    # A word over a column of numbers, beside cells that are all different.
-    over_numbers = len(rows) >= 2 and all(number(row[start]) is not None for row in rows)
-    return distinct and over_numbers and len(first[start]) > 1 and parser.is_text(first[start])
+    return distinct and bool(texts) and _has_a_named_corner(outline, start, parser)
+
+
+def _has_a_named_corner(outline: Outline, start: int, parser: RatingParser) -> bool:
+    """Whether a word stands over a column of numbers."""
+    corner, *cells = outline.cells(start)
+    return len(cells) >= 2 and len(corner) > 1 and parser.is_text(corner) and None not in map(number, cells)
 
 
 def _is_header(outline: Outline, start: int, names: _Line, parser: RatingParser) -> bool:
     """Whether whole numbers that are all different are more likely item ids than one user's ratings."""
     first, rows, count = outline.rows[0], outline.rows[1:], len(names.values)
+    if _has_a_named_corner(outline, start, parser):
+        return True
     if not first[start] and all(row[start] for row in rows) and len({row[start] for row in rows}) == len(rows):
         return True
     if (names.beyond.mean() > 0.5 and len(rows) >= 2 and names.values.max() > 10) or (names.rising and count > 10):
