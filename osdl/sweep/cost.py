@@ -5,7 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from osdl.core.environment import environment
+from osdl.core.rows import Rows
+from osdl.core.threads import single_threaded_blas
 from osdl.evaluation.dataset import Splits
+from osdl.model.baseline import Baseline
 from osdl.model.corrections.learned import learning_passes
 from osdl.model.corrections.neighbours import weightings_of
 from osdl.model.dictionary import Dictionary, train
@@ -21,12 +25,15 @@ from osdl.sweep.worker.scoring import SAMPLE_USERS
 # Typical of grids on Jester: the share of trials that pass a rung.
 PASSING_SHARE = 0.3
 # Starting Ray and MLflow and registering the winner; and their cost for each trial.
-FIXED_SECONDS, SECONDS_PER_TRIAL = 14.0, 0.02
+FIXED_SECONDS, SECONDS_PER_TRIAL = 12.0, 0.02
+_RANKER_SECONDS, _RANKER_SECONDS_PER_RATING = 5.0, 1e-5
 # A pass of the learned correction, in coding passes of a 100-atom dictionary.
 LEARNED_PASS_COST = 1.2
-_PROBE_USERS = 512
+_PROBE_USERS = 1024
 # The memory of a process that holds no data: a worker, the driver, and all of Ray's own services.
 _WORKER_BYTES, _DRIVER_BYTES, _RAY_BYTES = 300e6, 450e6, 600e6
+# Fitting a ranker takes about this much memory, and keeping it this much disk.
+_RANKER_BYTES, _RANKER_BYTES_PER_ITEM, _RANKER_FILE_BYTES, _RANKER_FILE_BYTES_PER_ITEM = 200e6, 3500, 25e6, 300
 # While a trial trains and is scored, its dictionary exists this many times over, statistics included.
 _DICTIONARY_COPIES = 8
 # A rating takes this many bytes in memory and in a model file, and a run this many in MLflow apart from its model.
@@ -84,7 +91,8 @@ def worker_memory(spec: Spec, trials: list[Settings], size: Size) -> int:
     """The bytes of its own that a worker needs for the largest trial. The ratings are shared, and so left out."""
     training = max((_training_bytes(settings, size) for settings in trials), default=0)
     terms = 4 * min(size.held_out, 2 * MAX_SCORED_RATINGS) * (len(weightings_of(spec.correction)) + 16)
-    return int(_WORKER_BYTES + training + terms + 2 * size.bytes * size.held_out / size.train)
+    ranker = _RANKER_BYTES + _RANKER_BYTES_PER_ITEM * size.items if spec.ranking else 0
+    return int(_WORKER_BYTES + max(training + terms, ranker) + 2 * size.bytes * size.held_out / size.train)
 
 
 def sweep_memory(per_worker: int, workers: int, size: Size) -> int:
@@ -92,9 +100,11 @@ def sweep_memory(per_worker: int, workers: int, size: Size) -> int:
 
 
 def sweep_disk(spec: Spec, trials: list[Settings], size: Size) -> int:
-    """The most that the workspace grows by, apart from the shards: runs, checkpoints and two copies of the winner."""
+    """The most that the workspace grows by, apart from the shards: runs, checkpoints and the copies of the winner."""
     trained_share = min(1.0, 1.5 * PASSING_SHARE) if spec.early_stopping else 1.0
-    total = _WORKSPACE_BYTES + 2 * (size.bytes + 3 * max(map(size.dictionary_bytes, trials)))
+    winner = size.bytes + 3 * max(map(size.dictionary_bytes, trials)) * (2 if spec.blend else 1)
+    winner += int(min(_RANKER_FILE_BYTES, 4 * size.items**2) + _RANKER_FILE_BYTES_PER_ITEM * size.items) * spec.ranking
+    total = _WORKSPACE_BYTES + 3 * winner
     for settings in trials:
         dictionary, beside = size.dictionary_bytes(settings), 24 * size.items + _RUN_BYTES
         stopped, trained = (
@@ -119,26 +129,35 @@ def relative_cost(settings: Settings) -> float:
     return 0.1 + 0.009 * settings.structure.atoms
 
 
-def _seconds_per_user(settings: Settings, splits: Splits) -> float:
-    """Timed on a few users, half in training and half in prediction."""
-    users = shuffled_users(splits.validation, settings.seed)[:_PROBE_USERS]
+def _probe_splits(splits: Splits, seed: int) -> tuple[Rows, Rows, Baseline]:
+    """The ratings of a few users, and their share of the items, since a trainer also spends time on each item."""
+    users = np.sort(shuffled_users(splits.validation, seed)[:_PROBE_USERS])
     rows, targets = splits.train.take(users), splits.validation.take(users)
-    timings = []
-    for _ in range(2):  # the first also loads the kernels
-        began = time.perf_counter()
-        dictionary = train(Dictionary.initial(replace(settings, passes=1), len(splits.items)), rows, splits.baseline)
-        RatingPredictor(splits.baseline, dictionary).survey(rows, [targets], [("S1", 1.0 + step) for step in range(76)])
-        timings.append(time.perf_counter() - began)
-    return min(timings) / (2 * len(users))
+    items, places = np.unique(rows.items, return_inverse=True)
+    known = np.isin(targets.items, items)
+    rows = replace(rows, items=places.astype(np.int32))
+    targets = replace(targets, items=np.where(known, np.searchsorted(items, targets.items), -1).astype(np.int32))
+    return rows, targets, Baseline.fit(rows, len(items), splits.scale)
+
+
+def _seconds_per_user(settings: Settings, rows: Rows, targets: Rows, baseline: Baseline) -> float:
+    """Of one thread's time. Two passes of training are timed, and one of prediction."""
+    initial, users = Dictionary.initial(settings, len(baseline.item_counts)), int(np.count_nonzero(rows.counts))
+    with environment({"OSDL_NUM_THREADS": "1"}), single_threaded_blas():
+        train(initial, rows, baseline, 0, users)  # loads the kernels, and makes what a trainer caches
+        began = time.thread_time()
+        dictionary = train(initial, rows, baseline, 0, 2 * users)
+        RatingPredictor(baseline, dictionary).survey(rows, [targets], [("S1", 1.0 + step) for step in range(76)])
+        return (time.thread_time() - began) / (3 * users)
 
 
 def estimate_seconds(spec: Spec, trials: list[Settings], splits: Splits, cores: int) -> float:
     users, stopping = int(np.count_nonzero(splits.train.counts)), spec.early_stopping
     speeds: dict[tuple[int, bool, str], float] = {}
-    work = 0.0
+    work, probe = 0.0, _probe_splits(splits, spec.seed)
     for settings in trials:
         if (kind := (settings.structure.atoms, settings.ridge > 0, settings.trainer)) not in speeds:
-            speeds[kind] = _seconds_per_user(settings, splits)
+            speeds[kind] = _seconds_per_user(replace(settings, passes=2), *probe)
         plan = scoring_points(settings, users, spec.first_rung)
         work += speeds[kind] * expected_codings(plan, 0, users, stopping=stopping is not None)
     seconds = FIXED_SECONDS + (work + SECONDS_PER_TRIAL * len(trials)) / min(cores, len(trials))
@@ -146,4 +165,4 @@ def estimate_seconds(spec: Spec, trials: list[Settings], splits: Splits, cores: 
         seconds += (
             -(-min(spec.finalists, len(trials)) // cores) * Size.of(splits).learned_codings * max(speeds.values())
         )
-    return seconds
+    return seconds + (_RANKER_SECONDS + _RANKER_SECONDS_PER_RATING * splits.train.size / cores) * spec.ranking

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from osdl.core.errors import OsdlError
 from osdl.sweep.worker.jobs import Job, JobFiles
+from osdl.sweep.worker.memory import release_free_memory
 from osdl.sweep.worker.segments import Segment, SegmentRunner
 
 # A checkpoint of more bytes than this goes from worker to worker through Ray's object store, and not by the driver.
@@ -121,7 +122,9 @@ class OsdlTrainable(tune.Trainable):
     def _run(self, job: Any, files: JobFiles) -> Any:
         if isinstance(job, Segment):
             return self._segments.run(job, files)
-        dataset = replace(ray.get(self.shared["dataset"]), splits=self._segments.splits)
+        vars(self).pop("_segments", None)  # the trials are over, and trainers cache much on its ratings
+        release_free_memory()
+        dataset = replace(ray.get(self.shared["dataset"]), splits=ray.get(self.shared["splits"]))
         return job.run(dataset, files)
 
 

@@ -84,6 +84,9 @@ class Recorder:
             weights = blend.result["weights"] if blend and blend.result else {}
             for key in {*(record.key for record in scheduler.ranking()[: summary.LEADERBOARD_SIZE]), *weights}:
                 self._log_trial(scheduler.settings[key], scheduler.records[key])
+            for record in scheduler.ranking():
+                if record.key in self.experiment.complete:  # makes room for the copies of the winner
+                    self.journal.drop_files(record)
             blended = self._log_blend(scheduler, blend) if blend and weights else None
             found = summary.findings(scheduler, self.experiment.complete, winner.result, blended)
             best, metrics = found["best"], summary.evaluation_metrics(found["evaluation"])

@@ -4,11 +4,13 @@ Training is deterministic, so a checkpoint only saves time: one that is lost, or
 """
 
 from dataclasses import replace
+from typing import BinaryIO
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
 from osdl.evaluation.dataset import Splits
+from osdl.model.compact import compactable_bytes
 from osdl.model.dictionary import Dictionary, train
 from osdl.model.predictors.base import Predictor
 from osdl.model.predictors.rating import RatingPredictor
@@ -19,7 +21,7 @@ from osdl.sweep.trial import TRAINED, Record
 from osdl.sweep.worker.jobs import JobFiles
 
 # A dictionary of more bytes than this is stored compactly: that of a trial at a rung, and that of a trained one.
-COMPACT_AT_RUNG, COMPACT_WHEN_TRAINED = 2**20, 2**24
+COMPACT_AT_RUNG, COMPACT_WHEN_TRAINED = 2**20, 2**23
 SMALL_CHECKPOINT = 2**25
 
 
@@ -28,8 +30,10 @@ def largest_checkpoint(ratings: int) -> int:
     return max(SMALL_CHECKPOINT, 8 * ratings)
 
 
-def is_large_when_trained(predictor: Predictor) -> bool:
-    return predictor.dictionary.matrix.nbytes > COMPACT_WHEN_TRAINED
+def write_artifact(state: State, stream: BinaryIO, *, is_trained: bool) -> None:
+    state = state.for_prediction_only()
+    size = compactable_bytes(state.predictor.to_parts()[1])
+    write_state(state, stream, compact=size > (COMPACT_WHEN_TRAINED if is_trained else COMPACT_AT_RUNG))
 
 
 def bare_state(predictor: Predictor, splits: Splits, grid: CorrectionGrid) -> State:
@@ -40,9 +44,8 @@ def bare_state(predictor: Predictor, splits: Splits, grid: CorrectionGrid) -> St
 
 def save_models(state: State, record: Record, files: JobFiles, ratings: int) -> None:
     dictionary, is_trained = state.predictor.dictionary, record.state == TRAINED
-    compact = dictionary.matrix.nbytes > (COMPACT_WHEN_TRAINED if is_trained else COMPACT_AT_RUNG)
     with files.create(record.artifact_file) as stream:
-        write_state(state.for_prediction_only(), stream, compact=compact)
+        write_artifact(state, stream, is_trained=is_trained)
     arrays = dictionary.matrix, *dictionary.parameters.values(), *dictionary.statistics.values()
     if sum(array.nbytes for array in arrays) <= largest_checkpoint(ratings):
         with files.create(record.checkpoint_file, replaceable=not is_trained) as stream:

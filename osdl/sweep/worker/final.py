@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from osdl.evaluation.dataset import Dataset
+from osdl.evaluation.dataset import Dataset, Splits
 from osdl.evaluation.measures import evaluate_splits
 from osdl.metrics.bootstrap import paired_differences
 from osdl.metrics.rating import Errors
@@ -15,12 +15,14 @@ from osdl.model import fitting
 from osdl.model.blending import choose_blend
 from osdl.model.predictors.base import Predictor
 from osdl.model.predictors.blend import BlendPredictor
+from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import Record
-from osdl.sweep.worker.checkpoints import bare_state, is_large_when_trained, read_artifact, trained_predictor
+from osdl.sweep.worker.checkpoints import bare_state, read_artifact, trained_predictor, write_artifact
 from osdl.sweep.worker.jobs import JobFiles
+from osdl.sweep.worker.memory import release_free_memory
 
 Made = tuple[State | None, dict[str, Any]]
 
@@ -40,8 +42,10 @@ class FinalJob:
         state, result = self.make(dataset, files)
         if state:
             with files.create(self.model_file) as stream:
-                is_artifact = not len(state.users)
-                write_state(state, stream, compact=is_artifact and is_large_when_trained(state.predictor))
+                if len(state.users):
+                    write_state(state, stream)
+                else:
+                    write_artifact(state, stream, is_trained=True)
         return {**result, "has_model": state is not None, "seconds": time.monotonic() - began}
 
 
@@ -65,18 +69,25 @@ def make_winner(
     """A whole model with its users: the only one of `members` or, if there is a file `blend`, their blend."""
     splits = dataset.splits
     result = {"gaps": _gaps_to_first(dataset, files, spec, leaders), "baselines": splits.baseline_errors()}
-    trained = tuple(trained_predictor(record, files, splits) for record in members)
+    trained = _trained_predictors(members, files, splits)
     predictor: Predictor = trained[0]
     if blend:
         chosen = read_state(files.need(blend)).predictor
         assert isinstance(chosen, BlendPredictor)
         predictor = chosen = replace(chosen, members=trained)
     state = replace(bare_state(predictor, splits, spec.correction), users=dataset.users, ratings=splits.train)
+    release_free_memory()
     if spec.ranking:
         state = state.with_ranker(splits.validation, spec.seed)
     result["evaluation"] = evaluate_splits(predictor, splits, ranker=state.ranker, seed=spec.seed)
     held_out = splits.validation.merged(splits.test).merged(dataset.cold_entries)
     return state.with_held_out(held_out, dataset.users, dataset.all_items), result
+
+
+def _trained_predictors(records: list[Record], files: JobFiles, splits: Splits) -> tuple[RatingPredictor, ...]:
+    """On a view of the ratings that ends here, and with it all that a trainer has cached on them."""
+    view = replace(splits, train=replace(splits.train))
+    return tuple(trained_predictor(record, files, view) for record in records)
 
 
 def _gaps_to_first(dataset: Dataset, files: JobFiles, spec: Spec, leaders: list[Record]) -> dict[str, Any]:
