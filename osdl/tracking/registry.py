@@ -14,6 +14,7 @@ from osdl.model.storage import MODEL_FILE
 from osdl.tracking.client import connected
 from osdl.tracking.faults import is_missing, is_store_fault, reason, redact
 from osdl.tracking.packaging import save_pyfunc
+from osdl.tracking.runs import write_files
 from osdl.tracking.workspace import existing_tracking_uri
 
 MODEL_FOLDER = "model"
@@ -40,10 +41,23 @@ def aliases_of(client: Any, name: str) -> dict[str, str]:
 
 def upload_model(client: Any, model: OSDL | Path, run_id: str, folder: str = MODEL_FOLDER) -> str:
     """Store the model among a run's artifacts, and return where it is."""
-    with tempfile.TemporaryDirectory(prefix="osdl-pyfunc-") as scratch:
-        save_pyfunc(model, Path(scratch, "model"))
-        client.log_artifacts(run_id, str(Path(scratch, "model")), folder)
-    return f"{client.get_run(run_id).info.artifact_uri}/{folder}"
+    source = f"{client.get_run(run_id).info.artifact_uri}/{folder}"
+    if not source.startswith("file:///"):
+        with tempfile.TemporaryDirectory(prefix="osdl-pyfunc-") as scratch:
+            save_pyfunc(model, Path(scratch, "model"))
+            client.log_artifacts(run_id, str(Path(scratch, "model")), folder)
+        return source
+    # Built in place, so that a large model is not on the disk three times.
+    target = _local_path(source)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".new-", dir=target.parent) as scratch:
+        save_pyfunc(model, built := Path(scratch, "model"))
+        if isinstance(model, Path):
+            write_files({MODEL_FILE: model}, built / "data")
+        if target.exists():
+            target.rename(Path(scratch, "earlier"))
+        built.rename(target)
+    return source
 
 
 def version_from(client: Any, name: str, run_id: str, folder: str) -> Any:

@@ -88,12 +88,17 @@ def upload_files(files: Files, artifact_uri: str, tracking_uri: str) -> None:
 
 
 def write_files(files: Files, folder: Path) -> None:
+    """A path is linked where the disk allows, so its file must never be changed in place."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
-        if isinstance(content, Path):
-            shutil.copyfile(content, folder / name)
-        else:
+        (folder / name).unlink(missing_ok=True)  # it may be a link, left by an earlier attempt
+        if not isinstance(content, Path):
             (folder / name).write_bytes(content)
+            continue
+        try:
+            (folder / name).hardlink_to(content)
+        except OSError:
+            shutil.copyfile(content, folder / name)
 
 
 @contextmanager

@@ -51,6 +51,7 @@ def test_one_name_follows_the_sweeps_and_an_old_command_undoes_nothing(win, clie
 def test_the_winner_is_a_few_files_and_the_only_marked_run(win, client, workspace, model, parts):
     first = win("sweep", metrics={"test_ndcg": 0.25})
     assert len([path for path in workspace.artifacts.rglob("*") if path.is_file()]) < 12
+    assert next(workspace.artifacts.rglob("model.npz")).stat().st_nlink == 2
     assert client.get_run(first["best"]["run_id"]).data.metrics == {"test_ndcg": 0.25}
     loaded = osdl.load("models:/sweep@best", workspace=workspace.root)
     np.testing.assert_array_equal(loaded.predict(parts[2]), model.predict(parts[2]))
