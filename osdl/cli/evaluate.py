@@ -42,7 +42,11 @@ def evaluate(
     from osdl.evaluation.measures import without_nan
     from osdl.evaluation.text import describe_evaluation
 
-    ratings, rated, loaded = api.read_test_ratings(test, options), read_history(history, options), store.load(model)
+    ratings, rated, loaded = (
+        api.read_test_ratings(test, options),
+        read_history(history, options),
+        store.load(model, options),
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", api.LeakWarning)  # it is among the notes
         result = api.evaluate(loaded, ratings, k, liked, history=rated, max_users=max_users, seed=seed)

@@ -149,3 +149,8 @@ def test_the_command(model, parts, shards, tmp_path):
     assert f"{expected['ndcg']:.4f}" in line and f"{expected['baselines']['most_liked']['ndcg']:.4f}" in line
     nothing_liked = json.loads(run(shards, "--liked", 6, "--json"))
     assert nothing_liked["ndcg"] is None and "cannot be measured" in nothing_liked["notes"][-1]
+
+    parts[2].assign(rating=parts[2]["rating"] * 20).to_csv(tmp_path / "wide.csv", index=False)
+    with pytest.raises(osdl.OsdlError, match="--scale"):
+        run(tmp_path / "wide.csv")
+    assert json.loads(run(tmp_path / "wide.csv", "--scale=1,100", "--json"))["rmse"] > 20
