@@ -117,6 +117,15 @@ def test_a_user_in_history_is_ranked_from_those_rows_alone(ranked, genres):
         assert ranked.recommend("nobody")["item"].max() < 60
 
 
+def test_users_unlike_any_in_validation_get_sound_lists(ranked, genres):
+    likes = genres[0].query("rating >= 4")["item"].value_counts()
+    with pytest.warns(osdl.FallbackWarning):
+        assert likes[ranked.recommend("nobody")["item"]].tolist() == likes.head(10).tolist()
+    found = ranked.recommend(history=pd.DataFrame({"user": range(1, 25), "item": range(1, 25), "rating": 5}))
+    assert (found["item"] % GENRES == found["user"] % GENRES).mean() > 0.8
+    assert found["item"].isin(likes.index[:150]).mean() > 0.9
+
+
 def test_held_out_pairs_of_unknown_ids_count_once_those_are_known(genres):
     strangers = pd.DataFrame({"user": [1, 9000], "item": [5000, 6], "rating": 5})
     model = with_ranker(genres[0].head(3000), pd.concat([genres[1].head(300), strangers]))
@@ -135,14 +144,15 @@ def test_threads_and_batches_do_not_change_a_ranker(fitted, genres, monkeypatch)
         pd.testing.assert_frame_equal(pd.concat(batches, ignore_index=True), expected, check_exact=True)
 
 
-@pytest.mark.parametrize(("raters", "refits", "length"), [(8, False, 150), (40, True, 20)])
-def test_an_update_brings_a_new_item_to_those_who_would_choose_it(ranked, raters, refits, length):
+@pytest.mark.parametrize(("raters", "refits"), [(8, False), (40, True)])
+def test_an_update_brings_a_new_item_to_those_who_would_choose_it(ranked, raters, refits):
     before = ranked.state_.ranker.relevance.fitted_ratings
     fans = np.arange(raters) * GENRES
     ranked.partial_fit(pd.DataFrame({"user": [*fans, 9000, 9000], "item": [*[5000] * raters, 5000, 6], "rating": 5}))
     assert (ranked.state_.ranker.relevance.fitted_ratings != before) == refits
-    found = ranked.recommend(range(300, 700), n=length).query("item == 5000")
-    assert len(found) > 20 and (found["user"] % GENRES == 0).mean() > 0.6
+    found = ranked.recommend(range(300, 420), n=1000).query("item == 5000")
+    ranks = found.groupby(found["user"] % GENRES == 0)["rank"].median()
+    assert len(found) == 120 and ranks[True] < (20 if refits else 0.75 * ranks[False])
     assert (ranked.recommend(9000)["item"] % GENRES == 0).mean() >= 0.7
 
 

@@ -15,6 +15,8 @@ _NEWTON_STEPS = 6
 _TOP_FOCUS = 0.2
 # On fewer held-out ratings or users, a network learns mostly noise.
 _NETWORK_RATINGS, _NETWORK_USERS = 1500, 200
+# Users fall into bands by their number of ratings. The mix goes astray in a band of which it has seen too few.
+_BAND_STARTS, _BAND_USERS = np.array([1, 3, 6, 12]), 50
 _HIDDEN, _STEPS, _BATCH_USERS, _RATE, _WEIGHT_DECAY = 32, 400, 32, 0.015, 2.0
 
 
@@ -26,6 +28,7 @@ class Examples:
     listed: np.ndarray
     rated: np.ndarray
     liked: np.ndarray
+    history_sizes: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +44,7 @@ class Mix:
     hidden: np.ndarray
     hidden_offsets: np.ndarray
     output: np.ndarray
+    band_users: np.ndarray
 
     @classmethod
     def prior(cls) -> Self:
@@ -56,6 +60,7 @@ class Mix:
             hidden=np.zeros((FEATURES, 0), np.float32),
             hidden_offsets=np.zeros(0, np.float32),
             output=np.zeros(0, np.float32),
+            band_users=np.zeros(len(_BAND_STARTS) + 1, np.int64),
         )
 
     @classmethod
@@ -79,10 +84,15 @@ class Mix:
         mix = replace(
             prior, centre=centre, spread=spread, choice=choice, liking=liking[:-1], liking_offset=np.array(liking[-1])
         )
+        mix = replace(mix, band_users=np.bincount(_bands(examples.history_sizes), minlength=len(prior.band_users)))
         if rated.sum() < _NETWORK_RATINGS or len(rated) < _NETWORK_USERS:
             return mix
         hidden, offsets, output, _ = _fit_network(features, listed, wanted, features @ choice, seed).parameters
         return replace(mix, hidden=hidden, hidden_offsets=offsets, output=output[:, 0].copy())
+
+    def suits(self, history_sizes: np.ndarray) -> np.ndarray:
+        """For each user, whether the mix learned from enough users with about as many ratings."""
+        return self.band_users[_bands(history_sizes)] >= _BAND_USERS
 
     def logarithms(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the chance of rating, up to a constant for each user, and of the chance of liking."""
@@ -104,6 +114,10 @@ class Mix:
         if {name: array.shape for name, array in arrays.items()} != shapes:
             raise ValueError("the mix does not fit its features")
         return mix
+
+
+def _bands(history_sizes: np.ndarray) -> np.ndarray:
+    return np.searchsorted(_BAND_STARTS, history_sizes, side="right")
 
 
 def _chances(scores: np.ndarray, listed: np.ndarray) -> np.ndarray:

@@ -33,15 +33,24 @@ class Ranker:
         features = features_of(self.relevance, baseline, history, shortlists, predictions)
         # With a matrix of one size for each user, rounding cannot depend on who else is in the block.
         table, listed = padded(shortlists.rows, features.T, self.relevance.shortlist_length)
-        return self.mix.scores(table)[listed]
+        scores, suited = self.mix.scores(table)[listed], self.mix.suits(history.counts)
+        if suited.all():
+            return scores
+        plain = self._plain_order(baseline, history, shortlists.rows, predictions)
+        return np.where(shortlists.rows.spread(suited), scores, plain)
 
     def order_of_rest(
         self, baseline: Baseline, shortlists: Shortlists, targets: Rows, predictions: np.ndarray
     ) -> np.ndarray:
         """A score for items that are not shortlisted, on which the mix was never trained."""
-        margin = (predictions - self.relevance.liked) / baseline.unit
-        relevance = np.maximum(self.relevance.of(shortlists, targets), 0) + self.relevance.popularity[targets.items]
-        return np.log(relevance + 1e-9) - self.mix.power * np.logaddexp(0, -2 * margin - 0.5)
+        relevance = targets.with_values(self.relevance.of(shortlists, targets))
+        return self._plain_order(baseline, shortlists.inputs, relevance, predictions)
+
+    def _plain_order(self, baseline: Baseline, history: Rows, relevance: Rows, predictions: np.ndarray) -> np.ndarray:
+        """Relevance times liking, with nothing learned. Popularity, all there is for a new user, includes liking."""
+        positive = np.maximum(relevance.values, 0) + self.relevance.popularity[relevance.items]
+        liking = -np.logaddexp(0, 2 * (self.relevance.liked - predictions) / baseline.unit - 0.5)
+        return np.log(positive + 1e-9) + liking * relevance.spread(history.counts > 0)
 
     def explain(self, history: Rows, item: int) -> tuple[np.ndarray, float]:
         """The shares of an item's relevance that come from each of one user's ratings, and from its popularity.

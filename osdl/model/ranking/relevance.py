@@ -109,7 +109,7 @@ class Relevance:
     @cached_property
     def popularity(self) -> np.ndarray:
         """Each item's relevance to a user of whom nothing is known."""
-        counts = self.counts.liked + 0.1 * self.counts.rated
+        counts = self.counts.liked + 0.5 * self.counts.rated / self.counts.rated.max()  # the second only breaks ties
         if len(self.recent):
             counts = counts / counts.sum() + self.recent / self.recent.sum()
         return (_POPULARITY_WEIGHT / counts.max() * counts).astype(np.float32)

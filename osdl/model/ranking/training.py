@@ -55,7 +55,10 @@ def _recent_counts(train: Rows, validation: Rows, catalogue: int) -> np.ndarray:
 
 
 def _fit_mix(predictor: Predictor, relevance: Relevance, train: Rows, validation: Rows, seed: int) -> Mix:
-    users = np.random.default_rng([seed, 10]).permutation(np.flatnonzero(validation.counts))[:_MOST_USERS_TRIED]
+    sizes = np.pad(train.counts, (0, max(0, len(validation) - len(train))))[: len(validation)]
+    # Unless popularity has shifted, nothing beats the most liked items for a user with no ratings.
+    users = np.flatnonzero((validation.counts > 0) & ((sizes > 0) | (len(relevance.recent) > 0)))
+    users = np.random.default_rng([seed, 10]).permutation(users)[:_MOST_USERS_TRIED]
 
     def examples_of(block: np.ndarray) -> list[np.ndarray]:
         history, held_out = train.take(np.where(block < len(train), block, -1)), validation.take(block)
@@ -79,7 +82,7 @@ def _fit_mix(predictor: Predictor, relevance: Relevance, train: Rows, validation
         return Mix.prior()
     users, features, listed, rated, liked, items = map(np.concatenate, zip(*parts, strict=True))
     parts.clear()
-    mix = Mix.fit(Examples(features, listed, rated, liked), seed)
+    mix = Mix.fit(Examples(features, listed, rated, liked, sizes[users]), seed)
     (choice, liking), relevant = mix.logarithms(features), relevant_items(validation.take(users), relevance.liked)
 
     def quality(power: float) -> float:
