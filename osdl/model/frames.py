@@ -20,10 +20,6 @@ MAX_ITEMS = 2**24
 RATED = ("user", "item", "rating")
 
 
-def check_frame(frame: Any, name: str, columns: tuple[str, ...]) -> pd.DataFrame:
-    return standard_frame(frame, name, columns)
-
-
 def rating_values(frame: pd.DataFrame, name: str) -> np.ndarray:
     """The rating column as float32, with NaN where it is empty."""
     column = frame["rating"]
