@@ -1,9 +1,9 @@
 """The commands that predict ratings with a model, and change it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -18,7 +18,7 @@ from osdl.data.readers.options import ReadOptions
 if TYPE_CHECKING:
     from osdl.model.estimator import OSDL
 
-Counts = dict[str, int]
+Counts = Mapping[str, int]
 # Alters a model in place, and returns None if there was nothing to alter.
 Change = Callable[["OSDL"], Counts | None]
 
@@ -64,8 +64,10 @@ def _changed_copy(model: str, out: Path, change: Change, store: Store) -> tuple[
     return str(out), counts
 
 
-def _changed(model: str, out: Path | None, change: Change, kind: str, store: Store) -> tuple[str | None, Counts | None]:
-    """Where the changed model is, and what `change` returned. Both are None if it changed nothing."""
+def _changed(
+    model: str, out: Path | None, change: Change, kind: Literal["update", "forget"], store: Store
+) -> tuple[str | None, Counts | None]:
+    """Where the changed model is, and what `change` returned. The first is None if it changed nothing."""
     if out:
         return _changed_copy(model, out, change, store)
     if not model.startswith("models:/"):

@@ -118,7 +118,7 @@ class Training:
             users=users,
             items=items,
             rows=rows,
-            validation=held_out and validation_rows(held_out, users, items),
+            validation=validation_rows(held_out, users, items) if held_out else None,
             held_out=held_out,
             scale=scale,
             hints=hints | chosen_hints(named, id_type),
@@ -127,12 +127,21 @@ class Training:
     @property
     def ranking_validation(self) -> Rows | None:
         """`validation`, and then rows for the users that training lacks, who show a ranker what newcomers choose."""
-        return self.held_out and self.held_out.rows(self.users.extended(self.held_out.user_ids), self.items)
+        if self.held_out is None:
+            return None
+        return self.held_out.rows(self.users.extended(self.held_out.user_ids), self.items)
 
     def state(self, predictor: Predictor, grid: CorrectionGrid, *, hold_out: bool = True) -> State:
         """The state of a model that learned from `rows`. With `hold_out`, the validation pairs stay off its lists."""
-        ids = {"users": self.users, "items": self.items}
-        state = State(predictor=predictor, grid=grid, scale=self.scale, ratings=self.rows, hints=self.hints, **ids)
+        state = State(
+            predictor=predictor,
+            grid=grid,
+            scale=self.scale,
+            ratings=self.rows,
+            users=self.users,
+            items=self.items,
+            hints=self.hints,
+        )
         return state.with_held_out_entries(self.held_out) if self.held_out and hold_out else state
 
 

@@ -37,7 +37,7 @@ def _also_as_scikit_learn_calls_it(method: Method) -> Method:
         if "X" in keywords:
             arguments = (keywords.pop("X"), *arguments)
         if len(arguments) == 2 and "y" not in keywords and (arguments[1] is None or is_column(arguments[1])):
-            arguments, keywords["y"] = arguments[:1], arguments[1]
+            return method(self, arguments[0], y=arguments[1], **keywords)
         return method(self, *arguments, **keywords)
 
     return cast(Method, call)
