@@ -3,8 +3,9 @@
 WORKSPACE holds the sweep that `osdl sweep SPEC --data DATA` made. Each segment sleeps for its share of its trial's
 measured time, and returns the recorded errors and files. All else is real: Ray, the journal, MLflow and the winner.
 
-The workers import their libraries before the clock starts. With a core each they would do so side by side, in a few
-seconds, but here they share the few real cores.
+With a core each, the workers would import their libraries side by side. Here they share the few real cores, which
+takes far longer, so they wait for each other before the first segment. `speed_up_until_winner` includes all of that.
+`speed_up_with_a_core_each` counts only the processor time of the slowest worker's start in its place.
 """
 
 import copy
@@ -20,17 +21,26 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlparse
 
+import psutil
+
 from osdl.sweep.trial import Record
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.scoring import SAMPLE_USERS
 from osdl.sweep.worker.segments import Segment, SegmentRunner
 
-RECORDING = "OSDL_BENCHMARK_RECORDING"
+RECORDING, WORKERS = "OSDL_BENCHMARK_RECORDING", "OSDL_BENCHMARK_WORKERS"
 
 
 @cache
 def _recording() -> dict[str, tuple[Record, Path]]:
-    return pickle.loads(Path(os.environ[RECORDING]).read_bytes())
+    """The first call returns only when all workers have started."""
+    path = Path(os.environ[RECORDING])
+    recording, arrivals = pickle.loads(path.read_bytes()), path.with_name("arrivals")
+    times = [psutil.Process().create_time(), time.time(), time.process_time()]
+    (arrivals / str(os.getpid())).write_text(json.dumps(times))
+    while len(list(arrivals.iterdir())) < int(os.environ[WORKERS]):
+        time.sleep(0.1)
+    return recording
 
 
 def replayed(runner: SegmentRunner, segment: Segment, files: JobFiles) -> Record:
@@ -76,21 +86,6 @@ def record_sweep(workspace: str, spec: str, out: Path) -> float:
     return sum(record.seconds for record, _ in recording.values())
 
 
-def warm_up(address: str) -> None:
-    """A driver's arrival makes Ray start a worker for each CPU."""
-    import psutil
-
-    program = f"import ray; ray.init({address!r}, logging_level=50)"
-    subprocess.run([sys.executable, "-c", program], check=True)
-    before = -1.0
-    while True:
-        family = psutil.Process().children(recursive=True)
-        if (used := sum(sum(each.cpu_times()[:2]) for each in family if each.is_running())) - before < 0.6:
-            return
-        before = used
-        time.sleep(2)
-
-
 def replay(workspace: str, spec: str, data: str, cpus: int, folder: Path) -> dict[str, Any]:
     from cluster import keep_ray_private
 
@@ -99,18 +94,20 @@ def replay(workspace: str, spec: str, data: str, cpus: int, folder: Path) -> dic
 
     total = record_sweep(workspace, spec, folder / "recording")
     shards = prepare([data], Path(workspace, "data"), seed=load_spec(spec).seed, say=lambda message: None)
+    (folder / "arrivals").mkdir()
     keep_ray_private(folder)
     os.environ.update(
-        {RECORDING: str(folder / "recording")},
-        RAY_preload_python_modules="osdl.sweep.ray_tune.trainable,sweep_replay",
+        {RECORDING: str(folder / "recording"), WORKERS: str(cpus)},
+        RAY_preload_python_modules="sweep_replay",
         RAY_worker_register_timeout_seconds="600",
         PYTHONPATH=str(Path(__file__).parent.resolve()),
     )
     from ray.cluster_utils import Cluster
 
-    cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": cpus, "include_dashboard": False})
+    head = {"num_cpus": cpus, "memory": cpus * 2**31, "include_dashboard": False}  # the memory is logical too
+    cluster = Cluster(initialize_head=True, head_node_args=head)
     try:
-        warm_up(cluster.address)
+        began = time.time()
         places = ["--data", shards, "--workspace", str(folder / "workspace"), "--address", cluster.address]
         result = json.loads(subprocess.check_output([sys.executable, "-m", "osdl", "sweep", spec, *places, "--json"]))
     finally:
@@ -118,6 +115,10 @@ def replay(workspace: str, spec: str, data: str, cpus: int, folder: Path) -> dic
     seconds = result["seconds"]
     assert abs(seconds["work"] / total - 1) < 0.001, "the replay did not repeat the sweep"
     speed_ups = {f"speed_up_{part}": total / seconds[part] for part in ("search", "until_winner", "total")}
+    created, ready, used = zip(*(json.loads(each.read_text()) for each in (folder / "arrivals").iterdir()), strict=True)
+    starting = max(ready) - max(min(created), began)
+    speed_ups["speed_up_with_a_core_each"] = total / (seconds["until_winner"] - starting + max(used))
+    seconds |= {"workers_starting": starting, "one_workers_start": max(used)}
     return {"cpus": cpus, "trials": result["trials"], "winner": result["best"]["trial"], **seconds, **speed_ups}
 
 
