@@ -17,7 +17,7 @@ from osdl.core.version import __version__
 from osdl.model.compact import compacted, expanded
 from osdl.model.predictors.base import predictor_of_kind
 from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.sparse import check_rows
+from osdl.model.ranking.sparse import check_rows, items_rise
 from osdl.model.settings import CorrectionGrid
 from osdl.model.state import State
 
@@ -83,6 +83,7 @@ def _check_shapes(state: State) -> None:
     fits = (
         len(state.predictor.baseline.item_counts) == items
         and len(state.ratings) == users
+        and items_rise(state.ratings)
         and len(state.held_out) <= users + len(state.held_out_users)
     )
     if not fits:

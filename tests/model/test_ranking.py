@@ -255,6 +255,7 @@ def test_a_saved_ranker_gives_the_same_lists_and_a_damaged_one_is_refused(ranked
     ]
     damages = [(name, arrays[name][:-1]) for name in names if name != "held_out.starts"]
     damages += [(name, arrays[name] + 10_000) for name in names if name.endswith(("items", "starts"))]
+    damages.append(("ratings.items", arrays["ratings.items"] * 0))
     for name, damaged in damages:
         np.savez(path, **arrays | {name: damaged})
         with pytest.raises(osdl.OsdlError, match="damaged"):

@@ -67,9 +67,11 @@ class Mix:
     def fit(cls, examples: Examples, seed: int) -> "Mix":
         """Shrunk towards the prior, which is what remains on very few ratings."""
         prior, listed, rated = cls.prior(), examples.listed, examples.rated
-        sample = examples.features[listed][:: max(1, listed.sum() // 100_000)].astype(np.float64)
+        some = slice(None, None, listed.size // 200_000 + 1)
+        sample = examples.features[some][listed[some]].astype(np.float64)
         centre, spread = sample.mean(axis=0).astype(np.float32), np.maximum(sample.std(axis=0), 0.05).astype(np.float32)
-        features = (examples.features - centre) / spread
+        features = examples.features - centre
+        features /= spread
 
         # Every user counts alike in nDCG, so a heavy rater's ratings weigh less.
         wanted = (rated / rated.sum(axis=1, keepdims=True) ** 0.3).astype(np.float32)

@@ -53,7 +53,7 @@ def repeated(items: np.ndarray, users: int) -> Rows:
 def open_items(catalogue: int, excluded: Rows, candidates: np.ndarray | Rows | None) -> Rows:
     """For each user, the candidates (by default, all items) that are not excluded."""
     if candidates is None:
-        if excluded.size and not (excluded.items.min() >= 0 and np.all(np.diff(pair_keys(excluded)) > 0)):
+        if excluded.size and not (excluded.items.min() >= 0 and items_rise(excluded)):
             raise ValueError("each user's excluded items must be known, distinct and rising")
         starts = starts_from(catalogue - excluded.counts)
         rows = Rows(starts, np.empty(starts[-1], np.int32), _NO_VALUES)
@@ -73,6 +73,14 @@ def best_of(rows: Rows, scores: np.ndarray, count: int) -> Rows:
     kept = np.empty(starts[-1], np.int64)
     best_entries(rows.starts, scores.astype(np.float32, copy=False), starts, kept)
     return Rows(starts, kept, _NO_VALUES)
+
+
+def items_rise(rows: Rows) -> bool:
+    """Whether each row's items are distinct and in rising order."""
+    is_sound = np.ones(rows.size + 1, bool)
+    np.greater(rows.items[1:], rows.items[:-1], out=is_sound[1:-1])
+    is_sound[rows.starts] = True
+    return bool(is_sound.all())
 
 
 def check_rows(rows: Rows, items: int) -> None:
