@@ -110,6 +110,7 @@ class Mix:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
+        arrays = {"band_users": cls.prior().band_users} | arrays  # the first files of format 2 lack it
         mix, width = cls(**arrays), len(arrays["output"])
         shapes = {name: array.shape for name, array in vars(cls.prior()).items()}
         shapes |= {"hidden": (FEATURES, width), "hidden_offsets": (width,), "output": (width,)}
