@@ -84,8 +84,9 @@ def main() -> None:
         if not sys.argv[2:]:
             generated_shards(Path(shards), *sizes)
         if isinstance(spec, dict):
-            Path(spec := f"{scratch}/long.yaml").write_text(yaml.dump(CASES[sys.argv[1]][1]))
-        command = [sys.executable, "-m", "osdl", "sweep", spec, "--data", shards, "--json"]
+            Path(scratch, "long.yaml").write_text(yaml.dump(spec))
+            spec = f"{scratch}/long.yaml"
+        command = [sys.executable, "-m", "osdl", "sweep", str(spec), "--data", shards, "--json"]
         plan = json.loads(subprocess.check_output([*command, "--dry-run"]))
         figures = watch([*command, "--workspace", f"{watched}/workspace"], Path(watched))
     print(json.dumps(figures | {key: value for key, value in plan.items() if key.startswith("estimated")}, indent=1))

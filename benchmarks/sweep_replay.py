@@ -60,11 +60,13 @@ def replayed(runner: SegmentRunner, segment: Segment, files: JobFiles) -> Record
     record.seconds, record.correction = record.seconds + share * final.seconds, final.correction
     if not record.error:
         whole = artifacts / "model/data/model.npz"  # only the winner has one
-        sources = [artifacts / "model.npz", artifacts / "corrections.csv", whole if whole.exists() else None]
-        for name, source in zip(record.files, sources, strict=True):
-            if source or not record.metrics:
-                with files.create(name) as stream:
-                    stream.write((source or sources[0]).read_bytes())
+        model = artifacts / "model.npz"
+        sources = {record.artifact_file: model, record.table_file: artifacts / "corrections.csv"}
+        if whole.exists() or not record.metrics:
+            sources[record.checkpoint_file] = whole if whole.exists() and record.metrics else model
+        for name, source in sources.items():
+            with files.create(name) as stream:
+                stream.write(source.read_bytes())
     return record
 
 
@@ -122,11 +124,16 @@ def replay(workspace: str, spec: str, data: str, cpus: int, folder: Path) -> dic
     return {"cpus": cpus, "trials": result["trials"], "winner": result["best"]["trial"], **seconds, **speed_ups}
 
 
-if __name__ == "__main__":
+def main() -> None:
     if len(sys.argv) not in (4, 5):
         sys.exit(__doc__)
+    workspace, spec, data, cpus = [*sys.argv[1:], "32"][:4]
     # A short path, as Ray puts sockets under it.
     with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as scratch:
-        print(json.dumps(replay(*sys.argv[1:4], int((sys.argv[4:] or [32])[0]), Path(scratch)), indent=1))  # type: ignore[call-arg]
+        print(json.dumps(replay(workspace, spec, data, int(cpus), Path(scratch)), indent=1))
+
+
+if __name__ == "__main__":
+    main()
 else:  # in a worker
     SegmentRunner.run = replayed  # type: ignore[method-assign,assignment]

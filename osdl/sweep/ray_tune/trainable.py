@@ -122,7 +122,7 @@ class OsdlTrainable(tune.Trainable):
     def _run(self, job: Any, files: JobFiles) -> Any:
         if isinstance(job, Segment):
             return self._segments.run(job, files)
-        vars(self).pop("_segments", None)  # the trials are over, and trainers cache much on its ratings
+        self.__dict__.pop("_segments", None)  # the trials are over, and trainers cache much on its ratings
         release_free_memory()
         dataset = replace(ray.get(self.shared["dataset"]), splits=ray.get(self.shared["splits"]))
         return job.run(dataset, files)
