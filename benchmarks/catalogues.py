@@ -51,7 +51,7 @@ def parts(frames: Frames) -> None:
         "toroid 4 × 4, radius 1, κ = 2^-6": {"kappa": 2**-6, "structure": osdl.Toroid(4, 1)},
         "the best neighbour correction": {"correction": ["S1", "S2", "S1_0", "S2_0"]},
     }
-    usual = {"structure": osdl.Tree(4), "kappa": 1e-12, "correction": "none", "trainer": "variational"}
+    usual: dict[str, Any] = {"structure": osdl.Tree(4), "kappa": 1e-12, "correction": "none", "trainer": "variational"}
     for name, changes in variants.items():
         model = osdl.OSDL(**usual | changes).fit(frames.train, frames.validation)
         print(f"| {name} | {rmse(model.predict(frames.test), frames.test):.4f} |")

@@ -43,7 +43,7 @@ class Posteriors:
     @classmethod
     def of(cls, means: np.ndarray, covariances: np.ndarray, memory: np.ndarray | None = None) -> "Posteriors":
         """From rows × size means, and rows × lower triangles."""
-        rows = cls(*means.shape, memory)
+        rows = cls(len(means), means.shape[1], memory)
         rows.means = fill_tiles(means.T)
         rows.tiles[:] = fill_tiles(covariances.T).reshape(covariances.shape[1], -1, TILE).transpose(1, 0, 2)
         return rows
