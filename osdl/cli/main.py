@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from osdl.cli import cluster, evaluate, fit, ingest, lists, models, report, serve, sweep
+from osdl.cli import cluster, evaluate, fit, ingest, lists, models, report, sweep
 from osdl.cli.output import say
 from osdl.core.errors import OsdlError
 from osdl.core.version import __version__
@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 
 
-for _module in (fit, evaluate, ingest, sweep, report, models, lists, serve, cluster):
+for _module in (fit, evaluate, ingest, sweep, report, models, lists, cluster):
     for _command in _module.COMMANDS:
         app.command()(_command)
 

@@ -168,4 +168,24 @@ def forget(
     _print_result(where, counts, as_json)
 
 
-COMMANDS = (predict, update, forget)
+@with_flag_groups(Store)
+def serve(
+    model: ModelArgument,
+    port: Annotated[int, typer.Option(help="The port, on loopback.")] = 5001,
+    *,
+    store: Store,
+) -> None:
+    """Answer predictions and top-N over HTTP, with MLflow's scoring server.
+
+    POST rows with user, item and, optionally, rating to /invocations, as JSON or CSV. The parameters are top_n,
+    candidates, exclude, rank_by and fallback.
+    """
+    from osdl.tracking import servers
+
+    servers.check_port(port)
+    loaded = store.load(model)
+    say(f"Serving {model} at http://{servers.HOST}:{port}/invocations. Ctrl-C stops it.")
+    servers.serve(loaded, port)
+
+
+COMMANDS = (predict, update, forget, serve)
