@@ -5,7 +5,7 @@ It runs the `quick` and `best` sweeps in the default workspace, unless they have
 
 import numpy as np
 import peers
-from common import Frames, frames_of, rmse, shards_of
+from common import Frames, frames_of, rmse, shards_of, timed
 
 import osdl
 from osdl.metrics.bootstrap import paired_differences
@@ -38,6 +38,8 @@ def main() -> None:
     models = {
         f"osdl, `{name}`": osdl.load(osdl.run_sweep(name, "jester")["best"]["model_uri"]) for name in ("best", "quick")
     }
+    models["`osdl.fit`"], seconds = timed(lambda: osdl.fit(train, validation))
+    print(f"osdl.fit took {seconds:.0f} s.")
     models[PAPER] = osdl.OSDL().fit(train, validation)
     predictions = {name: model.predict(test) for name, model in models.items()}
     predictions["full-covariance Gaussian, by EM"] = peers.gaussian(train, test)

@@ -62,7 +62,9 @@ def check_plan(name: str, journal: Journal, identity: Mapping[str, Any], *, exte
     others = {key: change for key, change in changes.items() if not _widens(key, *change)}
     if not changes or (extend and not others):
         return bool(changes)
-    described = "; ".join(f"{key} was {old}, and is now {new}" for key, (old, new) in (others or changes).items())
+    described = "; ".join(
+        f"{key} was {old}, and is now {new}" for key, (old, new) in (others if extend else changes).items()
+    )
     if extend:
         raise OsdlError(
             f"--extend can only add values to the grid of '{name}', but {described}. "

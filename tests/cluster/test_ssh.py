@@ -86,5 +86,5 @@ def test_head_without_a_usable_record_is_explained(home, login, record, message)
 
 
 def test_record_tells_which_modules_the_head_has_in_another_version():
-    code = code_digests() | {"osdl/errors.py": "changed", "osdl/removed.py": "left over"}
-    assert HeadRecord("folder", "python", 1, 2, code).outdated_modules() == ["osdl/errors.py"]
+    code = code_digests() | {"osdl/core/errors.py": "changed", "osdl/removed.py": "left over"}
+    assert HeadRecord("folder", "python", 1, 2, code).outdated_modules() == ["osdl/core/errors.py"]

@@ -35,3 +35,15 @@ def test_quick_beats_the_biases_on_movielens(tmp_path):
     runner.spec = "quick"
     result = runner.finish()
     assert result["best"]["test_rmse"] <= result["baselines"]["bias"]["test_rmse"] - 0.005
+
+
+@pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")
+@pytest.mark.parametrize(
+    ("variable", "file"), [("OSDL_MOVIELENS_DIR", "ratings.csv"), ("OSDL_MOVIETWEETINGS_DIR", "ratings-100K.dat")]
+)
+def test_one_call_beats_both_baselines_on_real_catalogues(variable, file, tmp_path):
+    ingest([folder_in(variable) / file], tmp_path / "shards")
+    train, validation, test = read_splits(tmp_path / "shards")
+    result = osdl.evaluate(osdl.fit(train, validation), test)
+    assert result["rmse"] < result["baselines"]["bias"]["rmse"] - 0.025
+    assert result["ndcg"] > 1.2 * result["baselines"]["most_liked"]["ndcg"]
