@@ -108,7 +108,7 @@ def _working(steps: int, shown: bool | None) -> Iterator[Steps]:
 
 def _member(settings: Settings, rows: Rows, baseline: Baseline, validation: Rows) -> RatingPredictor:
     predictor = fitting.trained(settings, rows, baseline, validation, GRID.metric)
-    if settings.trainer == "variational":  # its posterior leaves the neighbours next to nothing to correct
+    if settings.trainer == "variational":  # the neighbours add little to it, and would slow every list
         return predictor
     corrected = fitting.correct(predictor, GRID, rows, validation)
     assert isinstance(corrected, RatingPredictor)
