@@ -9,6 +9,7 @@ from osdl.model.dictionary import Change, Coding, Dictionary, Mix
 from osdl.model.kernels.posterior import triangle_size
 from osdl.model.kernels.simd import pad_rows
 from osdl.model.settings import Settings
+from osdl.model.trainers.minibatch import initial_noise
 from osdl.model.trainers.variational.model import InferredUsers, Parameters, item_means
 from osdl.model.trainers.variational.posteriors import unpacked
 from osdl.model.trainers.variational.training import Training
@@ -22,8 +23,7 @@ REFRESHING_ROUNDS, MIN_RETRAINING_ROUNDS = 5, 16
 
 class VariationalTrainer:
     def initial(self, settings: Settings, items: int) -> Dictionary:
-        noise = np.random.default_rng([settings.seed, 0]).standard_normal((items, settings.structure.atoms), np.float32)
-        return Dictionary(settings, noise * np.float32(0.1), {}, 0)
+        return Dictionary(settings, initial_noise(settings, items) * np.float32(0.1), {}, 0)
 
     def step_visits(self, settings: Settings, users: int) -> int:
         return users
