@@ -49,7 +49,7 @@ def replayed(runner: SegmentRunner, segment: Segment, files: JobFiles) -> Record
     record.curve, record.legs = final.curve[: first + len(segment.points)], record.legs + 1
     if len(record.curve) == len(final.curve):
         share, record.coded_users = 1 - record.coded_users / max(final.coded_users, 1), final.coded_users
-        record.metrics, record.error = final.metrics, final.error
+        record.metrics, record.test_sums, record.error = final.metrics, final.test_sums, final.error
         record.state = record.state if final.state == "stopped" else final.state
     else:
         trained = record.curve[-1]["visits"] - (record.curve[first - 1]["visits"] if first else 0)
@@ -70,7 +70,23 @@ def replayed(runner: SegmentRunner, segment: Segment, files: JobFiles) -> Record
     return record
 
 
-def record_sweep(workspace: str, spec: str, out: Path) -> float:
+def add_test_sums(recording: dict[str, tuple[Record, Path]], shards: str, metric: str, seed: int) -> None:
+    """Trained trials carry these, but MLflow does not. Only the leaders' are read, so the rest carry a copy."""
+    from osdl.evaluation.dataset import load_dataset
+    from osdl.model.storage import read_state
+    from osdl.sweep.search import COMPARED_LEADERS
+    from osdl.sweep.worker.gaps import ErrorSums
+
+    splits, trained = load_dataset(shards).splits, [pair for pair in recording.values() if pair[0].metrics]
+    trained.sort(key=lambda pair: (pair[0].metrics[f"val_{metric}"], pair[0].key))
+    for place, (record, artifacts) in enumerate(trained):
+        if place < COMPARED_LEADERS:
+            predictions = read_state(artifacts / "model.npz").predictor.predict(splits.train, splits.test)
+            sums = ErrorSums(splits.test, metric, seed).of(predictions)
+        record.test_sums = sums
+
+
+def record_sweep(workspace: str, spec: str, shards: str, out: Path) -> float:
     """Returns the sum of the trials' times."""
     from osdl.sweep.results.mlflow_runs import record_of_run
     from osdl.sweep.spec import load_spec
@@ -84,6 +100,7 @@ def record_sweep(workspace: str, spec: str, out: Path) -> float:
         for run in all_runs(client, experiment.experiment_id, "tags.`osdl.kind` = 'trial'"):
             record = record_of_run(client, run, loaded.correction.metric)
             recording[record.key] = record, Path(unquote(urlparse(run.info.artifact_uri).path))
+    add_test_sums(recording, shards, loaded.correction.metric, loaded.seed)
     out.write_bytes(pickle.dumps(recording))
     return sum(record.seconds for record, _ in recording.values())
 
@@ -94,8 +111,8 @@ def replay(workspace: str, spec: str, data: str, cpus: int, folder: Path) -> dic
     from osdl.data.sources import prepare
     from osdl.sweep.spec import load_spec
 
-    total = record_sweep(workspace, spec, folder / "recording")
     shards = prepare([data], Path(workspace, "data"), seed=load_spec(spec).seed, say=lambda message: None)
+    total = record_sweep(workspace, spec, shards, folder / "recording")
     (folder / "arrivals").mkdir()
     keep_ray_private(folder)
     os.environ.update(

@@ -17,7 +17,9 @@ def also_in(rows: Rows, others: Rows) -> np.ndarray:
         ours, theirs = (
             (each.users().astype(np.int64) << 32) + each.items for each in (rows.span(block), others.span(block))
         )
-        found.append(np.isin(ours, theirs))
+        # Many times faster than np.isin, which hashes keys as spread out as these.
+        theirs = np.append(np.sort(theirs), np.iinfo(np.int64).max)
+        found.append(theirs[np.searchsorted(theirs, ours)] == ours)
     return np.concatenate(found) & (rows.items >= 0)
 
 

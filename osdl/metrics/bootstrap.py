@@ -6,6 +6,7 @@ import numpy as np
 
 RESAMPLES = 1000
 _MOST_DRAWN = 2000
+POWERS = {"rmse": 2, "mae": 1}
 
 
 def paired_differences(
@@ -16,15 +17,22 @@ def paired_differences(
     `errors` holds each model's prediction errors on the same ratings, and `users` numbers those ratings' users.
     Users are resampled whole, because one user's errors go together.
     """
-    power = 2 if metric == "rmse" else 1
-    sums = np.stack([np.bincount(users), *(np.bincount(users, np.abs(each) ** power) for each in errors.values())])
-    sums = sums[:, sums[0] > 0]
+    counts = np.bincount(users)
+    sums = {name: np.bincount(users, np.abs(each) ** POWERS[metric])[counts > 0] for name, each in errors.items()}
+    return differences_of_sums(counts[counts > 0], sums, reference, metric, seed)
+
+
+def differences_of_sums(
+    counts: np.ndarray, errors: Mapping[str, np.ndarray], reference: str, metric: str, seed: int
+) -> dict[str, tuple[float, float, float]]:
+    """As `paired_differences`, from each user's or group's count of ratings and sum of squared or absolute errors."""
+    sums = np.stack([counts, *errors.values()])
     random, count = np.random.default_rng(seed), sums.shape[1]
     draws = (
         sums @ np.bincount(random.integers(count, size=count), minlength=count).astype(float) for _ in range(RESAMPLES)
     )
     totals = np.stack([sums.sum(axis=1), *draws])
-    scores = (totals[:, 1:] / totals[:, :1]) ** (1 / power)
+    scores = (totals[:, 1:] / totals[:, :1]) ** (1 / POWERS[metric])
     differences = scores - scores[:, [list(errors).index(reference)]]
     low, high = np.quantile(differences[1:], [0.025, 0.975], axis=0)
     return {
@@ -32,17 +40,19 @@ def paired_differences(
     }
 
 
-def resampled_sums(by_user: np.ndarray, seed: int = 0) -> np.ndarray:
-    """The sums of a table's rows, which have a column for each user, in each of RESAMPLES draws of the users.
+def user_groups(count: int, random: np.random.Generator) -> np.ndarray:
+    """Each user's group. Very many users are drawn in random groups, which gives the same spread for a fixed cost."""
+    return random.permutation(count) % _MOST_DRAWN if count > _MOST_DRAWN else np.arange(count)
 
-    Very many users are drawn in random groups, which gives the same spread for a fixed cost.
-    """
-    random, count = np.random.default_rng(seed), by_user.shape[1]
-    if count > _MOST_DRAWN:
-        groups, count = random.permutation(count) % _MOST_DRAWN, _MOST_DRAWN
-        by_user = np.stack([np.bincount(groups, row) for row in by_user])
+
+def resampled_sums(by_user: np.ndarray, seed: int = 0) -> np.ndarray:
+    """The sums of a table's rows, which have a column for each user, in each of RESAMPLES draws of the users."""
+    random = np.random.default_rng(seed)
+    groups = user_groups(by_user.shape[1], random)
+    by_group = np.stack([np.bincount(groups, row) for row in by_user])
+    count = by_group.shape[1]
     draws = [np.bincount(random.integers(count, size=count), minlength=count) for _ in range(RESAMPLES)]
-    return by_user @ np.array(draws, float).T
+    return by_group @ np.array(draws, float).T
 
 
 def interval(resampled: np.ndarray) -> list[float]:

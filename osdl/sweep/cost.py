@@ -161,7 +161,7 @@ def estimate_seconds(spec: Spec, trials: list[Settings], splits: Splits, cores: 
         plan = scoring_points(settings, users, spec.first_rung)
         work += speeds[kind] * expected_codings(plan, 0, users, stopping=stopping is not None)
     seconds = FIXED_SECONDS + (work + SECONDS_PER_TRIAL * len(trials)) / min(cores, len(trials))
-    if "learned" in spec.correction.schemes:
+    if spec.correction.residual_schemes:
         seconds += (
             -(-min(spec.finalists, len(trials)) // cores) * Size.of(splits).learned_codings * max(speeds.values())
         )

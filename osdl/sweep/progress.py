@@ -88,7 +88,7 @@ class SweepProgress:
                 )
         unproposed = scheduler.expected_trials - len(scheduler.records)
         left += (done + left) * unproposed / max(len(scheduler.records), 1)
-        if "learned" in scheduler.spec.correction.schemes and not scheduler.is_over:
+        if scheduler.spec.correction.residual_schemes and not scheduler.is_over:
             left += min(scheduler.spec.finalists, len(scheduler.records)) * self.size.learned_codings
         return done, left
 

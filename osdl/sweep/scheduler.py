@@ -99,7 +99,7 @@ class Scheduler:
                 self._add(generation)
             else:
                 self._sampled_all = True
-        if not self._scheduled and "learned" in self.spec.correction.schemes:
+        if not self._scheduled and self.spec.correction.residual_schemes:
             self._pick_finalists()
 
     def _next_generation(self) -> list[Settings]:
@@ -168,7 +168,7 @@ class Scheduler:
                     self.journal.save_record(self.records[key])
             if going_on.isdisjoint(behind):
                 self._advance(group, urgent=urgent)
-        held_back = (WAITING, TRAINED) if "learned" in self.spec.correction.schemes else (WAITING,)
+        held_back = (WAITING, TRAINED) if self.spec.correction.residual_schemes else (WAITING,)
         for key in group:
             if self.records[key].state not in held_back:
                 self._finish(key)

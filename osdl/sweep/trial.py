@@ -23,6 +23,7 @@ class Record:
     legs: int = 0
     curve: list[dict[str, float]] = field(default_factory=list)
     metrics: dict[str, float] = field(default_factory=dict)
+    test_sums: list[float] = field(default_factory=list)  # of a trained trial's errors, by group of users
     correction: dict[str, Any] = field(default_factory=dict)
     tried_learned: bool = False
     hosts: list[str] = field(default_factory=list)

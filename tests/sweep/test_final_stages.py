@@ -15,6 +15,7 @@ from ratings import read_splits, rmse
 from sweeps import mlflow_client, trial_runs
 
 import osdl
+from osdl.metrics.bootstrap import paired_differences
 
 PROGRAM = """
 import json, sys
@@ -57,6 +58,20 @@ def test_the_blend_is_a_run_of_its_own_and_wins_on_validation(sweep):
     artifact = osdl.load(f"runs:/{blend['run_id']}/model.npz", tracking_uri=result["tracking_uri"])
     np.testing.assert_allclose(artifact.predict(test, history=train), sweep.winner.predict(test), atol=1e-4)
     assert rmse(sweep.winner.predict(test), test) == pytest.approx(result["best"]["test_rmse"], abs=1e-5)
+
+
+def test_the_leaders_gaps_are_those_of_their_models_on_the_test_ratings(sweep):
+    (train, _, test), leaders = sweep.parts, sweep.result["leaderboard"][:5]
+    errors = {}
+    for run in (each["run_id"] for each in leaders):
+        model = osdl.load(f"runs:/{run}/model.npz", tracking_uri=sweep.result["tracking_uri"])
+        errors[run] = model.predict(test, history=train) - test["rating"].to_numpy()
+    expected = paired_differences(pd.factorize(test["user"])[0], errors, leaders[0]["run_id"])
+    assert leaders[0]["test_gap"] == [0, 0, 0] and len(leaders) == 5
+    for each in leaders[1:]:
+        (gap, low, high), (_, *ends) = each["test_gap"], expected[each["run_id"]]
+        assert gap == pytest.approx(each["test_rmse"] - leaders[0]["test_rmse"], abs=1e-5)
+        assert [low, high] == pytest.approx(ends, abs=0.15 * (high - low))
 
 
 def test_the_winner_learned_from_training_alone_but_recommends_nothing_that_was_rated(sweep):

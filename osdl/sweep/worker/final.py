@@ -5,11 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from osdl.evaluation.dataset import Dataset, Splits
 from osdl.evaluation.measures import evaluate_splits
-from osdl.metrics.bootstrap import paired_differences
 from osdl.metrics.rating import Errors
 from osdl.model import fitting
 from osdl.model.blending import choose_blend
@@ -21,6 +18,7 @@ from osdl.model.storage import read_state, write_state
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import Record
 from osdl.sweep.worker.checkpoints import bare_state, read_artifact, trained_predictor, write_artifact
+from osdl.sweep.worker.gaps import ErrorSums
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.memory import release_free_memory
 
@@ -91,13 +89,12 @@ def _trained_predictors(records: list[Record], files: JobFiles, splits: Splits) 
 
 
 def _gaps_to_first(dataset: Dataset, files: JobFiles, spec: Spec, leaders: list[Record]) -> dict[str, Any]:
-    """On the test ratings, which took no part in choosing them, so the intervals carry no winner's curse."""
+    """A record that came from MLflow, or from a journal of format 1, has no sums."""
     train, test = dataset.splits.train, dataset.splits.test
-    errors = {
-        record.key: (read_artifact(record, files).predict(train, test) - test.values).astype(np.float32)
-        for record in leaders
-    }
-    return paired_differences(test.users(), errors, leaders[0].key, spec.correction.metric, spec.seed)
+    sums = ErrorSums(test, spec.correction.metric, spec.seed)
+    return sums.gaps_to_first(
+        {each.key: each.test_sums or sums.of(read_artifact(each, files).predict(train, test)) for each in leaders}
+    )
 
 
 def make_refit(dataset: Dataset, files: JobFiles, *, winner: str) -> Made:

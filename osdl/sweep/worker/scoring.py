@@ -13,6 +13,7 @@ from osdl.model.corrections.neighbours import best_correction, weightings_of
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.selection import MAX_SCORED_RATINGS, choose_correction, scoring_users, shuffled_users
 from osdl.model.settings import CorrectionGrid
+from osdl.sweep.worker.gaps import ErrorSums
 
 # The base sample is the larger of these.
 SAMPLE_USERS, SAMPLE_RATINGS = 2048, 10_000
@@ -31,11 +32,15 @@ TABLE_COLUMNS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Scores:
-    """`sample` has the errors on the base sample, and `metrics` those on all the users scored."""
+    """`sample` has the errors on the base sample, and `metrics` those on all the users scored.
+
+    There are `test_sums` only if all users were scored.
+    """
 
     predictor: RatingPredictor
     sample: dict[str, float]
     metrics: dict[str, float]
+    test_sums: list[float]
     table: list[dict[str, Any]]
     coded_users: int
 
@@ -56,6 +61,7 @@ class Scorer:
 
     def __init__(self, splits: Splits, grid: CorrectionGrid, seed: int) -> None:
         self.splits, self.grid, self.seed = splits, grid, seed
+        self.error_sums = ErrorSums(splits.test, grid.metric, seed)
         self.order = shuffled_users(splits.validation, seed)
         enough = int(np.searchsorted(splits.validation.counts[self.order].cumsum(), SAMPLE_RATINGS)) + 1
         self.sample_size = max(SAMPLE_USERS, enough)
@@ -98,8 +104,9 @@ class Scorer:
 
         on_sample: dict[str, float] = {}
         metrics: dict[str, float] = {}
+        predicted: dict[str, np.ndarray] = {}
         for index, prefix in enumerate(("val", "test")):
-            predictions = baseline.clip(
+            predictions = predicted[prefix] = baseline.clip(
                 np.concatenate([predictor.correction.apply(found[index]) for _, _, found in parts])
             )
             truth = np.concatenate([rows[index].values for _, rows, _ in parts])
@@ -117,6 +124,7 @@ class Scorer:
             predictor=predictor,
             sample=on_sample,
             metrics=metrics,
+            test_sums=[] if sample else self.error_sums.of(predicted["test"], np.concatenate([users, others])),
             table=list(table.values()),
             coded_users=len(users) + len(others),
         )

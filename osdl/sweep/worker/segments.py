@@ -84,20 +84,21 @@ class SegmentRunner:
             visits = point.visits
         assert found
         if not segment.points[-1].sample:
-            record.state, record.metrics = TRAINED, found.metrics
+            record.state, record.metrics, record.test_sums = TRAINED, found.metrics, found.test_sums
         return found.predictor, table_as_csv(found.table)
 
     def _learn(self, segment: Segment, record: Record, files: JobFiles) -> tuple[RatingPredictor, str]:
         splits, plain = self.splits, trained_predictor(segment.record, files, self.splits)
-        users = scoring_users(splits.validation, self.seed)
-        learned = plain.with_learned(self.grid.residual_schemes[0], splits.train, self.grid.metric)
+        users, scheme = scoring_users(splits.validation, self.seed), self.grid.residual_schemes[0]
+        learned = plain.with_learned(scheme, splits.train, self.grid.metric)
         learned, _ = weigh_learned(learned, splits.train.take(users), splits.validation.take(users))
-        validation, test = (
-            Errors.of(learned.predict(splits.train, rows), rows.values) for rows in (splits.validation, splits.test)
-        )
-        metrics = validation.named("val") | test.named("test")
+        validation = Errors.of(learned.predict(splits.train, splits.validation), splits.validation.values)
+        on_test = learned.predict(splits.train, splits.test)
+        metrics = validation.named("val") | Errors.of(on_test, splits.test.values).named("test")
         chosen = prefers_learned(self.grid, validation, Errors(record.metrics["val_rmse"], record.metrics["val_mae"]))
-        record.metrics |= {f"learned/{name}": value for name, value in metrics.items()} | (metrics if chosen else {})
+        record.metrics |= {f"{scheme}/{name}": value for name, value in metrics.items()}
+        if chosen:
+            record.metrics, record.test_sums = record.metrics | metrics, self.scorer.error_sums.of(on_test)
         record.tried_learned = True
-        row = {**asdict(plain.correction), "scheme": "learned", **metrics, "users": len(splits.train)}
+        row = {**asdict(plain.correction), "scheme": scheme, **metrics, "users": len(splits.train)}
         return learned if chosen else plain, files.text(segment.record.table_file) + table_as_csv([row], header=False)
