@@ -24,6 +24,7 @@ from osdl.core.environment import environment
 from osdl.core.files import cache_folder
 from osdl.data.sources import prepare
 from osdl.model.kernels.warming import load_kernels
+from osdl.sweep.ray_tune.connection import NO_SPARE_WORKERS
 from osdl.sweep.spec import presets
 
 PAPER = yaml.safe_load(presets()["paper"].read_text())
@@ -44,6 +45,7 @@ def keep_ray_private(folder: Path) -> None:
     # Without this file, a Ray head asks the clouds' metadata addresses where it is.
     (folder / "ray_bootstrap_config.yaml").write_text("{}")
     os.environ.update(
+        NO_SPARE_WORKERS,  # as on the nodes of `ray up`
         OSDL_CACHE_DIR=str(cache_folder()),
         HOME=str(folder),
         RAY_TMPDIR=str(folder),

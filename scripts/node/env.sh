@@ -27,3 +27,5 @@ print(socket.gethostbyname(host) if host else sys.argv[1])' "$address" <~/ray_bo
   fi
   echo "${address:+--node-ip-address=$address} ${OSDL_NODE_CPUS:+--num-cpus=$OSDL_NODE_CPUS}"
 }
+# Ray starts a spare Python process for each CPU, which Tune's actors cannot use.
+export RAY_enable_worker_prestart=0 RAY_prestart_worker_first_driver=0

@@ -30,6 +30,8 @@ _TUNE_SETTINGS = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
 }
+# Ray starts a spare Python process for each CPU. Tune's actors have an environment of their own, and cannot use them.
+NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
 # Despite its name, "0" keeps Linux on loopback too. Ray reads it only when it is first imported.
 _CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
 _imported_for_loopback = threading.Event()
@@ -97,6 +99,9 @@ def _start_local(stack: ExitStack, options: dict[str, Any], meanwhile: Callable[
         "RAY_enable_timeline": "0",
         "RAY_task_events_report_interval_ms": "0",
         "RAY_raylet_report_resources_period_milliseconds": "1000",
+        "RAY_LOG_MONITOR_MANY_FILES_THRESHOLD": "0",
+        "LOG_NAME_UPDATE_INTERVAL_S": "3600",
+        **NO_SPARE_WORKERS,
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _token(),
     }
