@@ -1,10 +1,13 @@
 import json
 import os
+import shutil
 import signal
+import tempfile
 from pathlib import Path
 
 import pytest
 from filelock import FileLock
+from postgres import PostgreSql
 from ratings import split
 from sweeps import SPEC, Runner
 
@@ -66,3 +69,16 @@ def runner(reference, tmp_path):
 @pytest.fixture(scope="session")
 def root():
     return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    if not found:
+        pytest.skip("needs PostgreSQL's server")
+    pytest.importorskip("psycopg2")
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        server = PostgreSql(Path(found).parent, Path(folder))
+        server.start()
+        yield server
+        server.stop()

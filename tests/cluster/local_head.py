@@ -94,7 +94,7 @@ class LocalHead:
 
 
 @contextmanager
-def local_head(folder: Path, extra: dict[str, str]) -> Iterator[LocalHead]:
+def local_head(folder: Path, extra: dict[str, str], database: str = "sqlite") -> Iterator[LocalHead]:
     """`folder` must have a short path, as Ray puts sockets under it."""
     home = folder / "the head's home"
     token = secrets.token_hex(32)
@@ -124,7 +124,7 @@ def local_head(folder: Path, extra: dict[str, str]) -> Iterator[LocalHead]:
         while not (folder / "ray/ray_current_cluster").exists():
             assert ray.poll() is None and time.monotonic() < deadline, log.read_text()
             time.sleep(0.1)
-        start_head = [sys.executable, "-m", "osdl.cluster.start_head", str(jobs_port)]
+        start_head = [sys.executable, "-m", "osdl.cluster.start_head", str(jobs_port), "--database", database]
         subprocess.run(start_head, env=on_head, check=True)
         laptop = environment(folder / "laptop", token) | extra
         yield LocalHead(cluster_file, home, token, jobs_port, mlflow_port, laptop)

@@ -1,12 +1,4 @@
-import os
-import pwd
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-
 import pytest
-from sweeps import free_port
 
 from osdl.tracking.client import connected, create_database
 from osdl.tracking.workspace import Workspace
@@ -23,41 +15,3 @@ def workspace(tmp_path):
 def client(workspace):
     with connected(workspace.tracking_uri) as client:
         yield client
-
-
-class PostgreSql:
-    """A real server on loopback. It refuses to run as root, and then runs as its own user."""
-
-    def __init__(self, programs, folder):
-        self.programs, self.folder, self.port = programs, folder, free_port()
-        self.uri = f"postgresql://osdl@127.0.0.1:{self.port}/postgres"
-        self.account = {}
-        if os.getuid() == 0:
-            user = pwd.getpwnam("postgres")
-            os.chown(folder, user.pw_uid, user.pw_gid)
-            self.account = {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
-        self.run("initdb", "--no-sync", "--auth=trust", "--username=osdl", "--encoding=UTF8", "--locale=C")
-
-    def run(self, program, *arguments):
-        command = [self.programs / program, "-D", self.folder / "data", *arguments]
-        subprocess.run(command, check=True, cwd=self.folder, stdout=subprocess.DEVNULL, **self.account)
-
-    def start(self):
-        options = f"-h 127.0.0.1 -p {self.port} -k {self.folder}"
-        self.run("pg_ctl", "start", "--wait", "-o", options, "-l", self.folder / "log")
-
-    def stop(self):
-        self.run("pg_ctl", "stop", "--wait", "--mode=fast")
-
-
-@pytest.fixture(scope="session")
-def postgresql():
-    found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
-    if not found:
-        pytest.skip("needs PostgreSQL's server")
-    pytest.importorskip("psycopg2")
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
-        server = PostgreSql(Path(found).parent, Path(folder))
-        server.start()
-        yield server
-        server.stop()
