@@ -1,6 +1,6 @@
 """Adaptive search over the paper's ranges, against the paper's grid.
 
-    python benchmarks/adaptive.py [--workspace DIR] [--name jester-paper] [--trials 150]
+    python benchmarks/adaptive.py [--workspace DIR] [--name jester-paper] [--trials 60]
 
 A finished `paper` sweep of that name in the workspace is used as it is. Otherwise it is run first, which takes long.
 Work is the processor time of all trials. The target is to come within 0.002 of the grid's validation RMSE for a
@@ -26,7 +26,7 @@ def main() -> None:
     parser.add_argument("--workspace")
     parser.add_argument("--data", default="jester")
     parser.add_argument("--name", default="jester-paper", help="the name of the grid's sweep")
-    parser.add_argument("--trials", type=int, default=150)
+    parser.add_argument("--trials", type=int, default=60)
     given = parser.parse_args()
     grid = osdl.run_sweep("paper", given.data, name=given.name, workspace=given.workspace)
     name = f"{given.name}-adaptive-{given.trials}"
