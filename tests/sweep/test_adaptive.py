@@ -5,6 +5,7 @@ from math import log2
 
 import numpy as np
 import pytest
+from schedulers import scheduler_for
 
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest
@@ -15,7 +16,6 @@ from osdl.sweep.samplers import TrialResult, sampler_for
 from osdl.sweep.samplers.adaptive import final_errors
 from osdl.sweep.samplers.grid import expand
 from osdl.sweep.samplers.space import SearchSpace
-from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.spec import parse_spec
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import SegmentRunner
@@ -104,13 +104,7 @@ def play(spec, splits, folder, workers, segments=-1):
     journal, running = Journal(folder), []
     runner, chance = SegmentRunner(splits, spec.correction, spec.seed), random.Random(workers)
     with journal.locked():
-        scheduler = Scheduler(
-            spec=spec,
-            sampler=sampler_for(spec, splits),
-            users=len(splits.train),
-            journal=journal,
-            on_finished=lambda *_: None,
-        )
+        scheduler = scheduler_for(spec, splits, journal)
         while not scheduler.is_over and segments:
             while len(running) < workers and scheduler.jobs_due:
                 running.append(scheduler.next_job())

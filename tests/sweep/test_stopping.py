@@ -2,6 +2,7 @@ import random
 
 import numpy as np
 import pytest
+from schedulers import scheduler_for
 from sweeps import SPEC
 
 from osdl.evaluation.dataset import load_dataset
@@ -9,8 +10,6 @@ from osdl.model.settings import Settings
 from osdl.model.storage import read_state
 from osdl.sweep.journal import Journal
 from osdl.sweep.pruning import Standing, scoring_points, survivors
-from osdl.sweep.samplers import sampler_for
-from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.spec import parse_spec
 from osdl.sweep.spec.text import parse_yaml
 from osdl.sweep.worker.jobs import JobFiles
@@ -27,13 +26,7 @@ def play(spec, splits, folder, seed=0, segments=None):
     journal, finished, running = Journal(folder), [], []
     runner, chance = SegmentRunner(splits, spec.correction, spec.seed), random.Random(seed)
     with journal.locked():
-        scheduler = Scheduler(
-            spec=spec,
-            sampler=sampler_for(spec, splits),
-            users=len(splits.train),
-            journal=journal,
-            on_finished=lambda _, record: finished.append(record),
-        )
+        scheduler = scheduler_for(spec, splits, journal, lambda _, record: finished.append(record))
         while not scheduler.is_over and segments != 0:
             running += [scheduler.next_job() for _ in range(scheduler.jobs_due)]
             scheduler.report(runner.run(running.pop(chance.randrange(len(running))), JobFiles(journal.files)))
