@@ -14,6 +14,7 @@ from osdl.model.corrections.learned import learning_passes
 from osdl.model.corrections.neighbours import weightings_of
 from osdl.model.dictionary import Dictionary, train
 from osdl.model.predictors.rating import RatingPredictor
+from osdl.model.ranking.relevance import MOST_FITTED_RATINGS
 from osdl.model.selection import MAX_SCORED_RATINGS, shuffled_users
 from osdl.model.settings import Settings
 from osdl.model.trainers.variational.training import training_bytes
@@ -34,6 +35,8 @@ _PROBE_USERS = 1024
 _WORKER_BYTES, _DRIVER_BYTES, _RAY_BYTES = 300e6, 450e6, 600e6
 # Fitting a ranker takes about this much memory, and keeping it this much disk.
 _RANKER_BYTES, _RANKER_BYTES_PER_ITEM, _RANKER_FILE_BYTES, _RANKER_FILE_BYTES_PER_ITEM = 200e6, 3500, 25e6, 300
+# It counts all ratings, and fits its head and links to a sample of them.
+_RANKER_BYTES_PER_COUNTED_RATING, _RANKER_BYTES_PER_FITTED_RATING = 8, 40
 # While a trial trains and is scored, its dictionary exists this many times over, statistics included.
 _DICTIONARY_COPIES = 8
 # A rating takes this many bytes in memory and in a model file, and a run this many in MLflow apart from its model.
@@ -87,11 +90,17 @@ def _training_bytes(settings: Settings, size: Size) -> int:
     return records + 550 * (size.users + size.items) + 25 * size.train
 
 
+def _ranker_bytes(size: Size) -> float:
+    counting = _RANKER_BYTES_PER_COUNTED_RATING * size.train
+    fitting = _RANKER_BYTES_PER_FITTED_RATING * min(size.train, MOST_FITTED_RATINGS)
+    return _RANKER_BYTES + _RANKER_BYTES_PER_ITEM * size.items + counting + fitting
+
+
 def worker_memory(spec: Spec, trials: list[Settings], size: Size) -> int:
     """The bytes of its own that a worker needs for the largest trial. The ratings are shared, and so left out."""
     training = max((_training_bytes(settings, size) for settings in trials), default=0)
     terms = 4 * min(size.held_out, 2 * MAX_SCORED_RATINGS) * (len(weightings_of(spec.correction)) + 16)
-    ranker = _RANKER_BYTES + _RANKER_BYTES_PER_ITEM * size.items if spec.ranking else 0
+    ranker = _ranker_bytes(size) if spec.ranking else 0
     return int(_WORKER_BYTES + max(training + terms, ranker) + 2 * size.bytes * size.held_out / size.train)
 
 

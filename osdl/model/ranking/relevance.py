@@ -18,7 +18,7 @@ SHORTLIST = 200
 _WALK_WEIGHT, _POPULARITY_WEIGHT = 0.4, 0.25
 _UNLIKED_WEIGHT = 0.5
 # Past this many ratings, or pairs of ratings by one user, the head and the links learn from a sample of the users.
-_MOST_RATINGS, _MOST_PAIRS = 12_000_000, 5e9
+MOST_FITTED_RATINGS, _MOST_PAIRS = 12_000_000, 5e9
 # After this much growth, an update fits the head again. Until then, it only renews links and counts.
 _GROWTH = 1.1
 
@@ -173,7 +173,7 @@ class Relevance:
 
 
 def _affordable(rows: Rows, seed: int) -> Rows:
-    share = min(_MOST_RATINGS / max(rows.size, 1), _MOST_PAIRS / max(np.sum(rows.counts**2.0), 1))
+    share = min(MOST_FITTED_RATINGS / max(rows.size, 1), _MOST_PAIRS / max(np.sum(rows.counts**2.0), 1))
     if share >= 1:
         return rows
     return rows.take(np.flatnonzero(np.random.default_rng([seed, 11]).random(len(rows)) < share))
