@@ -9,7 +9,9 @@ import socket
 import sys
 import tempfile
 import threading
+import time
 import warnings
+import weakref
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 from functools import cache
@@ -69,14 +71,30 @@ def check_address(address: str) -> None:
         ) from None
 
 
+class _Cycle:
+    """Only the garbage collector can free one."""
+
+    def __init__(self) -> None:
+        self.itself = self
+
+
+def _collect_in_this_thread() -> None:
+    """`gc.collect` does nothing while another thread is collecting, so this repeats it until it has had an effect."""
+    garbage = weakref.ref(_Cycle())
+    gc.collect()
+    while garbage() is not None:
+        time.sleep(0.01)
+        gc.collect()
+
+
 def _shut_down() -> None:
-    """Ray ends the process, silently, if another thread's garbage collection frees a reference meanwhile."""
+    """If another thread's garbage collection frees an object of Ray's meanwhile, the process hangs or ends silently."""
     import ray
 
-    gc.collect()
     was_collecting = gc.isenabled()
     gc.disable()
     try:
+        _collect_in_this_thread()
         ray.shutdown()
     finally:
         if was_collecting:
