@@ -126,6 +126,7 @@ def compare(frames: Frames, cache: Path | None) -> None:
     else:
         peers = dict(peer_rows(Task(train, validation, liked), tests))
         if cache:
+            cache.parent.mkdir(parents=True, exist_ok=True)
             cache.write_text(json.dumps(peers))
     model, seconds = timed(partial(osdl.fit, train, validation))
     ours = {
