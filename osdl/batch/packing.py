@@ -9,13 +9,13 @@ import numpy as np
 from ray import cloudpickle
 
 from osdl.batch.parts import Lister
-from osdl.model.ranking.head import Head
+from osdl.model.ranking.head import EaseWeights
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, each: Any) -> Any:
         """A head's own pickle is small, and every task would unpack it again, into memory of its own."""
-        if isinstance(each, Head):
+        if isinstance(each, EaseWeights):
             return object.__new__, (type(each),), vars(each) | {"weights": each.weights, "triangles": None}
         return super().reducer_override(each)
 

@@ -18,7 +18,7 @@ from osdl.data.splitting import SPLITS
 from osdl.evaluation.lists import model_lists
 from osdl.evaluation.sources import shard_parts
 from osdl.metrics.ranking import relevant_items, user_measures
-from osdl.model.estimator.inputs import Training
+from osdl.model.estimator.inputs import TrainingInputs
 from osdl.model.estimator.whole_fit import WholeFit, rating_feedback
 from osdl.model.feedback import Feedback, joined_logs
 from osdl.model.frames import Entries
@@ -41,7 +41,12 @@ class JudgedUsers:
 
     @classmethod
     def of(
-        cls, held_out: Entries, model: "State | Training", feedback: Feedback, seed: int, more: Entries | None = None
+        cls,
+        held_out: Entries,
+        model: "State | TrainingInputs",
+        feedback: Feedback,
+        seed: int,
+        more: Entries | None = None,
     ) -> Self:
         """`more` has further entries for their histories."""
         users, known = Ids.sorted(held_out.user_ids), model.items
@@ -76,7 +81,7 @@ class JudgedUsers:
 class ListSplits:
     """What trials read. The users of `test` have their validation entries in their histories."""
 
-    train: Training
+    train: TrainingInputs
     feedback: Feedback
     by_user: bool  # whether each user's latest entries were held out, rather than the latest of all
     validation: JudgedUsers
@@ -101,11 +106,11 @@ class ListDataset:
         return WholeFit(given, feedback, seed, by_user=self.splits.by_user)
 
 
-def _training(frame: pd.DataFrame, manifest: Manifest, facts: GivenFacts) -> tuple[Training, Feedback]:
+def _training(frame: pd.DataFrame, manifest: Manifest, facts: GivenFacts) -> tuple[TrainingInputs, Feedback]:
     if manifest.feedback == EVENTS:
-        given = Training.of_log(frame, None, {}, None, "text", facts)
+        given = TrainingInputs.of_log(frame, None, {}, None, "text", facts)
         return given, Feedback.of_events(given.rows, given.positive_rows, None)
-    given = Training.of(frame, scale=manifest.scale, id_type="text", timed=True, facts=facts)
+    given = TrainingInputs.of(frame, scale=manifest.scale, id_type="text", timed=True, facts=facts)
     return given, rating_feedback(given)
 
 

@@ -8,12 +8,12 @@ from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model import fitting
 from osdl.model.baseline import Baseline
 from osdl.model.blending import fit_blend
-from osdl.model.dictionary import Change, TrainingSet
+from osdl.model.dictionary import Addition, TrainingSet
 from osdl.model.facts.features import NO_FACTS, FactFeatures
 from osdl.model.predictors.blend import AutomaticChoice, BlendPredictor
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.settings import CorrectionGrid, Settings
-from osdl.model.trainers.suggestions import Shape, settings_to_blend
+from osdl.model.trainers.suggestions import RatingsSummary, settings_to_blend
 
 # More held-out ratings than this would not change a choice.
 MAX_HELD_OUT_RATINGS = 100_000
@@ -48,7 +48,7 @@ class AutomaticFit:
         if not (rows.size and held_out.size):  # too few ratings to choose anything
             rows, held_out = ratings, Rows.empty(len(rows))
         baseline = Baseline.fit(rows, items, scale or Baseline.extent(ratings), facts)
-        candidates = settings_to_blend(Shape.of(rows, baseline), seed)
+        candidates = settings_to_blend(RatingsSummary.of(rows, baseline), seed)
         return cls(ratings=ratings, rows=rows, held_out=held_out, scale=scale, baseline=baseline, candidates=candidates)
 
     @property
@@ -86,4 +86,4 @@ class AutomaticFit:
         # The dictionaries' units are those of the ratings that they were trained on.
         after = replace(baseline, mean=self.baseline.mean, unit=self.baseline.unit)
         new = self.ratings.where(~self.ratings.among(self.rows))
-        return chosen.updated(Change(new=new, ratings=self.ratings, before=self.baseline, after=after))
+        return chosen.updated(Addition(new=new, ratings=self.ratings, before=self.baseline, after=after))

@@ -61,10 +61,10 @@ class Trainer(Protocol):
     def train(self, dictionary: "Dictionary", data: TrainingSet, first: int, last: int) -> "Dictionary":
         """Learn from visits `first` to `last`."""
 
-    def update(self, dictionary: "Dictionary", change: "Change") -> "Dictionary":
+    def update(self, dictionary: "Dictionary", change: "Addition") -> "Dictionary":
         """Go on learning after training has ended."""
 
-    def retrains(self, dictionary: "Dictionary", change: "Change") -> bool:
+    def retrains(self, dictionary: "Dictionary", change: "Addition") -> bool:
         """Whether `update` goes over all the ratings."""
 
     def replace_ratings(self, dictionary: "Dictionary", replacement: "Replacement") -> "Dictionary":
@@ -82,13 +82,13 @@ class Trainer(Protocol):
     def code(self, dictionary: "Dictionary", baseline: Baseline, history: Rows) -> Coding: ...
 
     def explain(
-        self, dictionary: "Dictionary", baseline: Baseline, history: Rows, item: int, mix: "Mix"
+        self, dictionary: "Dictionary", baseline: Baseline, history: Rows, item: int, weights: "PredictionWeights"
     ) -> tuple[np.ndarray, float]:
         """What each of one user's ratings adds to a prediction, and the part that comes from none of them."""
 
 
 @dataclass(frozen=True)
-class Change:
+class Addition:
     """Ratings of new pairs. `new` and `ratings`, which includes them, have a row for every user."""
 
     new: Rows
@@ -121,7 +121,7 @@ class Replacement:
 
 
 @dataclass(frozen=True)
-class Mix:
+class PredictionWeights:
     """A prediction is its offset + `estimate` · the dictionary's estimate + `residuals` · the user's residuals."""
 
     estimate: float
@@ -184,3 +184,6 @@ def train(
 ) -> Dictionary:
     """`TrainingSet.train`, for ratings that are trained on only once."""
     return TrainingSet(rows, baseline).train(dictionary, first, last)
+
+
+Change, Mix = Addition, PredictionWeights  # as release 0.2 named them

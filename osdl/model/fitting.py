@@ -63,7 +63,7 @@ def trained_on(settings: Settings, data: TrainingSet, validation: Rows, metric: 
 def _corrected(predictor: RatingPredictor, grid: CorrectionGrid, rows: Rows, validation: Rows) -> Fit:
     users = scoring_users(validation, predictor.dictionary.settings.seed)
     history, validation = predictor.baseline.facts.profiled(rows).take(users), validation.take(users)
-    (terms,), statistics = predictor.survey(history, [validation], weightings_of(grid))
+    (terms,), statistics = predictor.correction_terms(history, [validation], weightings_of(grid))
     chosen, scored = choose_correction(predictor, grid, validation, terms, statistics)
     errors, baseline = scored[chosen.correction], predictor.baseline
     if grid.residual_schemes:

@@ -12,7 +12,7 @@ from osdl.core.progress import Steps
 from osdl.core.rows import Rows
 from osdl.model.automatic import AutomaticFit
 from osdl.model.baseline import Baseline
-from osdl.model.dictionary import Change, Replacement
+from osdl.model.dictionary import Addition, Replacement
 from osdl.model.fitting import refit
 from osdl.model.predictors.base import Predictor, Recent
 from osdl.model.predictors.blend import BlendPredictor
@@ -94,7 +94,7 @@ def _learned(
     if added.size:
         users, before = np.flatnonzero(added.counts), predictor.baseline
         after = before.with_added(added.take(users), ratings.take(users), items)
-        change = Change(new=added, ratings=ratings, before=before, after=replace(after, low=scale[0], high=scale[1]))
+        change = Addition(new=added, ratings=ratings, before=before, after=replace(after, low=scale[0], high=scale[1]))
         predictor, is_retrained = predictor.updated(change), is_retrained or predictor.retrains(change)
     return predictor, is_retrained
 

@@ -188,7 +188,9 @@ def _seconds_per_user(settings: Settings, rows: Rows, targets: Rows, baseline: B
         training.train(initial, 0, users)  # loads the kernels, and makes what a trainer caches
         began = time.thread_time()
         dictionary = training.train(initial, 0, 2 * users)
-        RatingPredictor(baseline, dictionary).survey(rows, [targets], [("S1", 1.0 + step) for step in range(76)])
+        RatingPredictor(baseline, dictionary).correction_terms(
+            rows, [targets], [("S1", 1.0 + step) for step in range(76)]
+        )
         return (time.thread_time() - began) / (3 * users)
 
 

@@ -13,7 +13,7 @@ import osdl
 from osdl.cli.main import app
 from osdl.core.rows import Rows
 from osdl.model.ranking import head
-from osdl.model.ranking.links import Links
+from osdl.model.ranking.links import WalkNeighbours
 from osdl.model.state import State
 
 pytestmark = pytest.mark.filterwarnings("error::osdl.FallbackWarning", "ignore::osdl.BaselineWarning")
@@ -205,7 +205,7 @@ def test_the_head_and_the_links_follow_their_definitions(fitted):
     weakest_kept = links.walk.reduce(strengths[where], np.minimum)
     strengths[where] = 0
     assert np.all(strengths.max(axis=1) <= weakest_kept * 1.0001)
-    assert Links.fit(Rows.empty(2), 3).walk.counts.tolist() == [0, 0, 0]
+    assert WalkNeighbours.fit(Rows.empty(2), 3).walk.counts.tolist() == [0, 0, 0]
 
 
 def test_a_shortlist_holds_the_most_relevant_items(fitted):

@@ -11,7 +11,7 @@ from osdl.core.progress import progress_bar
 from osdl.model.automatic import GRID as GRID
 from osdl.model.automatic import MAX_HELD_OUT_RATINGS as MAX_HELD_OUT_RATINGS
 from osdl.model.columns import PAIR, feedback_of, opened
-from osdl.model.estimator.inputs import Training, named_columns
+from osdl.model.estimator.inputs import TrainingInputs, named_columns
 from osdl.model.estimator.model import OSDL
 from osdl.model.estimator.whole_fit import WholeFit, rating_feedback
 from osdl.model.feedback import Feedback
@@ -100,10 +100,10 @@ def fit(
         ):
             if is_given:
                 raise OsdlError(f"{name} is for ratings, and this table is read as a log of events. Leave it out.")
-        given = Training.of_log(frame, validation, all_named, event_weights, id_type, facts)
+        given = TrainingInputs.of_log(frame, validation, all_named, event_weights, id_type, facts)
         learned = Feedback.of_events(given.rows, given.positive_rows, may_repeat)
     else:
-        given = Training.of(
+        given = TrainingInputs.of(
             frame, validation, scale=scale, named=named, id_type=id_type, name="ratings", timed=ranking, facts=facts
         )
         learned = rating_feedback(given, ranking=ranking, repeats=bool(may_repeat), liked=liked)

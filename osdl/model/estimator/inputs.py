@@ -121,7 +121,7 @@ def without_leaks(validation: Entries, learned: Rows, users: Ids, items: Ids, *,
 
 
 @dataclass(frozen=True, kw_only=True)
-class Training:
+class TrainingInputs:
     """A caller's training and validation ratings or events, checked and numbered."""
 
     users: Ids
@@ -148,7 +148,7 @@ class Training:
         name: str = "train",
         timed: bool = False,
         facts: GivenFacts = NONE_GIVEN,
-    ) -> "Training":
+    ) -> "TrainingInputs":
         """Of ratings, which keep their times if `timed`.
 
         `named` is what `named_columns` returns, and `name` is what messages call `train`.
@@ -174,7 +174,7 @@ class Training:
     @classmethod
     def of_log(
         cls, log: Any, validation: Any, named: Names, event_weights: Any, id_type: str, facts: GivenFacts = NONE_GIVEN
-    ) -> "Training":
+    ) -> "TrainingInputs":
         """Of events, in an `opened` frame. `named` may name the weight's and the event's columns too."""
         check_named(log, "the log", named)
         found = find_columns(log, "the log", PAIR, named, ["time", *EVENT_ROLES])
@@ -201,7 +201,7 @@ class Training:
         scale: Scale,
         hints: dict[str, Any],
         facts: GivenFacts,
-    ) -> "Training":
+    ) -> "TrainingInputs":
         entries, kind = entries.dated_first(), EVENTS if entries.is_events else RATINGS
         users, user_facts = fitted_facts(facts, "user", Ids.sorted(entries.user_ids), kind, hints["columns"]["user"])
         items, item_facts = fitted_facts(facts, "item", Ids.sorted(entries.item_ids), kind, hints["columns"]["item"])
@@ -266,3 +266,6 @@ def chosen_hints(named: Names, id_type: Any, scale: Scale = None) -> dict[str, A
     """The hints that are the user's choice. One that is left at its default is not stored."""
     hints = {"named": dict(named), "id_type": choice("id_type", id_type, ID_TYPES), "scale": scale and list(scale)}
     return {name: value for name, value in hints.items() if value and value != "text"}
+
+
+Training = TrainingInputs  # as release 0.2 named it

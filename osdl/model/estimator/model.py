@@ -19,9 +19,9 @@ from osdl.model.estimator.base import BaselineWarning
 from osdl.model.estimator.changes import Changes, validated
 from osdl.model.estimator.display import model_html
 from osdl.model.estimator.facts import WithFacts
-from osdl.model.estimator.inputs import Training, entries_for, is_column, rated_frame
+from osdl.model.estimator.inputs import TrainingInputs, entries_for, is_column, rated_frame
 from osdl.model.estimator.lists import Lists
-from osdl.model.estimator.parameters import Parameters
+from osdl.model.estimator.parameters import Arguments
 from osdl.model.estimator.queries import Pairs
 from osdl.model.estimator.scales import updated_within_scale
 from osdl.model.frames import rating_values
@@ -45,7 +45,7 @@ def _also_as_scikit_learn_calls_it(method: Method) -> Method:
     return cast(Method, call)
 
 
-class OSDL(Parameters, Attributes, Lists, WithFacts, Changes):
+class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
     """Predicts ratings and recommends items, with settings of your choice. `osdl.fit` chooses them for you.
 
     It is also a scikit-learn regressor. A frame may come from pandas, Polars or Arrow.
@@ -116,7 +116,7 @@ class OSDL(Parameters, Attributes, Lists, WithFacts, Changes):
         with self._changing:
             settings, grid = self._checked()
             facts = GivenFacts(items, users, item_kinds, user_kinds)
-            given = Training.of(
+            given = TrainingInputs.of(
                 train, validation, y=y, scale=self.scale, named=self._named(), id_type=self.id_type, facts=facts
             )
             fit = fitting.fit_predictor(

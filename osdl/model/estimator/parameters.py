@@ -15,7 +15,7 @@ from osdl.model.state import State
 from osdl.model.structures import Structure, Toroid, check_structure
 
 
-class Parameters(Fitted):
+class Arguments(Fitted):
     # For a model that an earlier release pickled.
     trainer, prior_ridge, ranking, id_type = "online", 10.0, False, "text"
     user_column: str | None = None
@@ -104,7 +104,7 @@ class Parameters(Fitted):
         Returns:
             A dict from each argument's name to its value.
         """
-        names = [*inspect.signature(Parameters).parameters, *inspect.signature(type(self)).parameters]
+        names = [*inspect.signature(Arguments).parameters, *inspect.signature(type(self)).parameters]
         if not any(each.kind is each.VAR_KEYWORD for each in inspect.signature(type(self)).parameters.values()):
             names = list(inspect.signature(type(self)).parameters)  # a subclass with arguments of its own
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
@@ -160,3 +160,6 @@ class Parameters(Fitted):
         )
 
     _estimator_type = "regressor"  # scikit-learn before 1.6 reads this instead
+
+
+Parameters = Arguments  # as release 0.2 named it

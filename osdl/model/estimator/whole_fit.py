@@ -13,7 +13,7 @@ from osdl.core.scale import ReadWarning
 from osdl.metrics.ranking import liked_threshold
 from osdl.model.automatic import GRID, AutomaticFit
 from osdl.model.baseline import Baseline
-from osdl.model.estimator.inputs import Training
+from osdl.model.estimator.inputs import TrainingInputs
 from osdl.model.feedback import Feedback, timing_of
 from osdl.model.predictors.base import Predictor
 from osdl.model.predictors.blend import BlendPredictor
@@ -29,7 +29,9 @@ _FEW_LIKED = 0.02
 _UNSHOWN = Steps(None)
 
 
-def rating_feedback(given: Training, *, ranking: bool = True, repeats: bool = False, liked: Any = None) -> Feedback:
+def rating_feedback(
+    given: TrainingInputs, *, ranking: bool = True, repeats: bool = False, liked: Any = None
+) -> Feedback:
     """Times count only where the task is to list what comes next."""
     rows, validation = given.rows, given.ranking_validation
     liked = liked_threshold(*(given.scale or Baseline.extent(rows))) if liked is None else number("liked", liked)
@@ -48,7 +50,7 @@ class WholeFit:
     """It keeps its predictor, so that a search pays only for the ranker of each further model."""
 
     def __init__(
-        self, given: Training, feedback: Feedback, seed: int, *, ranking: bool = True, by_user: bool = False
+        self, given: TrainingInputs, feedback: Feedback, seed: int, *, ranking: bool = True, by_user: bool = False
     ) -> None:
         self.given, self.feedback, self.seed, self.ranking, self.by_user = given, feedback, seed, ranking, by_user
         self._facts = known_facts(given.item_facts, given.user_facts)

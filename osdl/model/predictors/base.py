@@ -14,7 +14,7 @@ from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model.baseline import Baseline
 from osdl.model.coding import BLOCK_USERS
 from osdl.model.corrections.neighbours import Correction
-from osdl.model.dictionary import Change, Dictionary, Replacement, TrainingSet
+from osdl.model.dictionary import Addition, Dictionary, Replacement, TrainingSet
 from osdl.model.facts.features import FactFeatures
 from osdl.model.intervals import Intervals
 from osdl.model.registry import PREDICTORS
@@ -58,11 +58,11 @@ class Predictor(ABC):
         """What each of one user's ratings adds to a prediction, and the named parts that come from none."""
 
     @abstractmethod
-    def updated(self, change: Change) -> Self:
+    def updated(self, change: Addition) -> Self:
         """After learning from the ratings of new pairs."""
 
     @abstractmethod
-    def retrains(self, change: Change) -> bool:
+    def retrains(self, change: Addition) -> bool:
         """Whether `updated` goes over all the ratings."""
 
     @abstractmethod

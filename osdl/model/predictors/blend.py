@@ -11,7 +11,7 @@ from osdl.core.rows import Rows
 from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model.baseline import Baseline
 from osdl.model.corrections.neighbours import Correction
-from osdl.model.dictionary import Change, Dictionary, Replacement, TrainingSet
+from osdl.model.dictionary import Addition, Dictionary, Replacement, TrainingSet
 from osdl.model.facts.features import FactFeatures
 from osdl.model.intervals import Intervals
 from osdl.model.predictors.base import Predictor, Recent
@@ -94,10 +94,10 @@ class BlendPredictor(Predictor):
         with single_threaded_blas():
             return replace(self, members=tuple(map_blocks(changed, self.members)), recent=None)
 
-    def updated(self, change: Change) -> Self:
+    def updated(self, change: Addition) -> Self:
         return self._with_each(lambda member: member.updated(change))
 
-    def retrains(self, change: Change) -> bool:
+    def retrains(self, change: Addition) -> bool:
         return any(member.retrains(change) for member in self.members)
 
     def with_replaced(self, replacement: Replacement) -> Self:

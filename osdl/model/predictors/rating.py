@@ -11,7 +11,7 @@ from osdl.core.rows import Rows
 from osdl.model.baseline import Baseline
 from osdl.model.corrections.neighbours import Correction
 from osdl.model.corrections.residual import ResidualCorrection, residual_correction
-from osdl.model.dictionary import Change, Dictionary, Mix, Replacement, TrainingSet
+from osdl.model.dictionary import Addition, Dictionary, PredictionWeights, Replacement, TrainingSet
 from osdl.model.facts.features import FactFeatures
 from osdl.model.facts.profiled import has_profile
 from osdl.model.intervals import Intervals
@@ -50,7 +50,7 @@ class RatingPredictor(Predictor):
         scores = self.correction.apply(users.terms(targets, self.correction.weightings))
         return scores + self.learned.residuals(users, targets, scores) if self.learned else scores
 
-    def survey(
+    def correction_terms(
         self, history: Rows, targets: Sequence[Rows], weightings: Sequence[Weighting]
     ) -> tuple[list[Terms], UserStatistics]:
         """The terms for several sets of targets, for the cost of coding the users once."""
@@ -63,13 +63,17 @@ class RatingPredictor(Predictor):
 
         return terms, UserStatistics.joined(list(self.map_users(fill, history, targets[0])))
 
+    survey = correction_terms  # as release 0.2 named it
+
     def contributions(self, history: Rows, item: int) -> tuple[np.ndarray, dict[str, float]]:
         target, users, dictionary, correction = Rows.single(item), self.code(history), self.dictionary, self.correction
         terms = users.terms(target, correction.weightings)
         shares, rest = np.zeros(history.size), float(terms.offset[0])
         if item >= 0 and history.size:
-            mix = Mix(correction.gamma0, correction.gamma1 * correction.weights(dictionary, history.items, item))
-            shares, rest = dictionary.trainer.explain(dictionary, self.baseline, history, item, mix)
+            weights = PredictionWeights(
+                correction.gamma0, correction.gamma1 * correction.weights(dictionary, history.items, item)
+            )
+            shares, rest = dictionary.trainer.explain(dictionary, self.baseline, history, item, weights)
         elif has_profile(history)[0]:
             rest = float(correction.apply(terms)[0])
         named = {"(baseline)": rest}
@@ -81,10 +85,10 @@ class RatingPredictor(Predictor):
         learned = residual_correction(scheme).fit(self.dictionary, self.baseline, self.correction, rows, metric)
         return replace(self, learned=learned)
 
-    def updated(self, change: Change) -> Self:
+    def updated(self, change: Addition) -> Self:
         return replace(self, baseline=change.after, dictionary=self.dictionary.trainer.update(self.dictionary, change))
 
-    def retrains(self, change: Change) -> bool:
+    def retrains(self, change: Addition) -> bool:
         return self.dictionary.trainer.retrains(self.dictionary, change)
 
     def with_replaced(self, replacement: Replacement) -> Self:

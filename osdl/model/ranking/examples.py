@@ -9,8 +9,8 @@ from osdl.core.threads import map_blocks
 from osdl.model.predictors.base import Predictor
 from osdl.model.ranking.cuts import Questions
 from osdl.model.ranking.listed import Listed
-from osdl.model.ranking.mix import Examples
 from osdl.model.ranking.relevance import Relevance
+from osdl.model.ranking.second_stage import Examples
 from osdl.model.ranking.sparse import padded
 from osdl.model.ranking.top_items import predictions_for
 

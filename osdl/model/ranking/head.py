@@ -12,7 +12,7 @@ from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model.kernels.relevance import add_gram, add_rows, add_rows_at
 
 FEWEST_RATINGS = 5
-# Three regressions, between which the mix interpolates, so that no penalty needs a search.
+# Three regressions, between which the second stage interpolates, so that no penalty needs a search.
 SMOOTH, SHARP, LIKED = range(3)
 # Each one's penalty, over the root of the number of ratings that a typical rating's item has.
 _PENALTIES = (50, 8, 24)
@@ -51,7 +51,7 @@ def _inverse(
 
 
 @dataclass(frozen=True)
-class Head:
+class EaseWeights:
     """Each regression's weights are -P / diag(P), and P is symmetric, so one triangle of it is kept."""
 
     catalogue: int
@@ -112,7 +112,7 @@ class Head:
         add_rows_at(rows.arrays, self.weights[regression], targets.starts, np.maximum(places, 0), scores)
         return scores * (places >= 0)
 
-    def within(self, catalogue: int) -> "Head":
+    def within(self, catalogue: int) -> "EaseWeights":
         """The same head in a larger catalogue."""
         head = replace(self, catalogue=catalogue)
         if "weights" in vars(self):  # unpacking them again would take longer than a small update
@@ -141,3 +141,6 @@ class Head:
         )
         if not fits:
             raise ValueError("the head does not fit its items")
+
+
+Head = EaseWeights  # as release 0.2 named it

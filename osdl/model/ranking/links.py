@@ -21,7 +21,7 @@ _BLOCK_ITEMS, _BLOCK_LINKS = 50_000, 100_000
 
 
 @dataclass(frozen=True)
-class Links:
+class WalkNeighbours:
     """`walk` has a row for each item: its neighbours, and the chance of a random walk through a rater to each."""
 
     walk: Rows
@@ -55,10 +55,12 @@ class Links:
     def neighbours(self) -> Neighbours:
         return Neighbours(self.walk, self.cosines[None])
 
-    def updated(self, rows: Rows, catalogue: int, sources: np.ndarray, most: int = 200) -> "Links":
+    def updated(self, rows: Rows, catalogue: int, sources: np.ndarray, most: int = 200) -> "WalkNeighbours":
         """With the rows of `sources` made afresh. New items must be among them."""
-        renewed = self.neighbours.with_rows(sources, Links.fit(rows, catalogue, sources, most).neighbours, catalogue)
-        return Links(renewed.rows, renewed.others[0])
+        renewed = self.neighbours.with_rows(
+            sources, WalkNeighbours.fit(rows, catalogue, sources, most).neighbours, catalogue
+        )
+        return WalkNeighbours(renewed.rows, renewed.others[0])
 
     def sums(self, inputs: Rows, weights: np.ndarray, targets: Rows) -> np.ndarray:
         """Four values for each target, summed over its user's items: walk, weighted walk, cosine, and cubed cosine."""
@@ -77,3 +79,6 @@ class Links:
         if len(links.walk) != catalogue or not np.all(links.walk.values >= 0):
             raise ValueError("the links do not fit their items")
         return links
+
+
+Links = WalkNeighbours  # as release 0.2 named it

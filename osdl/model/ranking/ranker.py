@@ -1,6 +1,6 @@
 """The order of a recommendation list: how likely a user is to take an item up, times how likely to like it.
 
-It is found in two stages. Relevance picks a shortlist from the whole catalogue, and the mix orders that. The
+It is found in two stages. Relevance picks a shortlist from the whole catalogue, and the second stage orders that. The
 remaining items follow, by relevance and predicted rating alone. So the order depends on nothing but the user's
 history: a longer list, or one with fewer candidates, keeps it.
 """
@@ -17,9 +17,9 @@ from osdl.model.feedback import Feedback
 from osdl.model.predictors.base import Predictor
 from osdl.model.ranking.histories import Histories
 from osdl.model.ranking.listed import Listed
-from osdl.model.ranking.mix import Mix
 from osdl.model.ranking.observed import KnownFacts
 from osdl.model.ranking.relevance import Relevance
+from osdl.model.ranking.second_stage import SecondStage
 from osdl.model.ranking.sparse import padded
 
 # Users are ranked in blocks of this many, whose scores stay in the processor's cache.
@@ -30,10 +30,10 @@ _CHOOSING_GROWTH = 1.5
 
 @dataclass(frozen=True)
 class Ranker:
-    """`chosen_on` is how many entries `osdl.fit` had for the settings and the mix, or 0 if the user chose."""
+    """`chosen_on` is how many entries `osdl.fit` had for the settings and the second stage, or 0 if the user chose."""
 
     relevance: Relevance
-    mix: Mix
+    second_stage: SecondStage
     chosen_on: int = 0
 
     @property
@@ -42,17 +42,17 @@ class Ranker:
 
     def order(self, users: Histories, listed: Listed) -> np.ndarray:
         """A score for each shortlisted item."""
-        suited = self.mix.suits(users.pairs.counts)
+        suited = self.second_stage.has_learned_for(users.pairs.counts)
         if not suited.any():
             return self.plain_order(users, listed)
         features = self.relevance.features(users, listed)
         columns = np.array([features[name] for name in self.relevance.settings.features], np.float32)
         # With a matrix of one size for each user, rounding cannot depend on who else is in the block.
         if listed.rows.size == len(users) * (width := self.relevance.shortlist_length):
-            scores = self.mix.scores(np.ascontiguousarray(columns.T).reshape(len(users), width, -1)).ravel()
+            scores = self.second_stage.scores(np.ascontiguousarray(columns.T).reshape(len(users), width, -1)).ravel()
         else:
             table, filled = padded(listed.rows, columns.T, width)
-            scores = self.mix.scores(table)[filled]
+            scores = self.second_stage.scores(table)[filled]
         return scores if suited.all() else np.where(listed.rows.spread(suited), scores, self.plain_order(users, listed))
 
     def plain_order(self, users: Histories, listed: Listed) -> np.ndarray:
@@ -101,11 +101,11 @@ class Ranker:
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
         header, arrays = self.relevance.to_parts()
-        return header | {"chosen_on": self.chosen_on}, arrays | grouped("mix", vars(self.mix))
+        return header | {"chosen_on": self.chosen_on}, arrays | grouped("mix", vars(self.second_stage))
 
     @classmethod
     def from_parts(cls, header: dict[str, Any], arrays: Arrays, items: int) -> Self:
         """Raises ValueError if the arrays do not fit together, because the kernels trust their indices."""
         relevance = Relevance.from_parts(header, arrays, items)
-        mix = Mix.from_arrays(members("mix", arrays), relevance.settings.features)
-        return cls(relevance, mix, int(header.get("chosen_on", 0)))
+        second_stage = SecondStage.from_arrays(members("mix", arrays), relevance.settings.features)
+        return cls(relevance, second_stage, int(header.get("chosen_on", 0)))

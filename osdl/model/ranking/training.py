@@ -15,10 +15,10 @@ from osdl.model.predictors.base import Predictor
 from osdl.model.ranking.cuts import Cut, Questions, cuts_of
 from osdl.model.ranking.defaults import settings_for
 from osdl.model.ranking.examples import examples_of, feature_names
-from osdl.model.ranking.mix import Examples, Mix
 from osdl.model.ranking.observed import KnownFacts, Observed
 from osdl.model.ranking.ranker import BLOCK_USERS, Ranker
 from osdl.model.ranking.relevance import Relevance
+from osdl.model.ranking.second_stage import Examples, SecondStage
 from osdl.model.ranking.settings import RankerSettings
 from osdl.model.ranking.signals.trend import Trend
 
@@ -83,7 +83,7 @@ def fit_ranker(
     with single_threaded_blas():
         relevance, lists = learner.relevance(observed), _Lists(share)
         lists.add(relevance, predictor, cut.questions, users[: ceil(share * len(users))], settings.examples)
-        return Ranker(relevance, lists.mix(relevance))
+        return Ranker(relevance, lists.second_stage(relevance))
 
 
 def fit_ranker_on_cuts(
@@ -136,7 +136,7 @@ def fit_ranker_on_cuts(
         if validation:
             relevance = _with_later_trend(relevance, log, validation)
         relevance = replace(relevance, settings=replace(settings, features=feature_names(relevance, predictor)))
-        return Ranker(relevance, lists.mix(relevance))
+        return Ranker(relevance, lists.second_stage(relevance))
 
 
 def fit_ranker_again(
@@ -212,21 +212,21 @@ class _Lists:
             if self.count >= self.share * most:
                 return
 
-    def mix(self, relevance: Relevance) -> Mix:
+    def second_stage(self, relevance: Relevance) -> SecondStage:
         feedback, settings = relevance.feedback, relevance.settings
         if not self.count:
-            return Mix.prior(settings.features)
+            return SecondStage.prior(settings.features)
         examples = Examples.joined(self.parts)
         self.parts.clear()
-        mix = Mix.fit(examples, settings, relevance.seed, liking=not feedback.is_events)
+        second_stage = SecondStage.fit(examples, settings, relevance.seed, liking=not feedback.is_events)
         if feedback.is_events:
-            return mix
+            return second_stage
         relevant = relevant_items(Rows.stacked(self.later), feedback.liked)
-        (choice, liking), listed = mix.logarithms(examples.features), examples.offsets > -np.inf
+        (choice, liking), listed = second_stage.logarithms(examples.features), examples.offsets > -np.inf
 
         def quality(power: float) -> float:
             best = np.argsort(-np.where(listed, choice + power * liking, -np.inf), axis=1, kind="stable")
             lists = np.take_along_axis(np.where(listed, examples.items, -1), best[:, :_LIST_LENGTH], axis=1)
             return float(np.nan_to_num(ndcg(lists, relevant)))
 
-        return replace(mix, power=np.array(max(_POWERS, key=quality), np.float32))
+        return replace(second_stage, power=np.array(max(_POWERS, key=quality), np.float32))

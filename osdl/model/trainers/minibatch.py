@@ -10,7 +10,15 @@ from osdl.core.arrays import Arrays
 from osdl.core.errors import DivergedError
 from osdl.core.rows import Rows
 from osdl.model.baseline import Baseline
-from osdl.model.dictionary import Change, Coding, Dictionary, Mix, Replacement, TrainingSet, training_length
+from osdl.model.dictionary import (
+    Addition,
+    Coding,
+    Dictionary,
+    PredictionWeights,
+    Replacement,
+    TrainingSet,
+    training_length,
+)
 from osdl.model.settings import Settings
 
 STREAM_USERS = 4096
@@ -79,7 +87,7 @@ class MinibatchTrainer(ABC):
         order = np.concatenate(list(_visits(data.rows, dictionary.settings.seed, 0, first, last)))
         return self.learn(dictionary, data.rows, order, data.baseline)
 
-    def update(self, dictionary: Dictionary, change: Change) -> Dictionary:
+    def update(self, dictionary: Dictionary, change: Addition) -> Dictionary:
         settings, rows = dictionary.settings, change.affected
         before, counts = change.before, change.after.item_counts
         is_new = np.arange(len(counts)) >= len(dictionary.matrix)
@@ -96,7 +104,7 @@ class MinibatchTrainer(ABC):
         grown = _grown(dictionary, len(after.item_counts))
         return _with_blank_rows(grown, after) if after.knows_unrated_items else grown
 
-    def retrains(self, dictionary: Dictionary, change: Change) -> bool:
+    def retrains(self, dictionary: Dictionary, change: Addition) -> bool:
         return False
 
     def is_quick_to_repeat(self, dictionary: Dictionary, ratings: Rows) -> bool:
@@ -171,12 +179,12 @@ class MinibatchTrainer(ABC):
         return Coding(codes, centred, lambda targets: baseline.offsets(history, targets, centering))
 
     def explain(
-        self, dictionary: Dictionary, baseline: Baseline, history: Rows, item: int, mix: Mix
+        self, dictionary: Dictionary, baseline: Baseline, history: Rows, item: int, weights: PredictionWeights
     ) -> tuple[np.ndarray, float]:
         """With the last round's ridge weights held fixed, the code is linear in the centred ratings."""
         coding = self.code(dictionary, baseline, history)
         rated = dictionary.matrix[history.items].astype(float)
         ridge = np.diag(1 / dictionary.coder.last_ridge_weights(dictionary.padded, coding.centred))
-        pull = mix.estimate * dictionary.matrix[item] + mix.residuals @ rated
-        shares = (rated @ np.linalg.solve(rated.T @ rated + ridge, pull) - mix.residuals) * coding.centred.values
+        pull = weights.estimate * dictionary.matrix[item] + weights.residuals @ rated
+        shares = (rated @ np.linalg.solve(rated.T @ rated + ridge, pull) - weights.residuals) * coding.centred.values
         return shares, float(coding.offsets(Rows.single(item))[0])

@@ -20,7 +20,7 @@ MAX_MOMENTS = 150_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shape:
+class RatingsSummary:
     """`noise` is the spread of the ratings that the biases leave."""
 
     users: int
@@ -31,7 +31,7 @@ class Shape:
     long_tailed: bool
 
     @classmethod
-    def of(cls, train: Rows, baseline: Baseline) -> "Shape":
+    def of(cls, train: Rows, baseline: Baseline) -> "RatingsSummary":
         counts, users = baseline.item_counts, int(np.count_nonzero(train.counts))
         if baseline.knows_unrated_items:
             counts = counts[counts > 0]
@@ -56,56 +56,59 @@ class Shape:
         return (self.users + self.items) * 4**levels / 2 <= MAX_MOMENTS
 
 
-def auto_kappas(shape: Shape, structure: Structure, eta: float, ridge: float) -> list[float]:
+def auto_kappas(summary: RatingsSummary, structure: Structure, eta: float, ridge: float) -> list[float]:
     """Powers of two around the κ at which one atom's penalty matches the pull of noise on it."""
     with np.errstate(over="ignore"):
         per_atom = min(float(np.mean((structure.weight_matrix() ** eta).sum(axis=0) ** (1 / eta))), 1e30)
     if ridge:  # the ridge does most of the work, and codes grow as the root of the ratings' scale
-        centre, steps = 0.25 * shape.noise**1.5 / per_atom, [-2, 1]
+        centre, steps = 0.25 * summary.noise**1.5 / per_atom, [-2, 1]
     else:
-        centre, steps = 2 * shape.noise * shape.density**0.5 / per_atom, [-2, -1, 0, 1, 2]
+        centre, steps = 2 * summary.noise * summary.density**0.5 / per_atom, [-2, -1, 0, 1, 2]
     return [2.0 ** (round(log2(centre)) + step) for step in steps]
 
 
-def auto_ridges(shape: Shape) -> list[float]:
-    return [float(f"{shape.noise * multiple:.2g}") for multiple in RIDGE_MULTIPLES] if shape.long_tailed else [0.0]
+def auto_ridges(summary: RatingsSummary) -> list[float]:
+    return [float(f"{summary.noise * multiple:.2g}") for multiple in RIDGE_MULTIPLES] if summary.long_tailed else [0.0]
 
 
-def auto_values(axis: str, shape: Shape, ridge: float) -> list[Any]:
+def auto_values(axis: str, summary: RatingsSummary, ridge: float) -> list[Any]:
     """For the online trainer's centering, rho or passes."""
     if axis == "centering":
-        return ["bias"] if shape.long_tailed else ["item", "bias"]
+        return ["bias"] if summary.long_tailed else ["item", "bias"]
     if axis == "rho":
         return [2.0] if ridge else [1 / 32]
     if ridge:
-        return [int(np.clip(ceil(200_000 / shape.users), 2, 8))]
-    return [min(ceil(60_000 / shape.users), 8)]
+        return [int(np.clip(ceil(200_000 / summary.users), 2, 8))]
+    return [min(ceil(60_000 / summary.users), 8)]
 
 
-def variational_structures(shape: Shape) -> list[Structure]:
+def variational_structures(summary: RatingsSummary) -> list[Structure]:
     """For a sweep: trees of 7, 15 and 31 atoms as far as they are affordable, or only the one that suits the data."""
-    if not shape.long_tailed or shape.ratings > MAX_BLENDED_RATINGS:
-        return [Tree(shape.tree_levels)]
-    return [Tree(levels) for levels in (3, 4, 5) if levels == 3 or shape.affords(levels)]
+    if not summary.long_tailed or summary.ratings > MAX_BLENDED_RATINGS:
+        return [Tree(summary.tree_levels)]
+    return [Tree(levels) for levels in (3, 4, 5) if levels == 3 or summary.affords(levels)]
 
 
-def variational_rounds(shape: Shape) -> int:
+def variational_rounds(summary: RatingsSummary) -> int:
     """For a sweep. Rows with few ratings lean on the priors, which take longer to settle."""
-    return 24 if shape.long_tailed else 12
+    return 24 if summary.long_tailed else 12
 
 
-def settings_to_blend(shape: Shape, seed: int) -> list[Settings]:
+def settings_to_blend(summary: RatingsSummary, seed: int) -> list[Settings]:
     """Unlike dictionaries for `osdl.fit`. They differ in size, and in how far they trust who rated what."""
-    levels, (light, middle, heavy) = shape.tree_levels, PRIOR_RIDGES
+    levels, (light, middle, heavy) = summary.tree_levels, PRIOR_RIDGES
     sizes = [(levels, middle)]
-    if shape.ratings <= MAX_BLENDED_RATINGS:
+    if summary.ratings <= MAX_BLENDED_RATINGS:
         sizes += [(levels, heavy), (levels - 1, light)]
     blended = [
         Settings(Tree(size), trainer="variational", prior_ridge=ridge, seed=seed + place)
         for place, (size, ridge) in enumerate(sizes)
     ]
-    if shape.long_tailed:
+    if summary.long_tailed:
         return blended
     toroid = Toroid()
-    online = {axis: auto_values(axis, shape, 0)[0] for axis in ("centering", "rho", "passes")}
-    return [*blended, Settings(toroid, kappa=auto_kappas(shape, toroid, 0.5, 0)[2], seed=seed, **online)]
+    online = {axis: auto_values(axis, summary, 0)[0] for axis in ("centering", "rho", "passes")}
+    return [*blended, Settings(toroid, kappa=auto_kappas(summary, toroid, 0.5, 0)[2], seed=seed, **online)]
+
+
+Shape = RatingsSummary  # as release 0.2 named it

@@ -18,7 +18,7 @@ from osdl.model.kernels.warming import load_kernels
 from osdl.model.predictors.rating import RatingPredictor
 from osdl.model.settings import PAPER_SCHEMES, CorrectionGrid, Settings
 from osdl.model.storage import MODEL_FILE, read_state, write_state
-from osdl.model.trainers.suggestions import Shape, variational_rounds
+from osdl.model.trainers.suggestions import RatingsSummary, variational_rounds
 from osdl.sweep.progress import sayer
 from osdl.sweep.worker.final import with_held_out, with_users
 from osdl.sweep.worker.scoring import Scorer
@@ -51,7 +51,7 @@ class OsdlTraining(tune.Trainable):
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         splits, (settings, grid) = self._dataset.splits, _parsed(new_config)
         if settings.trainer == "variational" and settings.passes == 1:
-            settings = replace(settings, passes=variational_rounds(Shape.of(splits.train, splits.baseline)))
+            settings = replace(settings, passes=variational_rounds(RatingsSummary.of(splits.train, splits.baseline)))
         total = training_length(splits.train, settings)
         step = trainer_of(settings).step_visits(settings, total // settings.passes)
         shares = {total * share // self._reports // step * step for share in range(self._reports)}

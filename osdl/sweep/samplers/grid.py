@@ -9,7 +9,7 @@ from osdl.model.settings import Settings
 from osdl.model.structures import Structure, Toroid, Tree
 from osdl.model.trainers.suggestions import (
     PRIOR_RIDGES,
-    Shape,
+    RatingsSummary,
     auto_kappas,
     auto_ridges,
     auto_values,
@@ -30,45 +30,45 @@ def _combinations(structure: Structure, axes: dict[str, Any], seed: int) -> list
     return [Settings(structure, seed=seed, **dict(zip(axes, each, strict=True))) for each in product(*axes.values())]
 
 
-def _online_trials(spec: Spec, shape: Shape, trainer: str) -> list[Settings]:
-    structures, ridges = spec.structures, auto_ridges(shape) if spec.axes["ridge"] == AUTO else spec.axes["ridge"]
+def _online_trials(spec: Spec, summary: RatingsSummary, trainer: str) -> list[Settings]:
+    structures, ridges = spec.structures, auto_ridges(summary) if spec.axes["ridge"] == AUTO else spec.axes["ridge"]
     # On a long tail, kappas tie, and so do structures of one kind. These trials are there to differ in the blend.
-    few = spec.auto_structures and shape.long_tailed
+    few = spec.auto_structures and summary.long_tailed
     if few:
-        small = [each for each in (Tree(4), Tree(5), Toroid()) if each.atoms * shape.items <= _MAX_ONLINE_ENTRIES]
+        small = [each for each in (Tree(4), Tree(5), Toroid()) if each.atoms * summary.items <= _MAX_ONLINE_ENTRIES]
         structures = tuple(small) or (Tree(3),)
     trials = []
     for structure, eta, ridge in product(structures, spec.axes["eta"], ridges):
         axes = {**spec.axes, "eta": [eta], "ridge": [ridge], "trainer": [trainer]}
         del axes["prior_ridge"]
         if axes["kappa"] == AUTO:
-            axes["kappa"] = auto_kappas(shape, structure, eta, ridge)[: 1 if few else None]
-        axes = {axis: auto_values(axis, shape, ridge) if values == AUTO else values for axis, values in axes.items()}
+            axes["kappa"] = auto_kappas(summary, structure, eta, ridge)[: 1 if few else None]
+        axes = {axis: auto_values(axis, summary, ridge) if values == AUTO else values for axis, values in axes.items()}
         trials += _combinations(structure, axes, spec.seed)
     return trials
 
 
-def _variational_trials(spec: Spec, shape: Shape) -> list[Settings]:
+def _variational_trials(spec: Spec, summary: RatingsSummary) -> list[Settings]:
     # The prior covariance is learned, and leaves the group penalty nothing to add: all small kappas tie.
-    automatic = {"kappa": [Settings.kappa], "passes": [variational_rounds(shape)], "prior_ridge": PRIOR_RIDGES}
+    automatic = {"kappa": [Settings.kappa], "passes": [variational_rounds(summary)], "prior_ridge": PRIOR_RIDGES}
     axes = {axis: values for axis, values in spec.axes.items() if axis not in _ONLINE_AXES}
     axes = {
         axis: automatic[axis] if values == AUTO else values
         for axis, values in (axes | {"trainer": ["variational"]}).items()
     }
-    axes["passes"] = [variational_rounds(shape) if passes == 1 else passes for passes in axes["passes"]]
-    structures = variational_structures(shape) if spec.auto_structures else spec.structures
-    if spec.auto_structures and not shape.long_tailed and spec.axes["prior_ridge"] == AUTO:
+    axes["passes"] = [variational_rounds(summary) if passes == 1 else passes for passes in axes["passes"]]
+    structures = variational_structures(summary) if spec.auto_structures else spec.structures
+    if spec.auto_structures and not summary.long_tailed and spec.axes["prior_ridge"] == AUTO:
         axes["prior_ridge"] = [Settings.prior_ridge]  # where all items are rated often, the priors hardly matter
     return [trial for structure in structures for trial in _combinations(structure, axes, spec.seed)]
 
 
 def expand(spec: Spec, splits: Splits) -> list[Settings]:
     """Every trial, shuffled with the seed."""
-    shape, trials = Shape.of(splits.train, splits.baseline), set()
+    summary, trials = RatingsSummary.of(splits.train, splits.baseline), set()
     for trainer in ("online", "variational") if spec.axes["trainer"] == AUTO else spec.axes["trainer"]:
         trials.update(
-            _variational_trials(spec, shape) if trainer == "variational" else _online_trials(spec, shape, trainer)
+            _variational_trials(spec, summary) if trainer == "variational" else _online_trials(spec, summary, trainer)
         )
     # The key is a hash of the settings and the seed, so its order is a seeded shuffle.
     return sorted(trials, key=trial_key)

@@ -16,10 +16,10 @@ from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
 from osdl.model.frames import Entries
 from osdl.model.predictors.base import Predictor
-from osdl.model.ranking.mix import Mix
 from osdl.model.ranking.observed import Observed
 from osdl.model.ranking.ranker import Ranker
 from osdl.model.ranking.relevance import Relevance
+from osdl.model.ranking.second_stage import SecondStage
 from osdl.model.ranking.settings import RankerSettings
 from osdl.model.ranking.training import Learner
 from osdl.model.state import State
@@ -117,7 +117,7 @@ class RankerRunner(TrialRunner):
         weights["walk"] += sum(weight for name, weight in own.items() if name not in weights)  # it stands in for them
         settings = replace(relevance.settings, signals=weights, neighbours=_FEW_NEIGHBOURS, features=("relevance",))
         observed = replace(relevance.observed(state.ratings, len(state.items), relevance.recent, {}), settings=settings)
-        ranker = Ranker(self.small_learner.relevance(observed), Mix.prior(settings.features))
+        ranker = Ranker(self.small_learner.relevance(observed), SecondStage.prior(settings.features))
         bare = state.for_prediction_only() if state.predictor else replace(state, item_facts=None, user_facts=None)
         return replace(bare, ranker=ranker, users=Ids(), ratings=state.ratings.take(np.zeros(0, int)))
 

@@ -83,7 +83,9 @@ class Scorer:
         splits, baseline = self.splits, predictor.baseline
         users, others = self._users(sample)
         validation, test = splits.validation.take(users), splits.test.take(users)
-        terms, statistics = predictor.survey(splits.train.take(users), [validation, test], weightings_of(self.grid))
+        terms, statistics = predictor.correction_terms(
+            splits.train.take(users), [validation, test], weightings_of(self.grid)
+        )
         predictor, scored = choose_correction(predictor, self.grid, validation, terms[0], statistics)
 
         table = {
@@ -98,7 +100,7 @@ class Scorer:
                 (
                     others,
                     held_out,
-                    predictor.survey(splits.train.take(others), held_out, predictor.correction.weightings)[0],
+                    predictor.correction_terms(splits.train.take(others), held_out, predictor.correction.weightings)[0],
                 )
             )
 

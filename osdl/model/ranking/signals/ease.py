@@ -7,7 +7,7 @@ import numpy as np
 
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows
-from osdl.model.ranking.head import LIKED, SHARP, SMOOTH, Head
+from osdl.model.ranking.head import LIKED, SHARP, SMOOTH, EaseWeights
 from osdl.model.ranking.histories import Histories
 from osdl.model.ranking.listed import Features, Listed
 from osdl.model.ranking.observed import Observed
@@ -16,13 +16,13 @@ from osdl.model.ranking.signals.base import Signal
 
 @dataclass(frozen=True)
 class Ease(Signal):
-    head: Head
+    head: EaseWeights
     weight = 0.5
 
     @classmethod
     def learn(cls, observed: Observed) -> Self:
         liked = None if observed.feedback.is_events else observed.feedback.liked
-        return cls(Head.fit(observed.chosen, observed.counts, liked, observed.settings.ease_items))
+        return cls(EaseWeights.fit(observed.chosen, observed.counts, liked, observed.settings.ease_items))
 
     def updated(self, observed: Observed, touched: np.ndarray) -> Self:
         return self.grown(observed.catalogue)
@@ -68,6 +68,6 @@ class Ease(Signal):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
-        head = Head(catalogue, **arrays)
+        head = EaseWeights(catalogue, **arrays)
         head.check()
         return cls(head)

@@ -8,7 +8,7 @@ import numpy as np
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows
 from osdl.model.ranking.histories import Histories
-from osdl.model.ranking.links import Links
+from osdl.model.ranking.links import WalkNeighbours
 from osdl.model.ranking.listed import Features, Listed
 from osdl.model.ranking.observed import Observed
 from osdl.model.ranking.signals.base import Signal
@@ -16,12 +16,12 @@ from osdl.model.ranking.signals.base import Signal
 
 @dataclass(frozen=True)
 class Walk(Signal):
-    links: Links
+    links: WalkNeighbours
     weight = 0.5
 
     @classmethod
     def learn(cls, observed: Observed) -> Self:
-        return cls(Links.fit(observed.chosen, observed.catalogue, most=observed.settings.neighbours))
+        return cls(WalkNeighbours.fit(observed.chosen, observed.catalogue, most=observed.settings.neighbours))
 
     def updated(self, observed: Observed, touched: np.ndarray) -> Self:
         return type(self)(
@@ -29,7 +29,7 @@ class Walk(Signal):
         )
 
     def grown(self, catalogue: int) -> Self:
-        return type(self)(Links(self.links.walk.grown(catalogue), self.links.cosines))
+        return type(self)(WalkNeighbours(self.links.walk.grown(catalogue), self.links.cosines))
 
     def propose(self, inputs: Rows) -> Rows:
         return self.links.neighbours.reached(inputs)
@@ -51,4 +51,4 @@ class Walk(Signal):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
-        return cls(Links.from_arrays(arrays, catalogue))
+        return cls(WalkNeighbours.from_arrays(arrays, catalogue))

@@ -5,7 +5,7 @@ import numpy as np
 from osdl.core.rows import Rows
 from osdl.core.threads import single_threaded_blas
 from osdl.model.baseline import Baseline
-from osdl.model.dictionary import Change, Coding, Dictionary, Mix, Replacement, TrainingSet
+from osdl.model.dictionary import Addition, Coding, Dictionary, PredictionWeights, Replacement, TrainingSet
 from osdl.model.kernels.posterior import triangle_size
 from osdl.model.kernels.simd import pad_rows
 from osdl.model.settings import Settings
@@ -22,7 +22,7 @@ REFRESHING_GROWTH, RETRAINING_GROWTH = 1.05, 1.5
 REFRESHING_ROUNDS, MIN_RETRAINING_ROUNDS = 5, 16
 
 
-def _growth(dictionary: Dictionary, change: Change) -> float:
+def _growth(dictionary: Dictionary, change: Addition) -> float:
     return change.ratings.size / int(dictionary.statistics["trained_ratings"])
 
 
@@ -38,7 +38,7 @@ class VariationalTrainer:
         training.run(-(-last // int(np.count_nonzero(data.rows.counts))) - dictionary.steps)
         return training.dictionary(resumable=training.rounds < dictionary.settings.passes)
 
-    def update(self, dictionary: Dictionary, change: Change) -> Dictionary:
+    def update(self, dictionary: Dictionary, change: Addition) -> Dictionary:
         if not self.retrains(dictionary, change):
             with single_threaded_blas():
                 return updated(dictionary, change)
@@ -48,7 +48,7 @@ class VariationalTrainer:
         training.run(max(dictionary.settings.passes, MIN_RETRAINING_ROUNDS) if afresh else REFRESHING_ROUNDS)
         return training.dictionary()
 
-    def retrains(self, dictionary: Dictionary, change: Change) -> bool:
+    def retrains(self, dictionary: Dictionary, change: Addition) -> bool:
         return _growth(dictionary, change) >= REFRESHING_GROWTH
 
     def replace_ratings(self, dictionary: Dictionary, replacement: Replacement) -> Dictionary:
@@ -84,18 +84,18 @@ class VariationalTrainer:
         return Coding(pad_rows(means[1:].T), history.with_values(history.values - offsets(history)), offsets)
 
     def explain(
-        self, dictionary: Dictionary, baseline: Baseline, history: Rows, item: int, mix: Mix
+        self, dictionary: Dictionary, baseline: Baseline, history: Rows, item: int, weights: PredictionWeights
     ) -> tuple[np.ndarray, float]:
         """With the user's noise and penalty held fixed, their row is a sum of one term for each rating."""
         user = InferredUsers(dictionary, baseline, history)
         known, size, ratings = user.parameters, user.rows.size, user.ratings.values
         rated = item_means(dictionary, history.items).astype(float)
         biases, rated[:, 0] = rated[:, 0].copy(), 1
-        readout = np.append(1, mix.estimate * dictionary.matrix[item]) + mix.residuals @ rated
+        readout = np.append(1, weights.estimate * dictionary.matrix[item]) + weights.residuals @ rated
         readout = unpacked(user.rows.covariances()[0], size) @ readout
         bias_moments = user.records[user.ratings.items, triangle_size(size) : triangle_size(size) + size]
         pulls = (ratings[:, None] * rated - bias_moments) * (user.rows.weights[0] / known.noise)
         pulls += known.implicit[history.items] @ known.precision / np.sqrt(history.size)
-        shares = pulls @ readout + mix.residuals * (biases - ratings)
+        shares = pulls @ readout + weights.residuals * (biases - ratings)
         rest = known.item_biases[item] + readout @ known.precision @ user.count_means[:, 0]
         return baseline.unit * shares, float(baseline.mean + baseline.unit * rest)

@@ -7,7 +7,7 @@ import numpy as np
 from osdl.core.rows import Rows, spans
 from osdl.model.baseline import Baseline
 from osdl.model.coding import BLOCK_USERS
-from osdl.model.dictionary import Change, Dictionary, Replacement
+from osdl.model.dictionary import Addition, Dictionary, Replacement
 from osdl.model.kernels.posterior import TILE, triangle_size
 from osdl.model.kernels.simd import padded_size
 from osdl.model.trainers.variational.features import standardised
@@ -33,7 +33,7 @@ def with_new_items(dictionary: Dictionary, items: int) -> Dictionary:
     return Dictionary(dictionary.settings, matrix, statistics, dictionary.steps, grown.to_arrays())
 
 
-def updated(dictionary: Dictionary, change: Change) -> Dictionary:
+def updated(dictionary: Dictionary, change: Addition) -> Dictionary:
     items = len(change.after.item_counts)
     dictionary, counts = with_new_items(dictionary, items), change.before.item_counts
     baseline = replace(change.after, item_counts=np.pad(counts, (0, items - len(counts))))

@@ -1,4 +1,4 @@
-"""The learned mix, which turns features into log(chance of rating) + power · log(chance of liking)."""
+"""The second stage, which turns features into log(chance of rating) + power · log(chance of liking)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ _LIKING_PENALTY = 20
 _NEWTON_STEPS = 6
 # On fewer held-out ratings or users, a network learns mostly noise.
 _NETWORK_RATINGS, _NETWORK_USERS = 1500, 200
-# Users fall into bands by their number of ratings. The mix goes astray in a band of which it has seen too few.
+# Users fall into bands by their number of ratings. The second stage goes astray in a band of which it has seen too few.
 _BAND_STARTS, _BAND_USERS = np.array([1, 3, 6, 12]), 50
 _BATCH_USERS = 32
 # A sampled fit gives the linear part at most this many lists, and judges the networks on every tenth.
@@ -43,7 +43,7 @@ class Examples:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mix:
+class SecondStage:
     """Both chances are linear in the standardised features. A small network corrects the first."""
 
     centre: np.ndarray
@@ -75,7 +75,7 @@ class Mix:
         )
 
     @classmethod
-    def fit(cls, examples: Examples, settings: RankerSettings, seed: int, *, liking: bool) -> "Mix":
+    def fit(cls, examples: Examples, settings: RankerSettings, seed: int, *, liking: bool) -> "SecondStage":
         """Shrunk towards the prior, which is what remains on very few lists. It standardises the features in place."""
         prior, features, offsets = cls.prior(settings.features), examples.features, examples.offsets
         some, rated = slice(None, None, offsets.size // 200_000 + 1), examples.wanted > 0
@@ -96,17 +96,17 @@ class Mix:
         bands = np.bincount(_bands(examples.history_sizes), minlength=len(prior.band_users))
         if settings.sampled:  # there the plain order is so much weaker that the next bands' users will do as well
             bands[1:] = np.convolve(bands[1:], np.ones(3, int), "same")
-        mix = replace(prior, centre=centre, spread=spread, choice=choice, band_users=bands)
+        second_stage = replace(prior, centre=centre, spread=spread, choice=choice, band_users=bands)
         if liking:
             start = np.append(prior.liking * spread, prior.liking_offset + prior.liking @ centre)
             weights = _fit_liking(features[rated], examples.liked[rated], start)
-            mix = replace(mix, liking=weights[:-1], liking_offset=np.array(weights[-1]))
+            second_stage = replace(second_stage, liking=weights[:-1], liking_offset=np.array(weights[-1]))
         if rated.sum() < _NETWORK_RATINGS or len(rated) < _NETWORK_USERS:
-            return mix
-        return replace(mix, **_fit_networks(features, offsets + features @ choice, wanted, settings, seed))
+            return second_stage
+        return replace(second_stage, **_fit_networks(features, offsets + features @ choice, wanted, settings, seed))
 
-    def suits(self, history_sizes: np.ndarray) -> np.ndarray:
-        """For each user, whether the mix learned from enough users with about as many ratings."""
+    def has_learned_for(self, history_sizes: np.ndarray) -> np.ndarray:
+        """For each user, whether the second stage learned from enough users with about as many ratings."""
         return self.band_users[_bands(history_sizes)] >= _BAND_USERS
 
     def logarithms(self, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,12 +123,12 @@ class Mix:
     @classmethod
     def from_arrays(cls, arrays: Arrays, names: Sequence[str]) -> Self:
         arrays = {"band_users": cls.prior(names).band_users} | arrays  # the first files of format 2 lack it
-        mix, width = cls(**arrays), len(arrays["output"])
+        second_stage, width = cls(**arrays), len(arrays["output"])
         shapes = {name: array.shape for name, array in vars(cls.prior(names)).items()}
         shapes |= {"hidden": (len(names), width), "hidden_offsets": (width,), "output": (width,)}
         if {name: array.shape for name, array in arrays.items()} != shapes:
-            raise ValueError("the mix does not fit its features")
-        return mix
+            raise ValueError("the second stage does not fit its features")
+        return second_stage
 
 
 def _bands(history_sizes: np.ndarray) -> np.ndarray:
