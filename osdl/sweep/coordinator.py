@@ -205,6 +205,7 @@ class Coordinator:
             journal=journal,
             on_finished=recorder.queue_trial,
             logged=set(recorder.experiment.complete),
+            defaults=self._default_ranker(),
         )
         if not scheduler.is_over:
             self.say(describe_start(request.name, request.manifest, scheduler, is_extension=self.is_extension))

@@ -28,7 +28,7 @@ class ScoringPoint:
 
 # A ranker is scored after a short fit, and after a whole one. The first number is about the work that they take.
 RANKER_POINTS = [ScoringPoint(1, 1, is_rung=True), ScoringPoint(5, 0)]
-# So many of them go on from the rung.
+# So many of them go on from the rung by their scores.
 RANKER_SHARE, FEWEST_RANKERS = 0.25, 2
 
 
@@ -89,10 +89,14 @@ def survivors(standings: Mapping[str, Standing], group_size: int, *, is_last_run
 
 
 class Pruner:
-    """Says where a trial is scored, whom it competes with, and who goes on from a rung."""
+    """Says where a trial is scored, whom it competes with, and who goes on from a rung.
 
-    def __init__(self, spec: Spec, users: int) -> None:
+    The ranker with the `defaults` is never stopped, so that a winner has beaten `osdl.fit` in a whole fit.
+    """
+
+    def __init__(self, spec: Spec, users: int, defaults: TrialSettings | None = None) -> None:
         self.spec, self.users = spec, users
+        self._never_stopped = {trial_key(defaults)} if defaults else set()
 
     def plan(self, settings: TrialSettings) -> list[ScoringPoint]:
         if isinstance(settings, Settings):
@@ -117,7 +121,8 @@ class Pruner:
         """Among all that ever got this far, so that a resumed sweep decides as an unbroken one does."""
         if self.spec.is_for_lists:
             ranked = sorted((record.curve[0]["judged"], record.key) for record in group if record.curve)
-            return {key for _, key in ranked[: max(FEWEST_RANKERS, ceil(RANKER_SHARE * len(group)))]}
+            count = max(FEWEST_RANKERS, ceil(RANKER_SHARE * len(group)))
+            return {key for _, key in ranked[:count]} | self._never_stopped
         loss, standings = self.spec.objective.loss, {}
         for record in group:
             if len(curve := record.curve[:reached]) == reached:

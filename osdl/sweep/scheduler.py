@@ -29,10 +29,11 @@ class Scheduler:
         journal: Journal,
         on_finished: Callable[[TrialSettings, Record], None],
         logged: Container[str] = (),
+        defaults: TrialSettings | None = None,
     ) -> None:
         self.spec, self.sampler, self.journal, self._on_finished = spec, sampler, journal, on_finished
         self._logged = logged
-        self.pruner = Pruner(spec, users)
+        self.pruner = Pruner(spec, users, defaults)
         self.settings: dict[str, TrialSettings] = {}
         self.records: dict[str, Record] = {}
         self.plans: dict[str, list[ScoringPoint]] = {}

@@ -16,7 +16,7 @@ from osdl.data.ingest import ingest
 from osdl.evaluation.list_dataset import load_list_dataset
 from osdl.evaluation.sources import shard_parts
 from osdl.model.storage import read_state
-from osdl.sweep.pruning import RANKER_POINTS
+from osdl.sweep.pruning import RANKER_POINTS, Pruner
 from osdl.sweep.samplers import TrialResult, sampler_for
 from osdl.sweep.samplers.rankers import default_trial
 from osdl.sweep.spec import load_spec
@@ -171,6 +171,18 @@ def test_an_adaptive_search_keeps_to_its_ranges_and_follows_the_results(tmp_path
     assert default_trial(splits, 0) in automatic and {each.top_focus for each in automatic} == {0.1, 0.3}
     with pytest.raises(osdl.OsdlError, match="Its signals are ease, walk"):
         sampler_for(load_spec({"ranker": {"signals": {"content": 1}}}), splits)
+
+
+def test_the_defaults_start_an_adaptive_search_and_are_never_stopped(tmp_path):
+    splits = dataset_of(tables("timed events")[0], tmp_path).splits
+    spec, defaults = load_spec("best").for_feedback("events"), default_trial(splits, 0)
+    first = sampler_for(spec, splits).propose([])
+    assert first[0] == defaults and len(set(first)) == len(first) > 8
+    records = [Record(trial_key(each), curve=[{"judged": -place}]) for place, each in enumerate(first[:8])]
+    going_on = Pruner(spec, 100, defaults).going_on(records, RANKER_POINTS, 1)
+    assert going_on == {records[place].key for place in (0, 6, 7)}
+    elsewhere = load_spec({"ranker": {"rate": {"log": [0.05, 0.1]}}, "search": {"adaptive": 8}})
+    assert defaults not in sampler_for(elsewhere, splits).propose([])
 
 
 def test_the_presets_follow_the_kind_of_data():

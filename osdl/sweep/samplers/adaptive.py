@@ -68,17 +68,23 @@ def _quiet_optuna() -> Iterator[None]:
 
 
 class AdaptiveSampler:
-    """Each generation comes from a new study that is told the recorded results, so nothing else needs saving."""
+    """Each generation comes from a new study that is told the recorded results, so nothing else needs saving.
 
-    def __init__(self, search: AdaptiveSearch, space: SearchSpace, seed: int) -> None:
+    The search starts from the `defaults`, if the space holds them.
+    """
+
+    def __init__(
+        self, search: AdaptiveSearch, space: SearchSpace, seed: int, defaults: TrialSettings | None = None
+    ) -> None:
         self._search, self._space, self._seed = search, space, seed
+        self._start = [defaults] if defaults and space.point_of(defaults) is not None else []
         self.expected_trials = int(min(search.trials, space.size))
 
     def propose(self, generations: Sequence[Sequence[TrialResult]]) -> list[TrialSettings]:
         results = [result for generation in generations for result in generation]
         wanted = min(self._search.per_generation * (1 if generations else 2), self.expected_trials - len(results))
-        known = {result.settings for result in results}
-        proposed: list[TrialSettings] = []
+        proposed = [] if generations else self._start.copy()
+        known = {result.settings for result in results}.union(proposed)
         seed = int(np.random.SeedSequence([self._seed, len(generations)]).generate_state(1)[0])
         with _quiet_optuna():
             samplers: list[optuna.samplers.BaseSampler] = [optuna.samplers.RandomSampler(seed)]

@@ -1,6 +1,7 @@
 """Trials that look for the best lists, and the winner and the refit that come of them."""
 
 from dataclasses import replace
+from math import ceil
 from typing import Any, cast
 
 import numpy as np
@@ -30,7 +31,7 @@ from osdl.sweep.worker.final import Made
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import Segment, TrialRunner
 
-# At the rung, the second stage learns from this share of its usual users.
+# At the rung, the second stage learns from this share of its usual users, for this share of its steps.
 RUNG_SHARE = 0.25
 # The sample on which it is then measured. The test sample decides nothing, so it is small.
 _SAMPLE_USERS = {"val": 2048, "test": 256}
@@ -90,8 +91,9 @@ class RankerRunner(TrialRunner):
     def advance(self, segment: Segment, record: Record, files: JobFiles) -> None:
         assert isinstance(segment.settings, RankerTrial)
         for point in segment.points:
-            share = RUNG_SHARE if point.is_rung else 1.0
-            state = self.fit.state(settings=segment.settings.ranker, learner=self.learner, share=share)
+            share, settings = RUNG_SHARE if point.is_rung else 1.0, segment.settings.ranker
+            settings = replace(settings, steps=ceil(share * settings.steps))
+            state = self.fit.state(settings=settings, learner=self.learner, share=share)
             measures = {
                 split: (users.first(_SAMPLE_USERS[split]) if point.is_rung else users).measures(state)
                 for split, users in (("val", self.splits.validation), ("test", self.splits.test))
