@@ -11,6 +11,7 @@ from logs import ITEMS, aisle_of, fitted, items_of, sequel_of, tables
 from pandas.testing import assert_frame_equal
 
 import osdl
+from osdl.model.ranking import sparse
 
 pytestmark = pytest.mark.filterwarnings("error::osdl.FallbackWarning", "error::RuntimeWarning")
 USERS = list(range(0, 300, 7))
@@ -47,6 +48,7 @@ def shop(kind="timed events"):
         ({"tags": {"all": ["Red", "Big"], "not": "C++"}}, (NUMBERS % 10 == 0) & (NUMBERS % 7 > 0)),
         ({"price": {"min": 2.5, "max": "4.5"}}, CATALOGUE["price"].between(2.5, 4.5)),
         ({"price": np.array([1.5, 3.5]), "in_stock": True}, CATALOGUE["price"].isin([1.5, 3.5]) & (NUMBERS % 11 > 0)),
+        ({"price": np.array(1.5)}, CATALOGUE["price"] == 1.5),
         ({"in_stock": "false"}, NUMBERS % 11 == 0),
         ({"shelf_id": 3.0}, NUMBERS // 10 == 3),
         ({"shelf_id": {"min": 25}}, NUMBERS >= 250),
@@ -123,6 +125,12 @@ def test_more_novelty_lists_rarer_items(kind):
         assert np.mean(aisle_of(lists[1]["item"] - lists[1]["user"]) == 0) > 0.6
 
 
+def test_rules_on_a_catalogue_of_under_ten_items_stay_within_their_arrays(monkeypatch):
+    model = osdl.fit(pd.DataFrame({"user": [1, 1, 2, 2, 3], "item": [1, 2, 2, 3, 4]}))
+    monkeypatch.setattr(sparse, "best_entries", sparse.best_entries.load().py_func)  # Python checks each index
+    assert sorted(items_of(model, 1, novelty=0.5)) == [3, 4]
+
+
 @pytest.mark.parametrize("text", ["Brand 9", ".*", "__import__('os').abort()", "x' or 1=1 --", "{0.__class__}"])
 def test_a_value_that_no_item_has_is_only_text_and_gets_a_note(text):
     with pytest.warns(osdl.FallbackWarning, match="which no item has"):
@@ -151,6 +159,7 @@ def test_a_value_that_no_item_has_is_only_text_and_gets_a_note(text):
         ({"at_most": 2}, "must map columns"),
         ({"novelty": 1.5}, "from 0 to 1"),
         ({"novelty": "high"}, "novelty must be"),
+        ({"repeats": np.array([True, False])}, "repeats must be"),
     ],
 )
 def test_a_rule_that_cannot_be_followed_is_refused_at_once(rules, message):

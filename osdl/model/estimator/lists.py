@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osdl.core.checks import whole_number
-from osdl.core.errors import OsdlError
+from osdl.core.checks import warn, whole_number
+from osdl.core.errors import FallbackWarning, OsdlError
 from osdl.core.ids import Ids, id_text
 from osdl.model.estimator.base import Fitted
 from osdl.model.estimator.hints import id_column
@@ -123,11 +123,15 @@ class Lists(Fitted):
                 it is the same as `relevance`.
             relevance: only for a model with a ranker. The share of the item's relevance to this user that comes
                 from this rating; the largest shares put the item on the list. The share of "(baseline)" is the
-                item's popularity. A negative share speaks against the item.
+                item's popularity, and what the user's profile adds. A negative share speaks against the item.
         """
         state = self.state_
         query = Pairs.of_standard(state, pd.DataFrame({"user": [user], "item": [item]}), history)
-        query.warn_of_fallbacks()
+        if state.predictor:
+            query.warn_of_fallbacks()
+        elif query.fallbacks()[0]:
+            note = "The model has no events of this user, or does not know this item, so no history explains it."
+            warn(note, FallbackWarning)
         place, own = int(query.targets.items[0]), state.feedback.pairs(query.history)
         reasons, popularity = state.ranker.explain(query.history, place) if state.ranker else (np.zeros(0), 0.0)
         shares, named = (

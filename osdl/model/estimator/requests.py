@@ -1,6 +1,6 @@
 """From what a caller asks of `recommend` to each user's history, and the items that they may be shown."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,7 +77,7 @@ def list_request(
             is_known = max(asked.find(pairs.user_ids), default=0) >= 0
             state.users.match(pairs.user_ids, f"users in {name}", may_be_new=is_known or not len(state.users))
 
-    if repeats not in (None, True, False):
+    if isinstance(repeats, Iterable) or repeats not in (None, True, False):
         raise OsdlError(f"repeats must be True, False or None, not {repeats!r}.")
     repeats = state.feedback.repeats if repeats is None else repeats
     had = state.feedback.had(state.feedback.pairs(rated.without_times()), repeats)

@@ -4,7 +4,7 @@ A caller's text is only ever compared with the facts. It is never run, nor read 
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime
 from difflib import get_close_matches
@@ -72,9 +72,8 @@ def _passes(column: Labels | Numbers, condition: Any, name: str) -> np.ndarray:
         if test in ("min", "max"):
             passes &= column.filled if asked is None else _is_within(column, test, asked, name)
             continue
-        values = (
-            list(asked) if isinstance(asked, Iterable) and not isinstance(asked, str | bytes | Mapping) else [asked]
-        )
+        is_several = pd.api.types.is_list_like(asked) and not isinstance(asked, Mapping)
+        values = list(asked) if is_several else [asked[()] if isinstance(asked, np.ndarray) else asked]
         if not all(pd.api.types.is_scalar(value) and not pd.isna(value) for value in values):
             raise OsdlError(f"{name} must have a value or a list of values, not {asked!r:.60}.")
         if test == "all":

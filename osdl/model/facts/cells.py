@@ -28,7 +28,8 @@ from osdl.model.facts.columns import (
 
 YEAR_IN_TITLE = re.compile(r"\(((?:18|19|20)\d\d)(?:[-–]\d{0,4} ?)?\)\s*$")
 _GAPS = {"", "nan", "NaN", "null", "NULL", "N/A", "n/a", "#N/A", "\\N", "<NA>", "[]", "(no genres listed)"}
-_AMOUNT = re.compile(r"[$€£¥]? ?(-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?|-?\d+,\d\d?) ?[$€£¥%]?")
+_AMOUNT = re.compile(r"(-?[$€£¥]? ?|[$€£¥] ?-)((?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?|\d+,\d\d?|0,\d+) ?[$€£¥%]?")
+_DECIMAL_COMMA = re.compile(r"\d+,\d\d?|0,\d+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 _QUOTED = re.compile(r""""([^"]*)"|'([^']*)'""")
 _CODE_NAME = re.compile(r"(?i:(.*[\W_])?(id|code|zip|zipcode|postcode|category|occupation|type))|.*[a-z](Id|ID|Code)")
@@ -78,7 +79,7 @@ def _pieces(cell: Any, separator: str) -> list[str]:
 def _number(text: str) -> float:
     """NaN unless it is a number, perhaps with a currency or with commas."""
     if found := _AMOUNT.fullmatch(text):
-        text = found[1].replace(",", "." if re.search(r",\d\d?$", found[1]) else "")
+        text = "-" * ("-" in found[1]) + found[2].replace(",", "." if _DECIMAL_COMMA.fullmatch(found[2]) else "")
     try:
         return float(text) if "_" not in text else np.nan
     except ValueError:

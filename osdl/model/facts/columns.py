@@ -9,22 +9,9 @@ import pandas as pd
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.rows import Rows
 from osdl.model.json_arrays import json_array, json_value
+from osdl.model.stored_rows import stored_rows
 
 CATEGORY, TAGS, TEXT, NUMBER, DATE, EMBEDDING = "category", "tags", "text", "number", "date", "embedding"
-
-
-def stacked(first: Rows, second: Rows) -> Rows:
-    starts = np.append(first.starts, second.starts[1:] + first.size)
-    return Rows(starts, np.append(first.items, second.items), np.append(first.values, second.values))
-
-
-def checked_rows(arrays: Arrays, width: int) -> Rows:
-    """Stored rows. SciPy and the kernels trust their indices, so any that are out of place raise ValueError."""
-    rows = Rows(arrays["starts"].astype(np.int64), arrays["items"].astype(np.int32), arrays["values"].astype("f4"))
-    is_whole = rows.starts[0] == 0 and rows.items.shape == rows.values.shape == (rows.starts[-1],)
-    if not (is_whole and np.all(rows.counts >= 0) and np.all((rows.items >= 0) & (rows.items < width))):
-        raise ValueError("the facts do not fit together")
-    return rows
 
 
 @dataclass(frozen=True)
@@ -55,7 +42,7 @@ class Labels:
     def followed_by(self, more: Self) -> Self:
         places, labels = pd.factorize(np.append(self.labels, more.labels))
         later = replace(more.codes, items=places[len(self.labels) :].astype(np.int32)[more.codes.items])
-        return replace(self, codes=stacked(self.codes, later), labels=labels)
+        return replace(self, codes=self.codes.followed_by(later), labels=labels)
 
     def to_arrays(self) -> Arrays:
         return grouped("codes", self.codes.to_arrays()) | {"labels": json_array(self.labels.tolist())}
@@ -63,7 +50,7 @@ class Labels:
     @classmethod
     def from_arrays(cls, kind: str, arrays: Arrays) -> Self:
         labels = np.array(json_value(arrays["labels"]), dtype=object)
-        return cls(kind, checked_rows(members("codes", arrays), len(labels)), labels)
+        return cls(kind, stored_rows(members("codes", arrays), len(labels)), labels)
 
 
 @dataclass(frozen=True)

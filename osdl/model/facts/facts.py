@@ -13,8 +13,9 @@ from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.rows import Rows
 from osdl.core.threads import single_threaded_blas
 from osdl.model.facts.cells import column_of
-from osdl.model.facts.columns import COLUMN_TYPES, Column, checked_rows, stacked
+from osdl.model.facts.columns import COLUMN_TYPES, Column
 from osdl.model.facts.encoders import MAX_AXES, Encoder, rows_of, sparse_matrix
+from osdl.model.stored_rows import stored_rows
 
 ID, IGNORE, YEAR = "id", "ignore", "year"
 # The columns of each type share about this many dense numbers, so that many numbers do not crowd out a few tags.
@@ -129,13 +130,11 @@ class Facts:
                 cells = pd.Series([old.cell(row) for row in range(len(old))], dtype=object)
                 old = column_of(new.kind, cells, f"the column {name!r}", new)
             columns[name] = old.followed_by(new).take(rows)
-        if not columns:
-            return self.grown(count)
         if self._is_outgrown_by(columns):
             return self.fit(columns, unused)
         extended = {name: encoder.extended(columns[name].take(places)) for name, encoder in self.encoders.items()}
         held = self._with_encoders({name: encoder for name, (encoder, _) in extended.items()})
-        vectors = stacked(held.vectors, _side_by_side([part for _, part in extended.values()], held.encoders))
+        vectors = held.vectors.followed_by(_side_by_side([part for _, part in extended.values()], held.encoders))
         return replace(held, columns=columns, vectors=vectors.take(rows), unused=unused)
 
     def _with_encoders(self, encoders: dict[str, Encoder]) -> Self:
@@ -177,7 +176,7 @@ class Facts:
         for place, (name, kind) in enumerate(header["columns"]):
             columns[name] = COLUMN_TYPES[kind].from_arrays(kind, members(f"column{place}", arrays))
             encoders[name] = Encoder.from_arrays(columns[name], members(f"encoder{place}", arrays))
-        vectors = checked_rows(members("vectors", arrays), sum(each.features.size for each in encoders.values()))
+        vectors = stored_rows(members("vectors", arrays), sum(each.features.size for each in encoders.values()))
         if {len(vectors), *map(len, columns.values())} != {count}:
             raise ValueError("the facts do not fit their ids")
         return cls(columns, encoders, vectors, dict(header["unused"]))

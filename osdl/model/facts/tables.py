@@ -19,7 +19,7 @@ from osdl.core.ids import Ids, factorize_ids
 from osdl.core.scale import ReadWarning
 from osdl.model.columns import is_frame, opened
 from osdl.model.facts.cells import column_of, kind_of, proves_to_be_tags, years_in
-from osdl.model.facts.columns import CATEGORY, COLUMN_TYPES, EMBEDDING, TAGS, TEXT, Column, Labels
+from osdl.model.facts.columns import CATEGORY, COLUMN_TYPES, EMBEDDING, NUMBER, TAGS, TEXT, Column, Labels
 from osdl.model.facts.facts import ID, IGNORE, YEAR, Facts
 
 # Files are read by the layer beside the model, which needs Arrow. So its reader is named, and loaded only for a path.
@@ -44,12 +44,11 @@ class FactTable:
     ) -> "FactTable":
         """`role` is "item" or "user". `known` are the ids so far, which came in a column called `id_name`."""
         name, asked = f"{role}s", parsed_kinds(kinds, role)
-        frame = _with_embeddings_joined(_frame(source, name, role, asked), asked)
-        old = earlier.columns if earlier else {}
+        old, remembered = (earlier.columns, earlier.kinds) if earlier else ({}, {})
+        frame = _with_embeddings_joined(_frame(source, name, role, asked), remembered | asked)
         for column in asked:
-            if column not in frame and column != YEAR:
+            if column not in frame and (column != YEAR or asked[column] == ID):
                 raise OsdlError(f"The table of {name} has no column {column!r}. {suggest(column, frame.columns[:30])}")
-        remembered = earlier.kinds if earlier else {}
         id_column = _id_column(frame, role, known, asked, [*_of_kind(remembered, ID), id_name, role])
         ids, rows = _last_rows(frame[id_column], name)
         chosen = {each: kind for each, kind in remembered.items() if kind != ID} | asked | {id_column: ID}
@@ -60,9 +59,11 @@ class FactTable:
                 kind = TAGS
             if kind in COLUMN_TYPES:
                 columns[column] = column_of(kind, cells, f"the column {column!r} of {name}", old.get(column))
-        if not any(key(column) == YEAR for column in frame) and chosen.get(YEAR) != IGNORE:
-            columns |= _year_column(columns, YEAR in old)
-        if not (columns or old):
+        year = next((column for column in (*frame, *chosen) if key(column) == YEAR), YEAR)
+        if year not in frame and (kind := chosen.get(year, NUMBER)) in COLUMN_TYPES:
+            years = _years(columns, old, year, known.find(ids))
+            columns |= {} if years is None else {year: column_of(kind, years, f"the years in the titles of {name}")}
+        if not (columns or any(chosen.get(column) in COLUMN_TYPES for column in old)):
             raise OsdlError(f"The table of {name} has no facts. Give it a filled column beside {id_column!r}.")
         return cls(ids, columns, {each: kind for each, kind in chosen.items() if kind in (ID, IGNORE)})
 
@@ -128,18 +129,20 @@ def _frame(source: Any, name: str, role: str, asked: Mapping[str, str]) -> pd.Da
     return frame.reset_index(names=_UNNAMED)
 
 
-def _with_embeddings_joined(frame: pd.DataFrame, asked: Mapping[str, str]) -> pd.DataFrame:
+def _with_embeddings_joined(frame: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
+    """`kinds` has those that are settled, so that later rows are read as the first were."""
     groups = defaultdict(list)
     for column in frame:
-        if (found := re.fullmatch(r"(.*?)[-_. ]?(\d+)", column)) and column not in (*asked, _UNNAMED):
+        if (found := re.fullmatch(r"(.*?)[-_. ]?(\d+)", column)) and column not in (*kinds, _UNNAMED):
             groups[found[1] or EMBEDDING].append((int(found[2]), column))
     for stem, numbered in groups.items():
         names = [column for _, column in sorted(numbered)]
         if len(names) >= _FEWEST_DIMENSIONS and stem not in frame:
             head = frame[names].head(_FEWEST_DIMENSIONS**4).apply(pd.to_numeric, errors="coerce").to_numpy(float)
-            if np.any(head % 1 > 0, axis=0).all():
+            if kinds.get(stem) in (EMBEDDING, IGNORE) or np.any(head % 1 > 0, axis=0).all():
                 values = frame[names].apply(pd.to_numeric, errors="coerce").to_numpy(np.float32, na_value=np.nan)
-                frame = frame.drop(columns=names).assign(**{stem: list(values)})
+                frame = frame.drop(columns=names)
+                frame[stem] = list(values)
     return frame
 
 
@@ -187,10 +190,20 @@ def _last_rows(cells: pd.Series, name: str) -> tuple[list[str], np.ndarray]:
     return [each for each in ids if each.strip()], rows[is_named]
 
 
-def _year_column(columns: Mapping[str, Column], is_expected: bool) -> dict[str, Column]:
-    for column in columns.values():
-        if isinstance(column, Labels) and column.kind == TEXT:
-            years = years_in(column)
-            if years.filled.sum() > (0 if is_expected else column.filled.sum() / 2):
-                return {YEAR: years}
-    return {}
+def _years(given: Mapping[str, Column], old: Mapping[str, Column], year: str, places: np.ndarray) -> pd.Series | None:
+    """Cells for the column `year`, from the titles among `given`, whose rows are at `places` in the `old` columns."""
+    for name, titles in given.items():
+        if not (isinstance(titles, Labels) and titles.kind == TEXT):
+            continue
+        years = years_in(titles)
+        if years.filled.sum() <= (0 if year in old else titles.filled.sum() / 2):
+            continue
+        cells = years.values.astype(object)
+        if year in old:  # the caller may have given it, so it changes only when the year in its title does
+            places = np.where(places < len(old[year]), places, -1)
+            held, is_kept = old[year].take(places), ~years.filled
+            if isinstance(old_titles := old.get(name), Labels):
+                is_kept |= years_in(old_titles.take(places)).values == years.values
+            cells[is_kept] = [held.cell(row) for row in np.flatnonzero(is_kept)]
+        return pd.Series(cells, dtype=object)
+    return None

@@ -1,4 +1,7 @@
-"""Each item's neighbours: the items that its raters rated too. Unlike the head, they reach the whole catalogue."""
+"""Each item's neighbours: the items that its users chose too. Unlike EASE, they reach the whole catalogue.
+
+The walk is RP3β (Paudel, Christoffel, Newell and Bernstein, 2016), with its counts shrunk.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,7 +13,7 @@ from osdl.core.rows import Rows, spans, starts_from
 from osdl.core.threads import map_blocks
 from osdl.model.kernels.relevance import follow_links, link_items
 from osdl.model.ranking.neighbours import Neighbours, rooms_for
-from osdl.model.ranking.sparse import check_rows
+from osdl.model.stored_rows import stored_rows
 
 _MOST_RATERS = 4000
 # How strongly the walk is kept away from popular items.
@@ -73,10 +76,9 @@ class WalkNeighbours:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
-        links = cls(Rows(arrays["starts"], arrays["items"], arrays["values"]), arrays["cosines"])
-        check_rows(links.walk, catalogue)
-        check_rows(Rows(links.walk.starts, links.walk.items, links.cosines), catalogue)
-        if len(links.walk) != catalogue or not np.all(links.walk.values >= 0):
+        links = cls(stored_rows(arrays, catalogue, catalogue), arrays["cosines"])
+        cosines_fit = (links.cosines.dtype, links.cosines.shape) == (np.float32, (links.walk.size,))
+        if not (cosines_fit and np.all(links.walk.values >= 0)):
             raise ValueError("the links do not fit their items")
         return links
 

@@ -11,7 +11,7 @@ from osdl.core.rows import Rows, starts_from
 from osdl.model.kernels.signals import gather_links, sparse_product, sum_links
 from osdl.model.ranking.histories import Histories
 from osdl.model.ranking.listed import Features, Listed
-from osdl.model.ranking.sparse import check_rows
+from osdl.model.stored_rows import stored_rows
 
 # A thinly used item gets fewer, which keeps the links in proportion to the data.
 _NEIGHBOURS_PER_USE = 8
@@ -87,8 +87,7 @@ class Neighbours:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int, kinds: int) -> Self:
-        rows, others = Rows(arrays["starts"], arrays["items"], arrays["values"]), arrays["others"]
-        check_rows(rows, catalogue)
-        if len(rows) != catalogue or (others.dtype, others.shape) != (np.float32, (kinds - 1, rows.size)):
+        rows, others = stored_rows(arrays, catalogue, catalogue), arrays["others"]
+        if (others.dtype, others.shape) != (np.float32, (kinds - 1, rows.size)):
             raise ValueError("the links do not fit their items")
         return cls(rows, np.ascontiguousarray(others))

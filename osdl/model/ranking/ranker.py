@@ -2,7 +2,8 @@
 
 It is found in two stages. Relevance picks a shortlist from the whole catalogue, and the second stage orders that. The
 remaining items follow, by relevance and predicted rating alone. So the order depends on nothing but the user's
-history: a longer list, or one with fewer candidates, keeps it.
+history: a longer list, or one with fewer candidates, keeps it. The two stages follow Covington, Adams and Sargin
+(2016).
 """
 
 from dataclasses import dataclass, replace
@@ -65,7 +66,7 @@ class Ranker:
         return np.log(positive + 1e-9) + liking * rows.spread(users.pairs.counts > 0)
 
     def explain(self, history: Rows, item: int) -> tuple[np.ndarray, float]:
-        """The shares of an item's relevance that come from each of one user's items, and from its popularity.
+        """The shares of an item's relevance that come from each of one user's items, and from all else.
 
         The positive shares sum to 1. An unknown item has no relevance to share.
         """

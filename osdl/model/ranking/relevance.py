@@ -25,6 +25,9 @@ from osdl.model.registry import SIGNALS
 _GROWTH = 1.03
 # Beyond a shortlist, relevance is mostly the chance of what was proposed, so closeness outweighs it.
 _CLOSENESS_WEIGHT = 5
+# A signal whose best score for a user is below this speaks for no item.
+_NO_SCORE = 2e-6
+_EXPLAINED_AT_ONCE = 512
 # Where a model file of format 2 has each signal's arrays.
 _FORMAT_2 = {"ease": "head", "walk": "links", "popularity": "counts"}
 
@@ -139,7 +142,8 @@ class Relevance:
 
     def _found(self, users: Histories, skipped: Rows, targets: Rows | None) -> tuple[Rows, np.ndarray]:
         """The targets, or else the most relevant items, with their relevance. And users × the signals' multipliers."""
-        weights, proposals = zip(*self._proposals(users.inputs), strict=True)
+        proposed = self._proposals(users.inputs)
+        weights, proposals = [weight for weight, _ in proposed], [rows for _, rows in proposed]
         if targets is None:
             starts = starts_from(np.minimum(self.catalogue - skipped.counts, self.settings.shortlist))
             rows = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32))
@@ -165,15 +169,21 @@ class Relevance:
         return _CLOSENESS_WEIGHT * sum(signal.closeness(users, targets) for signal in self.signals.values())
 
     def terms(self, user: Histories, skipped: Rows, item: int) -> tuple[np.ndarray, float]:
-        """What each of one user's items adds to an item's relevance, and what its prior adds."""
+        """What each of one user's items adds to an item's relevance, and what its prior and the user's profile add."""
         inputs, factors = user.inputs, self._found(user, skipped, Rows.empty(1))[1][0]
-        terms = np.zeros(inputs.size)
-        for first in range(0, inputs.size, 512):
-            block = slice(first, first + 512)
-            one_each = Rows(np.arange(len(terms[block]) + 1), inputs.items[block], inputs.values[block])
-            for factor, (_, rows) in zip(factors, self._proposals(one_each), strict=True):
-                terms[block] += factor * rows.reduce(rows.values * (rows.items == item))
-        return terms, float(self.prior[item])
+        for signal, (weight, rows) in enumerate(self._proposals(inputs)):
+            if weight < _NO_SCORE * factors[signal]:  # with no best score to divide by, its worst sets the scale
+                factors[signal] = weight / np.abs(rows.values).max(initial=_NO_SCORE)
+
+        def scores(histories: Rows) -> np.ndarray:
+            total = np.zeros(len(histories))
+            for factor, (_, rows) in zip(factors, self._proposals(histories), strict=True):
+                total += factor * rows.reduce(rows.values * (rows.items == item))
+            return total
+
+        one_each = Rows(np.arange(inputs.size + 1), inputs.items, inputs.values)
+        terms = np.concatenate([np.zeros(0), *map(scores, one_each.blocks(_EXPLAINED_AT_ONCE))])
+        return terms, float(self.prior[item] + scores(inputs.where(np.zeros(inputs.size, bool)))[0])
 
     def features(self, users: Histories, listed: Listed) -> Features:
         pairs = users.pairs

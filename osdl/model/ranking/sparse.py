@@ -4,6 +4,7 @@ import numpy as np
 
 from osdl.core.rows import Rows, starts_from
 from osdl.model.kernels.ranking import best_entries, unrated_items
+from osdl.model.stored_rows import check_rows as check_rows  # where release 0.2 had it
 
 # Past this many, sorting beats the kernel's insertion.
 _LONG_LIST = 200
@@ -45,7 +46,8 @@ def best_of(rows: Rows, scores: np.ndarray, count: int) -> Rows:
         places = np.arange(starts[-1]) + np.repeat(rows.starts[:-1] - starts[:-1], counts)
         return Rows(starts, np.lexsort((-scores, rows.users()))[places], _NO_VALUES)
     kept = np.empty(starts[-1], np.int64)
-    best_entries(rows.starts, scores.astype(np.float32, copy=False), starts, kept)
+    if count:  # the kernel needs room for an entry
+        best_entries(rows.starts, scores.astype(np.float32, copy=False), starts, kept)
     return Rows(starts, kept, _NO_VALUES)
 
 
@@ -62,16 +64,3 @@ def items_rise(rows: Rows) -> bool:
     np.greater(rows.items[1:], rows.items[:-1], out=is_sound[1:-1])
     is_sound[rows.starts] = True
     return bool(is_sound.all())
-
-
-def check_rows(rows: Rows, items: int) -> None:
-    """Raise ValueError unless stored rows are safe for the kernels, which trust their indices."""
-    fits = (
-        [(array.dtype, array.ndim) for array in rows.arrays] == [(np.int64, 1), (np.int32, 1), (np.float32, 1)]
-        and rows.starts[0] == 0
-        and rows.starts[-1] == rows.size == len(rows.values)
-        and np.all(rows.counts >= 0)
-        and np.all((rows.items >= 0) & (rows.items < items))
-    )
-    if not fits:
-        raise ValueError("its arrays do not fit together")

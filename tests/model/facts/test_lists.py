@@ -57,6 +57,16 @@ def test_a_user_with_only_a_profile_gets_what_such_users_choose(model):
     assert own_share(model.recommend(range(USERS, USERS + GENRES), 5)) > 0.7
 
 
+def test_an_explanation_accounts_for_what_a_profile_adds(model):
+    state, user = model.state_, model.state_.histories(["3"], None)
+    relevance = state.ranker.relevance
+    history = relevance.histories(user, None)
+    shortlist = relevance.shortlists(history, user)
+    for entry in np.argsort(-shortlist.values)[:5]:
+        terms, rest = relevance.terms(history, user, shortlist.items[entry])
+        assert terms.sum() + rest == pytest.approx(shortlist.values[entry], abs=1e-5)
+
+
 def test_profiles_stay_with_their_users_when_others_are_forgotten(model):
     assert own_share(model.forget([0, 1]).recommend(range(USERS, USERS + GENRES), 5)) > 0.7
 

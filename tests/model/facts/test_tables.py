@@ -39,6 +39,8 @@ COLUMNS = [
     ("x", ["A warm coat, made of wool", "A light coat for the summer", None], "text", None),
     ("price", [1.5, NAN, np.inf], "number", ["1.5", "", ""]),
     ("price", ["$1,299.50", "3,50 €", "N/A"], "number", ["1299.5", "3.5", ""]),
+    ("weight", ["0,125", "1,250", "-0,5"], "number", ["0.125", "1250", "-0.5"]),
+    ("balance", ["-$3", "$-4.50", "-1,000 €"], "number", ["-3", "-4.5", "-1000"]),
     ("stock", pd.array([1, None, 3], "Int64"), "number", ["1", "", "3"]),
     ("brand_id", [7.0, 8.0, NAN], "category", ["7", "8", ""]),
     ("x", ["01234", "55555", "01234"], "category", ["01234", "55555", "01234"]),
@@ -73,6 +75,23 @@ def test_words_are_weighted_by_tf_idf_and_a_titles_year_is_a_column_of_its_own()
     np.testing.assert_allclose(matrix(facts)[0, facts.feature_columns == 0], expected / np.linalg.norm(expected), 1e-6)
 
 
+TITLED = pd.DataFrame({"item": [1, 2, 3], "title": ["Heat (1995)", "Alien (1979)", "Up"]})
+
+
+@pytest.mark.parametrize("name", ["year", "Year"])
+def test_titles_that_are_sent_again_leave_a_given_year_as_it_was(name):
+    facts = facts_of(TITLED, earlier=facts_of(TITLED.assign(**{name: [1996, None, 2009]})))
+    assert list(facts.columns) == ["title", name]
+    assert cells(facts, name) == ["1996", "", "2009"]
+
+
+@pytest.mark.parametrize("kind", ["number", "category"])
+def test_a_year_follows_a_title_whose_year_changes_and_keeps_its_kind(kind):
+    later = pd.DataFrame({"item": [1, 2, 4], "title": ["Heat (1986)", "Alien", "Jaws (1975)"]})
+    facts = facts_of(later, earlier=facts_of(TITLED, {"year": kind}))
+    assert (facts.kinds["year"], cells(facts, "year")) == (kind, ["1986", "1979", "", "1975"])
+
+
 def test_near_numbers_are_more_alike_than_far_ones_whatever_the_outliers():
     vectors = matrix(facts_of(pd.DataFrame({"item": range(1, 201), "price": [*range(199), 1e12]})))
     assert vectors[50] @ vectors[52] > 0.9 > vectors[50] @ vectors[75] > vectors[50] @ vectors[150] == 0
@@ -84,6 +103,15 @@ def test_numbered_columns_of_fractions_are_one_embedding():
     facts = facts_of(frame)
     np.testing.assert_array_equal(facts.columns["emb"].values, values)
     assert facts.kinds["size1"] == "number"
+
+
+@pytest.mark.parametrize("stem", ["emb", "self"])
+def test_later_rows_join_numbered_columns_as_the_first_did_whatever_their_values(stem):
+    def table(value):
+        return pd.DataFrame(value, [1], range(4)).add_prefix(stem).assign(item=1)
+
+    assert cells(facts_of(table(1), earlier=facts_of(table(0.5))), stem)[0] == "[1.0, 1.0, 1.0, 1.0]"
+    assert cells(facts_of(table(0.5), earlier=facts_of(table(1))), f"{stem}0")[0] == "0.5"
 
 
 MOVIES = pd.DataFrame({"title": ["B, The (1990)", "A\nfilm (1980)"], "movieId": [2, 1], "genres": ["x|y", "y"]})
@@ -138,6 +166,12 @@ def test_kinds_can_be_chosen_and_are_remembered():
     assert changed.columns["size"].values.tolist() == [38, 40, 42]
 
 
+def test_the_last_column_of_facts_cannot_be_ignored():
+    frame = pd.DataFrame({"item": [1], "brand": "a"})
+    with pytest.raises(osdl.OsdlError, match="has no facts"):
+        facts_of(frame, {"brand": "ignore"}, facts_of(frame))
+
+
 def test_later_rows_change_only_the_columns_that_they_have_and_may_bring_new_ones():
     facts = facts_of(pd.DataFrame({"item": [1, 2, 3], "brand": ["a", "b", "a"], "price": [1, 2, 3]}))
     facts = facts_of(
@@ -184,6 +218,7 @@ def test_repeated_and_missing_ids_and_unreadable_cells_get_notes():
         (MOVIES[["movieId", "genres", "genres"]], None, "more than one column 'genres'"),
         (MOVIES, {"genre": "tags"}, "Did you mean 'genres'"),
         (MOVIES, {"genres": "tag"}, "Did you mean 'tags'"),
+        (MOVIES, {"year": "id"}, "has no column .year."),
         (MOVIES, "genres", "must be like"),
         (MOVIES, {"genres": "embedding"}, "lists of numbers"),
         (MOVIES.assign(x=[[0.5], [0.5, 1]]), {"x": "embedding"}, "of 1 and 2 numbers"),

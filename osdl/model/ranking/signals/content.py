@@ -7,6 +7,7 @@ import numpy as np
 
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.rows import Rows
+from osdl.model.facts.encoders import sparse_matrix
 from osdl.model.facts.facts import Facts
 from osdl.model.kernels.content import sum_cosines
 from osdl.model.ranking.histories import Histories
@@ -14,7 +15,8 @@ from osdl.model.ranking.listed import Features, Listed
 from osdl.model.ranking.neighbours import product
 from osdl.model.ranking.observed import Observed
 from osdl.model.ranking.signals.base import Signal
-from osdl.model.ranking.sparse import check_rows, highest
+from osdl.model.ranking.sparse import highest
+from osdl.model.stored_rows import stored_rows
 
 # A feature proposes this many of its items at most, and a history is compared by this many of its weightiest.
 _MOST_PROPOSED, _MOST_COMPARED = 200, 100
@@ -78,24 +80,18 @@ class Content(Signal):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
-        vectors, holders = Rows(**members("vectors", arrays)), Rows(**members("holders", arrays))
-        check_rows(vectors, len(holders))
-        check_rows(holders, catalogue)
-        if len(vectors) != catalogue:
-            raise ValueError("the facts do not fit their items")
-        return cls(vectors, holders)
+        holders = stored_rows(members("holders", arrays), catalogue)
+        return cls(stored_rows(members("vectors", arrays), len(holders), catalogue), holders)
 
 
 def _column_weights(facts: Facts, chosen: Rows, seed: int) -> np.ndarray:
     """From 0 to 1: how much of the likeness of two items of one user, in each column, is more than chance."""
-    from scipy.sparse import csr_array  # slow to import, and only fitting needs it
-
     random, columns = np.random.default_rng([seed, 15]), len(facts.encoders)
     if not len(users := np.flatnonzero(chosen.counts > 1)):
         return np.ones(columns, np.float32)
     users = random.choice(users, _JUDGED_PAIRS)
     left, right = (chosen.items[chosen.starts[users] + random.integers(chosen.counts[users])] for _ in range(2))
-    matrix = csr_array(facts.vectors.arrays[::-1], shape=(len(facts), facts.feature_count))
+    matrix = sparse_matrix(facts.vectors, facts.feature_count)
 
     def likeness(others: np.ndarray) -> np.ndarray:
         products = matrix[left[left != others]].multiply(matrix[others[left != others]]).sum(axis=0)

@@ -1,4 +1,7 @@
-"""The dictionary with each item's row drawn towards what its facts predict, so that a new item has one too."""
+"""The dictionary with each item's row drawn towards what its facts predict, so that a new item has one too.
+
+The prediction is a linear map from facts to rows, after Gantner et al. (2010).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +14,8 @@ from osdl.core.rows import Rows
 from osdl.model.ranking.histories import Histories
 from osdl.model.ranking.observed import Observed
 from osdl.model.ranking.signals.dictionary import Dictionary, dense_product
-from osdl.model.ranking.sparse import check_rows, repeated
+from osdl.model.ranking.sparse import repeated
+from osdl.model.stored_rows import check_rows
 
 _MOST_ATOMS, _RIDGE, _STEPS = 96, 1.0, 6
 # An item's own row and the predicted one count alike when it has this many users.

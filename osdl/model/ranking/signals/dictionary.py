@@ -1,4 +1,7 @@
-"""A dictionary of who chose what: a truncated SVD, which links items that share no user but have alike ones."""
+"""A dictionary of who chose what: a truncated SVD, which links items that share no user but have alike ones.
+
+It is PureSVD (Cremonesi, Koren and Turrin, 2010) on damped counts, found as in Halko, Martinsson and Tropp (2011).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

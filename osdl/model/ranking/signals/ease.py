@@ -1,4 +1,4 @@
-"""Which of the most used items a history predicts, by ridge regression."""
+"""Which of the most used items a history predicts, by ridge regression: EASE (Steck, 2019)."""
 
 from dataclasses import dataclass
 from typing import Self

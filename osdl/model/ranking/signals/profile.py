@@ -13,7 +13,8 @@ from osdl.model.ranking.listed import Features, Listed
 from osdl.model.ranking.neighbours import product
 from osdl.model.ranking.observed import Observed
 from osdl.model.ranking.signals.base import Signal
-from osdl.model.ranking.sparse import check_rows, highest
+from osdl.model.ranking.sparse import highest
+from osdl.model.stored_rows import stored_rows
 
 _MOST_ITEMS, _MOST_USERS = 100, 2000
 # An item must be this many standard errors above its usual share, so that a useless fact proposes next to nothing.
@@ -45,9 +46,8 @@ class Profile(Signal):
             part = holders.span(block)
             sums, squares = product(part, liked, observed.catalogue), part.reduce(part.values**2)
             excess = sums.values - sums.spread(part.reduce(part.values)) * usual[sums.items]
-            excess -= _DOUBT * np.sqrt(sums.spread(squares) * usual[sums.items]) + sums.spread(
-                part.reduce(np.abs(part.values), np.maximum)
-            )
+            largest = sums.spread(part.reduce(np.abs(part.values), np.maximum))  # so that one user proves nothing
+            excess -= _DOUBT * np.sqrt(sums.spread(squares) * usual[sums.items]) + largest
             sums = sums.with_values(excess / sums.spread(squares + 1)).where(excess > 0)
             parts.append(highest(sums, sums.values, _MOST_ITEMS))
         return cls(vectors, Rows.stacked(parts), observed.catalogue)
@@ -70,7 +70,5 @@ class Profile(Signal):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
-        vectors, favoured = Rows(**members("vectors", arrays)), Rows(**members("favoured", arrays))
-        check_rows(vectors, len(favoured))
-        check_rows(favoured, catalogue)
-        return cls(vectors, favoured, catalogue)
+        favoured = stored_rows(members("favoured", arrays), catalogue)
+        return cls(stored_rows(members("vectors", arrays), len(favoured)), favoured, catalogue)

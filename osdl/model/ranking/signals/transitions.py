@@ -1,4 +1,7 @@
-"""What follows what: the items that users chose soon after an item, soon before it, or with it."""
+"""What follows what: the items that users chose soon after an item, soon before it, or with it.
+
+These are the sequential rules of Ludewig and Jannach (2018), counted in both directions and between whole baskets.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -69,7 +72,7 @@ def _baskets(observed: Observed) -> tuple[Rows, np.ndarray]:
         firsts = np.flatnonzero((np.diff(owners, prepend=-1) != 0) | (np.diff(part.times[order], prepend=0) != 0))
         return np.diff(firsts, append=part.size), part.items[order], owners[firsts] + np.int32(block.start)
 
-    blocks = spans(starts_from(log.counts[users]), len(users), 200_000)
+    blocks = list(spans(starts_from(log.counts[users]), len(users), 200_000)) or [slice(0, 0)]  # all may be forgotten
     sizes, items, owners = map(np.concatenate, zip(*map_blocks(in_order, blocks), strict=True))
     return Rows(starts_from(sizes), items, np.zeros(len(items), np.float32)), owners
 

@@ -1,4 +1,4 @@
-"""The items that the users of a history's items chose too."""
+"""The items that the users of a history's items chose too, by a random walk: RP3β (Paudel et al., 2016)."""
 
 from dataclasses import dataclass
 from typing import Self
