@@ -60,9 +60,10 @@ class FactTable:
             if kind in COLUMN_TYPES:
                 columns[column] = column_of(kind, cells, f"the column {column!r} of {name}", old.get(column))
         year = next((column for column in (*frame, *chosen) if key(column) == YEAR), YEAR)
-        if year not in frame and (kind := chosen.get(year, NUMBER)) in COLUMN_TYPES:
+        if year not in frame and (year_kind := chosen.get(year, NUMBER)) in COLUMN_TYPES:
             years = _years(columns, old, year, known.find(ids))
-            columns |= {} if years is None else {year: column_of(kind, years, f"the years in the titles of {name}")}
+            if years is not None:
+                columns[year] = column_of(year_kind, years, f"the years in the titles of {name}")
         if not (columns or any(chosen.get(column) in COLUMN_TYPES for column in old)):
             raise OsdlError(f"The table of {name} has no facts. Give it a filled column beside {id_column!r}.")
         return cls(ids, columns, {each: kind for each, kind in chosen.items() if kind in (ID, IGNORE)})
@@ -204,6 +205,6 @@ def _years(given: Mapping[str, Column], old: Mapping[str, Column], year: str, pl
             held, is_kept = old[year].take(places), ~years.filled
             if isinstance(old_titles := old.get(name), Labels):
                 is_kept |= years_in(old_titles.take(places)).values == years.values
-            cells[is_kept] = [held.cell(row) for row in np.flatnonzero(is_kept)]
+            cells[is_kept] = [held.cell(row) for row in np.flatnonzero(is_kept).tolist()]
         return pd.Series(cells, dtype=object)
     return None
