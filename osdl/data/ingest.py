@@ -84,7 +84,7 @@ def ingest(
             main_options = ReadOptions(scale=options.scale, feedback=options.feedback)
         stream = RatingStream(inputs, main_options, times="required" if split.by_time else "optional", logs=True)
         if logs := stream.feedback == EVENTS:
-            options = replace(options, feedback=EVENTS, scale=None)
+            options = replace(options, feedback=EVENTS)
         held_out = {name: RatingStream(source, options, logs=logs) for name, source in split.given.items()}
         splitter = Splitter({"train": stream, **held_out}, split, seed=seed, options=options, scratch=staging.parent)
         writer = ShardWriter(staging, seed, stream.feedback)

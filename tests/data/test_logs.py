@@ -109,6 +109,16 @@ def test_equal_ratings_are_offered_as_events(ratings, tmp_path):
     assert "--feedback events" in describe(ingest(ratings.assign(rating=1), tmp_path / "shards"))
 
 
+def test_a_scale_is_refused_for_a_log_in_any_form(log, tmp_path):
+    ingest(log, tmp_path / "shards")
+    log.to_csv(tmp_path / "log.csv", index=False)
+    for source in (log, tmp_path / "log.csv", tmp_path / "shards"):
+        with pytest.raises(OsdlError, match="--scale is for ratings"):
+            ingest(source, tmp_path / "scaled", options=ReadOptions(scale=(1, 5)))
+        with pytest.raises(OsdlError, match="--scale is for ratings"):
+            read_events(source, scale=(1, 5))
+
+
 def test_the_flags_of_a_log_can_be_passed_on():
     options, app = ReadOptions(**NAMES, feedback="events", event_weights={"a,b=c": 1}), typer.Typer()
     app.command()(with_read_options(lambda options: options))

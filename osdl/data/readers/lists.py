@@ -129,7 +129,7 @@ def read_ids(source: Any, **options: Any) -> list[str]:
     """Read a list of users.
 
     Args:
-        source: A file with an id on each line, or any table with a column of users.
+        source: A file with an id on each line, a JSON array of ids, or any table with a column of users.
         **options: The fields of `ReadOptions`, such as `user_column`.
 
     Returns:
@@ -145,6 +145,8 @@ def read_ids(source: Any, **options: Any) -> list[str]:
     else:
         columns = used[:1]
         if len(outline.rows) == 1 and len(used) > 1:
+            if outline.table.form == "JSON Lines":  # which is what an array on one line looks like
+                return read_ids({"user": outline.rows[0].filled})
             raise outline.fault("the ids are all on one line. Put one on each line, or pass --user-column.")
     if len(columns) != 1:
         raise outline.fault(f"cannot tell the user ids in: {outline.header}. Name them with --user-column.")

@@ -191,6 +191,11 @@ class RatingStream:
                     f"Of {first.outline.table.name} and {layout.outline.table.name}, only one has ratings. Read them "
                     "apart or, to read both as events, pass --feedback events."
                 )
+            if isinstance(layout, LogLayout) and self._options.scale:
+                raise OsdlError(
+                    "--scale is for ratings, and this is read as a log of events. Leave it out, or name a column of "
+                    "ratings with --rating-column."
+                )
             if _has_no_ids(layout) != _has_no_ids(first):
                 raise OsdlError(
                     f"Of {first.outline.table.name} and {layout.outline.table.name}, only one has user ids, so their "

@@ -44,6 +44,12 @@ def test_a_models_ids_may_be_titles(saved):
     assert read_items(saved("1,Hidden Letter\n2,Up\n"), known=["Up"])["user"].tolist() == ["1", "2"]
 
 
+@pytest.mark.parametrize("content", ["[202, 201, 209, 202]", json.dumps(IDS), json.dumps(IDS, indent=2), repr(IDS)])
+@pytest.mark.filterwarnings("ignore::osdl.core.scale.ReadWarning")
+def test_users_may_come_as_an_array(saved, content):
+    assert read_ids(saved(content)) == IDS
+
+
 def test_row_numbers_are_no_users(saved):
     assert read_ids(saved(pd.Series(IDS).to_csv())) == IDS
 
