@@ -81,14 +81,18 @@ def _list_measures(lists: Mapping[str, np.ndarray], relevant: Rows, k: int, item
     return estimates
 
 
-def _already_known(test: Rows, learned: Rows, feedback: Feedback) -> np.ndarray:
-    """Whether each test entry is among the same user's `learned`. An event that happens again later is not."""
+def may_be_learned(test: Rows, learned: Rows, feedback: Feedback) -> np.ndarray:
+    """Whether each test entry is among the same user's `learned`. An event that is seen to come later is not."""
     known = test.among(learned)
-    if not feedback.is_events:
-        return known
-    if test.times is not None and learned.times is not None:
+    if feedback.is_events and test.times is not None and learned.times is not None:
         lasts = np.searchsorted(learned.keys(), test.keys()[known], side="right") - 1
         known[known] = test.times[known] <= learned.times[lasts]
+    return known
+
+
+def _already_known(test: Rows, learned: Rows, feedback: Feedback) -> np.ndarray:
+    known = may_be_learned(test, learned, feedback)
+    if not feedback.is_events or (test.times is not None and learned.times is not None):
         return known
     # With no times, a repeat looks like a copy, unless there is nothing else. Lists that were told not to
     # repeat say nothing of whether the log does.

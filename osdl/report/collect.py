@@ -66,6 +66,11 @@ class SweepData:
         return (self.summary or {}).get("blend")
 
     @property
+    def test_gaps(self) -> dict[str, list[float] | None]:
+        """Of the leading trials to the best, by their runs."""
+        return {entry["run_id"]: entry["test_gap"] for entry in (self.summary or {}).get("leaderboard", [])}
+
+    @property
     def blend_won(self) -> bool:
         return bool(self.blend and self.blend["won"])
 

@@ -35,12 +35,11 @@ def edge_warnings(sweep: SweepData) -> list[str]:
 
 
 def leaderboard(sweep: SweepData) -> pd.DataFrame:
-    gaps = {entry["run_id"]: entry["test_gap"] for entry in (sweep.summary or {}).get("leaderboard", [])}
     best = sweep.finished.head(LEADERBOARD_ROWS)
     columns = {"name": "trial", "val_ndcg": "val nDCG", "test_ndcg": "test nDCG", "test_hit_rate": "test hit rate"}
     table = best[list(columns)].rename(columns=columns)
     table.insert(0, "#", range(1, len(best) + 1))
-    verdicts = ["best trial", *(gap_text(gaps.get(run_id)) for run_id in best.index[1:])]
+    verdicts = ["best trial", *(gap_text(sweep.test_gaps.get(run_id)) for run_id in best.index[1:])]
     return table.assign(**{"test nDCG minus the best trial's, 95% interval": verdicts})
 
 

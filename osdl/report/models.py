@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.errors import OsdlError
-from osdl.core.rows import among, pair_keys
+from osdl.core.rows import Rows, starts_from
 from osdl.data.readers import ReadOptions
 from osdl.data.readers.stream import is_path
 from osdl.evaluation.api import evaluate, read_test_ratings
 from osdl.evaluation.files import named_for
 from osdl.evaluation.list_dataset import JudgedUsers
+from osdl.evaluation.measures import may_be_learned
 from osdl.metrics.bootstrap import paired_differences
 from osdl.model.estimator import OSDL
 from osdl.model.estimator.inputs import entries_for
@@ -23,22 +24,21 @@ from osdl.model.settings import METRICS
 
 
 def _learned_from(model: OSDL, entries: Entries) -> np.ndarray:
-    """For each entry, whether the model holds that pair. An event that happens again later is new to it."""
-    state = model.state_
-    held = state.histories(entries.user_ids, None)
-    items = state.items.find(entries.item_ids)[entries.items]
-    keys = pair_keys(entries.users, items)
-    known = (items >= 0) & among(keys, held.keys())
-    if entries.is_events and entries.times is not None and held.times is not None:
-        known[known] = entries.times[known] <= held.times[np.searchsorted(held.keys(), keys[known], side="right") - 1]
-    return known
+    """For each entry. With no times, a repeat may be a copy that only one of two models has seen, so it counts."""
+    state, order = model.state_, np.argsort(entries.users, kind="stable")
+    starts = starts_from(np.bincount(entries.users, minlength=len(entries.user_ids)))
+    items, times = state.items.find(entries.item_ids)[entries.items], entries.dated_first().times
+    test = Rows(starts, items[order], entries.values[order], None if times is None else times[order])
+    return may_be_learned(test, state.histories(entries.user_ids, None), state.feedback)[np.argsort(order)]
 
 
 def _frame(entries: Entries) -> pd.DataFrame:
     users, items = np.array(entries.user_ids, object), np.array(entries.item_ids, object)
-    columns = {"user": users[entries.users], "item": items[entries.items], "time": entries.times}
+    columns = {"user": users[entries.users], "item": items[entries.items]}
     columns["weight" if entries.is_events else "rating"] = entries.values
-    return pd.DataFrame({name: column for name, column in columns.items() if column is not None})
+    if entries.times is not None:  # as numbers, they would be read in the form that a model learned from
+        columns["time"] = (entries.times * 1e6).round().astype("datetime64[us]")
+    return pd.DataFrame(columns)
 
 
 def _ndcg_difference(models: dict[str, OSDL], entries: Entries, result: dict[str, Any]) -> list[float]:
@@ -73,6 +73,7 @@ def compare_models(model: OSDL, other: OSDL, test: Any, k: int = 10, liked: floa
         A dictionary with these keys.
 
         - `ratings`, `left_out`: how many test ratings were used, and how many one of the models had learned from.
+          An event that repeats a pair at a later time is used. In a log with no times, every repeat is left out.
         - `model`, `other`: what `evaluate` gives for each model on the ratings that were used.
         - `differences`: for `rmse` and `mae`, the error of `model` minus that of `other`, and then the two ends
           of a 95% interval for it. Below 0, `model` is the better one. Models of events have neither. For `ndcg`

@@ -26,13 +26,14 @@ def gap_text(test_gap: list[float] | None) -> str:
 
 
 def leaderboard(sweep: SweepData) -> pd.DataFrame:
-    gaps = {entry["run_id"]: entry["test_gap"] for entry in (sweep.summary or {}).get("leaderboard", [])}
     rows: list[dict[str, Any]] = []
     if sweep.blend:
         described = {"#": "", "trial": f"blend of {len(sweep.blend['members'])} trials", "correction": ""}
         rows.append({**described, **_errors(sweep.blend), "gap": "winner" if sweep.blend_won else "not chosen"})
     for rank, (run_id, trial) in enumerate(sweep.finished.head(LEADERBOARD_ROWS).iterrows(), 1):
-        verdict = gap_text(gaps.get(run_id)) if rank > 1 else "best single trial" if sweep.blend_won else "winner"
+        verdict = (
+            gap_text(sweep.test_gaps.get(run_id)) if rank > 1 else "best single trial" if sweep.blend_won else "winner"
+        )
         correction = trial["scheme"] + f" β={trial['beta']:g}" * (trial["beta"] > 0)
         rows.append({"#": rank, "trial": trial["name"], "correction": correction, **_errors(trial), "gap": verdict})
     for key, label in (("bias", "bias baseline"), ("item_mean", "item-mean baseline")):

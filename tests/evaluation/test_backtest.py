@@ -132,7 +132,8 @@ def test_current_lists_are_the_latest_from_before_each_period(tmp_path):
     answers = pd.concat(part[["user", "item"]].assign(time=start) for part, start in zip(periods, starts, strict=True))
     wrong = answers.assign(item="nothing", time=answers["time"] + pd.Timedelta(seconds=1))
     filler = answers.drop_duplicates(["user", "time"]).assign(item="filler", rank=2)
-    pd.concat([filler, answers.assign(rank=1), wrong.assign(rank=1)]).to_csv(tmp_path / "lists.csv", index=False)
+    lists = pd.concat([filler, answers.assign(rank=1), wrong.assign(rank=1)])
+    lists.rename(columns=str.title).to_csv(tmp_path / "lists.csv", index=False)
     result = osdl.backtest(SMALL, 2, max_age=0, current=tmp_path / "lists.csv")
     assert result["ndcg_current"].tolist() == pytest.approx([1, 1]) and "ndcg_updated_1" not in result
     assert "osdl loses to your current lists" in result.attrs["summary"] and not result.attrs["notes"]

@@ -103,3 +103,14 @@ def test_ratings_with_times_get_recent_favourites_and_their_own_liked():
     ratings = log.assign(rating=log["rating"].map({"view": 3, "buy": 5, "hide": 1}))
     result = osdl.evaluate(osdl.fit(ratings[:-200], liked=3), ratings[-200:])
     assert result["liked"] == 3 and set(result["baselines"]) == {"bias", "most_liked", "recent_favourites"}
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d%H%M", "%d%m%Y", "%d/%m/%Y %H:%M"])
+def test_models_are_compared_on_later_events_however_their_times_are_written(form):
+    log = pd.concat(shop_log())[-1200:]
+    earlier, later = (
+        x.assign(at=x["at"].dt.strftime(form)) for _, x in log.groupby(log["at"] >= log["at"].iloc[-300].floor("D"))
+    )
+    model = osdl.fit(earlier, event_weights=KINDS, **NAMES)
+    comparison = osdl.compare_models(model, model, pd.concat([later, earlier[-50:]]))
+    assert comparison["left_out"] == 50 and comparison["model"]["ndcg"] == osdl.evaluate(model, later)["ndcg"]

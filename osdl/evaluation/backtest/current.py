@@ -11,6 +11,7 @@ from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids, examples, factorize_ids
 from osdl.core.times import seconds_of
 from osdl.data.readers import read_facts
+from osdl.data.readers.names import key
 from osdl.data.readers.stream import is_path
 from osdl.evaluation.backtest.facts import as_pandas
 from osdl.model.columns import Names, find_columns, is_frame, picked, warn_of_one_list
@@ -39,13 +40,13 @@ class CurrentLists:
         if "item" not in found:
             columns = ", ".join(map(str, frame.columns[:12]))
             raise OsdlError(f"current has no column of items, and has {columns}. Give it a header that says 'item'.")
-        table = picked(frame, found)
+        table, ranks = picked(frame, found), [name for name in frame if key(str(name)) == "rank"]
         rows = pd.DataFrame(
             {
                 "user": _texts(table["user"]) if "user" in found else _EVERYONE,
                 "item": _texts(table["item"]),
                 "time": seconds_of(table["time"], "current") if "time" in found else -np.inf,
-                "rank": pd.to_numeric(frame["rank"], errors="coerce").to_numpy(float) if "rank" in frame else 0,
+                "rank": pd.to_numeric(frame[ranks[0]], errors="coerce").to_numpy(float) if ranks else 0,
             }
         )
         for column in ("time", "rank"):
