@@ -56,15 +56,11 @@ def prepare_submission(
     from osdl.data.shards import read_manifest, verify_shards
     from osdl.data.sources import prepare
     from osdl.data.store import is_s3
-    from osdl.sweep.api import check_name, default_name
+    from osdl.sweep.api import check_names, default_name
     from osdl.sweep.spec import load_spec, presets
-    from osdl.tracking.winners import check_model_name
 
     spec = load_spec(spec_source)
-    if name is not None:
-        check_name(name)
-    if model is not None:
-        check_model_name(model)
+    check_names(name, model)
     location = prepare(
         data, cache_folder() / "shards", seed=spec.seed, options=options, split=split, say=say, facts=facts
     )

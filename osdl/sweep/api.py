@@ -39,11 +39,7 @@ _WORKERS_SHARE_OF_MEMORY = 0.7  # Ray keeps the rest for its object store
 
 
 def check_name(name: str) -> str:
-    if not re.fullmatch(r"\w([\w .+-]{0,98}[\w+-])?", name):
-        raise OsdlError(
-            f"{name!r} cannot name a sweep. Use up to 100 letters, digits, spaces and . _ + -, "
-            "starting with a letter or digit."
-        )
+    check_model_name(name, of="sweep")
     return name
 
 
@@ -59,7 +55,7 @@ def _split_options(split: str | SplitOptions | None, **others: Any) -> SplitOpti
     return _changed(split if isinstance(split, SplitOptions) else SplitOptions(method=split), **others)
 
 
-def _check_names(name: str | None, model: str | None) -> None:
+def check_names(name: str | None, model: str | None) -> None:
     if name is not None:
         check_name(name)
     if model is not None:
@@ -127,7 +123,8 @@ def plan_sweep(
         warnings: Sentences about anything odd in the ratings.
     """
     spec, facts = load_spec(spec), GivenFacts(items, users, item_kinds, user_kinds)
-    _check_names(name, model)
+    check_names(name, model)
+    workers = _checked_workers(workers)
     with tempfile.TemporaryDirectory(prefix="osdl-plan-") as folder:
         location = prepare(
             data,
@@ -145,15 +142,8 @@ def plan_sweep(
     sampler, size, cores = sampler_for(spec, splits), cost.Size.of(splits), usable_cores()
     trials = list(islice(cycle(sampler.propose([])), sampler.expected_trials))  # later generations are like the first
     each = cost.worker_memory(spec, trials, size)
-    workers = max(
-        1,
-        min(
-            cores,
-            _checked_workers(workers) or cores,
-            len(trials),
-            int(_WORKERS_SHARE_OF_MEMORY * usable_memory() / each),
-        ),
-    )
+    in_memory = int(_WORKERS_SHARE_OF_MEMORY * usable_memory() / each)
+    workers = max(1, min(cores, workers or cores, len(trials), in_memory))
     return {
         "name": name or default_name(manifest, spec),
         "dataset": manifest.name,
@@ -273,7 +263,7 @@ def run_sweep(
     """
     began, spec, say = time.monotonic(), load_spec(spec), sayer(quiet)
     has_other_threads = threading.active_count() > 1
-    _check_names(name, model)
+    check_names(name, model)
     workers, callbacks = _checked_workers(workers), _checked_callbacks(callbacks)
     artifacts = None if artifacts is None else artifact_uri(artifacts)
     split = _split_options(split, fractions=fractions, test=test, validation=validation)

@@ -114,10 +114,10 @@ def add_version(
 
 def _describe_model(name: str) -> str:
     return (
-        f'Predicts ratings and recommends items. Load it with `osdl.load("models:/{name}@best")`, or with '
-        "`mlflow.pyfunc.load_model` where osdl is not installed. `@best` is the latest winner of a sweep, and "
-        "`@previous` the one before. `@refit` is a winner trained again on all ratings, and `@updated` has also "
-        "learned from later ones."
+        "Recommends items, and predicts ratings if it learned from any. Load it with "
+        f'`osdl.load("models:/{name}@best")`, or with `mlflow.pyfunc.load_model` where osdl is not installed. '
+        "`@best` is the latest winner of a sweep, and `@previous` the one before. `@refit` is a winner trained again "
+        "on all the data, and `@updated` has also learned from later rows."
     )
 
 

@@ -105,7 +105,7 @@ class _History:
         changed.notes = [f"@{alias} is now version {number}, without them." for alias, number in moves.items()]
         changed.notes.append(
             f"Earlier versions still hold their rows, such as models:/{self._name}/{next(iter(replaced))}, and so "
-            "do the shards. A running server keeps the version that it loaded until you restart it."
+            "do the shards. A running server keeps the version that it loaded, unless it has --follow."
         )
         return changed
 

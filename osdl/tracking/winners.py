@@ -29,11 +29,11 @@ BEST, PREVIOUS = "best", "previous"
 _PROMOTED = "osdl.promoted"
 
 
-def check_model_name(name: str) -> None:
-    """Refuse a name that a `models:/` URI cannot carry."""
+def check_model_name(name: str, of: str = "model") -> None:
+    """Refuse a name that a `models:/` URI cannot carry. A sweep's name is also its winner's."""
     if not re.fullmatch(r"\w([\w .+-]{0,98}[\w+-])?", name):
         raise OsdlError(
-            f"{name!r} cannot name a model. Use up to 100 letters, digits, spaces and . _ + -, "
+            f"{name!r} cannot name a {of}. Use up to 100 letters, digits, spaces and . _ + -, "
             "starting with a letter or digit."
         )
 

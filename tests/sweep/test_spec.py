@@ -154,3 +154,9 @@ def test_auto_follows_the_data(tmp_path):
 def test_the_manuals_specs_are_valid(tmp_path, splits):
     grid, adaptive = (spec_from(tmp_path, code) for _, code in blocks("docs/specs.md", "yaml"))
     assert len(expand(grid, splits)) == 96 and set(adaptive.ranges) == {"kappa", "rho"}
+
+
+def test_a_search_for_lists_cannot_do_without_a_ranker():
+    with pytest.raises(osdl.OsdlError, match="cannot have `ranking: false`"):
+        load_spec({"metric": "ndcg", "ranking": False})
+    assert not load_spec({"ranking": False}).ranking

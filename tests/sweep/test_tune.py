@@ -164,3 +164,8 @@ def test_a_trial_that_goes_on_from_its_checkpoint_ends_as_an_unbroken_one(traini
 def test_a_misspelt_setting_is_named(training):
     with pytest.raises(osdl.OsdlError, match=r"no setting 'kapa'.*kappa"):
         training(kapa=1)
+
+
+def test_a_log_is_refused_by_its_own_name():
+    with pytest.raises(osdl.OsdlError, match=r"^demo-log is a log of events"):
+        osdl.trainable("demo-log", quiet=True)

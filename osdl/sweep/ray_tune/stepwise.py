@@ -10,6 +10,7 @@ from ray import tune
 from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError, suggest
 from osdl.data.readers import ReadOptions
+from osdl.data.shards.reading import check_holds_ratings, read_manifest
 from osdl.data.sources import prepare
 from osdl.data.splitting import SplitOptions
 from osdl.evaluation.dataset import Dataset, load_dataset
@@ -118,6 +119,8 @@ def trainable(
     reports, seed, say = whole_number("reports", reports, 1), whole_number("seed", seed, 0), sayer(quiet)
     split = split if isinstance(split, SplitOptions) else SplitOptions(method=split)
     with tempfile.TemporaryDirectory(prefix="osdl-trainable-") as folder:
-        dataset = load_dataset(prepare(data, Path(folder), seed=seed, options=options, split=split, say=say))
+        location = prepare(data, Path(folder), seed=seed, options=options, split=split, say=say)
+        check_holds_ratings(manifest := read_manifest(location), manifest.name)
+        dataset = load_dataset(location)
     load_kernels(say)  # any that must be compiled are compiled once, and not by every trial
     return tune.with_parameters(OsdlTraining, dataset=dataset, reports=reports, seed=seed)

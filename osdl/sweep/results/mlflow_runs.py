@@ -13,7 +13,7 @@ from osdl.tracking.runs import KEY, RunContent
 
 TABLE_FILE = "corrections.csv"
 DEFAULTS_NAME = "the settings of osdl.fit"
-_CURVE_METRICS = ("val_rmse", "val_mae", "test_rmse", "test_mae", "val_ndcg", "test_ndcg")
+HEADLINE = ("val_rmse", "val_mae", "test_rmse", "test_mae", "val_ndcg", "test_ndcg")
 
 
 def as_written(number: float) -> str:
@@ -60,7 +60,7 @@ def trial_run(
     metrics = [
         (f"{name}_sample", point[name], int(point["visits"]))
         for point in record.curve
-        for name in _CURVE_METRICS
+        for name in HEADLINE
         if name in point
     ]
     totals = {"seconds": record.seconds}
@@ -106,7 +106,7 @@ def record_of_run(client: Any, run: Any, objective: str) -> Record:
         key=tags[KEY],
         state=tags["osdl.state"],
         curve=[curve[visits] for visits in sorted(curve)],
-        metrics={name: metrics[name] for name in _CURVE_METRICS if name in metrics},
+        metrics={name: metrics[name] for name in HEADLINE if name in metrics},
         correction={"scheme": params["scheme"], **numbers} if "scheme" in params else {},
         tried_learned="learned/val_rmse" in metrics,
         seconds=metrics["seconds"],

@@ -7,14 +7,13 @@ from typing import Any
 
 from osdl.metrics.ranking import MEASURES
 from osdl.sweep.ranker_trial import RankerTrial
-from osdl.sweep.results.mlflow_runs import trial_name, trial_params
+from osdl.sweep.results.mlflow_runs import HEADLINE, trial_name, trial_params
 from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.trial import DIVERGED, FAILED, STOPPED
 from osdl.tracking.runs import RunContent
 
 LEADERBOARD_SIZE = 10
 SUMMARY_FILE = "summary.json"
-HEADLINE = ("val_rmse", "val_mae", "test_rmse", "test_mae", "val_ndcg", "test_ndcg")
 
 
 def findings(

@@ -123,11 +123,9 @@ def parse_spec(content: Any, name: str = "sweep") -> Spec:
     if "events" in given:
         own = mapping(given["events"], "events", ("ranker", "search", "early_stopping"))
         return replace(spec, on_events=_for_lists(own | {"seed": spec.seed}, name))
-    if given.keys().isdisjoint((*_RATING_KEYS, "metric", "ranker")) and not isinstance(
-        given.get("early_stopping"), dict
-    ):
-        return replace(spec, on_events=_for_lists(given, name))
-    return spec
+    if given.keys() & {*_RATING_KEYS, "metric", "ranker"} or isinstance(given.get("early_stopping"), dict):
+        return spec
+    return replace(spec, on_events=_for_lists(given | {"ranking": True}, name))
 
 
 def _check_ranges(ranges: dict[str, Range], adaptive: AdaptiveSearch | None) -> None:
@@ -144,6 +142,8 @@ def _for_lists(given: dict[str, Any], name: str) -> Spec:
             f"A spec with `metric: ndcg` or `ranker` searches the ranker, so it has no use for {', '.join(others)}. "
             "Leave that out: ratings are then predicted as by osdl.fit."
         )
+    if not parse_switch("ranking", given.get("ranking", True)):
+        raise OsdlError("A search for lists tries rankers, so it cannot have `ranking: false`. Leave that out.")
     if isinstance(given.get("early_stopping"), dict):
         raise OsdlError("With `metric: ndcg`, all trials compete at one rung. Write early_stopping as true or false.")
     shared = _for_ratings({key: given[key] for key in ("search", "early_stopping", "seed") if key in given}, name)

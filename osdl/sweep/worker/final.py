@@ -77,7 +77,7 @@ def make_winner(
     if blend:
         chosen = read_state(files.need(blend)).predictor
         assert isinstance(chosen, BlendPredictor)
-        predictor = chosen = replace(chosen, members=trained)
+        predictor = replace(chosen, members=trained)
     state = with_users(predictor, dataset, spec.correction)
     release_free_memory()
     if spec.ranking:
