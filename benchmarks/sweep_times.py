@@ -47,7 +47,8 @@ from ray.cluster_utils import Cluster
 cluster = Cluster()
 for cpus, cores in (each.split(":") for each in sys.argv[1:]):
     os.sched_setaffinity(0, map(int, cores.split(",")))
-    cluster.add_node(num_cpus=int(cpus), memory=int(cpus) * 2**31, include_dashboard=False)
+    # The default store of this test cluster is far smaller than that of `ray start`, and would spill a model to disk.
+    cluster.add_node(num_cpus=int(cpus), memory=int(cpus) * 2**31, object_store_memory=2**30, include_dashboard=False)
 print(cluster.address, flush=True)
 sys.stdin.read()
 cluster.shutdown()

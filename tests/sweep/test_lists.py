@@ -185,6 +185,19 @@ def test_the_defaults_start_an_adaptive_search_and_are_never_stopped(tmp_path):
     assert defaults not in sampler_for(elsewhere, splits).propose([])
 
 
+def test_auto_tries_no_fewer_than_one(tmp_path):
+    splits = dataset_of(tables("timed ratings")[0], tmp_path).splits
+    assert [each.networks for each in sampler_for(load_spec({"ranker": {"networks": "auto"}}), splits).propose([])] == [
+        1,
+        2,
+    ]
+
+
+def test_a_stored_trial_keeps_its_key():
+    """If it moved, as by a new setting, a half-done sweep would train its finished trials again."""
+    assert trial_key(settings_from_dict({"ranker": {"shortlist": 100}, "seed": 0})) == "ae7be873af30d23b"
+
+
 def test_the_presets_follow_the_kind_of_data():
     for name in ("quick", "best"):
         assert [load_spec(name).for_feedback(kind).metric for kind in ("ratings", "events")] == ["rmse", "ndcg"]

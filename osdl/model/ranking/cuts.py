@@ -51,7 +51,7 @@ class Cut:
         return np.flatnonzero((self.known.counts > 0) & (self.after.counts[: len(self.known)] > 0))
 
     def questions(self, users: np.ndarray) -> Questions:
-        history = self.known.take(np.where(users < len(self.known), users, -1))
+        history = self.known.take_any(users)
         return Questions(history, self.after.take(users), history)
 
     def users(self, random: np.random.Generator) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The second stage, which turns features into log(chance of rating) + power · log(chance of liking)."""
+"""The second stage, which turns features into log(chance of rating) + power · log(chance of liking).
+
+The softmax over a list is ListNet's (Cao et al., 2007).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -72,7 +72,10 @@ def fit_ranker(
         rest, validation = hold_out(train, catalogue, seed)
         if rest.size and validation.size:
             stand_in = learner.stand_in(predictor, rest)
-            return fit_ranker(stand_in, rest, validation, seed, feedback, settings=settings).refit(predictor, train)
+            ranker = fit_ranker(
+                stand_in, rest, validation, seed, feedback, settings=settings, learner=learner, share=share
+            )
+            return ranker.refit(predictor, train)
     cut = Cut(train, validation.where(validation.items >= 0))
     recent = _recent_counts(train, cut.after, catalogue)
     # Unless popularity has shifted, nothing beats the most liked items for a user with no ratings.
@@ -168,9 +171,7 @@ def _with_later_trend(relevance: Relevance, train: Rows, validation: Rows) -> Re
         return relevance
     if not validation.size or np.mean(validation.times >= relevance.now) < 0.9:
         return relevance
-    parts = zip(*((each.items, each.values, each.times) for each in (train, validation)), strict=True)
-    both = Rows(np.append(train.starts, validation.starts[1:] + train.size), *map(np.concatenate, parts))
-    trend = Trend.learn(relevance.observed(both, relevance.catalogue, relevance.recent, {}))
+    trend = Trend.learn(relevance.observed(train.followed_by(validation), relevance.catalogue, relevance.recent, {}))
     return replace(relevance, signals=relevance.signals | {"trend": trend})
 
 

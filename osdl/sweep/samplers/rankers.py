@@ -1,6 +1,7 @@
 """From a spec to its trials, where those are rankers. A setting that the spec leaves out is as in `osdl.fit`."""
 
 from itertools import product
+from math import ceil
 from typing import Any
 
 from osdl.core.errors import OsdlError
@@ -29,7 +30,7 @@ def _values(name: str, given: Any, defaults: dict[str, Any]) -> list[Any]:
         return list(given)
     usual = defaults[name]
     values = (round(usual * factor, 12) for factor in AUTO_FACTORS.get(name, OTHER_FACTORS))  # 0.3, not 0.30…04
-    return list(dict.fromkeys(map(type(usual), values)))
+    return list(dict.fromkeys(map(ceil if isinstance(usual, int) else float, values)))
 
 
 def expand_rankers(spec: Spec, splits: ListSplits) -> list[RankerTrial]:

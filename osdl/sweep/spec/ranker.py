@@ -11,6 +11,7 @@ from osdl.sweep.ranker_trial import SIGNAL
 from osdl.sweep.spec.search import range_of
 from osdl.sweep.spec.text import AUTO, is_auto, listed, mapping, parse_number, parse_numbers, parse_switch
 
+# The keys of `histories.FADINGS`, which is not imported, so that reading a spec does not load pandas.
 FADINGS = ("slow", "fast", "last", "hours", "rare", "strength")
 # What `auto` tries for each setting, as multiples of its default for the data.
 AUTO_FACTORS: dict[str, tuple[float, ...]] = {"ease_items": (1, 2), "evenness": (1, 0), "top_focus": (1, 3)}

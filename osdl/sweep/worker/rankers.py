@@ -21,7 +21,6 @@ from osdl.model.ranking.observed import Observed
 from osdl.model.ranking.ranker import Ranker
 from osdl.model.ranking.relevance import Relevance
 from osdl.model.ranking.second_stage import SecondStage
-from osdl.model.ranking.settings import RankerSettings
 from osdl.model.ranking.training import Learner
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
@@ -124,10 +123,6 @@ class RankerRunner(TrialRunner):
         return replace(bare, ranker=ranker, users=Ids(), ratings=state.ratings.take(np.zeros(0, int)))
 
 
-def _whole_state(dataset: ListDataset, parts: int, settings: RankerSettings, seed: int) -> State:
-    return dataset.whole_fit(parts, seed).state(settings=settings)
-
-
 def _remembering_source(state: State, dataset: ListDataset) -> State:
     """So that it reads later files as the one that was swept."""
     source = first_source(dataset.manifest.understood)
@@ -138,7 +133,7 @@ def _remembering_source(state: State, dataset: ListDataset) -> State:
 
 def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerTrial, leaders: list[Record]) -> Made:
     """The best settings, learned again with the validation part, which is often the latest that is known."""
-    state, test = _whole_state(dataset, 2, settings.ranker, settings.seed), dataset.parts[2]
+    state, test = dataset.whole_fit(2, settings.seed).state(settings=settings.ranker), dataset.parts[2]
     result: dict[str, Any] = {"evaluation": without_nan(evaluate(OSDL.from_state(state), test, seed=settings.seed))}
     result["gaps"] = {}
     if leaders[0].test_sums:  # a record that came from MLflow has none
@@ -154,5 +149,5 @@ def make_list_refit(dataset: ListDataset, files: JobFiles, *, winner: str) -> Ma
     """The settings of the model in the file `winner`, learned from all parts."""
     ranker = read_state(files.need(winner)).ranker
     assert ranker
-    state = _whole_state(dataset, 3, ranker.relevance.settings, ranker.relevance.seed)
+    state = dataset.whole_fit(3, ranker.relevance.seed).state(settings=ranker.relevance.settings)
     return _remembering_source(state, dataset), {}
