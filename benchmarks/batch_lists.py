@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -27,24 +28,32 @@ import osdl
 RATINGS_EACH, ITEMS, CHECKED_BLOCKS = 15, 20_000, 16
 
 
+def save_model(users: int, path: Path) -> None:
+    osdl.fit(generated_frame(RATINGS_EACH * users, users, ITEMS)).save(path)
+
+
 def command_figures(side: Side, model: Path, *flags: str) -> dict[str, Any]:
     command, began = [sys.executable, "-m", "osdl", "recommend", str(model), "--json", *flags], time.monotonic()
     pin = partial(os.sched_setaffinity, 0, side.cores[:1])
-    done = subprocess.run(
-        command, cwd=side.folder, env=side.settings, stdout=subprocess.PIPE, preexec_fn=pin, check=True
-    )
-    result = json.loads(done.stdout)
-    return {"seconds": round(time.monotonic() - began, 1), "users": result["users"], "parts": result["parts"]}
+    with subprocess.Popen(
+        command, cwd=side.folder, env=side.settings, stdout=subprocess.PIPE, preexec_fn=pin
+    ) as driver:
+        output, (_, status, usage) = b"".join(driver.stdout or ()), os.wait4(driver.pid, 0)
+    if status:
+        sys.exit(f"This failed: {' '.join(command)}")
+    seconds, result = round(time.monotonic() - began, 1), json.loads(output)
+    peak = round(usage.ru_maxrss * 1024 / 1e6)
+    return {"seconds": seconds, "users": result["users"], "parts": result["parts"], "drivers_peak_mb": peak}
 
 
 def measured(side: Side, path: Path) -> dict[str, Any]:
-    model, found = osdl.load(path).set_params(id_type="text"), {}
+    found = {}
     for count, name in ((1, "one_node"), (2, "two_nodes")):
         with side.cluster(*(f"1:{core}" for core in side.cores[:count])) as address:
             found[name] = command_figures(side, path, "--address", address, "--out", name)
             if count == 2:
-                user = f"--user={model.state_.users.texts[0]}"
-                found["one_user"] = command_figures(side, path, "--address", address, "--out", "one_user", user)
+                found["one_user"] = command_figures(side, path, "--address", address, "--out", "one_user", "--user=1")
+    model = osdl.load(path).set_params(id_type="text")  # only now, as a child's peak memory starts from its parent's
     one, two = (pd.read_parquet(side.folder / name) for name in ("one_node", "two_nodes"))
     some = pd.concat(islice(model.recommend_in_batches(), CHECKED_BLOCKS), ignore_index=True)
     return {
@@ -62,7 +71,8 @@ def main() -> None:
     # A short path, as Ray puts sockets under it.
     with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
         if not (path := (given.model or Path(folder, "model.npz")).resolve()).exists():
-            osdl.fit(generated_frame(RATINGS_EACH * given.users, given.users, ITEMS)).save(path)
+            with ProcessPoolExecutor(1) as apart:
+                apart.submit(save_model, given.users, path).result()
         print(json.dumps(measured(Side(sys.executable, Path(folder, "a"), is_small=False), path), indent=1))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from osdl.batch.job import Job, run_job
-from osdl.batch.parts import Lister, Users, arrow_ids
+from osdl.batch.parts import Lister, arrow_ids, split_request
 from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
 from osdl.evaluation.titles import ItemTitles
@@ -83,15 +83,13 @@ def write_recommendations(
     # The request is read here, once, so that every part reads it alike and each warning is given once.
     rules = rules_of(state.item_facts, where, at_most, novelty)
     request = list_request(state, users, n, history, candidates, exclude, rank_by, repeats, rules)
+    shared, asked = split_request(state, request)
     lister = Lister(
         predictor=state.predictor,
-        ranker=request.ranker,
-        count=request.count,
-        rules=rules,
+        request=shared,
         item_ids=arrow_ids(state, "item", state.items),
         titles=titles and pa.array(titles.of_items(state.items.texts), pa.large_string()),
     )
-    asked = Users.of(state, request)
     address = None if address == "local" else address
     job = Job(lister=lister, users=asked, out=out, workers=workers, address=address, wait=wait, quiet=quiet)
     written = run_apart(run_job, job) if is_apart else run_job(job)

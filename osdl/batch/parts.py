@@ -14,9 +14,7 @@ from osdl.core.rows import Rows
 from osdl.model.estimator.hints import id_column
 from osdl.model.estimator.requests import ListRequest
 from osdl.model.predictors.base import Predictor
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.rules import Rules
-from osdl.model.ranking.top_items import Candidates, TopItems, narrowed, top_items, user_blocks
+from osdl.model.ranking.top_items import TopItems, narrowed, user_blocks
 from osdl.model.state import State
 
 # The limits bound the memory that a part takes, and the work that is lost with a worker.
@@ -35,26 +33,27 @@ def arrow_ids(state: State, role: str, ids: Ids) -> pa.Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Users:
-    """Some users, with their histories and what each may be shown, in the terms of `top_items`."""
+    """Some users, and by name the fields of their `ListRequest` that have a row for each."""
 
     ids: pa.Array
-    history: Rows
-    had: Rows
-    excluded: Rows
-    candidates: Candidates
-
-    @classmethod
-    def of(cls, state: State, request: ListRequest) -> "Users":
-        rows = {name: getattr(request, name) for name in ("history", "had", "excluded", "candidates")}
-        return cls(ids=arrow_ids(state, "user", request.users), **rows)
+    rows: dict[str, Rows]
 
     def __len__(self) -> int:
-        return len(self.history)
+        return len(self.ids)
 
     def span(self, users: slice) -> "Users":
-        rows: dict[str, Any] = {name: each.span(users) for name, each in vars(self).items() if isinstance(each, Rows)}
+        # Fields that are one object stay so, and are sent once.
+        spans = {id(each): each.span(users) for each in self.rows.values()}
         # A slice of an Arrow array would be pickled with all the rest of it.
-        return replace(self, ids=self.ids.take(np.arange(users.start, users.stop)), **rows)
+        ids = self.ids.take(np.arange(users.start, users.stop))
+        return Users(ids=ids, rows={name: spans[id(each)] for name, each in self.rows.items()})
+
+
+def split_request(state: State, request: ListRequest) -> tuple[ListRequest, Users]:
+    """The same request for no users, and its users."""
+    rows = {name: each for name, each in vars(request).items() if isinstance(each, Rows)}
+    emptied: dict[str, Any] = dict.fromkeys(rows, Rows.empty())
+    return replace(request, users=Ids(), **emptied), Users(ids=arrow_ids(state, "user", request.users), rows=rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,23 +69,16 @@ class Lister:
     """What all parts share. It has no user's history, and a node's workers read its arrays from one copy."""
 
     predictor: Predictor | None
-    ranker: Ranker | None
-    count: int
-    rules: Rules
+    request: ListRequest
     item_ids: pa.Array
     titles: pa.Array | None
 
+    def request_for(self, users: Users) -> ListRequest:
+        rows: dict[str, Any] = users.rows
+        return replace(self.request, **rows)
+
     def part_for(self, users: Users) -> Part:
-        blocks = top_items(
-            self.predictor,
-            users.history,
-            self.count,
-            ranker=self.ranker,
-            excluded=users.excluded,
-            candidates=users.candidates,
-            had=users.had,
-            rules=self.rules,
-        )
+        blocks = self.request_for(users).blocks(self.predictor)
         top, sink = TopItems.joined(list(blocks)), pa.BufferOutputStream()
         ids = {"user": users.ids.take(top.users), "item": self.item_ids.take(top.items)}
         titles = {} if self.titles is None else {"title": self.titles.take(top.items)}
@@ -100,11 +92,12 @@ def part_spans(lister: Lister, users: Users, cpus: Callable[[], int]) -> Iterato
 
     They end where the blocks of `recommend` do, as a score's last bit may depend on who else is in its block.
     """
-    candidates = narrowed(users.candidates, lister.rules.allowed)
-    blocks = user_blocks(lister.predictor, len(users), lister.count, lister.ranker, candidates, lister.rules)
+    request = lister.request_for(users)
+    candidates = narrowed(request.candidates, request.rules.allowed)
+    blocks = user_blocks(lister.predictor, len(users), request.count, request.ranker, candidates, request.rules)
     ends, first = np.array([block.stop for block in blocks] or [0]), 0
-    most = min(MOST_USERS, MOST_ENTRIES // min(lister.count, len(lister.item_ids)))
-    starts = [rows.starts for rows in vars(users).values() if isinstance(rows, Rows)]
+    most = min(MOST_USERS, MOST_ENTRIES // min(request.count, len(lister.item_ids)))
+    starts = [rows.starts for rows in users.rows.values()]
     while len(ends):
         share = max((len(users) - first) // max(2 * cpus(), 8), LEAST_USERS)
         fitting = (int(np.searchsorted(each, each[first] + MOST_ENTRIES, "right")) - 1 for each in starts)

@@ -14,7 +14,7 @@ import ray
 from ray.exceptions import OutOfMemoryError, RayError
 
 from osdl.batch.packing import PackedLister
-from osdl.batch.parts import Lister, Part, Users, part_spans
+from osdl.batch.parts import LEAST_USERS, Lister, Part, Users, part_spans
 from osdl.core.environment import environment
 from osdl.core.errors import OsdlError
 from osdl.core.threads import single_threaded_blas
@@ -31,6 +31,10 @@ _TASKS_PER_CPU, _SPARE_TASKS = 2, 8
 _KEPT_BYTES = 31 * 2**20
 
 
+def start_worker() -> None:
+    """To run this, Ray starts a worker, which imports all that `make_part` needs."""
+
+
 def make_part(lister: PackedLister, users: Users) -> Iterator[Part | None]:
     yield None  # which tells the driver that this task has a CPU
     np.empty(_KEPT_BYTES, np.uint8)
@@ -44,6 +48,10 @@ class PartTasks:
 
     def __init__(self, lister: Lister, users: Users, workers: int | None, patience: Patience) -> None:
         self._users, self._workers, self._patience = users, workers, patience
+        # Ray starts a task's worker only once the model has reached its node. These let the two overlap.
+        start = ray.remote(start_worker).options(num_cpus=1, max_retries=0, scheduling_strategy="SPREAD")
+        needed = min(ray.available_resources().get("CPU", 0), workers or math.inf, len(users) // LEAST_USERS)
+        self._starts = [start.remote() for _ in range(int(needed))]
         self._lister = ray.put(PackedLister.of(lister))
         self._due = enumerate(part_spans(lister, users, lambda: min(self._cpus, workers or self._cpus)))
         self._task = ray.remote(make_part).options(num_cpus=1, max_retries=RETRIES)
@@ -62,7 +70,7 @@ class PartTasks:
                 self._send_more()
                 yield from made
         finally:
-            for task in self._numbers:
+            for task in (*self._starts, *self._numbers):
                 ray.cancel(task)
 
     def _received(self, task: Any) -> tuple[int, Part] | None:

@@ -20,6 +20,8 @@ from osdl.batch import api, parts
 from osdl.batch.api import write_recommendations
 from osdl.data.readers import read_items
 from osdl.data.store import S3Folder
+from osdl.model.estimator.requests import list_request
+from osdl.model.ranking.rules import Rules
 
 pytestmark = pytest.mark.usefixtures("cluster")
 EVERYONE = np.arange(320)
@@ -142,11 +144,10 @@ def test_titles_are_added_and_only_listed_items_are_missed(out):
 )
 def test_parts_are_whole_blocks_within_the_limits_and_shrink(monkeypatch, count, entries_each, first_sizes):
     monkeypatch.setattr(parts, "MOST_ENTRIES", 6000)
-    rows, ranker = parts.Rows(np.arange(10_001) * entries_each, None, None), fitted("ranking").state_.ranker
-    users = parts.Users(ids=None, history=rows, had=rows, excluded=rows, candidates=None)
-    lister = parts.Lister(
-        predictor=None, ranker=ranker, count=count, rules=parts.Rules(), item_ids=range(ITEMS), titles=None
-    )
+    rows = parts.Rows(np.arange(10_001) * entries_each, None, None)
+    request = list_request(fitted("ranking").state_, [], count, None, None, None, None, None, Rules())
+    users = parts.Users(ids=range(10_000), rows={"history": rows})
+    lister = parts.Lister(predictor=None, request=request, item_ids=range(ITEMS), titles=None)
     sizes = [each.stop - each.start for each in parts.part_spans(lister, users, lambda: 2)]
     assert (sizes[:3], sizes[-2:], sum(sizes)) == (first_sizes, [128, 16], 10_000)
 
