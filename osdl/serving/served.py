@@ -104,7 +104,7 @@ class ServedModel:
         return [{"item": each, "similarity": similarity} for each, similarity in pairs]
 
     def warmed(self) -> Self:
-        """After one question of each kind, which loads the kernels, fills the caches, and shows that it can answer."""
+        """After some lists and predictions, which load the kernels, fill the caches, and show that it can answer."""
         state, user = self.state, self.visitor
         items = state.items.texts[:3].tolist()
         rows: Columns = {"user": [user] * len(items), "item": items}
