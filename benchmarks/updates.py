@@ -1,11 +1,12 @@
 """What small updates cost on ten times the data, and how close a stream of them stays to a fresh fit.
 
     python benchmarks/updates.py cost [KIND...] [--ratings 1e5] [--share 0.0062] [--models FOLDER]
-    python benchmarks/updates.py quality DATA [STREAM...] [--growths 0.085]
+    python benchmarks/updates.py quality DATA [STREAM...] [--growths 0.085] [--seeds 3]
 
 `cost` gives two generated models, of which one has ten times the ratings, users and items, the same share of new rows.
 An update has ten rows of one user. A read follows each: that user's list and, for ratings, ten predictions. The mean
-includes the refreshes. `quality` needs the public data sets, laid out as data/README.md says.
+includes the refreshes. `quality` needs the public data sets, laid out as data/README.md says. Its figures are means
+over the seeds, as two fits of the same rows can differ by as much as a stream does.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from protocols import Task, movielens, movietweetings, next_period, retail
 import osdl
 
 ROWS, RATINGS_A_USER, RATINGS_AN_ITEM, GROWTH = 10, 25, 50, 10
-Fit = Callable[[pd.DataFrame], osdl.OSDL]
+Fit = Callable[..., osdl.OSDL]
 
 
 def with_facts(table: pd.DataFrame) -> osdl.OSDL:
@@ -33,8 +34,8 @@ def with_facts(table: pd.DataFrame) -> osdl.OSDL:
     return osdl.fit(table, **facts)
 
 
-def ridge(table: pd.DataFrame) -> osdl.OSDL:
-    return osdl.OSDL(osdl.Tree(4), kappa=2**-6, centering="bias", ridge=0.8, passes=4).fit(table)
+def ridge(table: pd.DataFrame, seed: int) -> osdl.OSDL:
+    return osdl.OSDL(osdl.Tree(4), kappa=2**-6, centering="bias", ridge=0.8, passes=4, seed=seed).fit(table)
 
 
 # For each kind of model: its columns beside the user and the item, and how it is fitted.
@@ -141,24 +142,43 @@ STREAMS: dict[str, tuple[Callable[[Path], Task], Fit]] = {
 
 def measures(model: osdl.OSDL, test: pd.DataFrame) -> tuple[float, float]:
     error = rmse(model.predict(test), test) if model.feedback_ == "ratings" else np.nan
-    return error, osdl.evaluate(model, test)["ndcg"]
+    return error, osdl.evaluate(model, test)["ndcg"] if model.ranking else np.nan
+
+
+def streamed(task: Task, fit: Fit, growth: float) -> tuple[tuple[float, float], list[float]]:
+    """The `measures` of a model that got the last of its rows in updates, and the seconds of each update."""
+    first = int(len(task.train) / (1 + growth))
+    model, starts = fit(task.train[:first]), range(first, len(task.train), ROWS)
+    seconds = [timed(partial(model.partial_fit, task.train[start : start + ROWS]))[1] for start in starts]
+    return measures(model, task.test), seconds
+
+
+def compared(fresh: np.ndarray, updated: np.ndarray, gap: Callable[[float, float], str]) -> str:
+    """The means over the seeds, their gap, and each seed's own."""
+    if np.isnan(fresh).any():
+        return ""
+    own = f"; by seed {', '.join(map(gap, fresh, updated))}" * (len(fresh) > 1)
+    return f"{fresh.mean():.4f} → {updated.mean():.4f} ({gap(fresh.mean(), updated.mean())}{own})"
 
 
 def quality(options: argparse.Namespace) -> None:
     show("stream", "growth", "updates", "RMSE, fresh → updated", "nDCG, fresh → updated", "median ms", "mean ms")
     show(*["---"] * 7)
     for name in options.streams or STREAMS:
-        task, fit = STREAMS[name][0](options.data), STREAMS[name][1]
-        fresh_error, fresh_ndcg = measures(fit(task.train), task.test)
+        task = STREAMS[name][0](options.data)
+        fits = [partial(STREAMS[name][1], seed=seed) for seed in range(options.seeds)]
+        fresh_errors, fresh_ndcgs = np.transpose([measures(fit(task.train), task.test) for fit in fits])
         for growth in options.growths:
-            first = int(len(task.train) / (1 + growth))
-            model, starts = fit(task.train[:first]), range(first, len(task.train), ROWS)
-            seconds = [timed(partial(model.partial_fit, task.train[start : start + ROWS]))[1] for start in starts]
-            error, ndcg = measures(model, task.test)
-            errors = "" if np.isnan(error) else f"{fresh_error:.4f} → {error:.4f} ({error - fresh_error:+.4f})"
-            ndcgs = f"{fresh_ndcg:.4f} → {ndcg:.4f} ({ndcg / fresh_ndcg - 1:+.1%})" if model.ranking else ""
-            times = (f"{1000 * average(seconds):.1f}" for average in (np.median, np.mean))
-            show(name, f"{growth:.0%}", f"{len(starts):,}", errors, ndcgs, *times)
+            measured, seconds = zip(*(streamed(task, fit, growth) for fit in fits), strict=True)
+            errors, ndcgs = np.transpose(measured)
+            show(
+                name,
+                f"{growth:.1%}",
+                f"{len(seconds[0]):,}",
+                compared(fresh_errors, errors, lambda fresh, updated: f"{updated - fresh:+.4f}"),
+                compared(fresh_ndcgs, ndcgs, lambda fresh, updated: f"{updated / fresh - 1:+.1%}"),
+                *(f"{1000 * average(seconds):.1f}" for average in (np.median, np.mean)),
+            )
 
 
 def main() -> None:
@@ -173,6 +193,7 @@ def main() -> None:
     own.add_argument("data", type=Path)
     own.add_argument("streams", nargs="*", help=", ".join(STREAMS))
     own.add_argument("--growths", type=float, nargs="+", default=[0.085], help="what a stream adds to a model")
+    own.add_argument("--seeds", type=int, default=3, help="how many fresh fits and streams to take the means of")
     options = parser.parse_args()
     for category in (osdl.FallbackWarning, osdl.BaselineWarning):
         warnings.simplefilter("ignore", category)
