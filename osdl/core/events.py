@@ -19,9 +19,16 @@ def _listed(kinds: Collection[str]) -> str:
     return ", ".join(repr(kind[:30]) for kind in sorted(kinds)[:_MOST_NAMED]) + ", ..." * (len(kinds) > _MOST_NAMED)
 
 
+def _factorized(kinds: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    try:
+        return pd.factorize(kinds)
+    except (TypeError, NotImplementedError):
+        raise OsdlError("An event's kind is a list or a mapping. Give each event one kind, such as 'buy'.") from None
+
+
 def kind_weights(kinds: pd.Series, event_weights: Mapping[str, float], place: Callable[[int], str]) -> np.ndarray:
     """The weight of each row's kind. `place` says where a row is, for a message."""
-    codes, distinct = pd.factorize(kinds)
+    codes, distinct = _factorized(kinds)
     texts = [*map(kind_text, distinct), ""]  # the last is where the code -1 points
     weights = np.array([event_weights.get(text, np.nan) for text in texts])[codes]
     if (unknown := np.isnan(weights)).any():
@@ -58,7 +65,7 @@ def event_weights_of(table: pd.DataFrame, event_weights: Mapping[Any, Any] | str
     if "event" in table and (by_kind := parsed_event_weights(event_weights or None)):
         weights = weights * kind_weights(table["event"], by_kind, lambda row: f"Row {row} of {name}")
     elif "event" in table:
-        kinds = set(map(kind_text, table["event"].dropna().unique()))
+        kinds = set(map(kind_text, _factorized(table["event"])[1]))
         if note := unweighted_kinds_note(kinds, "event_weights={KIND: WEIGHT, ...}"):
             warn(note, ReadWarning)
     if (unusable := ~(np.abs(weights) <= MAX_WEIGHT)).any():

@@ -64,6 +64,11 @@ def test_a_negative_weight_counts_against_an_item_and_its_like(against):
     assert model.explain("guest", sequel_of(1), against).set_index("item")["relevance"][1] < 0
 
 
+def test_event_weights_may_be_a_series():
+    log, weights = SMALL.assign(event=np.where(SMALL.index % 3, "view", "buy")), {"view": 1, "buy": 5}
+    assert_same_lists(osdl.fit(log, event_weights=pd.Series(weights)), osdl.fit(log, event_weights=weights))
+
+
 @pytest.mark.parametrize("blank", [None, np.nan, ""])
 def test_rows_with_no_user_are_dropped_and_counted(blank):
     log = pd.concat([SMALL[:7].assign(user=blank, item=999), SMALL.astype({"user": object})])
@@ -218,6 +223,7 @@ def test_a_history_that_says_nothing_gets_the_popular_items(history):
         (SMALL.assign(quantity=np.inf), "inf"),
         (SMALL.assign(quantity=1, item=None), "has no item"),
         (SMALL.assign(quantity=1, time="soon"), "'soon'"),
+        (SMALL.assign(quantity=1, event=[["buy"]] * len(SMALL)), "one kind"),
     ],
 )
 def test_a_log_that_cannot_be_learned_from_is_refused_with_the_cause(log, message):

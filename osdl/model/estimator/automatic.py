@@ -90,6 +90,8 @@ def fit(
     named = named_columns(user_column, item_column, rating_column, time_column)
     of_events = zip(EVENT_ROLES, (weight_column, event_column), strict=True)
     all_named = {**named, **{role: str(name) for role, name in of_events if name is not None}}
+    if event_weights is not None and hasattr(event_weights, "items"):  # a Series has no truth value
+        event_weights = dict(event_weights.items())
     facts = GivenFacts(items, users, item_kinds, user_kinds)
     frame = opened(ratings, "ratings", PAIR if feedback == EVENTS else RATED)
     if feedback_of(frame, "ratings", all_named, feedback, event_weights) == EVENTS:
