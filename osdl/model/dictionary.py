@@ -89,12 +89,16 @@ class Trainer(Protocol):
 
 @dataclass(frozen=True)
 class Addition:
-    """Ratings of new pairs. `new` and `ratings`, which includes them, have a row for every user."""
+    """Ratings of new pairs. `new` and `ratings`, which includes them, have a row for every user.
+
+    With `is_streamed`, they waited in a backlog, so many such additions are to be expected.
+    """
 
     new: Rows
     ratings: Rows
     before: Baseline
     after: Baseline
+    is_streamed: bool = False
     data: TrainingSet = field(init=False)
 
     def __post_init__(self) -> None:

@@ -51,13 +51,15 @@ def updated(state: State, more: Entries) -> State:
     if not backlog.rows.size:
         return learned
     if _is_due(learned, backlog):
-        return _learned_from(learned, backlog, users, items)
+        return _learned_from(learned, backlog, users, items, is_streamed=state.backlog is not None)
     return _provisional(state, backlog, changed, users, items)
 
 
 def refreshed(state: State) -> State:
     """With no backlog."""
-    return _learned_from(state.without_backlog(), state.backlog, state.users, state.items) if state.backlog else state
+    if not state.backlog:
+        return state
+    return _learned_from(state.without_backlog(), state.backlog, state.users, state.items, is_streamed=True)
 
 
 def with_backlog(learned: State, backlog: Backlog, users: Ids, items: Ids) -> State:
@@ -152,7 +154,7 @@ def _provisional(state: State, backlog: Backlog, changed: Backlog, users: Ids, i
     )
 
 
-def _learned_from(before: State, backlog: Backlog, users: Ids, items: Ids) -> State:
+def _learned_from(before: State, backlog: Backlog, users: Ids, items: Ids, *, is_streamed: bool = False) -> State:
     """After learning from every user in `backlog`, each with all of their entries so far."""
     users, items = (
         own if len(own) == len(ids) else Ids(ids.texts) for own, ids in ((before.users, users), (before.items, items))
@@ -161,7 +163,7 @@ def _learned_from(before: State, backlog: Backlog, users: Ids, items: Ids) -> St
     ratings, predictor, ranker = before.feedback.joined(held, new), before.predictor, before.ranker
     if predictor:
         options: dict[str, Any] = {"widen": before.scale is None, "metric": before.grid.metric}
-        predictor = updated_predictor(predictor, held, new, len(items), **options)
+        predictor = updated_predictor(predictor, held, new, len(items), is_streamed=is_streamed, **options)
     state = replace(before.with_more_ids(users, items), predictor=predictor, ratings=ratings)
     if ranker and (ranker.is_outgrown(ratings) or _has_aged(ranker, held.size, new.size)):
         ranker = fit_ranker_again(ranker, predictor, state.profiled(ratings), len(items), state.known_facts)

@@ -26,11 +26,12 @@ CHOOSING_GROWTH = 1.5
 
 
 def updated_predictor(
-    predictor: Predictor, held: Rows, new: Rows, items: int, *, widen: bool, metric: str = "rmse"
+    predictor: Predictor, held: Rows, new: Rows, items: int, *, widen: bool, metric: str, is_streamed: bool
 ) -> Predictor:
     """`held` is what the predictor has learned from. `new` may have more users, and `items` counts new ones too.
 
     With `widen`, the scale follows the ratings. `metric` is for a learned correction that has to be trained again.
+    `is_streamed` is as for an `Addition`.
     """
     held, new = held.without_times(), new.without_times()
     old = new.with_values(_values_in(held, new))
@@ -42,16 +43,17 @@ def updated_predictor(
     scale = _followed_scale(baseline, changed, new, ratings) if widen else (baseline.low, baseline.high)
     if recent and (not recent.is_full or changed.among(recent.earlier).all()):
         settled, changed = recent.settled, changed.merged(recent.earlier)
+        is_streamed |= recent.is_streamed
     else:
         settled = predictor.with_recent(None)
     earlier = changed.where(changed.values != _values_in(ratings, changed))
     if not earlier.size:
         return settled
-    updated, is_retrained = _learned(settled, earlier, ratings, items, scale, metric)
+    updated, is_retrained = _learned(settled, earlier, ratings, items, scale, metric, is_streamed)
     if earlier.size > MAX_RECENT_RATINGS:
         return updated
     is_full = is_retrained or bool(np.count_nonzero(earlier.counts) >= MAX_RECENT_USERS)
-    return updated.with_recent(Recent(settled, earlier, is_full))
+    return updated.with_recent(Recent(settled, earlier, is_full, is_streamed))
 
 
 def _values_in(ratings: Rows, pairs: Rows) -> np.ndarray:
@@ -73,7 +75,13 @@ def _followed_scale(baseline: Baseline, old: Rows, new: Rows, ratings: Rows) -> 
 
 
 def _learned(
-    predictor: Predictor, earlier: Rows, ratings: Rows, items: int, scale: tuple[float, float], metric: str
+    predictor: Predictor,
+    earlier: Rows,
+    ratings: Rows,
+    items: int,
+    scale: tuple[float, float],
+    metric: str,
+    is_streamed: bool,
 ) -> tuple[Predictor, bool]:
     """The predictor for `ratings`, and whether it went over them all. It knows `earlier`'s values for those pairs."""
     is_added = np.isnan(earlier.values)
@@ -93,8 +101,8 @@ def _learned(
             predictor = predictor.with_replaced(_replacement(before, old, kept, scale))
     if added.size:
         users, before = np.flatnonzero(added.counts), predictor.baseline
-        after = before.with_added(added.take(users), ratings.take(users), items)
-        change = Addition(new=added, ratings=ratings, before=before, after=replace(after, low=scale[0], high=scale[1]))
+        after = replace(before.with_added(added.take(users), ratings.take(users), items), low=scale[0], high=scale[1])
+        change = Addition(new=added, ratings=ratings, before=before, after=after, is_streamed=is_streamed)
         predictor, is_retrained = predictor.updated(change), is_retrained or predictor.retrains(change)
     return predictor, is_retrained
 

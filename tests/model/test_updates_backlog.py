@@ -162,6 +162,20 @@ def test_a_correction_leaves_nothing_of_a_rating_of_the_last_refresh(kind):
     np.testing.assert_array_equal(corrected.predict(pairs), right.predict(pairs))
 
 
+def test_a_stream_moves_only_the_rated_items_of_a_ridge_dictionary_also_when_it_is_corrected():
+    (train, later), own = tables("online"), news("online")[0]
+    model = osdl.OSDL(osdl.Tree(3), centering="bias", ridge=0.8, passes=4, id_type="original").fit(train)
+
+    def moved(updated):
+        return set(model.items_[(updated.dictionary_[: len(model.items_)] != model.dictionary_).any(axis=1)])
+
+    streamed = after(model, own).refresh()
+    assert moved(streamed) == set(own["item"])
+    assert_same(after(reopened(after(model, opposite(own)).refresh()), own), streamed)
+    assert moved(after(model, later[:60], later[60:90])) <= set(later[:90]["item"])
+    assert moved(after(model, later[:90])) - set(later[:90]["item"])  # one large update is no stream
+
+
 @every_kind
 def test_a_file_or_a_pickle_between_any_two_updates_changes_nothing(kind):
     kept = stored = fitted(kind)

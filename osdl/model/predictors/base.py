@@ -128,11 +128,13 @@ class Recent:
 
     `settled` is the predictor from before them. `earlier` has the pairs that they changed, with the ratings that
     `settled` knows, or NaN. Once `is_full`, only a correction of those pairs goes back to `settled`.
+    `is_streamed` is that of their `Addition`, so that a correction learns them again in the same way.
     """
 
     settled: Predictor
     earlier: Rows
     is_full: bool
+    is_streamed: bool = False
 
     def with_facts(self, facts: FactFeatures) -> "Recent":
         return replace(self, settled=self.settled.with_facts(facts))
@@ -141,7 +143,7 @@ class Recent:
         """To be merged into the parts of the predictor that holds it."""
         header, arrays = self.settled.to_parts()
         arrays = grouped("settled", arrays) | grouped("earlier", self.earlier.to_arrays())
-        return {"recent": {"settled": header, "is_full": self.is_full}}, arrays
+        return {"recent": {"settled": header, "is_full": self.is_full, "is_streamed": self.is_streamed}}, arrays
 
     @classmethod
     def from_parts(cls, kind: type[Predictor], header: dict[str, Any], arrays: Arrays) -> "Recent | None":
@@ -151,7 +153,7 @@ class Recent:
         earlier = Rows(**members("earlier", arrays))
         if not earlier.starts[-1] == earlier.size == len(earlier.values):  # no kernel reads its items
             raise ValueError("the recent updates do not fit together")
-        return cls(settled, earlier, bool(own["is_full"]))
+        return cls(settled, earlier, bool(own["is_full"]), bool(own.get("is_streamed")))
 
 
 def predictor_of_kind(kind: str) -> type[Predictor]:

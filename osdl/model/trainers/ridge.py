@@ -3,7 +3,7 @@
 import numpy as np
 
 from osdl.model.baseline import Baseline
-from osdl.model.dictionary import Dictionary
+from osdl.model.dictionary import Addition, Dictionary
 from osdl.model.kernels.coding import prior_strength
 from osdl.model.kernels.learning import learn_with_ridge
 from osdl.model.kernels.simd import aligned_zeros, pad_rows
@@ -16,6 +16,20 @@ class RidgeTrainer(MinibatchTrainer):
         noise = initial_noise(settings, items)
         statistics = {"curvature": np.zeros_like(noise), "last_step": np.zeros(items, np.int64)}
         return Dictionary(settings, noise * np.float32(0.1 * settings.ridge**0.5), statistics, 0)
+
+    def update(self, dictionary: Dictionary, change: Addition) -> Dictionary:
+        """In a stream, only the items with a new rating move.
+
+        The most active users come up in nearly every refresh. If their old ratings were learned again each time, they
+        would soon outweigh everyone else's.
+        """
+        updated = super().update(dictionary, change)
+        if change.is_streamed:
+            kept = np.setdiff1d(np.arange(len(dictionary.matrix)), change.new.items)
+            updated.matrix[kept] = dictionary.matrix[kept]
+            for name, array in updated.statistics.items():
+                array[kept] = dictionary.statistics[name][kept]
+        return updated
 
     def restraint(self, dictionary: Dictionary, item_counts: np.ndarray) -> np.ndarray:
         """The damping of the kernel's own steps."""
