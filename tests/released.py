@@ -89,3 +89,12 @@ def answers_of_logs(model):
         "rules": model.recommend(range(5), where={"price": {"max": 9}}, at_most={"aisle": 3}, novelty=0.3),
         "similar": model.similar_items(0),
     }
+
+
+def answers_of_backlogs(model):
+    """Of a model whose backlog has user 1000 and item 1000."""
+    tables = {"lists": model.recommend([*model.users_[:20], 1000], 40), "explanation": model.explain(1000, 13)}
+    if model.feedback_ == "ratings":
+        pairs = pd.DataFrame({"user": model.users_[[0, 1, -1]]}).merge(pd.Series(model.items_, name="item"), "cross")
+        tables["predictions"] = pd.DataFrame({"prediction": model.predict(pairs)})
+    return tables

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from released import answers_of, answers_of_logs, chosen_model, ranker_fits
+from released import answers_of, answers_of_backlogs, answers_of_logs, chosen_model, ranker_fits
 
 import osdl
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "rankers-v2"
 EXPECTED = json.loads(gzip.decompress((FOLDER / "expected.json.gz").read_bytes()))
-LOGS = FOLDER.with_name("logs-v3")
+LOGS, BACKLOGS = FOLDER.with_name("logs-v3"), FOLDER.with_name("backlogs-v3")
 
 
 def assert_same_answers(model, expected, answers=answers_of, slack=1):
@@ -85,3 +85,15 @@ def test_a_stored_model_with_times_events_or_facts_answers_as_it_did_and_goes_on
     model.partial_fit(pd.DataFrame({"user": 1000, "item": [1, 7, 13], "rating": 5, "action": "buy"})).forget(0)
     assert {0, 1000} & set(model.users_) == {1000}
     assert (model.recommend(1000, 3)["item"] % 6 == 1).all()
+
+
+@pytest.mark.parametrize("name", ["ratings", "events"])
+def test_a_stored_model_with_a_backlog_answers_as_it_did_and_then_learns_the_backlog(name, tmp_path):
+    expected = json.loads(gzip.decompress((BACKLOGS / "expected.json.gz").read_bytes()))[name]
+    osdl.load(BACKLOGS / f"{name}.npz").save(tmp_path / "again.npz")
+    for model in (osdl.load(BACKLOGS / f"{name}.npz"), osdl.load(tmp_path / "again.npz")):
+        assert model.state_.backlog.rows.size == 5
+        assert_same_answers(model, expected, answers_of_backlogs)
+    assert (model.items_[-1], model.state_.item_counts[-1]) == (1000, 0)
+    assert model.refresh().state_.item_counts[-1] == 2
+    assert set(model.items_) - set(model.recommend(1000, 40)["item"]) == {1, 7, 1000}
