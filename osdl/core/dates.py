@@ -21,6 +21,7 @@ Fields = dict[str, np.ndarray]
 _DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
 _LONGEST = 120
 _NUMBER = re.compile(r"[-+]?0+([.,]0*)?(e[-+]?0+)?")
+_GROUPED = re.compile(r"[-+]?0{1,3}(,000)+")
 _HALF = r"\s*(?P<half>[ap])\.? ?m\b\.?"
 _CLOCKS = [
     re.compile(each)
@@ -156,10 +157,14 @@ def _by_pattern(texts: list[str]) -> Iterator[tuple[str, np.ndarray]]:
 def fields_of(texts: list[str]) -> Fields:
     """Each text's `FIELDS`, with NaN for those it lacks. `clock` is in seconds after midnight in UTC."""
     fields = {name: np.full(len(texts), np.nan) for name in FIELDS}
-    for text, rows in _by_pattern(texts):
+    patterns = list(_by_pattern(texts))
+    # In 1,000 the comma sets off thousands, unless another number shows that it is the decimal mark.
+    ungrouped = (text.lower().strip() for text, _ in patterns if "," in text and not _GROUPED.fullmatch(text.strip()))
+    comma = "." if any(map(_NUMBER.fullmatch, ungrouped)) else ""
+    for text, rows in patterns:
         alike, lower = [texts[row] for row in rows.tolist()], text.lower()
-        if _NUMBER.fullmatch(lower.strip()):
-            fields["number"][rows] = [float(each.replace(",", ".")) for each in alike]
+        if _NUMBER.fullmatch(lower.strip()) or (not comma and _GROUPED.fullmatch(text.strip())):
+            fields["number"][rows] = [float(each.replace(",", comma)) for each in alike]
         elif len(lower) == len(text) <= _LONGEST and (pattern := _pattern(lower)):
             for name, values in _read(alike, pattern).items():
                 fields[name][rows] = values

@@ -22,6 +22,7 @@ _LATEST = 2e11  # seconds, near the year 8000
 _SPREADSHEET_DAY_OF_1970 = 25_569
 _SAMPLE = 1000
 _CHUNK = 500_000
+_UNITS = {"nanoseconds": 1e9, "microseconds": 1e6, "milliseconds": 1e3}  # in a second
 _ORDER_NAMES = {"dmy": "the day", "mdy": "the month", "ymd": "the year"}
 
 
@@ -30,8 +31,8 @@ class TimeForm:
     """What a few cells may not show of how their column is written. None stands for not yet known.
 
     Attributes:
-        numbers: "counts" (since 1970, or only counting up), "days" (a spreadsheet's), "year first" (20240131)
-            or "year last" (31012024).
+        numbers: "counts" (since 1970, or only counting up), "days" (a spreadsheet's), "year first" (20240131),
+            "year last" (31012024), or one of `_UNITS` for counts whose sizes cannot tell their units.
         order: "dmy", "mdy" or "ymd", for dates such as 01/02/24.
     """
 
@@ -71,6 +72,11 @@ def _form_of_numbers(numbers: np.ndarray, title: str) -> str:
         return "year first"
     if np.isfinite(_year_last(sample)["year"]).mean() > 0.5:
         return "year last"
+    for unit, in_a_second in _UNITS.items():
+        # At 1e8 s a number passes from one unit to the next, so numbers near there would lose their order.
+        near = np.count_nonzero((sample > 0.3 * CLOCK_FROM * in_a_second) & (sample < 3 * CLOCK_FROM * in_a_second))
+        if near > max(1, len(sample) / 100):
+            return unit
     dated = re.search("dat[eu]|fecha", title, re.IGNORECASE) or (sample % 1).any()
     return "days" if dated and numbers.min() >= 30_000 and numbers.max() < 60_000 else "counts"
 
@@ -84,7 +90,9 @@ def _seconds_of_numbers(numbers: np.ndarray, form: str | None) -> np.ndarray:
         numbers = np.where(numbers < 1e5, ((numbers - _SPREADSHEET_DAY_OF_1970) * DAY).round(), numbers)
     # Seconds, milliseconds, microseconds and nanoseconds are told apart by their size.
     size = np.abs(numbers)
-    if (size >= 1e11).any():
+    if form in _UNITS:
+        numbers = numbers / _UNITS[form]
+    elif (size >= 1e11).any():
         numbers = numbers / np.select([size < 1e11, size < 1e14, size < 1e17], [1, 1e3, 1e6], 1e9)
     return np.where(np.abs(numbers) < _LATEST, numbers, np.nan)
 
@@ -140,7 +148,7 @@ class TimeColumn:
         if cells.dtype.kind in "iuf":
             numbers = cells.to_numpy(np.float64, na_value=np.nan)
             self._settle_numbers(numbers)
-            if self.form.numbers in ("counts", "days", None):
+            if self.form.numbers in ("counts", "days", *_UNITS, None):
                 seconds = _seconds_of_numbers(numbers, self.form.numbers)
                 return seconds, self._fault(cells, np.isnan(seconds) & ~np.isnan(numbers))
         codes, texts = _distinct_texts(cells)

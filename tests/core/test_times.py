@@ -67,6 +67,17 @@ def test_numbers_are_read_in_any_unit_and_counts_stay_as_they_are(read):
     assert has_clock(np.append(SECONDS, [0, np.nan])) and not has_clock(np.arange(9.0)) and not has_clock(np.empty(0))
 
 
+@pytest.mark.parametrize("limit", [10**11, 10**14, 10**17])
+def test_counts_keep_their_order_where_the_unit_of_a_moment_changes(read, limit):
+    for counts in (limit + np.arange(-3, 3) * (limit // 10**11), np.arange(50) * (limit // 10)):
+        assert (np.diff(read(counts)) > 0).all()
+
+
+def test_a_comma_sets_off_thousands_unless_the_column_has_decimal_commas(read):
+    assert read(["999", "1,000", "1,700,000,000"]).tolist() == [999, 1000, 1.7e9]
+    assert read(["1", "1,125", "1,25"]).tolist() == [1, 1.125, 1.25]
+
+
 def test_typed_columns_are_read():
     zoned = MOMENTS.dt.tz_localize("UTC").dt.tz_convert("+09:00")
     for column in (MOMENTS, zoned, zoned.astype(object), zoned.astype("category")):
