@@ -206,8 +206,9 @@ class State:
         if self.user_facts is not None:
             smaller = replace(smaller, user_facts=self.user_facts.with_only(kept)).with_linked_facts()
             smaller = smaller.with_described_ranker("user")
-        if smaller.ranker:  # its latest moment may be one of theirs
-            relevance = replace(smaller.ranker.relevance, now=present_time(smaller.ratings))
+        if smaller.ranker:  # its latest moment may be one of theirs, and growth counts from what is left
+            fitted = max(smaller.ranker.relevance.fitted_ratings - (self.ratings.size - smaller.ratings.size), 0)
+            relevance = replace(smaller.ranker.relevance, now=present_time(smaller.ratings), fitted_ratings=fitted)
             smaller = replace(smaller, ranker=replace(smaller.ranker, relevance=relevance))
         pairs = self.held_out.where(stays[self.held_out.users()])
         return smaller.with_held_out(pairs, everyone, _followed_by(self.items, self.held_out_items))

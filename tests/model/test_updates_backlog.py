@@ -213,6 +213,12 @@ def test_nothing_is_learned_from_the_backlog_of_a_forgotten_user(kind):
     assert_same(model.refresh(), without.refresh())
 
 
+def test_forgetting_does_not_put_off_learning_the_signals_afresh():
+    model = fitted("timed events").forget(list(range(150)))
+    state = after(model, tables("timed events")[1][:90]).state_
+    assert state.ranker.relevance.fitted_ratings == state.ratings.size
+
+
 def test_an_item_that_many_take_up_does_not_wait():
     train, later = tables("timed events")
     fans = later[:10].assign(user=range(2, 62, 6), item=1000)
