@@ -45,7 +45,7 @@ def install(folder):
             raise MemoryError
         if (hog := setting("hog")) is not None and logged_run.number > hog:
             (folder / "hog").unlink(missing_ok=True)
-            held = [b"x" * 2**28 for _ in range(24)]
+            held = [b"x" * 2**28 for _ in range(32)]  # enough even if the tests beside it free their memory
             time.sleep(30)
             del held
         return train(self, dictionary, *arguments)

@@ -132,7 +132,7 @@ def test_a_full_disk_stops_the_sweep_until_there_is_room(reference, runner):
         subprocess.run(["umount", "--lazy", runner.workspace], check=True)
 
 
-@pytest.mark.skipif(psutil.virtual_memory().available < 12e9, reason="it takes 6 GB of memory for a moment")
+@pytest.mark.skipif(psutil.virtual_memory().available < 14e9, reason="it takes up to 9 GB of memory for a moment")
 def test_a_memory_kill_changes_nothing(reference, runner):
     memory = psutil.virtual_memory()
     runner.environment["RAY_memory_usage_threshold"] = str(1 - (memory.available - 5e9) / memory.total)
