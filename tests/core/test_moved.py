@@ -14,10 +14,7 @@ RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/released-interface-
 WITHDRAWN = {
     "osdl.model.kernels.relevance": "pick_shortlists",
     "osdl.model.ranking.features": "FEATURES PREDICTION RELEVANCE features_of log_relevance",
-    "osdl.model.ranking.head": "MOST_ITEMS",
-    "osdl.model.ranking.links": "MOST_NEIGHBOURS",
-    "osdl.model.ranking.relevance": "MOST_FITTED_RATINGS SHORTLIST Shortlists",
-    "osdl.model.ranking.sparse": "among pair_keys shared_with transposed",
+    "osdl.model.ranking.relevance": "Shortlists",
     "osdl.sweep.isolation": "coordinate_apart",
     "osdl.sweep.ray_tune.cluster_state": "GROUP_PREFIX free_cpus release",
     "osdl.sweep.ray_tune.connection": "would_listen_on_network",

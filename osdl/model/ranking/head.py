@@ -10,6 +10,7 @@ from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows
 from osdl.core.threads import map_blocks, single_threaded_blas
 from osdl.model.kernels.relevance import add_gram, add_rows, add_rows_at
+from osdl.model.ranking.settings import RankerSettings
 
 FEWEST_RATINGS = 5
 # Three regressions, between which the second stage interpolates, so that no penalty needs a search.
@@ -143,4 +144,4 @@ class EaseWeights:
             raise ValueError("the head does not fit its items")
 
 
-Head = EaseWeights  # as release 0.2 named it
+Head, MOST_ITEMS = EaseWeights, RankerSettings.ease_items  # as release 0.2 named them

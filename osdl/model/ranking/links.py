@@ -13,6 +13,7 @@ from osdl.core.rows import Rows, spans, starts_from
 from osdl.core.threads import map_blocks
 from osdl.model.kernels.relevance import follow_links, link_items
 from osdl.model.ranking.neighbours import Neighbours, rooms_for
+from osdl.model.ranking.settings import RankerSettings
 from osdl.model.stored_rows import stored_rows
 
 _MOST_RATERS = 4000
@@ -83,4 +84,4 @@ class WalkNeighbours:
         return links
 
 
-Links = WalkNeighbours  # as release 0.2 named it
+Links, MOST_NEIGHBOURS = WalkNeighbours, RankerSettings.neighbours  # as release 0.2 named them

@@ -14,6 +14,7 @@ from osdl.model.predictors.base import Predictor
 from osdl.model.ranking.defaults import signals_for
 from osdl.model.ranking.histories import Histories
 from osdl.model.ranking.listed import Features, Listed
+from osdl.model.ranking.observed import MOST_FITTED_RATINGS as MOST_FITTED_RATINGS  # where release 0.2 had it
 from osdl.model.ranking.observed import KnownFacts, Observed, present_time
 from osdl.model.ranking.settings import RankerSettings
 from osdl.model.ranking.signals.base import Signal, signal_type
@@ -232,3 +233,6 @@ class Relevance:
             arrays |= grouped("head", pickled["head"].to_arrays()) | grouped("links", pickled["links"].to_arrays())
             pickled = vars(self.from_parts(pickled, arrays, pickled["head"].catalogue))
         vars(self).update(pickled)
+
+
+SHORTLIST = RankerSettings.shortlist  # as release 0.2 named it

@@ -3,6 +3,7 @@
 import numpy as np
 
 from osdl.core.rows import Rows, starts_from
+from osdl.core.rows import among as among  # where release 0.2 had it
 from osdl.model.kernels.ranking import best_entries, unrated_items
 from osdl.model.stored_rows import check_rows as check_rows  # where release 0.2 had it
 
@@ -64,3 +65,6 @@ def items_rise(rows: Rows) -> bool:
     np.greater(rows.items[1:], rows.items[:-1], out=is_sound[1:-1])
     is_sound[rows.starts] = True
     return bool(is_sound.all())
+
+
+pair_keys, shared_with, transposed = Rows.keys, Rows.among, Rows.transposed  # as release 0.2 named them
