@@ -123,6 +123,8 @@ def find_columns(
                 f"{name} has {'more than one' if candidates else 'no'} column {names.get(role, role)!r}. It needs "
                 f"{', '.join(roles)}, and has {', '.join(present[:12]) or 'none'}. Rename the column, or name it "
                 f"with {role}_column= when you make the model."
+                + " For a model of events, which have no ratings, use osdl.fit."
+                * (role == "rating" and not candidates)
             )
     return found
 

@@ -47,6 +47,11 @@ def test_the_kind_of_feedback(columns, names, feedback, expected):
     assert feedback_of(with_columns(columns), "log", names, feedback) == expected
 
 
+def test_a_log_where_ratings_are_needed_is_sent_to_osdl_fit():
+    with pytest.raises(OsdlError, match=r"no column 'rating'.* events, which have no ratings, use osdl\.fit"):
+        find_columns(pd.DataFrame({"user": [1], "item": [1]}), "train", (*PAIR, "rating"), {})
+
+
 def test_a_column_that_could_be_ratings_is_never_passed_over():
     with pytest.raises(OsdlError, match=r'liking.*feedback="events"'):
         feedback_of(with_columns("user item liking"), "log", {}, "auto")
