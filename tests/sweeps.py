@@ -43,6 +43,13 @@ def wait_until(condition, seconds=180):
         time.sleep(0.1)
 
 
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def osdl_command(*arguments, **options):
     return subprocess.run([*OSDL, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
 

@@ -11,11 +11,10 @@ from contextlib import contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
 
-import psutil
 import pytest
 import requests
 from servers import Command, rows_of, samples_of
-from sweeps import assert_refused, is_listening, osdl_command, wait_until
+from sweeps import assert_refused, has_ended, is_listening, osdl_command, wait_until
 
 from osdl.tracking.client import connected, create_database
 from osdl.tracking.registry import add_version
@@ -131,7 +130,7 @@ def test_an_alias_is_followed_through_a_damaged_version_and_an_outage(models, tm
             (worker,) = server.workers()
             assert {each.laddr.ip for each in worker.net_connections() if each.status == "LISTEN"} == {"127.0.0.1"}
             server.process.kill()  # which must leave no worker behind, and no copy of the model
-            wait_until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
+            wait_until(lambda: has_ended(worker))
             assert not list(server.temporary.glob("osdl-serve-*"))
 
 

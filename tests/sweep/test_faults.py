@@ -9,7 +9,7 @@ from collections import Counter
 
 import psutil
 import pytest
-from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, trial_runs, wait_until
+from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, has_ended, trial_runs, wait_until
 
 from osdl.core.threads import usable_cores
 
@@ -65,7 +65,7 @@ def test_a_caller_with_threads_gets_another_process_for_its_sweep_which_ends_whe
     (sweep,) = psutil.Process(caller.pid).children()
     assert "osdl.sweep.isolation" in sweep.cmdline()
     caller.kill()
-    wait_until(lambda: not psutil.pid_exists(sweep.pid) or sweep.status() == psutil.STATUS_ZOMBIE)
+    wait_until(lambda: has_ended(sweep))
 
 
 def test_without_stopping_a_killed_sweep_ends_on_the_same_winner(reference, runner):
