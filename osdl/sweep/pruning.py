@@ -28,7 +28,7 @@ class ScoringPoint:
 
 # A ranker is scored after a short fit, and after a whole one. The first number is about the work that they take.
 RANKER_POINTS = [ScoringPoint(1, 1, is_rung=True), ScoringPoint(5, 0)]
-# So many of them go on from the rung by their scores.
+# So many of them go on from the rung.
 RANKER_SHARE, FEWEST_RANKERS = 0.25, 2
 
 
@@ -96,7 +96,7 @@ class Pruner:
 
     def __init__(self, spec: Spec, users: int, defaults: TrialSettings | None = None) -> None:
         self.spec, self.users = spec, users
-        self._never_stopped = {trial_key(defaults)} if defaults else set()
+        self._default_key = trial_key(defaults) if defaults else None
 
     def plan(self, settings: TrialSettings) -> list[ScoringPoint]:
         if isinstance(settings, Settings):
@@ -120,9 +120,8 @@ class Pruner:
     def going_on(self, group: Sequence[Record], plan: Sequence[ScoringPoint], reached: int) -> set[str]:
         """Among all that ever got this far, so that a resumed sweep decides as an unbroken one does."""
         if self.spec.is_for_lists:
-            ranked = sorted((record.curve[0]["judged"], record.key) for record in group if record.curve)
-            count = max(FEWEST_RANKERS, ceil(RANKER_SHARE * len(group)))
-            return {key for _, key in ranked[:count]} | self._never_stopped
+            ranked = sorted((x.key != self._default_key, x.curve[0]["judged"], x.key) for x in group if x.curve)
+            return {key for *_, key in ranked[: max(FEWEST_RANKERS, ceil(RANKER_SHARE * len(group)))]}
         loss, standings = self.spec.objective.loss, {}
         for record in group:
             if len(curve := record.curve[:reached]) == reached:

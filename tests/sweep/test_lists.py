@@ -180,7 +180,7 @@ def test_the_defaults_start_an_adaptive_search_and_are_never_stopped(tmp_path):
     assert first[0] == defaults and len(set(first)) == 8
     records = [Record(trial_key(each), curve=[{"judged": -place}]) for place, each in enumerate(first)]
     going_on = Pruner(spec, 100, defaults).going_on(records, RANKER_POINTS, 1)
-    assert going_on == {records[place].key for place in (0, 6, 7)}
+    assert going_on == {records[place].key for place in (0, 7)}
     elsewhere = load_spec({"ranker": {"rate": {"log": [0.05, 0.1]}}, "search": {"adaptive": 8}})
     assert defaults not in sampler_for(elsewhere, splits).propose([])
 
