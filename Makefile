@@ -8,7 +8,7 @@ PYTEST := OPENBLAS_THREAD_TIMEOUT=4 RAY_worker_niceness=0 \
 
 # Each kernel is compiled once here, and not by every process that needs it.
 install: $(INSTALLED)
-	.venv/bin/python -m osdl.model.kernels
+	.venv/bin/python -m osdl.kernels
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv

@@ -43,7 +43,7 @@ def among_new_items(name: str, folder: Path, seed: int) -> None:
     print(f"{name}, nDCG@10 among new items: {ours:.4f}, against TF-IDF's {peer:.4f} ({ours / peer - 1:+.1%})")
 
 
-def with_facts(name: str, folder: Path, seed: int) -> None:
+def with_features(name: str, folder: Path, seed: int) -> None:
     data = Matrices(task := TASKS["beauty" if name == "next-item" else "retail"][0](folder))
     users, random = data.users[data.judged], np.random.default_rng(seed)
     if name == "next-item":
@@ -59,7 +59,7 @@ def with_facts(name: str, folder: Path, seed: int) -> None:
 
 
 def main() -> None:
-    cases = {"retail": among_new_items, "beauty": among_new_items, "next-item": with_facts, "noise": with_facts}
+    cases = {"retail": among_new_items, "beauty": among_new_items, "next-item": with_features, "noise": with_features}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))

@@ -14,7 +14,7 @@ from typing import Any
 from swept_logs import LOGS, shards_of
 
 from osdl.evaluation.list_dataset import load_list_dataset
-from osdl.model.ranking.settings import RankerSettings
+from osdl.ranking.settings import RankerSettings
 from osdl.sweep.worker.rankers import ReusingLearner
 
 FACTORS = {

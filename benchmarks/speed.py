@@ -11,12 +11,12 @@ from common import Frames, frames_of, rmse, shards_of, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import osdl
-from osdl.core.environment import environment
+from osdl.core.system.environment import environment
 from osdl.data.demo import demo_ratings
 from osdl.evaluation.dataset import Splits, load_dataset
-from osdl.model.corrections.neighbours import score_corrections, weightings_of
-from osdl.model.kernels.warming import load_kernels
-from osdl.model.settings import CorrectionGrid, Settings
+from osdl.kernels.warming import load_kernels
+from osdl.ratings.corrections.neighbours import score_corrections, weightings_of
+from osdl.ratings.settings import CorrectionGrid, Settings
 from osdl.sweep.pruning import scoring_points
 from osdl.sweep.trial import TRAINED, Record
 from osdl.sweep.worker.jobs import JobFiles

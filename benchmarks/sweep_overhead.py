@@ -6,7 +6,7 @@ Run it on the machine that ran the sweep, which must not have been resumed. It o
 import json
 import sys
 
-from osdl.core.threads import usable_cores
+from osdl.core.system.threads import usable_cores
 from osdl.sweep.journal import Journal
 from osdl.tracking.workspace import Workspace
 

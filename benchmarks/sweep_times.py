@@ -28,7 +28,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from osdl.core.files import cache_folder
+from osdl.core.system.files import cache_folder
 from osdl.data.demo import demo_ratings
 from osdl.sweep.ray_tune.connection import NO_SPARE_WORKERS
 from osdl.sweep.spec import presets
@@ -63,7 +63,7 @@ class Side:
         self.cores = sorted(os.sched_getaffinity(0))[:2]
         folder.mkdir()
         self.settings = os.environ | NO_SPARE_WORKERS | self._private_ray()
-        self._run("-m", "osdl.model.kernels")
+        self._run("-m", "osdl.kernels")
 
     def _private_ray(self) -> dict[str, str]:
         # Without this file, a Ray head asks the clouds' metadata addresses where it is.

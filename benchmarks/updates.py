@@ -28,7 +28,7 @@ ROWS, RATINGS_A_USER, RATINGS_AN_ITEM, GROWTH = 10, 25, 50, 10
 Fit = Callable[..., osdl.OSDL]
 
 
-def with_facts(table: pd.DataFrame) -> osdl.OSDL:
+def with_features(table: pd.DataFrame) -> osdl.OSDL:
     ids = {role: table[role].unique() for role in ("item", "user")}
     facts = {f"{role}s": pd.DataFrame({role: own, "group": (own % GENRES).astype(str)}) for role, own in ids.items()}
     return osdl.fit(table, **facts)
@@ -43,7 +43,7 @@ KINDS: dict[str, tuple[list[str], Fit]] = {
     "OSDL": (["rating"], lambda table: osdl.OSDL().fit(table)),
     "ratings": (["rating"], osdl.fit),
     "log": (["time"], osdl.fit),
-    "facts": (["rating", "time"], with_facts),
+    "facts": (["rating", "time"], with_features),
 }
 
 

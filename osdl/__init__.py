@@ -3,21 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from osdl.compat.imports import MODULES, keep_old_paths
 from osdl.core.errors import FallbackWarning, LeakWarning, OsdlError
-from osdl.core.moved import MODULES, keep_old_paths
 from osdl.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from osdl.batch.api import write_recommendations
-    from osdl.core.scale import ReadWarning
+    from osdl.core.tables.scale import ReadWarning
     from osdl.data.readers import ReadOptions, read_events, read_ratings
     from osdl.data.splitting import SplitOptions
     from osdl.evaluation.api import evaluate
     from osdl.loading import load
-    from osdl.model.coding import sparse_code
     from osdl.model.estimator import OSDL, BaselineWarning, NotFittedError
     from osdl.model.estimator.automatic import fit
-    from osdl.model.structures import Groups, Toroid, Tree
+    from osdl.ratings.coding import sparse_code
+    from osdl.ratings.structures import Groups, Toroid, Tree
     from osdl.report.backtest import backtest
     from osdl.report.comparison import compare_sweeps
     from osdl.report.models import compare_models
@@ -62,9 +62,9 @@ __all__ = [
 # Imported on first use: Numba and pandas take a second to load.
 _HOMES = {
     "OSDL": "osdl.model.estimator",
-    "Groups": "osdl.model.structures",
-    "Toroid": "osdl.model.structures",
-    "Tree": "osdl.model.structures",
+    "Groups": "osdl.ratings.structures",
+    "Toroid": "osdl.ratings.structures",
+    "Tree": "osdl.ratings.structures",
     "backtest": "osdl.report.backtest",
     "build_report": "osdl.report.page",
     "results_table": "osdl.report.tables",
@@ -77,11 +77,11 @@ _HOMES = {
     "promote": "osdl.tracking.winners",
     "BaselineWarning": "osdl.model.estimator",
     "NotFittedError": "osdl.model.estimator",
-    "ReadWarning": "osdl.core.scale",
+    "ReadWarning": "osdl.core.tables.scale",
     "ReadOptions": "osdl.data.readers",
     "load": "osdl.loading",
     "read_ratings": "osdl.data.readers",
-    "sparse_code": "osdl.model.coding",
+    "sparse_code": "osdl.ratings.coding",
     "read_events": "osdl.data.readers",
     "trainable": "osdl.sweep.ray_tune.stepwise",
     "write_recommendations": "osdl.batch.api",

@@ -12,7 +12,7 @@ from ratings import split
 from sweeps import SPEC, Runner
 
 import osdl
-from osdl.core.files import cache_folder
+from osdl.core.system.files import cache_folder
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest
 

@@ -23,7 +23,7 @@ SLOW_TESTS = [
     "evaluation/test_backtest.py::test_the_command_writes_a_page",
     "model/test_automatic.py::test_an_update_learns_new_users",
     "model/test_automatic.py::test_it_shows_progress",
-    "model/test_compiling.py::test_kernels_are_right_on_a_generic_cpu",
+    "kernels/test_compiling.py::test_kernels_are_right_on_a_generic_cpu",
     "model/test_contract.py::test_a_model_that_started_small",
     "model/test_contract.py::test_threads_batches_and_the_order_of_rows",
     "model/test_scikit_learn.py::test_a_grid_search_over_a_pipeline",

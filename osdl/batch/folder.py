@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from osdl.core.errors import OsdlError
-from osdl.core.files import write_atomically
-from osdl.core.threads import map_blocks
+from osdl.core.system.files import write_atomically
+from osdl.core.system.threads import map_blocks
 from osdl.data.staging import names_to_replace, staged_files
 from osdl.data.store import Folder, S3Folder
 

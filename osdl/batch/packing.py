@@ -9,7 +9,7 @@ import numpy as np
 from ray import cloudpickle
 
 from osdl.batch.parts import Lister
-from osdl.model.ranking.head import EaseWeights
+from osdl.ranking.head import EaseWeights
 
 
 class _Pickler(cloudpickle.Pickler):

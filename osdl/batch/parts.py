@@ -13,9 +13,9 @@ from osdl.core.ids import Ids
 from osdl.core.rows import Rows
 from osdl.model.estimator.hints import id_column
 from osdl.model.estimator.requests import ListRequest
-from osdl.model.predictors.base import Predictor
-from osdl.model.ranking.top_items import TopItems, narrowed, user_blocks
 from osdl.model.state import State
+from osdl.ranking.top_items import TopItems, narrowed, user_blocks
+from osdl.ratings.predictors.base import Predictor
 
 # The limits bound the memory that a part takes, and the work that is lost with a worker.
 LEAST_USERS, MOST_USERS, MOST_ENTRIES = 512, 20_000, 1_000_000

@@ -10,8 +10,8 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from osdl.cli import backtest, cluster, evaluate, fit, ingest, lists, models, report, sweep
-from osdl.cli.output import say
+from osdl.cli.commands import backtest, cluster, evaluate, fit, ingest, lists, models, report, sweep
+from osdl.cli.output.messages import say
 from osdl.core.errors import OsdlError
 from osdl.core.version import __version__
 

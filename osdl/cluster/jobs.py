@@ -13,8 +13,8 @@ from aiohttp import ClientError
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobSubmissionClient
 
-from osdl.core.environment import environment
 from osdl.core.errors import OsdlError, suggest
+from osdl.core.system.environment import environment
 
 MLFLOW_JOB = "osdl-mlflow-server"
 _NAME_KEY = "osdl.name"

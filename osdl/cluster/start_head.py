@@ -16,7 +16,7 @@ from osdl.cluster.head_record import RECORD_PATH, HeadRecord, code_digests
 from osdl.cluster.health import holds_within, is_healthy
 from osdl.cluster.jobs import MLFLOW_JOB, Jobs
 from osdl.core.errors import OsdlError
-from osdl.core.files import write_atomically
+from osdl.core.system.files import write_atomically
 from osdl.tracking.client import quiet_mlflow
 from osdl.tracking.database import ServedStore, create_sqlite, probe, sql_dialect
 from osdl.tracking.faults import reason, redact

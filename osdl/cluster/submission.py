@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 from osdl.cluster.head import Head
 from osdl.core.errors import OsdlError
-from osdl.core.files import cache_folder
-from osdl.core.given_facts import NONE_GIVEN, GivenFacts
+from osdl.core.system.files import cache_folder
+from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
 from osdl.data.readers.options import ReadOptions
 from osdl.data.shards.manifest import MANIFEST_FILE, Manifest
 from osdl.data.splitting import SplitOptions
@@ -50,7 +50,7 @@ def prepare_submission(
     split: SplitOptions | None = None,
     model: str | None = None,
     extend: bool = False,
-    facts: GivenFacts = NONE_GIVEN,
+    facts: GivenFeatures = NONE_GIVEN,
 ) -> Submission:
     """Check the spec and ingest the data here, where a mistake shows at once."""
     from osdl.data.shards import read_manifest, verify_shards

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS
+from osdl.core.tables.feedback import EVENTS
 
 _GROUPS = 6
 _FACTORS_PER_GROUP = 3

@@ -12,16 +12,16 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS
-from osdl.core.given_facts import GivenFacts
+from osdl.core.tables.feedback import EVENTS
+from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.demo import demo_ratings
 from osdl.data.jester import jester_files
+from osdl.data.readers.cells.repeats import keep_latest
 from osdl.data.readers.formats.typed import as_arrow
-from osdl.data.readers.lists import read_facts
+from osdl.data.readers.lists import read_features
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.repeats import keep_latest
 from osdl.data.readers.stream import RatingStream, is_path
-from osdl.data.shards.facts import with_stored_facts, write_facts
+from osdl.data.shards.features import with_stored_features, write_features
 from osdl.data.shards.manifest import Manifest
 from osdl.data.shards.partition import partition_by_user
 from osdl.data.shards.publish import staged
@@ -71,10 +71,11 @@ def ingest(
     sources = listed(sources)
     options, split = options or ReadOptions(), split or SplitOptions()
     built_in = built_in_name(sources)
-    facts = with_facts_of_shards(GivenFacts(items, users, item_kinds, user_kinds), sources)
+    facts = with_features_of_shards(GivenFeatures(items, users, item_kinds, user_kinds), sources)
     with staged(out) as staging:
         stored = {
-            role: write_facts(staging, role, read_facts(table), kinds) for role, (table, kinds) in facts.tables.items()
+            role: write_features(staging, role, read_features(table), kinds)
+            for role, (table, kinds) in facts.tables.items()
         }
         inputs: Any = sources if len(sources) > 1 else sources[0]
         main_options = options
@@ -103,11 +104,11 @@ def ingest(
         return manifest
 
 
-def with_facts_of_shards(given: GivenFacts, sources: Sequence[Any]) -> GivenFacts:
+def with_features_of_shards(given: GivenFeatures, sources: Sequence[Any]) -> GivenFeatures:
     """A table that was not given comes from the first source that is shards and has one."""
     for source in [] if built_in_name(sources) else filter(is_path, sources):
         if is_shard_folder(source):
-            given = with_stored_facts(given, source)
+            given = with_stored_features(given, source)
     return given
 
 

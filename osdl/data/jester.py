@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from osdl.core.errors import OsdlError
-from osdl.core.files import atomic_file, cache_folder
+from osdl.core.system.files import atomic_file, cache_folder
 
 CHECKSUMS = {
     "jester_dataset_1_1.zip": "cb7841756ded125b15f3d95c9f8241224065e96354c132a46ae4214deeab7615",

@@ -13,12 +13,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from osdl.core.errors import OsdlError
-from osdl.core.given_facts import NONE_GIVEN, GivenFacts
+from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
 from osdl.core.version import __version__
 from osdl.data.demo import is_demo_table
 from osdl.data.ingest import built_in_name, data_set_name, ingest, listed
 from osdl.data.jester import JesterUnavailableError
-from osdl.data.readers.containers import files_in
+from osdl.data.readers.formats.containers import files_in
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.stream import is_path
 from osdl.data.shards import is_shard_folder, read_manifest, verify_shards
@@ -38,7 +38,7 @@ def prepare(
     options: ReadOptions | None = None,
     split: SplitOptions | None = None,
     say: Say,
-    facts: GivenFacts = NONE_GIVEN,
+    facts: GivenFeatures = NONE_GIVEN,
 ) -> str:
     """The location of shards for `data`, which is whatever `ingest` reads, or shards. New ones go under `folder`.
 
@@ -90,7 +90,7 @@ def _ingest_once(
     options: ReadOptions,
     split: SplitOptions,
     say: Say,
-    facts: GivenFacts,
+    facts: GivenFeatures,
 ) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     ingest_to: Callable[[Path], Manifest] = partial(
@@ -137,7 +137,9 @@ def _intact(out: Path, say: Say) -> Manifest | None:
     return None
 
 
-def _recipe(sources: list[Any], seed: int, options: ReadOptions, split: SplitOptions, facts: GivenFacts) -> str | None:
+def _recipe(
+    sources: list[Any], seed: int, options: ReadOptions, split: SplitOptions, facts: GivenFeatures
+) -> str | None:
     """A digest of everything that decides what an ingest writes, if that can be known beforehand."""
     built_in = built_in_name(sources)
     parts = [[] if built_in else sources, *map(listed, split.given.values())]

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS
-from osdl.data.readers.kinds import with_kinds_weighed
+from osdl.core.tables.feedback import EVENTS
+from osdl.data.readers.cells.kinds import with_kinds_weighed
+from osdl.data.readers.cells.repeats import keep_latest
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.repeats import keep_latest
 from osdl.data.readers.report import Report
 from osdl.data.readers.stream import RatingStream
 from osdl.data.splitting.by_hash import at_random

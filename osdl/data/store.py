@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from osdl.core.errors import OsdlError
-from osdl.core.files import write_atomically
+from osdl.core.system.files import write_atomically
 
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 

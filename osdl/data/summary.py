@@ -1,6 +1,6 @@
 """What an ingest understood, in words."""
 
-from osdl.core.feedback import EVENTS
+from osdl.core.tables.feedback import EVENTS
 from osdl.data.shards.manifest import Manifest
 
 _MOST_FILES_NAMED = 3

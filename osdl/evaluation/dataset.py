@@ -9,20 +9,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import RATINGS
-from osdl.core.given_facts import NONE_GIVEN, GivenFacts
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows, pair_keys, spans, starts_from
+from osdl.core.tables.feedback import RATINGS
+from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
 from osdl.data.shards import read_manifest, read_shards
-from osdl.data.shards.facts import with_stored_facts
+from osdl.data.shards.features import with_stored_features
 from osdl.data.shards.writer import shortest_first
 from osdl.data.splitting.options import SPLITS, TRAIN
+from osdl.features.dense import SideFeatures
+from osdl.features.reading import fitted_features
+from osdl.features.table import FeatureTable
 from osdl.metrics.rating import Errors
-from osdl.model.baseline import Baseline
-from osdl.model.facts.facts import Facts
-from osdl.model.facts.features import FactFeatures
-from osdl.model.facts.tables import fitted_facts
 from osdl.model.frames import MAX_ITEMS, MAX_RATING
+from osdl.ratings.baseline import Baseline
 
 _BLOCK_ENTRIES = 1_000_000
 
@@ -72,8 +72,8 @@ class Dataset:
     users: Ids
     all_items: Ids
     cold_entries: Rows
-    item_facts: Facts | None = None
-    user_facts: Facts | None = None
+    item_facts: FeatureTable | None = None
+    user_facts: FeatureTable | None = None
 
     def all_ratings(self) -> Rows:
         splits = self.splits
@@ -158,9 +158,9 @@ def load_dataset(location: str | Path) -> Dataset:
 
     # Numbered as `OSDL.fit` numbers them, so that a trial learns the same dictionary as a fit on its ratings.
     user_order = shortest_first(census.user_ids)
-    given = with_stored_facts(NONE_GIVEN, location)
+    given = with_stored_features(NONE_GIVEN, location)
     items, all_items, item_numbers, item_facts = _numbered_items(census, given)
-    users, user_facts = fitted_facts(given, "user", Ids(census.user_ids.take(user_order).to_pylist()), RATINGS)
+    users, user_facts = fitted_features(given, "user", Ids(census.user_ids.take(user_order).to_pylist()), RATINGS)
     unrated = (0, len(users) - len(user_order))
     train, validation, test = parts = [_unfilled(np.pad(counts[user_order], unrated)) for counts in census.counts]
     user_numbers, first = np.argsort(user_order), 0
@@ -174,16 +174,16 @@ def load_dataset(location: str | Path) -> Dataset:
     pa.default_memory_pool().release_unused()
 
     cold = _cold_entries(validation, len(items)).merged(_cold_entries(test, len(items)))
-    features = FactFeatures.of(item_facts, user_facts)
+    features = SideFeatures.of(item_facts, user_facts)
     baseline = Baseline.fit(train, len(items), manifest.scale, features)
     splits = Splits(features.profiled(train), validation, test, baseline, items, manifest.scale)
     return Dataset(splits, users, all_items, cold, item_facts, user_facts)
 
 
-def _numbered_items(census: _Census, given: GivenFacts) -> tuple[Ids, Ids, np.ndarray, Facts | None]:
+def _numbered_items(census: _Census, given: GivenFeatures) -> tuple[Ids, Ids, np.ndarray, FeatureTable | None]:
     texts = census.item_ids.to_pylist()
     trained = Ids.sorted(np.array(texts, object)[census.trained])
-    items, facts = fitted_facts(given, "item", Ids(texts), RATINGS, first=trained)
+    items, facts = fitted_features(given, "item", Ids(texts), RATINGS, first=trained)
     all_items = items.extended(texts)
     # Copies, without the look-up tables that these two have built.
     return Ids(items.texts), Ids(all_items.texts), all_items.find(texts), facts

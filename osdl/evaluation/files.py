@@ -10,14 +10,14 @@ import pandas as pd
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
-from osdl.core.events import unweighted_kinds_note
-from osdl.core.feedback import EVENT_ROLES, RATINGS
-from osdl.core.scale import ReadWarning
+from osdl.core.tables.columns import PAIR, ROLES
+from osdl.core.tables.event_weights import unweighted_kinds_note
+from osdl.core.tables.feedback import EVENT_ROLES, RATINGS
+from osdl.core.tables.scale import ReadWarning
 from osdl.data.readers import ReadOptions, read_feedback, read_ratings
 from osdl.data.readers.formats.opening import tables_in
 from osdl.data.readers.stream import files_at, several
 from osdl.data.store import is_s3
-from osdl.model.columns import PAIR, ROLES
 from osdl.model.estimator import OSDL
 
 # A header is looked for in this many of a source's files, and of each file's first rows.

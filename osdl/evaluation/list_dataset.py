@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS
-from osdl.core.given_facts import NONE_GIVEN, GivenFacts
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
+from osdl.core.tables.feedback import EVENTS
+from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
 from osdl.data.shards import Manifest, read_manifest
-from osdl.data.shards.facts import with_stored_facts
+from osdl.data.shards.features import with_stored_features
 from osdl.data.splitting import SPLITS
 from osdl.evaluation.lists import model_lists
 from osdl.evaluation.sources import shard_parts
@@ -22,9 +22,9 @@ from osdl.model.estimator.inputs import TrainingInputs
 from osdl.model.estimator.whole_fit import WholeFit, rating_feedback
 from osdl.model.feedback import Feedback, joined_logs
 from osdl.model.frames import Entries
-from osdl.model.ranking.observed import present_time
-from osdl.model.ranking.training import comes_after
 from osdl.model.state import State
+from osdl.ranking.observed import present_time
+from osdl.ranking.training import comes_after
 
 LIST_LENGTH = 10
 # Making a list costs about as much as learning from one, so trials are measured on this many users at most.
@@ -98,7 +98,7 @@ class ListDataset:
     splits: ListSplits
     parts: list[pd.DataFrame]
     manifest: Manifest
-    facts: GivenFacts
+    facts: GivenFeatures
 
     def whole_fit(self, parts: int, seed: int) -> WholeFit:
         """Of the first so many parts together."""
@@ -106,7 +106,7 @@ class ListDataset:
         return WholeFit(given, feedback, seed, by_user=self.splits.by_user)
 
 
-def _training(frame: pd.DataFrame, manifest: Manifest, facts: GivenFacts) -> tuple[TrainingInputs, Feedback]:
+def _training(frame: pd.DataFrame, manifest: Manifest, facts: GivenFeatures) -> tuple[TrainingInputs, Feedback]:
     if manifest.feedback == EVENTS:
         given = TrainingInputs.of_log(frame, None, {}, None, "text", facts)
         return given, Feedback.of_events(given.rows, given.positive_rows, None)
@@ -119,7 +119,7 @@ def _entries(frame: pd.DataFrame, name: str, feedback: Feedback) -> Entries:
     return entries.dated_first() if feedback.has_order else replace(entries, times=None)
 
 
-def _splits(parts: list[pd.DataFrame], manifest: Manifest, facts: GivenFacts, seed: int) -> ListSplits | None:
+def _splits(parts: list[pd.DataFrame], manifest: Manifest, facts: GivenFeatures, seed: int) -> ListSplits | None:
     """None if there are times, and validation does not come after training."""
     train, feedback = _training(parts[0], manifest, facts)
     validation, test = (_entries(parts[place], SPLITS[place], feedback) for place in (1, 2))
@@ -144,7 +144,7 @@ def _splits(parts: list[pd.DataFrame], manifest: Manifest, facts: GivenFacts, se
 
 def load_list_dataset(location: str | Path, seed: int = 0) -> ListDataset:
     """A random share of the rows asks for no notion of what comes next, so times are then left out."""
-    manifest, facts = read_manifest(location), with_stored_facts(NONE_GIVEN, location)
+    manifest, facts = read_manifest(location), with_stored_features(NONE_GIVEN, location)
     parts = shard_parts(location)
     for name, part in zip(SPLITS, parts, strict=True):
         if part.empty:

@@ -4,9 +4,9 @@ import numpy as np
 
 from osdl.core.rows import Rows
 from osdl.model.feedback import pair_starts
-from osdl.model.predictors.base import Predictor
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.top_items import top_items
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.top_items import top_items
+from osdl.ratings.predictors.base import Predictor
 
 _BLOCK_ENTRIES = 1_000_000
 # Recent favourites are counted in one of these shares of the latest entries.

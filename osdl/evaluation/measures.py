@@ -13,10 +13,10 @@ from osdl.evaluation.groups import measures_by_count
 from osdl.evaluation.lists import buy_again_lists, liked_counts, model_lists, recent_counts, same_for_all_lists
 from osdl.metrics.bootstrap import interval, resampled_sums
 from osdl.metrics.ranking import MEASURES, coverage, liked_threshold, relevant_items, user_measures
-from osdl.model.baseline import falls_back
 from osdl.model.feedback import Feedback
-from osdl.model.predictors.base import BLOCK_ENTRIES, Predictor
-from osdl.model.ranking.ranker import Ranker
+from osdl.ranking.ranker import Ranker
+from osdl.ratings.baseline import falls_back
+from osdl.ratings.predictors.base import BLOCK_ENTRIES, Predictor
 
 MODEL, BIAS, MOST_LIKED = "model", "bias", "most_liked"
 RECENT_FAVOURITES, BUY_AGAIN = "recent_favourites", "buy_again"

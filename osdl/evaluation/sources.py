@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS, RATINGS
-from osdl.core.times import TimeForm
+from osdl.core.tables.feedback import EVENTS, RATINGS
+from osdl.core.tables.times import TimeForm
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import built_in_name
 from osdl.data.jester import jester_files

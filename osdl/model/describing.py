@@ -3,20 +3,20 @@
 from dataclasses import replace
 
 from osdl.core.ids import Ids
-from osdl.model.facts.facts import Facts
-from osdl.model.facts.features import Features
-from osdl.model.facts.tables import FactTable
+from osdl.features.dense import DenseFeatures
+from osdl.features.reading import ParsedTable
+from osdl.features.table import FeatureTable
 from osdl.model.refreshing import refreshed
 from osdl.model.state import State
 
 
-def joined_facts(held: Facts | None, table: FactTable, ids: Ids) -> Facts:
+def joined_facts(held: FeatureTable | None, table: ParsedTable, ids: Ids) -> FeatureTable:
     """`ids` has those of `held` first, and all of the table's."""
     given = table.columns, table.unused, ids.find(table.ids), len(ids)
-    return Facts.of(*given) if held is None else held.with_rows(*given)
+    return FeatureTable.of(*given) if held is None else held.with_rows(*given)
 
 
-def with_facts(state: State, role: str, table: FactTable) -> State:
+def with_features(state: State, role: str, table: ParsedTable) -> State:
     """With this table of facts about the "item"s or the "user"s. Ids that are new join the model, with no entries."""
     state.check_can_change()
     state = refreshed(state)
@@ -28,7 +28,7 @@ def with_facts(state: State, role: str, table: FactTable) -> State:
         state = replace(state, user_facts=(facts := joined_facts(state.user_facts, table, state.users)))
     predictor, catalogue = state.predictor, len(state.items)
     if predictor:
-        features = replace(predictor.baseline.facts, **{f"{role}s": Features.of(facts)})
+        features = replace(predictor.baseline.features, **{f"{role}s": DenseFeatures.of(facts)})
         ratings = features.profiled(state.ratings.without_times())
         predictor = predictor.described(predictor.baseline.described(features, ratings, catalogue), ratings)
     return replace(state, predictor=predictor).with_described_ranker(role)

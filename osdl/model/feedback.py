@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from osdl.core.feedback import EVENTS, RATINGS
 from osdl.core.rows import Rows, among, pair_keys, starts_from
-from osdl.core.times import are_counted_from_one_start, has_clock
+from osdl.core.tables.feedback import EVENTS, RATINGS
+from osdl.core.tables.times import are_counted_from_one_start, has_clock
 
 # Times may be absent, order each user's own entries, order all users' entries together, or be real dates.
 NO_TIMES, ORDER, TIMELINE, CLOCK = "none", "order", "timeline", "clock"

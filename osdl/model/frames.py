@@ -8,12 +8,12 @@ import pandas as pd
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
-from osdl.core.events import event_weights_of
 from osdl.core.ids import Ids, factorize_ids
 from osdl.core.rows import Rows, pair_keys, starts_from
-from osdl.core.scale import ReadWarning
-from osdl.core.times import TimeForm, has_clock, seconds_and_form
-from osdl.model.columns import Names, standard_frame
+from osdl.core.tables.columns import Names, standard_frame
+from osdl.core.tables.event_weights import event_weights_of
+from osdl.core.tables.scale import ReadWarning
+from osdl.core.tables.times import TimeForm, has_clock, seconds_and_form
 from osdl.model.feedback import log_of
 
 # Squares of ratings, summed, must fit float32.

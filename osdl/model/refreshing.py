@@ -12,17 +12,17 @@ import numpy as np
 
 from osdl.core.extended_ids import with_new_ids
 from osdl.core.ids import Ids
+from osdl.features.table import GrownFeatureTable
 from osdl.model.backlog import Backlog, RowsWithBacklog
-from osdl.model.baseline import Baseline
-from osdl.model.facts.facts import GrownFacts
 from osdl.model.feedback import changed_ratings, pair_starts, unsent_events
 from osdl.model.frames import Entries
-from osdl.model.predictors.provisional import ProvisionalPredictor, surprises_of
-from osdl.model.ranking.provisional import with_new_items
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.training import fit_ranker_again
+from osdl.model.provisional_predictor import ProvisionalPredictor, surprises_of
 from osdl.model.state import State
-from osdl.model.updating import updated_predictor
+from osdl.ranking.provisional import with_new_items
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.training import fit_ranker_again
+from osdl.ratings.baseline import Baseline
+from osdl.ratings.fitting.updating import updated_predictor
 
 # The shortest half-life of what is popular now is this share too, so no signal is far behind.
 REFRESHING_SHARE = 0.002
@@ -140,7 +140,7 @@ def _provisional(state: State, backlog: Backlog, changed: Backlog, users: Ids, i
         predictor = ProvisionalPredictor(predictor, surprises, len(items), scale)
     if len(items) > len(state.items):
         ranker = learned.ranker and with_new_items(learned.ranker, len(items))
-        facts = learned.item_facts and GrownFacts(learned.item_facts, len(items))
+        facts = learned.item_facts and GrownFeatureTable(learned.item_facts, len(items))
     return replace(
         state,
         users=users,
@@ -163,7 +163,9 @@ def _learned_from(before: State, backlog: Backlog, users: Ids, items: Ids, *, is
     ratings, predictor, ranker = before.feedback.joined(held, new), before.predictor, before.ranker
     if predictor:
         options: dict[str, Any] = {"widen": before.scale is None, "metric": before.grid.metric}
-        predictor = updated_predictor(predictor, held, new, len(items), is_streamed=is_streamed, **options)
+        predictor = updated_predictor(
+            predictor, held.without_times(), new.without_times(), len(items), is_streamed=is_streamed, **options
+        )
     state = replace(before.with_more_ids(users, items), predictor=predictor, ratings=ratings)
     if ranker and (ranker.is_outgrown(ratings) or _has_aged(ranker, held.size, new.size)):
         ranker = fit_ranker_again(ranker, predictor, state.profiled(ratings), len(items), state.known_facts)

@@ -6,21 +6,21 @@ from typing import Any, cast
 import numpy as np
 
 from osdl.core.errors import NoRatingsError, OsdlError
+from osdl.core.histories import ProfiledRows, places_at
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
+from osdl.features.dense import NO_FEATURES, SideFeatures
+from osdl.features.table import FeatureTable
 from osdl.metrics.ranking import liked_threshold
 from osdl.model.backlog import Backlog
-from osdl.model.facts.facts import Facts
-from osdl.model.facts.features import NO_FACTS, FactFeatures
-from osdl.model.facts.profiled import ProfiledRows, places_at
 from osdl.model.feedback import CLOCK, Feedback
-from osdl.model.fitting import Scale
 from osdl.model.frames import Entries
-from osdl.model.predictors.base import Predictor
-from osdl.model.ranking.observed import KnownFacts, known_facts, present_time
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.training import fit_ranker
-from osdl.model.settings import CorrectionGrid
+from osdl.ranking.observed import KnownFacts, known_facts, present_time
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.training import fit_ranker
+from osdl.ratings.fitting.fits import Scale
+from osdl.ratings.predictors.base import Predictor
+from osdl.ratings.settings import CorrectionGrid
 
 _UNSET = Feedback(liked=np.nan)
 
@@ -57,8 +57,8 @@ class State:
     held_out_items: Ids = field(default_factory=Ids)
     hints: dict[str, Any] = field(default_factory=dict)
     feedback: Feedback = _UNSET
-    item_facts: Facts | None = None
-    user_facts: Facts | None = None
+    item_facts: FeatureTable | None = None
+    user_facts: FeatureTable | None = None
     learned: "State | None" = None
     backlog: Backlog | None = None
 
@@ -120,13 +120,13 @@ class State:
     def for_prediction_only(self) -> "State":
         """Without users, facts or learning statistics, as a trial's file holds it."""
         bare = replace(self._without_held_out(), users=Ids(), ratings=Rows.empty(), item_facts=None, user_facts=None)
-        return replace(bare, predictor=self.rating_predictor.without_statistics().with_facts(NO_FACTS))
+        return replace(bare, predictor=self.rating_predictor.without_statistics().with_features(NO_FEATURES))
 
     def with_linked_facts(self) -> "State":
         """With a predictor that reads this state's facts, which are those that it has learned from."""
         if self.predictor is None or (self.item_facts is None and self.user_facts is None):
             return self
-        return replace(self, predictor=self.predictor.with_facts(FactFeatures.of(self.item_facts, self.user_facts)))
+        return replace(self, predictor=self.predictor.with_features(SideFeatures.of(self.item_facts, self.user_facts)))
 
     @property
     def known_facts(self) -> KnownFacts:

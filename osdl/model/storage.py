@@ -12,19 +12,19 @@ import numpy as np
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.errors import OsdlError, check_format_version
 from osdl.core.ids import Ids
+from osdl.core.json_arrays import json_array, json_value
 from osdl.core.rows import Rows
 from osdl.core.version import __version__
+from osdl.features.table import FeatureTable
 from osdl.model.backlog import Backlog
 from osdl.model.compact import compacted, expanded
-from osdl.model.facts.facts import Facts
 from osdl.model.feedback import Feedback
-from osdl.model.json_arrays import json_array, json_value
-from osdl.model.predictors.base import predictor_of_kind
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.sparse import check_rows, items_rise, repeated
 from osdl.model.refreshing import with_backlog
-from osdl.model.settings import CorrectionGrid
 from osdl.model.state import State
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.sparse import check_rows, items_rise, repeated
+from osdl.ratings.predictors.base import predictor_of_kind
+from osdl.ratings.settings import CorrectionGrid
 
 # Format 2 added the ranker, the held-out pairs and the hints. Format 3 added times, events, facts, signals and the
 # backlog.
@@ -77,7 +77,7 @@ def _build(header: dict[str, Any], arrays: Arrays) -> State:
     kind = header.get("predictor", "rating")
     later: dict[str, Any] = {"feedback": Feedback(**header["feedback"])} if "feedback" in header else {}
     for name in _FACTS.keys() & header.keys():
-        later[name] = Facts.from_parts(header[name], members(name, arrays), len(ids[_FACTS[name]]))
+        later[name] = FeatureTable.from_parts(header[name], members(name, arrays), len(ids[_FACTS[name]]))
     state = State(
         predictor=kind and predictor_of_kind(kind).from_parts(header, arrays),
         grid=CorrectionGrid.from_dict(header["grid"]),

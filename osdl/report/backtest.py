@@ -8,12 +8,12 @@ import pandas as pd
 
 from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
-from osdl.core.given_facts import GivenFacts
-from osdl.data.ingest import listed, with_facts_of_shards
+from osdl.core.tables.given_features import GivenFeatures
+from osdl.data.ingest import listed, with_features_of_shards
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.stream import is_path
 from osdl.evaluation.backtest.current import list_maker
-from osdl.evaluation.backtest.facts import UndatedFacts
+from osdl.evaluation.backtest.features import UndatedFeatures
 from osdl.evaluation.backtest.periods import DatedRows
 from osdl.evaluation.backtest.running import Plan, run_backtest
 from osdl.evaluation.backtest.text import describe_backtest
@@ -97,14 +97,14 @@ def backtest(
     }
     days, sources = None if days is None else number("days", days, above=0), listed(data)
     _check_page_path(out, [*sources, current, items, users])
-    given = with_facts_of_shards(GivenFacts(items, users, item_kinds, user_kinds), sources)
+    given = with_features_of_shards(GivenFeatures(items, users, item_kinds, user_kinds), sources)
     dated = DatedRows.read(sources, read)
     edges = dated.edges(periods, days)
     fitting = {"ranking": ranking, "repeats": repeats, "liked": liked, "scale": dated.scale}
     plan = Plan(
         data=dated,
         edges=edges,
-        facts=[UndatedFacts.of(given, role, dated.rows[: edges[0]], dated.names.get(role)) for role in given.tables],
+        facts=[UndatedFeatures.of(given, role, dated.rows[: edges[0]], dated.names.get(role)) for role in given.tables],
         options=fitting | {"event_weights": read.event_weights},
         current=None if current is None else list_maker(current, dated.names),
         are_lists_given=not callable(current),

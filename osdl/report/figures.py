@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from osdl.model.estimator import OSDL
-from osdl.model.settings import PAPER_SCHEMES
-from osdl.model.structures import Structure, Toroid, Tree
+from osdl.ratings.settings import PAPER_SCHEMES
+from osdl.ratings.structures import Structure, Toroid, Tree
 from osdl.report.collect import SweepData
 
 MAX_PANELS = 24

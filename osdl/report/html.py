@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from osdl.core.files import write_atomically
+from osdl.core.system.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,7 +20,7 @@ from osdl.model.estimator import OSDL
 from osdl.model.estimator.inputs import entries_for
 from osdl.model.estimator.queries import Pairs
 from osdl.model.frames import Entries
-from osdl.model.settings import METRICS
+from osdl.ratings.settings import METRICS
 
 
 def _learned_from(model: OSDL, entries: Entries) -> np.ndarray:

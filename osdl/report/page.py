@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from osdl.model.settings import METRICS
+from osdl.ratings.settings import METRICS
 from osdl.report import collect, figures, html, lists, surfaces, tables
 from osdl.sweep.objective import NDCG, metric_label
 from osdl.tracking.client import connected

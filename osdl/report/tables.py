@@ -9,7 +9,7 @@ import pandas as pd
 from osdl.core.checks import choice
 from osdl.core.errors import OsdlError
 from osdl.evaluation.text import evaluation_table
-from osdl.model.settings import METRICS, SCHEMES
+from osdl.ratings.settings import METRICS, SCHEMES
 from osdl.report.collect import SETTING_LABELS, SweepData, collect
 from osdl.sweep.results.mlflow_runs import as_written
 from osdl.tracking.client import connected

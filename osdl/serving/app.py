@@ -20,15 +20,15 @@ from osdl.core.errors import FallbackWarning, OsdlError
 from osdl.core.version import __version__
 from osdl.model.estimator import OSDL
 from osdl.serving import metrics
-from osdl.serving.addresses import LOOPBACK, bearer_token
-from osdl.serving.batching import Batcher
-from osdl.serving.calls import INTEGER, STRING, Call, Route, object_schema
-from osdl.serving.fields import query_of
-from osdl.serving.invocations import INVOCATIONS
-from osdl.serving.limits import UPLOAD_SECONDS, Limits
-from osdl.serving.openapi import document_of, page_of
-from osdl.serving.replies import VERSION_HEADER, RefusalError, error_reply, json_reply
-from osdl.serving.routes import PLAIN_ROUTES
+from osdl.serving.requests.addresses import LOOPBACK, bearer_token
+from osdl.serving.requests.batching import Batcher
+from osdl.serving.requests.calls import INTEGER, STRING, Call, Route, object_schema
+from osdl.serving.requests.fields import query_of
+from osdl.serving.requests.limits import UPLOAD_SECONDS, Limits
+from osdl.serving.requests.replies import VERSION_HEADER, RefusalError, error_reply, json_reply
+from osdl.serving.routes.invocations import INVOCATIONS
+from osdl.serving.routes.openapi import document_of, page_of
+from osdl.serving.routes.plain import PLAIN_ROUTES
 from osdl.serving.served import ServedModel
 
 _log = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from osdl.core.errors import OsdlError
-from osdl.core.threads import thread_count
-from osdl.serving.limits import Limits
-from osdl.serving.sources import Copy
+from osdl.core.system.threads import thread_count
+from osdl.serving.requests.limits import Limits
+from osdl.serving.server.sources import Copy
 
 STATUS_FILE = "status.json"
 # Long enough to compile the kernels and read a large model. A worker that takes longer is stuck.
@@ -21,7 +21,7 @@ _REPLY_SECONDS = 600
 # Ctrl-C reaches every process of the terminal, and would end the imports with a traceback.
 _START = (
     "import json, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); settings = json.loads(sys.argv[1]); "
-    "sys.path[:] = settings.pop('path'); from osdl.serving.worker import main; main(**settings)"
+    "sys.path[:] = settings.pop('path'); from osdl.serving.server.worker import main; main(**settings)"
 )
 
 

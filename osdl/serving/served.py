@@ -17,9 +17,9 @@ from osdl.model.estimator.hints import id_column
 from osdl.model.estimator.lists import similar_items_of, similar_places
 from osdl.model.estimator.requests import are_unknown, list_request
 from osdl.model.estimator.rules import rules_of
-from osdl.model.kernels.caps import keep_within_caps
-from osdl.model.ranking.similar import SimilarItems
-from osdl.model.ranking.top_items import TopItems
+from osdl.ranking.kernels.caps import keep_within_caps
+from osdl.ranking.similar import SimilarItems
+from osdl.ranking.top_items import TopItems
 from osdl.tracking.pyfunc import RatingModel, input_columns
 
 Row = dict[str, Any]

@@ -13,8 +13,8 @@ from typing import Any
 
 from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
-from osdl.core.given_facts import GivenFacts
-from osdl.core.threads import usable_cores, usable_memory
+from osdl.core.system.threads import usable_cores, usable_memory
+from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.readers import ReadOptions
 from osdl.data.shards import Manifest, read_manifest
 from osdl.data.sources import prepare
@@ -122,7 +122,7 @@ def plan_sweep(
         estimated_disk_bytes: The most that the workspace is likely to grow by.
         warnings: Sentences about anything odd in the ratings.
     """
-    spec, facts = load_spec(spec), GivenFacts(items, users, item_kinds, user_kinds)
+    spec, facts = load_spec(spec), GivenFeatures(items, users, item_kinds, user_kinds)
     check_names(name, model)
     workers = _checked_workers(workers)
     with tempfile.TemporaryDirectory(prefix="osdl-plan-") as folder:
@@ -267,7 +267,7 @@ def run_sweep(
     workers, callbacks = _checked_workers(workers), _checked_callbacks(callbacks)
     artifacts = None if artifacts is None else artifact_uri(artifacts)
     split = _split_options(split, fractions=fractions, test=test, validation=validation)
-    facts = GivenFacts(items, users, item_kinds, user_kinds)
+    facts = GivenFeatures(items, users, item_kinds, user_kinds)
     of_events = {"weight_column": weight_column, "event_column": event_column, "event_weights": event_weights}
     options = _changed(options or ReadOptions(), feedback=feedback, **of_events)
     home = Workspace(workspace).create()

@@ -13,7 +13,7 @@ from typing import Any
 from osdl.data.store import is_s3
 from osdl.evaluation.dataset import Dataset, load_dataset
 from osdl.evaluation.list_dataset import ListDataset, ListSplits, load_list_dataset
-from osdl.model.kernels.warming import load_kernels
+from osdl.kernels.warming import load_kernels
 from osdl.sweep.background import in_background
 from osdl.sweep.cost import Size, data_warnings, worker_memory
 from osdl.sweep.interrupts import Interrupts

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from osdl.core.environment import environment
 from osdl.core.rows import Rows
-from osdl.core.threads import single_threaded_blas
+from osdl.core.system.environment import environment
+from osdl.core.system.threads import single_threaded_blas
 from osdl.evaluation.dataset import Splits
 from osdl.evaluation.list_dataset import ListSplits
-from osdl.model.baseline import Baseline
-from osdl.model.corrections.learned import learning_passes
-from osdl.model.corrections.neighbours import weightings_of
-from osdl.model.dictionary import Dictionary, TrainingSet
-from osdl.model.predictors.rating import RatingPredictor
-from osdl.model.ranking.observed import MOST_FITTED_RATINGS
-from osdl.model.ranking.settings import RankerSettings
-from osdl.model.selection import MAX_SCORED_RATINGS, shuffled_users
-from osdl.model.settings import Settings
-from osdl.model.trainers.variational.training import training_bytes
+from osdl.ranking.observed import MOST_FITTED_RATINGS
+from osdl.ranking.settings import RankerSettings
+from osdl.ratings.baseline import Baseline
+from osdl.ratings.corrections.learned import learning_passes
+from osdl.ratings.corrections.neighbours import weightings_of
+from osdl.ratings.dictionary import Dictionary, TrainingSet
+from osdl.ratings.fitting.selection import MAX_SCORED_RATINGS, shuffled_users
+from osdl.ratings.predictors.rating import RatingPredictor
+from osdl.ratings.settings import Settings
+from osdl.ratings.trainers.variational.training import training_bytes
 from osdl.sweep.pruning import ScoringPoint, scoring_points
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import TrialSettings

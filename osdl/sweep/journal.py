@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from osdl.core.errors import OsdlError, check_format_version
-from osdl.core.files import is_whole_archive, write_atomically
+from osdl.core.system.files import is_whole_archive, write_atomically
 from osdl.model.storage import read_state, state_to_bytes
 from osdl.sweep.trial import TRAINED, WAITING, Record, TrialSettings, settings_from_dict
 

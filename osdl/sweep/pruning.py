@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 
-from osdl.model.dictionary import trainer_of
-from osdl.model.settings import Settings
+from osdl.ratings.dictionary import trainer_of
+from osdl.ratings.settings import Settings
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import Record, TrialSettings, trial_key
 

@@ -4,7 +4,7 @@ import json
 from types import SimpleNamespace
 from typing import Any, Self
 
-from osdl.model.ranking.settings import RankerSettings
+from osdl.ranking.settings import RankerSettings
 
 SIGNAL = "signals."
 

@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from osdl.model.settings import Settings
+from osdl.ratings.settings import Settings
 from osdl.sweep.ranker_trial import RankerTrial
 
 WAITING, TRAINED, STOPPED, DIVERGED, FAILED = "waiting", "finished", "stopped", "diverged", "failed"

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from osdl.core.errors import OsdlError
-from osdl.core.files import atomic_file, sync_to_disk, write_atomically
+from osdl.core.system.files import atomic_file, sync_to_disk, write_atomically
 from osdl.tracking.faults import reason
 
 SQL_SCHEMES = ("sqlite", "postgresql", "mysql", "mssql")
@@ -89,7 +89,7 @@ def create_sqlite(path: Path, artifact_root: str) -> None:
 
 def _write_empty_database(path: Path) -> None:
     """MLflow's migrations take seconds, so their result is kept with the compiled kernels, and copied."""
-    from osdl.model.kernels.cache import cache_folders, kernel_folder
+    from osdl.kernels.cache import cache_folders, kernel_folder
 
     name = f"empty-mlflow-{version('mlflow')}.db"
     for folder in cache_folders():

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osdl.core.feedback import EVENTS
+from osdl.core.tables.feedback import EVENTS
 from osdl.model.estimator import OSDL
 from osdl.model.storage import MODEL_FILE
 from osdl.tracking import model_loader

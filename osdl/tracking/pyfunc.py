@@ -12,9 +12,9 @@ import pandas as pd
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENT_ROLES
 from osdl.core.rule_texts import parsed_at_most, parsed_where
-from osdl.model.columns import PAIR, ROLES
+from osdl.core.tables.columns import PAIR, ROLES
+from osdl.core.tables.feedback import EVENT_ROLES
 from osdl.model.estimator import OSDL
 from osdl.model.estimator.hints import frame_for
 from osdl.model.frames import rating_values

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import unquote, urlparse
 
 from osdl.core.errors import OsdlError, suggest
-from osdl.core.files import is_whole_archive, make_folder, sync_to_disk
+from osdl.core.system.files import is_whole_archive, make_folder, sync_to_disk
 from osdl.model.estimator import OSDL
 from osdl.model.storage import MODEL_FILE
 from osdl.tracking.client import connected, separate_registry

@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from osdl.core.files import make_folder, sync_to_disk
+from osdl.core.system.files import make_folder, sync_to_disk
 from osdl.tracking.database import ServedStore
 
 KIND, KEY = "osdl.kind", "osdl.key"

@@ -4,10 +4,9 @@ import os
 import socket
 import subprocess
 import sys
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from osdl.core.errors import OsdlError
-from osdl.core.moved import find_moved
 from osdl.tracking.database import with_driver
 from osdl.tracking.settings import OFFLINE_SETTINGS
 
@@ -52,8 +51,3 @@ def open_when_ready(port: int, page: str = "") -> None:
     if sys.platform == "darwin" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"):
         url = f"http://{HOST}:{port}{page}"
         subprocess.Popen([sys.executable, "-c", _OPEN_WHEN_READY, HOST, str(port), url], stderr=subprocess.DEVNULL)
-
-
-def __getattr__(name: str) -> Any:
-    """`serve` was released here."""
-    return find_moved(__name__, ["serving.app"] * (name == "serve"), name)

@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, cast
 
-from osdl.core.environment import environment
+from osdl.core.system.environment import environment
 
 OFFLINE_SETTINGS = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 # Each gives way to a variable that the user has set.

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from filelock import FileLock
 
 from osdl.core.errors import OsdlError
-from osdl.core.files import cache_folder
+from osdl.core.system.files import cache_folder
 from osdl.model.estimator import OSDL
 from osdl.model.storage import model_file, read_state
 from osdl.tracking.client import connected

@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from osdl.core.errors import OsdlError, check_format_version
-from osdl.core.files import write_atomically
+from osdl.core.system.files import write_atomically
 
 FORMAT_VERSION = 1
 DEFAULT_FOLDER = "osdl-workspace"

@@ -37,4 +37,4 @@ echo "Installing osdl and its dependencies on $(uname -n). The first time takes 
   --constraint "$checkout/constraints.txt" "${copy}[postgres]"
 
 # Compiled once here, and not by every trial that starts at the same time.
-"$venv/bin/python" -P -m osdl.model.kernels
+"$venv/bin/python" -P -m osdl.kernels

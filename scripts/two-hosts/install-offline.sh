@@ -37,4 +37,4 @@ chmod +x "$venv/bin/"{osdl,ray}
 
 compiled=${lender%/bin/python}/var
 [[ ! -d $compiled ]] || rsync -a "$compiled" "$venv"
-"$venv/bin/python" -P -m osdl.model.kernels
+"$venv/bin/python" -P -m osdl.kernels

@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 from data.conftest import client, uri  # noqa: F401
 
-from osdl.core.environment import environment
+from osdl.core.system.environment import environment
 from osdl.sweep.ray_tune.connection import RayConnection
 
 

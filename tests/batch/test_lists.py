@@ -21,7 +21,7 @@ from osdl.batch.api import write_recommendations
 from osdl.data.readers import read_items
 from osdl.data.store import S3Folder
 from osdl.model.estimator.requests import list_request
-from osdl.model.ranking.rules import Rules
+from osdl.ranking.rules import Rules
 
 pytestmark = pytest.mark.usefixtures("cluster")
 EVERYONE = np.arange(320)
@@ -31,7 +31,7 @@ EVERYONE = np.arange(320)
 def small_parts(monkeypatch):
     """Each is one block, and a block has 128 users with a ranker or without."""
     monkeypatch.setattr(parts, "LEAST_USERS", 1)
-    monkeypatch.setattr("osdl.model.coding.BLOCK_USERS", 128)
+    monkeypatch.setattr("osdl.ratings.coding.BLOCK_USERS", 128)
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ from sweeps import assert_refused, osdl_command
 from typer.testing import CliRunner
 
 import osdl
+from osdl.cli.commands.models import forget
 from osdl.cli.main import app
-from osdl.cli.models import forget
 
 
 @pytest.fixture

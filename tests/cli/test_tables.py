@@ -5,7 +5,7 @@ import csv
 import pandas as pd
 import pytest
 
-from osdl.cli.tables import write_table
+from osdl.cli.output.tables import write_table
 from osdl.data.readers import read_ids, read_ratings, read_titles
 
 FORMULAS = ["=1+1", "+49 30", "-2+3", "@home", "\t=A1", '="007"', '=HYPERLINK("a","b")', "-"]

@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from osdl.core.environment import environment
-from osdl.core.threads import single_threaded_blas
+from osdl.core.system.environment import environment
+from osdl.core.system.threads import single_threaded_blas
 
 
 def blas_threads():
@@ -42,7 +42,7 @@ def test_scipys_blas_is_limited_even_if_it_is_imported_inside_the_block():
     script = """
 import numpy
 from threadpoolctl import threadpool_info
-from osdl.core.threads import single_threaded_blas
+from osdl.core.system.threads import single_threaded_blas
 threads = lambda: [each["num_threads"] for each in threadpool_info()]
 before = threads()
 with single_threaded_blas():

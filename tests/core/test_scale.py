@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from osdl.core.errors import OsdlError
-from osdl.core.scale import Tally, check_ratings, far_outside
+from osdl.core.tables.scale import Tally, check_ratings, far_outside
 
 STARS = np.tile([1.0, 2, 3, 4, 5], 20)
 RNG = np.random.default_rng(0)

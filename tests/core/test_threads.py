@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from osdl.core import threads
+from osdl.core.system import threads
 
 V1 = {"cpu/box/cpu.cfs_quota_us": "200000\n", "cpu/box/cpu.cfs_period_us": "100000\n"}
 

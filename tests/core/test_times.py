@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from osdl.core.errors import OsdlError
-from osdl.core.scale import ReadWarning
-from osdl.core.times import has_clock, seconds_and_form, seconds_of
+from osdl.core.tables.scale import ReadWarning
+from osdl.core.tables.times import has_clock, seconds_and_form, seconds_of
 from osdl.data.readers import read_ratings
 
 MOMENTS = pd.Series(pd.to_datetime(["2023-11-08 07:30", "2023-03-01 00:05", "2024-01-31 12:00", "2023-06-23 23:59"]))

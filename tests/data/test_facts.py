@@ -6,13 +6,13 @@ import pytest
 from films import films
 
 import osdl
-from osdl.core.given_facts import GivenFacts
+from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.ingest import ingest
-from osdl.data.readers import read_facts
+from osdl.data.readers import read_features
 from osdl.data.shards import verify_shards
 from osdl.data.sources import prepare
 from osdl.evaluation.dataset import load_dataset
-from osdl.evaluation.facts import facts_summary
+from osdl.evaluation.features import features_summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.ReadWarning")
 ITEMS, USERS, TRAIN, *_ = films()
@@ -52,21 +52,21 @@ def test_other_facts_make_other_shards_and_the_same_facts_do_not(tmp_path):
 
     def shards(items, **kinds):
         items.to_csv(tmp_path / "items.csv", index=False)
-        facts = GivenFacts(tmp_path / "items.csv", **kinds)
+        facts = GivenFeatures(tmp_path / "items.csv", **kinds)
         return prepare(tmp_path / "ratings.csv", tmp_path / "data", say=print, facts=facts)
 
     made = [shards(ITEMS), shards(ITEMS), shards(ITEMS.head(150)), shards(ITEMS, item_kinds={"title": "ignore"})]
     assert made[0] == made[1]
     assert len({verify_shards(each).fingerprint for each in made}) == 3
     with pytest.raises(osdl.OsdlError, match="no facts can be added"):
-        prepare(made[0], tmp_path, say=print, facts=GivenFacts(ITEMS))
+        prepare(made[0], tmp_path, say=print, facts=GivenFeatures(ITEMS))
 
 
 def test_damaged_facts_are_noticed_and_a_bad_table_replaces_nothing(tmp_path):
     out = tmp_path / "shards"
     manifest = ingest(TRAIN, out, items=ITEMS)
     with pytest.raises(osdl.OsdlError, match="Did you mean 'genres'"):
-        ingest(TRAIN, out, items=ITEMS, item_kinds="genre=tags", check=facts_summary)
+        ingest(TRAIN, out, items=ITEMS, item_kinds="genre=tags", check=features_summary)
     assert verify_shards(out).facts == manifest.facts
     (out / manifest.facts["item"].file).write_bytes(b"PAR1")
     with pytest.raises(osdl.OsdlError, match="checksum"):
@@ -76,7 +76,7 @@ def test_damaged_facts_are_noticed_and_a_bad_table_replaces_nothing(tmp_path):
 
 
 def test_one_column_of_facts_keeps_the_ids_in_its_unnamed_index(saved):
-    facts = read_facts(saved(pd.Series({7: "Drama", 9: "Comedy"}, name="genre").to_csv()))
+    facts = read_features(saved(pd.Series({7: "Drama", 9: "Comedy"}, name="genre").to_csv()))
     assert facts.to_numpy().tolist() == [["7", "Drama"], ["9", "Comedy"]]
 
 

@@ -13,8 +13,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from osdl.cli.ingest import ingest as ingest_command
-from osdl.cli.reading import as_flags, with_read_options
+from osdl.cli.commands.ingest import ingest as ingest_command
+from osdl.cli.flags.reading import as_flags, with_read_options
 from osdl.core.errors import OsdlError
 from osdl.data import sources
 from osdl.data.demo import demo_ratings
@@ -267,7 +267,7 @@ def test_options_survive_the_command_line():
 
 def test_imports_stay_light():
     script = (
-        "import sys, osdl.cli.ingest; assert not {'pandas', 'pyarrow', 'numpy'} & set(sys.modules)\n"
+        "import sys, osdl.cli.commands.ingest; assert not {'pandas', 'pyarrow', 'numpy'} & set(sys.modules)\n"
         "import osdl.data.sources, osdl.data.readers.lists, osdl.data.readers.frames\n"
         "assert not {'ray', 'mlflow', 'numba'} & set(sys.modules)"
     )

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import typer
 
-from osdl.cli.reading import as_flags, with_read_options
+from osdl.cli.flags.reading import as_flags, with_read_options
 from osdl.core.errors import OsdlError
 from osdl.data.ingest import ingest
 from osdl.data.readers import ReadOptions, ReadWarning, read_events, read_feedback, read_ratings
@@ -83,7 +83,7 @@ def test_a_table_is_a_log_if_nothing_could_be_a_rating(saved, content, feedback,
     assert (found, list(frame), frame["item"][0]) == (feedback, ["user", "item", *columns], "pie")
 
 
-@pytest.mark.filterwarnings("ignore::osdl.core.scale.ReadWarning")
+@pytest.mark.filterwarnings("ignore::osdl.core.tables.scale.ReadWarning")
 @pytest.mark.parametrize(
     "content",
     [

@@ -12,9 +12,9 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from osdl.cli.flags import with_flag_groups
-from osdl.cli.ingest import ingest as ingest_command
-from osdl.cli.splitting import SplitFlags, as_flags
+from osdl.cli.commands.ingest import ingest as ingest_command
+from osdl.cli.flags.groups import with_flag_groups
+from osdl.cli.flags.splitting import SplitFlags, as_flags
 from osdl.core.errors import OsdlError
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest, write_shards

@@ -12,7 +12,7 @@ from ratings import long_tailed, read_splits, rmse
 from typer.testing import CliRunner
 
 import osdl
-from osdl.cli.evaluate import evaluate as evaluate_command
+from osdl.cli.commands.evaluate import evaluate as evaluate_command
 from osdl.data.ingest import ingest
 from osdl.evaluation.api import LeakWarning, evaluate
 from osdl.evaluation.dataset import load_dataset

@@ -7,11 +7,11 @@ import pytest
 from shop import shop_model
 
 from osdl.core.errors import OsdlError
-from osdl.core.events import event_weights_of
-from osdl.core.feedback import parsed_event_weights
-from osdl.core.scale import ReadWarning
-from osdl.core.times import seconds_of
-from osdl.model.columns import PAIR, feedback_of, find_columns, standard_frame
+from osdl.core.tables.columns import PAIR, feedback_of, find_columns, standard_frame
+from osdl.core.tables.event_weights import event_weights_of
+from osdl.core.tables.feedback import parsed_event_weights
+from osdl.core.tables.scale import ReadWarning
+from osdl.core.tables.times import seconds_of
 
 
 def with_columns(names):

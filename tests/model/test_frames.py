@@ -9,10 +9,10 @@ import pyarrow.dataset
 import pytest
 
 import osdl
-from osdl.core.scale import ReadWarning
+from osdl.core.tables.scale import ReadWarning
 from osdl.data.demo import demo_ratings
 
-pytestmark = pytest.mark.filterwarnings("error::osdl.FallbackWarning", "error::osdl.core.scale.ReadWarning")
+pytestmark = pytest.mark.filterwarnings("error::osdl.FallbackWarning", "error::osdl.core.tables.scale.ReadWarning")
 MOVIELENS = {"user": "userId", "item": "movieId"}
 KINDS = {
     "pandas": lambda frame: frame,

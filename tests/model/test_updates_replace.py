@@ -12,7 +12,7 @@ from ratings import long_tailed, rmse, split
 
 import osdl
 from osdl.data.demo import demo_ratings
-from osdl.model.predictors.blend import BlendPredictor
+from osdl.ratings.predictors.blend import BlendPredictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning", "ignore::osdl.BaselineWarning")
 EVERYONE = long_tailed(users=240, items=100, per_user=40).assign(rating=lambda frame: frame["rating"].clip(1, 5))

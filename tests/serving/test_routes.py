@@ -13,8 +13,8 @@ from shop import shop_log
 
 import osdl
 from osdl.serving.app import Service
-from osdl.serving.batching import Batcher
-from osdl.serving.limits import Limits
+from osdl.serving.requests.batching import Batcher
+from osdl.serving.requests.limits import Limits
 from osdl.serving.served import ServedModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")

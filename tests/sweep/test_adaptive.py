@@ -10,7 +10,7 @@ from schedulers import scheduler_for
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest
 from osdl.evaluation.dataset import load_dataset
-from osdl.model.settings import Settings
+from osdl.ratings.settings import Settings
 from osdl.sweep.journal import Journal
 from osdl.sweep.samplers import TrialResult, sampler_for
 from osdl.sweep.samplers.adaptive import final_errors

@@ -6,9 +6,9 @@ import numpy as np
 
 from osdl.core.rows import Rows
 from osdl.model.feedback import Feedback
-from osdl.model.ranking.observed import Observed
-from osdl.model.ranking.relevance import Relevance
-from osdl.model.ranking.settings import RankerSettings
+from osdl.ranking.observed import Observed
+from osdl.ranking.relevance import Relevance
+from osdl.ranking.settings import RankerSettings
 from osdl.sweep.cost import Size, worker_memory
 from osdl.sweep.spec import load_spec
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, has_ended, trial_runs, wait_until
 
-from osdl.core.threads import usable_cores
+from osdl.core.system.threads import usable_cores
 
 WITH_A_THREAD = """
 import sys, threading, time, osdl

@@ -6,8 +6,8 @@ from schedulers import scheduler_for
 from sweeps import SPEC
 
 from osdl.evaluation.dataset import load_dataset
-from osdl.model.settings import Settings
 from osdl.model.storage import read_state
+from osdl.ratings.settings import Settings
 from osdl.sweep.journal import Journal
 from osdl.sweep.pruning import Standing, scoring_points, survivors
 from osdl.sweep.spec import parse_spec
@@ -100,7 +100,7 @@ def test_checkpoints_that_are_too_large_to_keep_change_nothing(splits, tmp_path,
 
 
 def test_only_finalists_get_the_learned_correction(splits, tmp_path, monkeypatch):
-    monkeypatch.setattr("osdl.model.corrections.learned.MAX_PASSES", 3)
+    monkeypatch.setattr("osdl.ratings.corrections.learned.MAX_PASSES", 3)
     spec = parse_spec(parse_yaml(SPEC.replace("{beta", "{scheme: [S1_0, learned], beta") + "finalists: 1"))
     scheduler, finished = play(spec, splits, tmp_path)
     (finalist,) = [record for record in scheduler.ranking() if record.tried_learned]
@@ -111,7 +111,7 @@ def test_only_finalists_get_the_learned_correction(splits, tmp_path, monkeypatch
 def test_scoring_on_a_sample_still_scores_everyone(splits, tmp_path, monkeypatch):
     spec = parse_spec({"structures": [{"tree": {"levels": 3}}], "kappa": 0.25, "correction": "none"})
     whole = play(spec, splits, tmp_path / "a")[0].ranking()[0].metrics
-    for module in ("osdl.model.selection", "osdl.sweep.worker.scoring"):
+    for module in ("osdl.ratings.fitting.selection", "osdl.sweep.worker.scoring"):
         monkeypatch.setattr(f"{module}.MAX_SCORED_RATINGS", 500)
     sampled = play(spec, splits, tmp_path / "b")[0].ranking()[0].metrics
     assert (

@@ -12,7 +12,7 @@ from ratings import read_splits, rmse
 from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, mlflow_client, osdl_command, trial_runs
 
 import osdl
-from osdl.cli.summary import describe_result
+from osdl.cli.output.summary import describe_result
 from osdl.data.ingest import write_shards
 from osdl.data.shards import read_manifest
 

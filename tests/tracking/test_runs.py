@@ -188,7 +188,7 @@ def test_a_damaged_template_of_the_database_is_passed_over(content, workspace, t
     for folder, data in ((cache, content), (good, workspace.database.read_bytes())):
         folder.mkdir()
         (folder / name).write_bytes(data)
-    monkeypatch.setattr("osdl.model.kernels.cache.cache_folders", lambda: [cache, good])
+    monkeypatch.setattr("osdl.kernels.cache.cache_folders", lambda: [cache, good])
     create_database(other := Workspace(tmp_path / "other").create())
     with connected(other.tracking_uri) as client:
         assert client.get_experiment("0").artifact_location.startswith(other.artifacts.as_uri())

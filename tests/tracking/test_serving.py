@@ -42,7 +42,7 @@ answers = [model.predict(pairs), model.predict(pairs.astype(int)), model.predict
 errors = [float(np.sqrt(np.mean((answer - test["rating"]) ** 2))) for answer in answers]
 print(json.dumps([errors, type(model.get_raw_model()).__module__, len(model.predict(model.input_example))]))
 """
-    from osdl.model.kernels.cache import kernel_folder
+    from osdl.kernels.cache import kernel_folder
 
     settings = {"NUMBA_CACHE_DIR": str(kernel_folder().parent), "PYTHONDONTWRITEBYTECODE": "1"}
     output = subprocess.check_output([sys.executable, "-S", "-c", script], cwd=tmp_path, env=os.environ | settings)

@@ -7,16 +7,16 @@ from osdl.data.readers.formats.decoding import decode_text
 from osdl.data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
-    from osdl.core.scale import ReadWarning
+    from osdl.core.tables.scale import ReadWarning
     from osdl.data.readers.frames import read_events, read_feedback, read_pairs, read_ratings
-    from osdl.data.readers.lists import read_facts, read_ids, read_items, read_titles
+    from osdl.data.readers.lists import read_features, read_ids, read_items, read_titles
 
 __all__ = [
     "ReadOptions",
     "ReadWarning",
     "decode_text",
     "read_events",
-    "read_facts",
+    "read_features",
     "read_feedback",
     "read_ids",
     "read_items",
@@ -27,9 +27,9 @@ __all__ = [
 
 # Imported on first use, as `osdl --help` needs the options but not pandas.
 _HOMES = {
-    "ReadWarning": "osdl.core.scale",
+    "ReadWarning": "osdl.core.tables.scale",
     "read_events": "osdl.data.readers.frames",
-    "read_facts": "osdl.data.readers.lists",
+    "read_features": "osdl.data.readers.lists",
     "read_feedback": "osdl.data.readers.frames",
     "read_ids": "osdl.data.readers.lists",
     "read_items": "osdl.data.readers.lists",

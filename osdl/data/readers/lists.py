@@ -14,14 +14,14 @@ import pyarrow as pa
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.data.demo import resolved
+from osdl.data.readers.cells.names import columns_named, find_column, key, names_an_index
+from osdl.data.readers.cells.numbers import number
 from osdl.data.readers.formats.opening import tables_in
 from osdl.data.readers.formats.typed import memory_table
 from osdl.data.readers.frames import read_pairs
 from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, unescaped
 from osdl.data.readers.layouts.long import fault_in
 from osdl.data.readers.layouts.outline import Outline, outline_of
-from osdl.data.readers.names import columns_named, find_column, key, names_an_index
-from osdl.data.readers.numbers import number
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import ReadWarning
 from osdl.data.readers.stream import files_at, is_path
@@ -32,7 +32,7 @@ _TITLES_FILE = re.compile(
 )
 
 
-def read_facts(source: Any, **options: Any) -> pd.DataFrame:
+def read_features(source: Any, **options: Any) -> pd.DataFrame:
     """Read a table of facts about items or users, with every cell as it was written.
 
     Args:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from osdl.core.errors import OsdlError, suggest
-from osdl.core.feedback import EVENT_ROLES, asked_feedback, parsed_event_weights
+from osdl.core.tables.feedback import EVENT_ROLES, asked_feedback, parsed_event_weights
 
 # The options that take several values, each with the flag that gives one.
 REPEATABLE = {"missing": "--missing", "drop_columns": "--drop-column", "drop_rows": "--drop-row"}

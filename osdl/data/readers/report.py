@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from osdl.core.scale import ReadWarning as ReadWarning
+from osdl.core.tables.scale import ReadWarning as ReadWarning
 
 REPEATS = "repeated pairs (the latest rating of each is kept)"
 EMPTY_RATINGS = "empty ratings"

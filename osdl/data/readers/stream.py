@@ -14,25 +14,25 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS, RATINGS, is_read_log
+from osdl.core.tables.feedback import EVENTS, RATINGS, is_read_log
 from osdl.data.demo import is_demo_table, resolved
 from osdl.data.readers import report as counts
-from osdl.data.readers.containers import File, files_of
+from osdl.data.readers.cells.look_alikes import LookAlikes
+from osdl.data.readers.cells.marks import ScaleWatch
+from osdl.data.readers.cells.names import key
+from osdl.data.readers.cells.times import TIME, Need, TimeParser
+from osdl.data.readers.formats.containers import File, files_of
 from osdl.data.readers.formats.typed import arrow_table, as_arrow, memory_table
 from osdl.data.readers.layouts.detection import Layout, layout_of
 from osdl.data.readers.layouts.log import LogLayout
 from osdl.data.readers.layouts.long import LongLayout
 from osdl.data.readers.layouts.long_columns import with_items_as_in
 from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.look_alikes import LookAlikes
-from osdl.data.readers.marks import ScaleWatch
-from osdl.data.readers.names import key
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.remote import remote_files
 from osdl.data.readers.report import Report, Source
-from osdl.data.readers.selection import layouts_in
+from osdl.data.readers.sources.remote import remote_files
+from osdl.data.readers.sources.selection import layouts_in
 from osdl.data.readers.table import shown
-from osdl.data.readers.times import TIME, Need, TimeParser
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
 

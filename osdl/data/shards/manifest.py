@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from osdl.core.errors import OsdlError, check_format_version
-from osdl.core.feedback import EVENTS, RATINGS
+from osdl.core.tables.feedback import EVENTS, RATINGS
 from osdl.data.splitting.options import SplitOptions
 
 FORMAT_VERSION = 3
@@ -15,7 +15,7 @@ FORMAT_OF = {RATINGS: 2, EVENTS: 3}
 _ADDED_IN = {"timed": 2, "splitting": 2, "unseen": 2, "feedback": 3}
 MANIFEST_FILE = "_manifest.json"  # Parquet readers pass over names that start with "_"
 SHARD_FILE = re.compile(r"shard-\d{5}-[0-9a-f]{8}\.parquet")
-FACTS_FILE = re.compile(r"_(item|user)s-[0-9a-f]{8}\.parquet")
+FEATURES_FILE = re.compile(r"_(item|user)s-[0-9a-f]{8}\.parquet")
 # Present while a folder is filled file by file. It is no Parquet file, so other readers stop at it too.
 UNFINISHED_FILE = "INGEST-UNFINISHED"
 
@@ -28,12 +28,12 @@ class Shard:
 
 
 @dataclass(frozen=True)
-class FactFile(Shard):
+class FeatureFile(Shard):
     kinds: dict[str, str]  # those that the user gave
 
 
 def is_data_file(name: str) -> bool:
-    return bool(SHARD_FILE.fullmatch(name) or FACTS_FILE.fullmatch(name))
+    return bool(SHARD_FILE.fullmatch(name) or FEATURES_FILE.fullmatch(name))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Manifest:
     unseen: dict[str, int] = field(default_factory=dict)
     # Of "events", the shards have `weight` for `rating`, and `ratings` and `rating_range` tell of events and weights.
     feedback: str = RATINGS
-    facts: dict[str, FactFile] = field(default_factory=dict)  # about each "item", each "user", or both
+    facts: dict[str, FeatureFile] = field(default_factory=dict)  # about each "item", each "user", or both
 
     @property
     def files(self) -> tuple[Shard, ...]:
@@ -71,7 +71,7 @@ class Manifest:
         try:
             stored = json.loads(content)
             check_format_version(f"The manifest of {where}", stored.get("format_version"), FORMAT_VERSION)
-            stored["facts"] = {role: FactFile(**each) for role, each in stored.get("facts", {}).items()}
+            stored["facts"] = {role: FeatureFile(**each) for role, each in stored.get("facts", {}).items()}
             absent = [name for name, version in _ADDED_IN.items() if version > stored["format_version"]]
             values = {each.name: stored[each.name] for each in fields(cls) if each.name not in absent}
             values["shards"] = tuple(Shard(**shard) for shard in stored["shards"])
@@ -80,7 +80,7 @@ class Manifest:
             manifest = cls(**values)
             if not all(SHARD_FILE.fullmatch(shard.file) for shard in manifest.shards):
                 raise ValueError("not the name of a shard")
-            if not all(FACTS_FILE.fullmatch(x.file) and x.file[1:5] == role for role, x in manifest.facts.items()):
+            if not all(FEATURES_FILE.fullmatch(x.file) and x.file[1:5] == role for role, x in manifest.facts.items()):
                 raise ValueError("not the name of a table of facts")
             if sum(shard.rows for shard in manifest.shards) != manifest.ratings:
                 raise ValueError("the shards do not add up")

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS
+from osdl.core.tables.feedback import EVENTS
 from osdl.data.shards.manifest import MANIFEST_FILE, SHARD_FILE, UNFINISHED_FILE, Manifest, Shard
 from osdl.data.store import Folder, open_folder
 

@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from osdl.core.errors import OsdlError
-from osdl.core.events import equal_ratings_note
-from osdl.core.feedback import RATINGS
-from osdl.core.files import write_atomically
+from osdl.core.system.files import write_atomically
+from osdl.core.tables.event_weights import equal_ratings_note
+from osdl.core.tables.feedback import RATINGS
 from osdl.data.hashing import hash_texts
-from osdl.data.shards.manifest import FORMAT_OF, FORMAT_VERSION, MANIFEST_FILE, FactFile, Manifest, Shard
+from osdl.data.shards.manifest import FORMAT_OF, FORMAT_VERSION, MANIFEST_FILE, FeatureFile, Manifest, Shard
 from osdl.data.shards.tally import Tally
 from osdl.data.splitting.by_hash import assign_splits
 from osdl.data.splitting.options import SPLITS, SplitOptions
@@ -100,7 +100,7 @@ class ShardWriter:
         scale: tuple[float, float] | None,
         understood: dict[str, Any],
         splitting: dict[str, Any] | None = None,
-        facts: dict[str, FactFile] | None = None,
+        facts: dict[str, FeatureFile] | None = None,
     ) -> Manifest:
         splits = dict(zip(SPLITS, self._tally.split_sizes.tolist(), strict=True))
         ratings = sum(splits.values())

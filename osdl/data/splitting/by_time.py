@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
-from osdl.core.times import CLOCK_FROM, are_counted_from_one_start, has_clock
+from osdl.core.tables.times import CLOCK_FROM, are_counted_from_one_start, has_clock
 from osdl.data.hashing import hash_column, mix
 from osdl.data.splitting.options import TRAIN, Fractions
 

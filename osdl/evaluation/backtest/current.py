@@ -9,12 +9,12 @@ import pandas as pd
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids, examples, factorize_ids
-from osdl.core.times import seconds_of
-from osdl.data.readers import read_facts
-from osdl.data.readers.names import key
+from osdl.core.tables.columns import Names, find_columns, is_frame, picked, warn_of_one_list
+from osdl.core.tables.times import seconds_of
+from osdl.data.readers import read_features
+from osdl.data.readers.cells.names import key
 from osdl.data.readers.stream import is_path
-from osdl.evaluation.backtest.facts import as_pandas
-from osdl.model.columns import Names, find_columns, is_frame, picked, warn_of_one_list
+from osdl.evaluation.backtest.features import as_pandas
 
 _EVERYONE = ""
 
@@ -33,7 +33,7 @@ class CurrentLists:
                 "current must be a table of lists, with the columns user and item, or a function that returns one, "
                 f"not a {type(source).__name__}."
             )
-        frame = as_pandas(read_facts(source) if is_path(source) else source, "current")
+        frame = as_pandas(read_features(source) if is_path(source) else source, "current")
         if not len(frame):
             raise OsdlError("current holds no lists. Give a header, and then a row for each item of each list.")
         found = find_columns(frame, "current", [], names, ["user", "item", "time"])

@@ -9,11 +9,11 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.checks import warn
-from osdl.core.dates import DAY
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS
-from osdl.core.scale import ReadWarning
-from osdl.core.times import has_clock
+from osdl.core.tables.dates import DAY
+from osdl.core.tables.feedback import EVENTS
+from osdl.core.tables.scale import ReadWarning
+from osdl.core.tables.times import has_clock
 from osdl.data.ingest import built_in_name, data_set_name
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import NO_ITEM, NO_USER

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.ids import Ids
-from osdl.core.progress import progress_bar
+from osdl.core.system.progress import progress_bar
 from osdl.evaluation.backtest.current import CurrentLists
 from osdl.evaluation.backtest.exam import Exam
-from osdl.evaluation.backtest.facts import UndatedFacts
+from osdl.evaluation.backtest.features import UndatedFeatures
 from osdl.evaluation.backtest.periods import DatedRows
 from osdl.evaluation.backtest.result import CURRENT, HISTORIES, UNCHANGED, UPDATED, Backtest, aged
 from osdl.evaluation.backtest.scores import Scores
@@ -32,7 +32,7 @@ class Plan:
 
     data: DatedRows
     edges: list[int]
-    facts: list[UndatedFacts]
+    facts: list[UndatedFeatures]
     options: dict[str, Any]
     current: Callable[[pd.DataFrame, Ids], CurrentLists] | None
     are_lists_given: bool

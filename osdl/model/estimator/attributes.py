@@ -3,7 +3,7 @@
 import numpy as np
 
 from osdl.core.ids import Ids
-from osdl.model.columns import PAIR
+from osdl.core.tables.columns import PAIR
 from osdl.model.estimator.base import Fitted
 from osdl.model.estimator.hints import column_names, id_column
 from osdl.model.frames import RATED

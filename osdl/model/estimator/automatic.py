@@ -5,17 +5,17 @@ from typing import Any
 
 from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENT_ROLES, EVENTS
-from osdl.core.given_facts import GivenFacts
-from osdl.core.progress import progress_bar
-from osdl.model.automatic import GRID as GRID
-from osdl.model.automatic import MAX_HELD_OUT_RATINGS as MAX_HELD_OUT_RATINGS
-from osdl.model.columns import PAIR, feedback_of, opened
+from osdl.core.system.progress import progress_bar
+from osdl.core.tables.columns import PAIR, feedback_of, opened
+from osdl.core.tables.feedback import EVENT_ROLES, EVENTS
+from osdl.core.tables.given_features import GivenFeatures
 from osdl.model.estimator.inputs import TrainingInputs, named_columns
 from osdl.model.estimator.model import OSDL
 from osdl.model.estimator.whole_fit import WholeFit, rating_feedback
 from osdl.model.feedback import Feedback
 from osdl.model.frames import RATED
+from osdl.ratings.fitting.automatic import GRID as GRID
+from osdl.ratings.fitting.automatic import MAX_HELD_OUT_RATINGS as MAX_HELD_OUT_RATINGS
 
 
 def fit(
@@ -92,7 +92,7 @@ def fit(
     all_named = {**named, **{role: str(name) for role, name in of_events if name is not None}}
     if event_weights is not None and hasattr(event_weights, "items"):  # a Series has no truth value
         event_weights = dict(event_weights.items())
-    facts = GivenFacts(items, users, item_kinds, user_kinds)
+    facts = GivenFeatures(items, users, item_kinds, user_kinds)
     frame = opened(ratings, "ratings", PAIR if feedback == EVENTS else RATED)
     if feedback_of(frame, "ratings", all_named, feedback, event_weights) == EVENTS:
         for name, is_given in (

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 from osdl.core.checks import warn
 from osdl.core.ids import examples
-from osdl.model import fitting
 from osdl.model.estimator.base import Fitted
 from osdl.model.estimator.inputs import validation_rows, without_leaks
 from osdl.model.estimator.queries import distinct_ids
 from osdl.model.frames import Entries
 from osdl.model.refreshing import refreshed, without_users
 from osdl.model.state import State
+from osdl.ratings.fitting import fits as fitting
 
 
 def validated(state: State, validation: Entries) -> State:

@@ -18,7 +18,7 @@ import pandas as pd
 
 from osdl.core.id_types import INTEGER, TEXT
 from osdl.core.ids import Ids
-from osdl.model.columns import Names, standard_frame
+from osdl.core.tables.columns import Names, standard_frame
 from osdl.model.state import State
 
 ID_TYPES = ("text", "original", "integer")

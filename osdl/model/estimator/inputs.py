@@ -8,26 +8,26 @@ import pandas as pd
 
 from osdl.core.checks import choice, number, warn
 from osdl.core.errors import LeakWarning, OsdlError
-from osdl.core.events import equal_ratings_note
-from osdl.core.feedback import EVENT_ROLES, EVENTS, RATINGS, parsed_event_weights
-from osdl.core.given_facts import NONE_GIVEN, GivenFacts
 from osdl.core.id_types import id_type_of
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows, among, pair_keys
-from osdl.core.scale import ReadWarning
-from osdl.core.times import TimeForm
-from osdl.model.columns import PAIR, ROLES, Names, check_named, find_columns, opened, picked, standard_frame
+from osdl.core.tables.columns import PAIR, ROLES, Names, check_named, find_columns, opened, picked, standard_frame
+from osdl.core.tables.event_weights import equal_ratings_note
+from osdl.core.tables.feedback import EVENT_ROLES, EVENTS, RATINGS, parsed_event_weights
+from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
+from osdl.core.tables.scale import ReadWarning
+from osdl.core.tables.times import TimeForm
+from osdl.features.dense import SideFeatures
+from osdl.features.reading import fitted_features
+from osdl.features.table import FeatureTable
 from osdl.model.estimator.hints import ID_TYPES, frame_for
 from osdl.model.estimator.scales import check_near_model, check_training_ratings
-from osdl.model.facts.facts import Facts
-from osdl.model.facts.features import FactFeatures
-from osdl.model.facts.tables import fitted_facts
 from osdl.model.feedback import NO_TIMES, Feedback, timing_of
-from osdl.model.fitting import Scale
 from osdl.model.frames import RATED, Entries
-from osdl.model.predictors.base import Predictor
-from osdl.model.settings import CorrectionGrid
 from osdl.model.state import State
+from osdl.ratings.fitting.fits import Scale
+from osdl.ratings.predictors.base import Predictor
+from osdl.ratings.settings import CorrectionGrid
 
 
 def checked_scale(scale: Any) -> Scale:
@@ -132,8 +132,8 @@ class TrainingInputs:
     scale: Scale
     hints: dict[str, Any]
     positive_rows: int = 0
-    item_facts: Facts | None = None
-    user_facts: Facts | None = None
+    item_facts: FeatureTable | None = None
+    user_facts: FeatureTable | None = None
 
     @classmethod
     def of(
@@ -147,7 +147,7 @@ class TrainingInputs:
         id_type: str = "original",
         name: str = "train",
         timed: bool = False,
-        facts: GivenFacts = NONE_GIVEN,
+        facts: GivenFeatures = NONE_GIVEN,
     ) -> "TrainingInputs":
         """Of ratings, which keep their times if `timed`.
 
@@ -173,7 +173,13 @@ class TrainingInputs:
 
     @classmethod
     def of_log(
-        cls, log: Any, validation: Any, named: Names, event_weights: Any, id_type: str, facts: GivenFacts = NONE_GIVEN
+        cls,
+        log: Any,
+        validation: Any,
+        named: Names,
+        event_weights: Any,
+        id_type: str,
+        facts: GivenFeatures = NONE_GIVEN,
     ) -> "TrainingInputs":
         """Of events, in an `opened` frame. `named` may name the weight's and the event's columns too."""
         check_named(log, "the log", named)
@@ -200,11 +206,11 @@ class TrainingInputs:
         name: str,
         scale: Scale,
         hints: dict[str, Any],
-        facts: GivenFacts,
+        facts: GivenFeatures,
     ) -> "TrainingInputs":
         entries, kind = entries.dated_first(), EVENTS if entries.is_events else RATINGS
-        users, user_facts = fitted_facts(facts, "user", Ids.sorted(entries.user_ids), kind, hints["columns"]["user"])
-        items, item_facts = fitted_facts(facts, "item", Ids.sorted(entries.item_ids), kind, hints["columns"]["item"])
+        users, user_facts = fitted_features(facts, "user", Ids.sorted(entries.user_ids), kind, hints["columns"]["user"])
+        items, item_facts = fitted_features(facts, "item", Ids.sorted(entries.item_ids), kind, hints["columns"]["item"])
         rows = entries.rows(users, items)
         entries.warn_of_repeats(rows, name)
         entries.warn_of_blanks(name)
@@ -230,8 +236,8 @@ class TrainingInputs:
         )
 
     @property
-    def fact_features(self) -> FactFeatures:
-        return FactFeatures.of(self.item_facts, self.user_facts)
+    def side_features(self) -> SideFeatures:
+        return SideFeatures.of(self.item_facts, self.user_facts)
 
     @property
     def ranking_validation(self) -> Rows | None:

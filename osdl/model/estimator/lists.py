@@ -15,9 +15,9 @@ from osdl.model.estimator.queries import Pairs
 from osdl.model.estimator.requests import RANK_BY as RANK_BY
 from osdl.model.estimator.requests import list_request
 from osdl.model.estimator.rules import rules_of
-from osdl.model.ranking.similar import SimilarItems
-from osdl.model.ranking.top_items import TopItems
 from osdl.model.state import State
+from osdl.ranking.similar import SimilarItems
+from osdl.ranking.top_items import TopItems
 
 
 class Lists(Fitted):

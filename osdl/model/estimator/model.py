@@ -11,14 +11,13 @@ import pandas as pd
 
 from osdl.core.checks import number, warn
 from osdl.core.errors import OsdlError
-from osdl.core.files import atomic_file
-from osdl.core.given_facts import GivenFacts
-from osdl.model import fitting
+from osdl.core.system.files import atomic_file
+from osdl.core.tables.given_features import GivenFeatures
 from osdl.model.estimator.attributes import Attributes
 from osdl.model.estimator.base import BaselineWarning
 from osdl.model.estimator.changes import Changes, validated
 from osdl.model.estimator.display import model_html
-from osdl.model.estimator.facts import WithFacts
+from osdl.model.estimator.features import WithFacts
 from osdl.model.estimator.inputs import TrainingInputs, entries_for, is_column, rated_frame
 from osdl.model.estimator.lists import Lists
 from osdl.model.estimator.parameters import Arguments
@@ -26,7 +25,8 @@ from osdl.model.estimator.queries import Pairs
 from osdl.model.estimator.scales import updated_within_scale
 from osdl.model.frames import rating_values
 from osdl.model.storage import write_state
-from osdl.model.terms import CodedUsers
+from osdl.ratings.corrections.terms import CodedUsers
+from osdl.ratings.fitting import fits as fitting
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -115,12 +115,12 @@ class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
         """
         with self._changing:
             settings, grid = self._checked()
-            facts = GivenFacts(items, users, item_kinds, user_kinds)
+            facts = GivenFeatures(items, users, item_kinds, user_kinds)
             given = TrainingInputs.of(
                 train, validation, y=y, scale=self.scale, named=self._named(), id_type=self.id_type, facts=facts
             )
             fit = fitting.fit_predictor(
-                settings, grid, given.rows, given.validation, len(given.items), given.scale, given.fact_features
+                settings, grid, given.rows, given.validation, len(given.items), given.scale, given.side_features
             )
             state = given.state(fit.predictor, grid, hold_out=self.ranking)
             self._state = state.with_ranker(given.ranking_validation, settings.seed) if self.ranking else state

@@ -7,12 +7,12 @@ from dataclasses import fields, replace
 from typing import Any, Self
 
 from osdl.core.errors import OsdlError, suggest
-from osdl.model.columns import ROLES, Names
+from osdl.core.tables.columns import ROLES, Names
 from osdl.model.estimator.base import Fitted
 from osdl.model.estimator.inputs import checked_scale, chosen_hints, named_columns
-from osdl.model.settings import CorrectionGrid, Settings
 from osdl.model.state import State
-from osdl.model.structures import Structure, Toroid, check_structure
+from osdl.ratings.settings import CorrectionGrid, Settings
+from osdl.ratings.structures import Structure, Toroid, check_structure
 
 
 class Arguments(Fitted):

@@ -12,12 +12,12 @@ from osdl.core.errors import FallbackWarning, OsdlError
 from osdl.core.ids import examples as examples
 from osdl.core.ids import factorize_ids
 from osdl.core.rows import Rows, starts_from
-from osdl.model.baseline import falls_back
-from osdl.model.columns import PAIR, is_frame
+from osdl.core.tables.columns import PAIR, is_frame
 from osdl.model.estimator.hints import frame_for
 from osdl.model.estimator.inputs import entries_for
 from osdl.model.frames import Entries
 from osdl.model.state import State
+from osdl.ratings.baseline import falls_back
 
 
 def given_history(state: State, history: Any) -> Entries | None:

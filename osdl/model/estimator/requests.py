@@ -9,18 +9,18 @@ import pandas as pd
 
 from osdl.core.checks import choice, warn, whole_number
 from osdl.core.errors import FallbackWarning, OsdlError
+from osdl.core.histories import has_profile
 from osdl.core.ids import Ids, examples, factorize_ids
 from osdl.core.rows import Rows
-from osdl.model.columns import is_frame, warn_of_one_list
+from osdl.core.tables.columns import is_frame, warn_of_one_list
 from osdl.model.estimator.hints import column_names, frame_for
 from osdl.model.estimator.queries import distinct_ids, given_history
-from osdl.model.facts.profiled import has_profile
 from osdl.model.frames import Entries
-from osdl.model.predictors.base import Predictor
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.rules import Rules
-from osdl.model.ranking.top_items import Candidates, TopItems, narrowed, top_items
 from osdl.model.state import State
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.rules import Rules
+from osdl.ranking.top_items import Candidates, TopItems, narrowed, top_items
+from osdl.ratings.predictors.base import Predictor
 
 RANK_BY = ("relevance", "rating")
 

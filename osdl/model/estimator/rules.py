@@ -17,9 +17,9 @@ from osdl.core.checks import choice, number, warn, whole_number
 from osdl.core.errors import FallbackWarning, OsdlError, suggest
 from osdl.core.ids import examples, id_text
 from osdl.core.rows import Rows, starts_from
-from osdl.model.facts.columns import DATE, Labels, Numbers
-from osdl.model.facts.facts import Facts
-from osdl.model.ranking.rules import Rules
+from osdl.features.columns import DATE, Labels, Numbers
+from osdl.features.table import FeatureTable
+from osdl.ranking.rules import Rules
 
 TESTS = ("any", "all", "not", "contains", "min", "max")
 _ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?")
@@ -27,7 +27,7 @@ _ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?")
 _MOST_SUGGESTED = 2000
 
 
-def rules_of(facts: Facts | None, where: Any, at_most: Any, novelty: Any) -> Rules:
+def rules_of(facts: FeatureTable | None, where: Any, at_most: Any, novelty: Any) -> Rules:
     novelty = 0.0 if novelty is None else number("novelty", novelty)
     if not 0 <= novelty <= 1:
         raise OsdlError(f"novelty must be from 0 to 1, not {novelty:g}.")
@@ -41,7 +41,9 @@ def rules_of(facts: Facts | None, where: Any, at_most: Any, novelty: Any) -> Rul
     return Rules(None if passes.all() else np.flatnonzero(passes).astype(np.int32), _caps(caps), novelty)
 
 
-def _by_column(facts: Facts | None, rule: Any, name: str, example: str) -> list[tuple[Labels | Numbers, Any, str]]:
+def _by_column(
+    facts: FeatureTable | None, rule: Any, name: str, example: str
+) -> list[tuple[Labels | Numbers, Any, str]]:
     """For each column that a rule names: the column, what is asked of it, and what messages call that."""
     if rule is not None and not isinstance(rule, Mapping):
         raise OsdlError(f"{name} must map columns of the items' facts to rules, as in {example}, not be {rule!r:.60}.")

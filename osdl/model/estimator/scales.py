@@ -6,11 +6,11 @@ import numpy as np
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
-from osdl.core.scale import ReadWarning, Tally, far_outside
-from osdl.model.fitting import Scale
+from osdl.core.tables.scale import ReadWarning, Tally, far_outside
 from osdl.model.frames import Entries
 from osdl.model.refreshing import refreshed, updated
 from osdl.model.state import State
+from osdl.ratings.fitting.fits import Scale
 
 # Fewer ratings than this may have shown only a corner of their scale, so the next may be several times their size.
 FEW_RATINGS, FEW_RATINGS_REACH = 30, 5

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from osdl.core.checks import number, warn
-from osdl.core.progress import Steps
 from osdl.core.rows import Rows
-from osdl.core.scale import ReadWarning
+from osdl.core.system.progress import Steps
+from osdl.core.tables.scale import ReadWarning
 from osdl.metrics.ranking import liked_threshold
-from osdl.model.automatic import GRID, AutomaticFit
-from osdl.model.baseline import Baseline
 from osdl.model.estimator.inputs import TrainingInputs
 from osdl.model.feedback import Feedback, timing_of
-from osdl.model.predictors.base import Predictor
-from osdl.model.predictors.blend import BlendPredictor
-from osdl.model.ranking.defaults import settings_for
-from osdl.model.ranking.observed import known_facts
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.settings import RankerSettings
-from osdl.model.ranking.training import comes_after, fit_ranker, fit_ranker_on_cuts
 from osdl.model.state import State
+from osdl.ranking.defaults import settings_for
+from osdl.ranking.observed import known_facts
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.settings import RankerSettings
+from osdl.ranking.training import comes_after, fit_ranker, fit_ranker_on_cuts
+from osdl.ratings.baseline import Baseline
+from osdl.ratings.fitting.automatic import GRID, AutomaticFit
+from osdl.ratings.predictors.base import Predictor
+from osdl.ratings.predictors.blend import BlendPredictor
 
 # Below this share of liked ratings, a ranker has next to nothing to aim for.
 _FEW_LIKED = 0.02
@@ -65,7 +65,7 @@ class WholeFit:
     def _blend(self) -> AutomaticFit:
         given, validation = self.given, self.given.validation and self.given.validation.without_times()
         return AutomaticFit.of(
-            given.rows.without_times(), validation, len(given.items), given.scale, self.seed, given.fact_features
+            given.rows.without_times(), validation, len(given.items), given.scale, self.seed, given.side_features
         )
 
     @cached_property
@@ -98,7 +98,7 @@ class WholeFit:
         if predictor and not self._on_cuts:
             held_out = validation or self._blend.held_out
             return fit_ranker(predictor, self._blend.rows, held_out, self.seed, feedback, **options)
-        rows = given.fact_features.profiled(self._as_learned(given.rows))
+        rows = given.side_features.profiled(self._as_learned(given.rows))
         options = options | {"validation": validation, "predictor": predictor, "facts": self._facts}
         return fit_ranker_on_cuts(rows, len(given.items), feedback, self.seed, by_user=self.by_user, **options)
 

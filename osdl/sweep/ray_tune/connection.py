@@ -17,10 +17,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from osdl.core.environment import environment
 from osdl.core.errors import OsdlError
-from osdl.core.files import cache_folder
-from osdl.core.threads import usable_cores
+from osdl.core.system.environment import environment
+from osdl.core.system.files import cache_folder
+from osdl.core.system.threads import usable_cores
 
 _OFFLINE = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0", "RAY_USAGE_STATS_ENABLED": "0"}
 # Ray starts a spare Python process for each CPU. Tune's actors have an environment of their own, and cannot use them.

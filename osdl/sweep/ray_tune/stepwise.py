@@ -14,12 +14,12 @@ from osdl.data.shards.reading import check_holds_ratings, read_manifest
 from osdl.data.sources import prepare
 from osdl.data.splitting import SplitOptions
 from osdl.evaluation.dataset import Dataset, load_dataset
-from osdl.model.dictionary import Dictionary, TrainingSet, trainer_of, training_length
-from osdl.model.kernels.warming import load_kernels
-from osdl.model.predictors.rating import RatingPredictor
-from osdl.model.settings import PAPER_SCHEMES, CorrectionGrid, Settings
+from osdl.kernels.warming import load_kernels
 from osdl.model.storage import MODEL_FILE, read_state, write_state
-from osdl.model.trainers.suggestions import RatingsSummary, variational_rounds
+from osdl.ratings.dictionary import Dictionary, TrainingSet, trainer_of, training_length
+from osdl.ratings.predictors.rating import RatingPredictor
+from osdl.ratings.settings import PAPER_SCHEMES, CorrectionGrid, Settings
+from osdl.ratings.trainers.suggestions import RatingsSummary, variational_rounds
 from osdl.sweep.progress import sayer
 from osdl.sweep.worker.final import with_held_out, with_users
 from osdl.sweep.worker.scoring import Scorer

@@ -13,7 +13,7 @@ from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
 
 from osdl.core.errors import OsdlError
-from osdl.model.kernels.warming import load_kernels
+from osdl.kernels.warming import load_kernels
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import Record
 from osdl.sweep.worker.jobs import JobFiles

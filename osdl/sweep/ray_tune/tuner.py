@@ -11,7 +11,7 @@ from ray.exceptions import OutOfMemoryError, RayError
 from ray.tune.experiment import Trial
 from ray.tune.logger import JsonLoggerCallback
 
-from osdl.core.environment import environment
+from osdl.core.system.environment import environment
 from osdl.sweep.ray_tune.trainable import OsdlTrainable
 from osdl.sweep.ray_tune.trials import FaultStopper, RungScheduler, SamplerSearcher, Trials, WorkerCallback
 from osdl.sweep.ray_tune.workers import Workers

@@ -3,8 +3,8 @@
 from math import log2
 from typing import Any
 
-from osdl.model.settings import Settings
 from osdl.model.storage import MODEL_FILE
+from osdl.ratings.settings import Settings
 from osdl.sweep.journal import Journal
 from osdl.sweep.objective import NDCG
 from osdl.sweep.ranker_trial import RankerTrial

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from osdl.core.files import atomic_file
+from osdl.core.system.files import atomic_file
 from osdl.data.shards import Manifest
 from osdl.model.storage import MODEL_FILE, model_file
 from osdl.sweep.journal import Journal, is_whole

@@ -5,9 +5,9 @@ from itertools import product
 from typing import Any
 
 from osdl.evaluation.dataset import Splits
-from osdl.model.settings import Settings
-from osdl.model.structures import Structure, Toroid, Tree
-from osdl.model.trainers.suggestions import (
+from osdl.ratings.settings import Settings
+from osdl.ratings.structures import Structure, Toroid, Tree
+from osdl.ratings.trainers.suggestions import (
     PRIOR_RIDGES,
     RatingsSummary,
     auto_kappas,

@@ -6,7 +6,7 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
-from osdl.model.structures import Structure
+from osdl.ratings.structures import Structure
 from osdl.sweep.spec import AXES, Range
 from osdl.sweep.trial import TrialSettings
 

@@ -11,9 +11,9 @@ from typing import Any
 
 from osdl.core.checks import choice, whole_number
 from osdl.core.errors import OsdlError, check_format_version, suggest
-from osdl.model.registry import TRAINERS
-from osdl.model.settings import METRICS, PAPER_SCHEMES, CorrectionGrid, Settings
-from osdl.model.structures import STRUCTURES, Groups, Structure, Toroid, Tree
+from osdl.ratings.registry import TRAINERS
+from osdl.ratings.settings import METRICS, PAPER_SCHEMES, CorrectionGrid, Settings
+from osdl.ratings.structures import STRUCTURES, Groups, Structure, Toroid, Tree
 from osdl.sweep.objective import NDCG
 from osdl.sweep.spec.ranker import parse_ranker
 from osdl.sweep.spec.search import AdaptiveSearch, Range, parse_range, parse_search

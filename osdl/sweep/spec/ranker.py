@@ -6,7 +6,7 @@ from typing import Any
 
 from osdl.core.checks import choice, number, whole_number
 from osdl.core.errors import OsdlError
-from osdl.model.registry import SIGNALS
+from osdl.ranking.registry import SIGNALS
 from osdl.sweep.ranker_trial import SIGNAL
 from osdl.sweep.spec.search import range_of
 from osdl.sweep.spec.text import AUTO, is_auto, listed, mapping, parse_number, parse_numbers, parse_switch

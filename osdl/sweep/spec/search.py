@@ -7,7 +7,7 @@ from typing import Any
 
 from osdl.core.checks import choice, whole_number
 from osdl.core.errors import OsdlError
-from osdl.model.settings import Settings
+from osdl.ratings.settings import Settings
 from osdl.sweep.spec.text import mapping, parse_number, parse_numbers
 
 DEFAULT_TRIALS = 60

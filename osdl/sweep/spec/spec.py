@@ -4,9 +4,9 @@ from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from typing import Any
 
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENTS
-from osdl.model.settings import CorrectionGrid
-from osdl.model.structures import Structure
+from osdl.core.tables.feedback import EVENTS
+from osdl.ratings.settings import CorrectionGrid
+from osdl.ratings.structures import Structure
 from osdl.sweep.objective import NDCG, Objective
 from osdl.sweep.spec.search import AdaptiveSearch, Range
 from osdl.sweep.spec.text import AUTO

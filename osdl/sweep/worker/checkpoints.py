@@ -11,12 +11,12 @@ from osdl.core.ids import Ids
 from osdl.core.rows import Rows
 from osdl.evaluation.dataset import Splits
 from osdl.model.compact import compactable_bytes
-from osdl.model.dictionary import Dictionary, TrainingSet
-from osdl.model.predictors.base import Predictor
-from osdl.model.predictors.rating import RatingPredictor
-from osdl.model.settings import CorrectionGrid
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
+from osdl.ratings.dictionary import Dictionary, TrainingSet
+from osdl.ratings.predictors.base import Predictor
+from osdl.ratings.predictors.rating import RatingPredictor
+from osdl.ratings.settings import CorrectionGrid
 from osdl.sweep.trial import TRAINED, Record
 from osdl.sweep.worker.jobs import JobFiles
 
@@ -69,7 +69,7 @@ def read_artifact(record: Record, files: JobFiles) -> RatingPredictor:
 def trained_predictor(record: Record, files: JobFiles, training: TrainingSet) -> RatingPredictor:
     """A trained trial's predictor, exact and able to go on learning."""
     if predictor := read_checkpoint(record, files):
-        return predictor.with_facts(training.baseline.facts)
-    predictor = read_artifact(record, files).with_facts(training.baseline.facts)
+        return predictor.with_features(training.baseline.features)
+    predictor = read_artifact(record, files).with_features(training.baseline.features)
     initial = Dictionary.initial(predictor.dictionary.settings, len(predictor.dictionary.matrix))
     return replace(predictor, dictionary=training.train(initial))

@@ -10,15 +10,15 @@ from osdl.evaluation.dataset import Dataset, Splits
 from osdl.evaluation.list_dataset import ListDataset
 from osdl.evaluation.measures import evaluate_splits
 from osdl.metrics.rating import Errors
-from osdl.model import fitting
-from osdl.model.blending import choose_blend
-from osdl.model.dictionary import TrainingSet
-from osdl.model.predictors.base import Predictor
-from osdl.model.predictors.blend import BlendPredictor
-from osdl.model.predictors.rating import RatingPredictor
-from osdl.model.settings import CorrectionGrid
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
+from osdl.ratings.dictionary import TrainingSet
+from osdl.ratings.fitting import fits as fitting
+from osdl.ratings.fitting.blending import choose_blend
+from osdl.ratings.predictors.base import Predictor
+from osdl.ratings.predictors.blend import BlendPredictor
+from osdl.ratings.predictors.rating import RatingPredictor
+from osdl.ratings.settings import CorrectionGrid
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import Record
 from osdl.sweep.worker.checkpoints import bare_state, read_artifact, trained_predictor, write_artifact
@@ -54,7 +54,7 @@ class FinalJob:
 def make_blend(dataset: Dataset, files: JobFiles, *, spec: Spec, candidates: list[Record]) -> Made:
     """As an artifact, without users. Its validation errors are on ratings that did not fit its weights."""
     splits = dataset.splits
-    predictors = [read_artifact(record, files).with_facts(splits.baseline.facts) for record in candidates]
+    predictors = [read_artifact(record, files).with_features(splits.baseline.features) for record in candidates]
     choice = choose_blend(predictors, splits.train, splits.validation, spec.correction.metric)
     if choice is None:
         return None, {"won": False, "weights": {}}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
-from osdl.core.files import atomic_file
+from osdl.core.system.files import atomic_file
 
 Source = Path | bytes
 

@@ -16,14 +16,14 @@ from osdl.evaluation.sources import Parts, first_source
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
 from osdl.model.frames import Entries
-from osdl.model.predictors.base import Predictor
-from osdl.model.ranking.observed import Observed
-from osdl.model.ranking.ranker import Ranker
-from osdl.model.ranking.relevance import Relevance
-from osdl.model.ranking.second_stage import SecondStage
-from osdl.model.ranking.training import Learner
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
+from osdl.ranking.observed import Observed
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.relevance import Relevance
+from osdl.ranking.second_stage import SecondStage
+from osdl.ranking.training import Learner
+from osdl.ratings.predictors.base import Predictor
 from osdl.sweep.ranker_trial import RankerTrial
 from osdl.sweep.trial import TRAINED, Record
 from osdl.sweep.worker.final import Made

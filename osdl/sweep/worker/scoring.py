@@ -9,10 +9,10 @@ import numpy as np
 
 from osdl.evaluation.dataset import Splits
 from osdl.metrics.rating import Errors
-from osdl.model.corrections.neighbours import best_correction, weightings_of
-from osdl.model.predictors.rating import RatingPredictor
-from osdl.model.selection import MAX_SCORED_RATINGS, choose_correction, scoring_users, shuffled_users
-from osdl.model.settings import CorrectionGrid
+from osdl.ratings.corrections.neighbours import best_correction, weightings_of
+from osdl.ratings.fitting.selection import MAX_SCORED_RATINGS, choose_correction, scoring_users, shuffled_users
+from osdl.ratings.predictors.rating import RatingPredictor
+from osdl.ratings.settings import CorrectionGrid
 from osdl.sweep.worker.gaps import ErrorSums
 
 # The base sample is the larger of these.

@@ -8,13 +8,13 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 
 from osdl.core.errors import DivergedError
-from osdl.core.threads import thread_count
+from osdl.core.system.threads import thread_count
 from osdl.evaluation.dataset import Splits
 from osdl.metrics.rating import Errors
-from osdl.model.dictionary import Dictionary, TrainingSet
-from osdl.model.predictors.rating import RatingPredictor
-from osdl.model.selection import prefers_learned, scoring_users, weigh_learned
-from osdl.model.settings import CorrectionGrid, Settings
+from osdl.ratings.dictionary import Dictionary, TrainingSet
+from osdl.ratings.fitting.selection import prefers_learned, scoring_users, weigh_learned
+from osdl.ratings.predictors.rating import RatingPredictor
+from osdl.ratings.settings import CorrectionGrid, Settings
 from osdl.sweep.objective import Objective
 from osdl.sweep.pruning import ScoringPoint
 from osdl.sweep.trial import DIVERGED, FAILED, TRAINED, Record, TrialSettings

@@ -4,7 +4,7 @@ import warnings
 import pytest
 import typer
 
-from osdl.cli.reading import with_read_options
+from osdl.cli.flags.reading import with_read_options
 from osdl.core.errors import OsdlError
 from osdl.data.readers import ReadWarning, read_ratings
 

@@ -13,7 +13,7 @@ from osdl.data.readers.formats import decoding
 IDS = ["202", "201", "209"]
 
 
-@pytest.mark.filterwarnings("ignore::osdl.core.scale.ReadWarning")
+@pytest.mark.filterwarnings("ignore::osdl.core.tables.scale.ReadWarning")
 @pytest.mark.parametrize(
     "content",
     [
@@ -45,7 +45,7 @@ def test_a_models_ids_may_be_titles(saved):
 
 
 @pytest.mark.parametrize("content", ["[202, 201, 209, 202]", json.dumps(IDS), json.dumps(IDS, indent=2), repr(IDS)])
-@pytest.mark.filterwarnings("ignore::osdl.core.scale.ReadWarning")
+@pytest.mark.filterwarnings("ignore::osdl.core.tables.scale.ReadWarning")
 def test_users_may_come_as_an_array(saved, content):
     assert read_ids(saved(content)) == IDS
 

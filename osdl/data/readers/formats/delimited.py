@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from osdl.data.readers import report as counts
-from osdl.data.readers.containers import Opener
+from osdl.data.readers.cells.names import COMMENT
+from osdl.data.readers.formats.containers import Opener
 from osdl.data.readers.formats.decoding import TextDecoder
 from osdl.data.readers.formats.delimiters import NAMES, SPACES, detect_delimiter
 from osdl.data.readers.formats.records import RecordSplitter, split_regular
-from osdl.data.readers.names import COMMENT
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
 

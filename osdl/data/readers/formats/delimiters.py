@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from itertools import takewhile
 
-from osdl.data.readers.names import COMMENT, roles_named
+from osdl.data.readers.cells.names import COMMENT, roles_named
 
 SPACES = " "  # stands for any run of spaces and tabs
 NAMES = {"::": "::", "\t\t": "doubled tabs", "\t": "tabs", ";": "semicolons", "|": "|", ",": "commas"}

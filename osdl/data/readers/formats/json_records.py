@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
+from osdl.data.readers.cells.names import key
 from osdl.data.readers.formats.delimited import TextFile
-from osdl.data.readers.names import key
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
 
 

@@ -3,8 +3,8 @@
 import re
 
 from osdl.core.errors import OsdlError
-from osdl.data.readers.binary import UnreadableKindError, refuse_known_kinds, zipped_kind
-from osdl.data.readers.containers import File, check_fits_in_memory
+from osdl.data.readers.formats.binary import UnreadableKindError, refuse_known_kinds, zipped_kind
+from osdl.data.readers.formats.containers import File, check_fits_in_memory
 from osdl.data.readers.formats.delimited import DelimitedTable, TextFile
 from osdl.data.readers.formats.json_records import JsonTable
 from osdl.data.readers.formats.matrix_market import BANNER, MatrixMarketTable

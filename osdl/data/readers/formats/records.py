@@ -9,8 +9,8 @@ from pyarrow import csv
 
 from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
+from osdl.data.readers.cells.numbers import number
 from osdl.data.readers.formats.delimiters import SPACES
-from osdl.data.readers.numbers import number
 from osdl.data.readers.table import TEXT
 
 _OPEN_QUOTE = re.compile(r' *"(?:[^"]++|"")*+\Z')

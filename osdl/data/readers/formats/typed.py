@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import id_text
-from osdl.data.readers.containers import File
+from osdl.data.readers.formats.containers import File
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
 

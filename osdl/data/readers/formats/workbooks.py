@@ -10,7 +10,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from osdl.core.errors import OsdlError, suggest
 from osdl.data.readers import limits
-from osdl.data.readers.names import find_column
+from osdl.data.readers.cells.names import find_column
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
 

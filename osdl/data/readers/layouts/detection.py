@@ -4,15 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from osdl.core.feedback import EVENTS
-from osdl.data.readers.layouts.jester import jester_layout
-from osdl.data.readers.layouts.long import LongLayout
-from osdl.data.readers.layouts.long_columns import long_layout
-from osdl.data.readers.layouts.long_order import may_be_wide
-from osdl.data.readers.layouts.outline import Outline, outline_of
-from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.layouts.wide_columns import wide_layout
-from osdl.data.readers.names import (
+from osdl.core.tables.feedback import EVENTS
+from osdl.data.readers.cells.names import (
     are_placeholders,
     columns_named,
     is_id_name,
@@ -21,7 +14,14 @@ from osdl.data.readers.names import (
     names_some_id,
     roles_named,
 )
-from osdl.data.readers.numbers import RatingParser, number
+from osdl.data.readers.cells.numbers import RatingParser, number
+from osdl.data.readers.layouts.jester import jester_layout
+from osdl.data.readers.layouts.long import LongLayout
+from osdl.data.readers.layouts.long_columns import long_layout
+from osdl.data.readers.layouts.long_order import may_be_wide
+from osdl.data.readers.layouts.outline import Outline, outline_of
+from osdl.data.readers.layouts.wide import WideLayout
+from osdl.data.readers.layouts.wide_columns import wide_layout
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import Table
 

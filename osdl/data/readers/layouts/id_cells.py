@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import factorize_ids
-from osdl.core.spreadsheets import unescape_cell
+from osdl.core.tables.spreadsheets import unescape_cell
 from osdl.data.readers import limits
-from osdl.data.readers.numbers import Fault
+from osdl.data.readers.cells.numbers import Fault
 from osdl.data.readers.table import TEXT, Block, Table, shown
 
 _WHOLE_NUMBER_AS_DECIMAL = r"^(-?\d+\.0+)?$"

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from osdl.data.readers.cells.numbers import RatingParser, number
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
 
 _JESTER_MARK = 99

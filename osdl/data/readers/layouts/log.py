@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.events import MAX_WEIGHT
-from osdl.core.feedback import is_plain_log
-from osdl.core.spreadsheets import EMPTY_CELLS
+from osdl.core.tables.event_weights import MAX_WEIGHT
+from osdl.core.tables.feedback import is_plain_log
+from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.data.readers import report as counts
+from osdl.data.readers.cells.numbers import RatingParser
 from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, is_blank
 from osdl.data.readers.layouts.long import LongLayout, fault_in
-from osdl.data.readers.numbers import RatingParser
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block, shown
 

@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.spreadsheets import EMPTY_CELLS
+from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.data.readers import report as counts
+from osdl.data.readers.cells.names import names_a_statistic, names_a_summary
+from osdl.data.readers.cells.numbers import RatingParser, are_truth_values, number
 from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, is_blank
 from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.names import names_a_statistic, names_a_summary
-from osdl.data.readers.numbers import RatingParser, are_truth_values, number
 from osdl.data.readers.options import ReadOptions, flag
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block, Table, shown

@@ -4,17 +4,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from osdl.core.column_names import names_item_ids
-from osdl.core.dates import is_time_of_day
 from osdl.core.errors import OsdlError
-from osdl.core.feedback import EVENT_ROLES, EVENTS
-from osdl.core.spreadsheets import EMPTY_CELLS
-from osdl.core.times import TimeColumn, has_clock
-from osdl.data.readers.layouts.log import LogLayout
-from osdl.data.readers.layouts.long import OR_EVENTS, OR_WIDE, ROLES, LongLayout
-from osdl.data.readers.layouts.long_order import NAME_THE_COLUMNS, checked_order
-from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.names import (
+from osdl.core.tables.column_names import names_item_ids
+from osdl.core.tables.dates import is_time_of_day
+from osdl.core.tables.feedback import EVENT_ROLES, EVENTS
+from osdl.core.tables.spreadsheets import EMPTY_CELLS
+from osdl.core.tables.times import TimeColumn, has_clock
+from osdl.data.readers.cells.names import (
     are_placeholders,
     columns_named,
     find_column,
@@ -23,7 +19,11 @@ from osdl.data.readers.names import (
     names_some_id,
     roles_named,
 )
-from osdl.data.readers.numbers import RatingParser, number
+from osdl.data.readers.cells.numbers import RatingParser, number
+from osdl.data.readers.layouts.log import LogLayout
+from osdl.data.readers.layouts.long import OR_EVENTS, OR_WIDE, ROLES, LongLayout
+from osdl.data.readers.layouts.long_order import NAME_THE_COLUMNS, checked_order
+from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.options import ReadOptions
 
 _ITEMS_FROM = "the items were read from"

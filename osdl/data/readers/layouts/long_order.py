@@ -6,9 +6,9 @@ from collections import Counter
 
 import numpy as np
 
+from osdl.data.readers.cells.numbers import RatingParser, number
 from osdl.data.readers.layouts.long import OR_EVENTS, OR_WIDE, ROLES
 from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
 
 NAME_THE_COLUMNS = "Name the columns with --user-column, --item-column and --rating-column"

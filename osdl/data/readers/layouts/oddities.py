@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from osdl.core.scale import USUAL_MARKS
-from osdl.data.readers.names import key, names_a_statistic, names_a_summary, names_an_attribute
+from osdl.core.tables.scale import USUAL_MARKS
+from osdl.data.readers.cells.names import key, names_a_statistic, names_a_summary, names_an_attribute
 from osdl.data.readers.options import ReadOptions, flag
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import Table, head_length, shown

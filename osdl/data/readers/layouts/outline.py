@@ -5,12 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from osdl.core.dates import fields_of
 from osdl.core.errors import OsdlError, suggest
-from osdl.core.feedback import EVENT_ROLES
+from osdl.core.tables.dates import fields_of
+from osdl.core.tables.feedback import EVENT_ROLES
+from osdl.data.readers.cells.names import (
+    COMMENT,
+    columns_named,
+    find_column,
+    is_id_name,
+    key,
+    names_some_id,
+    roles_named,
+)
+from osdl.data.readers.cells.numbers import RatingParser, number
 from osdl.data.readers.formats.partitions import PartitionedTable
-from osdl.data.readers.names import COMMENT, columns_named, find_column, is_id_name, key, names_some_id, roles_named
-from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions, flag
 from osdl.data.readers.table import HEAD_ROWS, Row, Table, shown
 

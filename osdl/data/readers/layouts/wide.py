@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 from osdl.core.errors import OsdlError
 from osdl.core.ids import factorize_ids
 from osdl.data.readers import report as counts
+from osdl.data.readers.cells.numbers import RatingParser
 from osdl.data.readers.layouts.id_cells import IdColumn, is_blank
 from osdl.data.readers.layouts.long import time_texts, without_rows
 from osdl.data.readers.layouts.oddities import RowSample
 from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.numbers import RatingParser
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block

@@ -6,15 +6,8 @@ from functools import partial
 import numpy as np
 import pyarrow.compute as pc
 
-from osdl.core.scale import USUAL_MARKS
-from osdl.data.readers.layouts.id_cells import cell_texts
-from osdl.data.readers.layouts.long import fault_in
-from osdl.data.readers.layouts.long_order import NAME_THE_COLUMNS
-from osdl.data.readers.layouts.oddities import Oddity, described, oddities
-from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.layouts.wide_labels import find_ids, with_any_header
-from osdl.data.readers.names import (
+from osdl.core.tables.scale import USUAL_MARKS
+from osdl.data.readers.cells.names import (
     columns_named,
     is_id_name,
     key,
@@ -24,7 +17,14 @@ from osdl.data.readers.names import (
     names_some_id,
     roles_named,
 )
-from osdl.data.readers.numbers import RatingParser, number
+from osdl.data.readers.cells.numbers import RatingParser, number
+from osdl.data.readers.layouts.id_cells import cell_texts
+from osdl.data.readers.layouts.long import fault_in
+from osdl.data.readers.layouts.long_order import NAME_THE_COLUMNS
+from osdl.data.readers.layouts.oddities import Oddity, described, oddities
+from osdl.data.readers.layouts.outline import Outline
+from osdl.data.readers.layouts.wide import WideLayout
+from osdl.data.readers.layouts.wide_labels import find_ids, with_any_header
 from osdl.data.readers.options import ReadOptions
 
 

@@ -6,10 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from osdl.core.scale import USUAL_MARKS
+from osdl.core.tables.scale import USUAL_MARKS
+from osdl.data.readers.cells.names import (
+    columns_named,
+    is_id_name,
+    key,
+    names_an_attribute,
+    names_an_index,
+    names_some_id,
+)
+from osdl.data.readers.cells.numbers import RatingParser, number
 from osdl.data.readers.layouts.outline import Outline
-from osdl.data.readers.names import columns_named, is_id_name, key, names_an_attribute, names_an_index, names_some_id
-from osdl.data.readers.numbers import RatingParser, number
 from osdl.data.readers.options import ReadOptions
 
 _NO_ACCIDENT = 1e-4

@@ -1,0 +1,114 @@
+"""`osdl fit`."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from osdl.cli.flags.common import JsonOption
+from osdl.cli.flags.features import FeatureFlags
+from osdl.cli.flags.groups import with_flag_groups
+from osdl.cli.flags.models import say_how_features_were_read
+from osdl.cli.flags.reading import with_read_options
+from osdl.cli.output.messages import print_json, say
+from osdl.core.errors import OsdlError
+from osdl.data.readers.options import ReadOptions
+
+Ranking = Annotated[bool, typer.Option(help="Learn a ranker too, for recommendations.")]
+Repeats = Annotated[
+    bool | None,
+    typer.Option(
+        "--repeats/--no-repeats",
+        help="Whether a list may hold items that the user has had. [default: if over 5% of a log's events repeat]",
+        show_default=False,
+    ),
+]
+Liked = Annotated[
+    float | None,
+    typer.Option(metavar="RATING", help="The lowest liked rating. [default: the top quarter of the scale]"),
+]
+
+
+@with_read_options
+@with_flag_groups(FeatureFlags)
+def fit(
+    sources: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SOURCE...", help="jester, demo, demo-log, files and folders of ratings or events, or shards."
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="MODEL", help="The model file to write.")],
+    validation: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Rows to make the choices on. [default: a share of SOURCE]")
+    ] = None,
+    ranking: Ranking = True,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of every random choice.")] = 0,
+    as_json: JsonOption = False,
+    repeats: Repeats = None,
+    liked: Liked = None,
+    *,
+    facts: FeatureFlags,
+    options: ReadOptions,
+) -> None:
+    """Learn a model from ratings or from a log of events, with no settings to choose.
+
+    Of shards, it never learns from the test part, so that `osdl evaluate` can use that. It learns from the validation
+    part only if they were split by time. For later files, the model remembers the names of the columns and the
+    weights of the kinds of event.
+
+    --json prints path, feedback, repeats, ratings (which counts events too), users, items and seconds.
+    """
+    from osdl.data.ingest import with_features_of_shards
+    from osdl.evaluation.sources import read_for_fitting
+    from osdl.model.estimator.automatic import fit as fit_model
+    from osdl.model.frames import Entries
+
+    began = time.monotonic()
+    if out.is_dir():
+        raise OsdlError(f"{out} is a folder. Give the path of a file, such as {out / 'model.npz'}.")
+    inputs = [Path(each) for each in (*sources, validation, facts.items, facts.users) if each]
+    if out.exists() and any(each.exists() and out.samefile(each) for each in inputs):
+        raise OsdlError(f"--out would overwrite the ratings or facts in {out}. Give another file, such as model.npz.")
+    given = with_features_of_shards(facts.given(), sources)
+    parts = read_for_fitting(sources, validation, options, say)
+    model = fit_model(
+        parts.train,
+        parts.validation,
+        ranking=ranking,
+        seed=seed,
+        scale=parts.scale,
+        id_type="integer",
+        feedback=parts.feedback,
+        event_weights=options.event_weights if "event" in parts.train else None,
+        repeats="auto" if repeats is None else repeats,
+        liked=liked,
+        **vars(given),
+    )
+    say_how_features_were_read(model, given.tables)
+    learned = [parts.train] if parts.later is None else [parts.train, parts.later]
+    state = (model if parts.later is None else model.partial_fit(parts.later)).state_
+    if parts.test is not None and not state.feedback.is_events:
+        state = state.with_held_out_entries(Entries.of(parts.test, "test", allow_empty=True))
+    model.from_state(replace(state, hints=parts.remembered(state.hints, options))).save(out)
+    result = {
+        "path": str(out),
+        "feedback": state.feedback.kind,
+        "repeats": state.feedback.repeats,
+        "ratings": sum(map(len, learned)) if state.feedback.is_events else state.ratings.size,
+        "users": len(state.users),
+        "items": len(state.items),
+        "seconds": round(time.monotonic() - began, 1),
+    }
+    say("Learned from {ratings:,} {feedback} of {items:,} items by {users:,} users, in {seconds} s.".format(**result))
+    if state.feedback.repeats and repeats is None:
+        say("Users often come back to an item, so lists may hold what they have had. --no-repeats leaves that out.")
+    if as_json:
+        print_json(result)
+    else:
+        print(out)
+
+
+COMMANDS = (fit,)

@@ -1,0 +1,59 @@
+"""`osdl ingest`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from osdl.cli.flags.features import FeatureFlags
+from osdl.cli.flags.groups import with_flag_groups
+from osdl.cli.flags.reading import with_read_options
+from osdl.cli.flags.splitting import SplitFlags
+from osdl.cli.output.messages import print_json, say
+from osdl.data.readers.options import ReadOptions
+
+
+@with_read_options
+@with_flag_groups(SplitFlags, FeatureFlags)
+def ingest(
+    sources: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SOURCE...",
+            help="jester, demo, demo-log, or files and folders of ratings or events, local or s3://.",
+        ),
+    ],
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the shards, local or s3://.")],
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the random split.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
+    *,
+    split: SplitFlags,
+    facts: FeatureFlags,
+    options: ReadOptions,
+) -> None:
+    """Read ratings or a log of events, split them, and write them as Parquet shards."""
+    from osdl.data.ingest import ingest as ingest_sources
+    from osdl.data.shards import read_manifest
+    from osdl.data.summary import describe
+
+    understood: list[str] = []
+
+    def check(shards: Path) -> None:
+        if read_manifest(shards).facts:
+            from osdl.evaluation.features import features_summary  # which loads the model's code
+
+            understood.append(features_summary(shards).to_string(index=False))
+
+    manifest = ingest_sources(
+        sources, out, seed=seed, options=options, split=split.options(), say=say, check=check, **vars(facts)
+    )
+    count = len(manifest.shards)
+    summary = "\n".join([describe(manifest), *understood, f"Wrote {count} shard{'s' * (count != 1)} to {out}"])
+    if as_json:
+        say(summary)
+        print_json({"out": out, **manifest.to_dict()})
+    else:
+        print(summary)
+
+
+COMMANDS = (ingest,)

@@ -1,0 +1,242 @@
+"""The commands that list items: recommendations, their reasons, and similar items."""
+
+import os
+import signal
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from osdl.cli.flags.common import JsonOption, ModelArgument
+from osdl.cli.flags.groups import with_flag_groups
+from osdl.cli.flags.models import History, Output, Repeats, Store, Titles, model_command, read_history, titled
+from osdl.cli.flags.reading import with_read_options
+from osdl.cli.output.messages import print_json, say
+from osdl.core.errors import OsdlError
+from osdl.core.rule_texts import parsed_at_most, parsed_where
+from osdl.data.readers.options import ReadOptions
+
+if TYPE_CHECKING:
+    from osdl.model.estimator import OSDL
+
+Count = Annotated[int, typer.Option("-n", "--n", "--top", min=1, help="How many items.")]
+Item = Annotated[str, typer.Argument(help="The item's id.")]
+
+
+@dataclass(frozen=True)
+class ListOutput:
+    """Where the lists go, and whether Ray makes them."""
+
+    out: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE|FOLDER",
+            help="A .csv or .parquet file. With --workers or --address, a folder for Parquet parts, which may be "
+            "s3://BUCKET/FOLDER. [default: CSV on standard output]",
+        ),
+    ] = None
+    workers: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="Make the lists on Ray, with at most this many CPUs and a worker on each."
+        ),
+    ] = None
+    address: Annotated[
+        str | None, typer.Option(metavar="RAY", help="Make the lists on a running cluster: auto or HOST:PORT.")
+    ] = None
+    wait: Annotated[
+        float, typer.Option(metavar="SECONDS", envvar="OSDL_WAIT", min=0, help="How long to wait for a CPU of Ray's.")
+    ] = 60
+    as_json: JsonOption = False
+
+    def __post_init__(self) -> None:
+        if self.is_on_ray and not self.out:
+            raise OsdlError("With --workers or --address, the lists go to a folder. Name it with --out.")
+        if not self.is_on_ray and self.out and (self.out.lower().startswith("s3://") or not Path(self.out).suffix):
+            raise OsdlError(
+                "--out must be a local file with an ending that says its form: .csv, .tsv or .parquet. For a folder of "
+                "Parquet parts, local or in S3, add --workers or --address."
+            )
+
+    @property
+    def is_on_ray(self) -> bool:
+        return self.workers is not None or self.address is not None
+
+    def write_parts(self, model: "OSDL", request: dict[str, Any]) -> None:
+        from osdl.batch.api import write_recommendations
+
+        try:
+            # Ray prints a dead worker's or node's obituary to standard output, where the result belongs.
+            with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
+                result = write_recommendations(
+                    model, self.out or "", workers=self.workers, address=self.address, wait=self.wait, **request
+                )
+        except KeyboardInterrupt as interrupt:
+            say("\nStopped before the lists were complete.")
+            raise typer.Exit(128 + getattr(interrupt, "signal_number", signal.SIGINT)) from None
+        parts = f"{result['parts']:,} part{'s' * (result['parts'] != 1)}"
+        say(f"Wrote {result['rows']:,} rows to {result['path']}, in {parts}.")
+        if self.as_json:
+            print_json(result)
+
+
+@with_read_options
+@with_flag_groups(Store, ListOutput)
+def recommend(
+    model: ModelArgument,
+    ids: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[USER]...", help="The users' ids. [default: those of --history, or all]"),
+    ] = None,
+    user: Annotated[list[str] | None, typer.Option(metavar="ID", help="A user. May be repeated.")] = None,
+    users: Annotated[Path | None, typer.Option(metavar="FILE", help="A file of user ids.")] = None,
+    history: History = None,
+    count: Count = 10,
+    titles: Titles = None,
+    candidates: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE|IDS",
+            help="List only these items: a file of item ids, a table of user and item, or ids separated by commas.",
+        ),
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE|IDS", help="Never list these items. It takes the same forms as --candidates."),
+    ] = None,
+    rank_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="relevance|rating",
+            help="What the user is likely to choose and like, or the highest predicted rating. "
+            "[default: relevance, if the model has a ranker]",
+        ),
+    ] = None,
+    repeats: Repeats = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="RULE",
+            help="Only items whose facts pass, as in genres=Comedy,Drama or 'year>=1990', or JSON. May be repeated.",
+        ),
+    ] = None,
+    at_most: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=N", help="How many items of a list may share a value, as in brand=2."),
+    ] = None,
+    novelty: Annotated[
+        float, typer.Option(metavar="SHARE", help="From 0 to 1: how far to favour items that few users have had.")
+    ] = 0.0,
+    *,
+    output: ListOutput,
+    store: Store,
+    options: ReadOptions,
+) -> None:
+    """List each user's best items.
+
+    With --json, the rows are under `recommendations`. Each has `user`, `item`, `score` and `rank`. The score is
+    the predicted rating or, for events, the item's share of the chance of being chosen next. A --history with no times
+    is taken in the order of its rows.
+
+    With --workers or --address, Ray makes the same rows, and --json prints `path`, `users`, `rows` and `parts`.
+    """
+    from osdl.data.readers import read_ids
+    from osdl.evaluation.files import options_for
+    from osdl.evaluation.titles import ItemTitles
+
+    loaded = store.load(model, options)
+    listed = read_ids(users, options=options_for(loaded, users, options, ["user"])) if users else ()
+    asked, rated = [*(ids or ()), *(user or ()), *listed], read_history(history, options, loaded)
+    request: dict[str, Any] = {
+        "users": asked if asked or users else None,
+        "n": count,
+        "history": rated,
+        "candidates": _named_items("--candidates", candidates, loaded, options),
+        "exclude": _named_items("--exclude", exclude, loaded, options),
+        "rank_by": rank_by,
+        "repeats": repeats,
+        "where": parsed_where(where) if where else None,
+        "at_most": parsed_at_most(at_most) if at_most else None,
+        "novelty": novelty,
+    }
+    if output.is_on_ray:
+        output.write_parts(loaded, request | {"titles": titles and ItemTitles.from_file(titles, options, loaded)})
+    else:
+        batches = titled(loaded.recommend_in_batches(**request), titles, options, loaded)
+        Output(None if output.out is None else Path(output.out), output.as_json).write(batches, "recommendations")
+
+
+def _named_items(flag: str, values: list[str] | None, model: "OSDL", options: ReadOptions) -> Any:
+    """The item ids that a flag names, or its table of user and item."""
+    from osdl.data.readers import read_items
+    from osdl.evaluation.files import named_for, options_for
+
+    if not values:
+        return None
+    items, known = [], model.state_.items
+    for value in values:
+        if not os.path.isfile(os.path.expanduser(value)):
+            ids = [value] if known.find([value])[0] >= 0 else [each.strip() for each in value.split(",")]
+            if known.find(ids).max() >= 0:
+                items += ids
+                continue
+            if not os.path.exists(value):  # else a mistyped file name would exclude nothing, in silence
+                raise OsdlError(f"{flag} {value} is neither a file nor an item of the model. Check its spelling.")
+        found = read_items(value, known=known.texts, options=options_for(model, value, options))
+        if isinstance(found, list):
+            items += found
+        elif len(values) == 1:
+            return named_for(model, found)
+        else:
+            raise OsdlError(f"{value} is a table of users and items, so it must be the only {flag}.")
+    return items
+
+
+@model_command
+def explain(
+    model: ModelArgument,
+    user: Annotated[str, typer.Argument(help="The user's id.")],
+    item: Item,
+    history: History = None,
+    titles: Titles = None,
+    *,
+    output: Output,
+    store: Store,
+    options: ReadOptions,
+) -> None:
+    """Show what each of a user's items adds to an item's place on their list, and to its predicted rating.
+
+    With --json, the rows are under `contributions`. Each has `item`, `contribution` (to the predicted rating) and, if
+    the model has a ranker, `relevance` (the share that this rating has in putting the item on the list). For a model
+    of events, the two are the same.
+    """
+    loaded = store.load(model, options)
+    parts = loaded.explain(user, item, read_history(history, options, loaded))
+    output.write(titled([parts], titles, options, loaded), "contributions")
+
+
+@model_command
+def similar(
+    model: ModelArgument,
+    item: Item,
+    count: Count = 10,
+    titles: Titles = None,
+    min_ratings: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="List only items with at least this many ratings, or users.")
+    ] = None,
+    *,
+    output: Output,
+    store: Store,
+    options: ReadOptions,
+) -> None:
+    """List the items most like an item.
+
+    With --json, the rows are under `items`. Each has `item` and `similarity`.
+    """
+    loaded = store.load(model, options)
+    output.write(titled([loaded.similar_items(item, count, min_ratings)], titles, options, loaded), "items")
+
+
+COMMANDS = (recommend, explain, similar)

@@ -1,0 +1,233 @@
+"""The commands that predict ratings with a model, and change it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from osdl.cli.flags.common import JsonOption, ModelArgument
+from osdl.cli.flags.features import FeatureFlags
+from osdl.cli.flags.groups import with_flag_groups
+from osdl.cli.flags.models import (
+    History,
+    Output,
+    Store,
+    model_command,
+    read_history,
+    say_how_features_were_read,
+    widened,
+)
+from osdl.cli.output.messages import print_json, say
+from osdl.core.errors import OsdlError
+from osdl.core.system.files import locked_folder
+from osdl.data.readers.options import ReadOptions
+from osdl.serving.requests.limits import Limits
+
+if TYPE_CHECKING:
+    from osdl.model.estimator import OSDL
+
+Counts = Mapping[str, int]
+# Alters a model in place, and returns None if there was nothing to alter.
+Change = Callable[["OSDL"], Counts | None]
+
+
+@model_command
+def predict(
+    model: ModelArgument,
+    pairs: Annotated[list[Path], typer.Argument(help="Files with a user and an item in each row.")],
+    history: History = None,
+    interval: Annotated[
+        float | None,
+        typer.Option("--interval", "--level", metavar="LEVEL", help="Add lower and upper bounds, such as 0.9."),
+    ] = None,
+    *,
+    output: Output,
+    store: Store,
+    options: ReadOptions,
+) -> None:
+    """Predict a rating for each row.
+
+    The table has the columns user, item, prediction and fallback, which marks rows whose user or item is unknown.
+    With --interval it has lower and upper too. With --json, its rows are under the key predictions.
+    """
+    from osdl.data.readers import read_pairs
+    from osdl.evaluation.files import named_for, options_for
+
+    loaded = store.load(model, options)
+    loaded.state_.check_has_ratings()
+    frame = read_pairs(pairs, options=options_for(loaded, pairs, options))[["user", "item"]]
+    asked, rated = named_for(loaded, frame), read_history(history, options, loaded)
+    if interval is None:
+        frame = frame.assign(prediction=loaded.predict(asked, rated))
+    else:
+        frame = frame.join(loaded.predict_interval(asked, interval, rated))
+    output.write([frame.assign(fallback=loaded.fallbacks(asked, rated))], "predictions")
+
+
+def _changed_copy(model: str, out: Path, change: Change, store: Store) -> tuple[str | None, Counts | None]:
+    """Under a lock, because `out` may be the model's own file, which another command may be changing too."""
+    target = out.expanduser().resolve()
+    with locked_folder(target.parent) if _is_file_of(out, model) else nullcontext():
+        loaded = store.open(model)
+        if (counts := change(loaded)) is None:
+            return None, None
+        loaded.save(target)
+    return str(out), counts
+
+
+def _changed(
+    model: str, out: Path | None, change: Change, kind: Literal["update", "forget"], store: Store
+) -> tuple[str | None, Counts | None]:
+    """Where the changed model is, and what `change` returned. The first is None if it changed nothing."""
+    if out:
+        return _changed_copy(model, out, change, store)
+    if not model.startswith("models:/"):
+        raise OsdlError(f"{model} is not in the registry, so say where the updated model goes with --out FILE.")
+    from osdl.tracking.updates import change_model
+
+    changed = change_model(model, change, kind=kind, tracking_uri=store.tracking_uri, workspace=store.workspace)
+    for note in changed.notes:
+        say(note)
+    return changed.uri, changed.counts
+
+
+def _is_file_of(out: Path, model: str) -> bool:
+    out, source = out.expanduser(), Path(model).expanduser()
+    return out.exists() and source.exists() and out.samefile(source)
+
+
+def _print_result(where: str | None, counts: Counts, as_json: bool) -> None:
+    if as_json:
+        print_json({"model_uri": where, **counts})
+    else:
+        print(where)
+
+
+@model_command
+@with_flag_groups(FeatureFlags)
+def update(
+    model: ModelArgument,
+    ratings: Annotated[list[Path] | None, typer.Argument(help="Files of new ratings or events.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a model file instead of a registry version.")
+    ] = None,
+    as_json: JsonOption = False,
+    *,
+    facts: FeatureFlags,
+    store: Store,
+    options: ReadOptions,
+) -> None:
+    """Go on learning from new ratings or events, users and items. The old model stays as it is.
+
+    --items and --users add or change facts, which need no ratings or events to go with them.
+    A rating far outside the model's scale is refused, unless --scale widens the scale. --event-weights adds kinds
+    of event to those that the model knows. It prints where the new model is. With --json, the keys are model_uri,
+    ratings (which counts events too), new_users and new_items.
+    """
+    from osdl.evaluation.files import read_for
+
+    tables = facts.given().tables
+    if not (ratings or tables):
+        raise OsdlError("There is nothing to learn from. Give a file of ratings or events, --items or --users.")
+    if out and _is_file_of(out, model):
+        raise OsdlError(f"--out would overwrite {model}. Give another file: an update leaves the old model alone.")
+    kinds: list[str] = []
+
+    def learn(loaded: "OSDL") -> Counts:
+        before, more = loaded.state_, read_for(widened(loaded, options), ratings, options) if ratings else ()
+        for role, table in tables.items():
+            (loaded.add_items if role == "item" else loaded.add_users)(*table)
+        say_how_features_were_read(loaded, tables)
+        after = (loaded.partial_fit(more) if ratings else loaded).state_
+        kinds.append(loaded.feedback_)
+        new = {"new_users": len(after.users) - len(before.users), "new_items": len(after.items) - len(before.items)}
+        return {"ratings": len(more), **new}
+
+    where, counts = _changed(model, out, learn, "update", store)
+    assert counts is not None
+    learned = f"Learned from {counts['ratings']:,} {kinds[0]}" if ratings else "Added the facts"
+    say("{0}, with {new_users:,} new users and {new_items:,} new items.".format(learned, **counts))
+    _print_result(where, counts, as_json)
+
+
+@with_flag_groups(Store)
+def forget(
+    model: ModelArgument,
+    users: Annotated[list[str], typer.Argument(metavar="USER...", help="The ids of the users.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a model file here, and leave MODEL as it is.")
+    ] = None,
+    as_json: JsonOption = False,
+    *,
+    store: Store,
+) -> None:
+    """Remove users and their ratings or events from a model.
+
+    A model file is changed in place. In the registry, each alias moves to a new version without these users, and the
+    earlier versions still hold them. It prints where the new model is. With --json, the keys are model_uri, users and
+    ratings, which count what was removed.
+    """
+    from osdl.model.estimator.queries import distinct_ids, examples
+
+    missing: list[set[str]] = []
+    kinds: list[str] = []
+
+    def remove(loaded: "OSDL") -> Counts | None:
+        before = loaded.state_
+        asked = distinct_ids(before, users, "the users", "user")
+        held = [user for user, place in zip(asked, before.places_of(asked), strict=True) if place >= 0]
+        missing.append(set(asked) - set(held))
+        kinds.append(loaded.feedback_)
+        after = loaded.forget(held).state_
+        return {"users": len(held), "ratings": before.ratings.size - after.ratings.size} if held else None
+
+    in_place = out is None and Path(model).expanduser().is_file()
+    where, counts = _changed(model, Path(model) if in_place else out, remove, "forget", store)
+    unknown = examples(sorted(set.intersection(*missing)))
+    if where is None:
+        raise OsdlError(f"{model} holds none of these users ({unknown}), so nothing was changed. Check the ids.")
+    if unknown:
+        say(f"Note: {model} does not hold some of these users ({unknown}).")
+    counts = counts or {"users": 0, "ratings": 0}
+    say("Removed {ratings:,} {0} by {users:,} of the users.".format(kinds[0], **counts))
+    _print_result(where, counts, as_json)
+
+
+@with_flag_groups(Store)
+def serve(
+    model: ModelArgument,
+    port: Annotated[int, typer.Option(help="The port. With 0, any that is free.")] = 5001,
+    host: Annotated[
+        str, typer.Option(help="The address to listen on. Any but loopback, such as 0.0.0.0, needs OSDL_SERVE_TOKEN.")
+    ] = "127.0.0.1",
+    workers: Annotated[int, typer.Option(metavar="N", help="How many processes answer. Each holds the model.")] = 1,
+    follow: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Look this often for a moved alias or a replaced file, and change to it."),
+    ] = None,
+    max_body_mb: Annotated[float, typer.Option(metavar="MB", help="A larger body gets 413.")] = Limits.max_body_mb,
+    max_list_length: Annotated[
+        int, typer.Option(metavar="N", help="A request for a longer list gets 400.")
+    ] = Limits.max_list_length,
+    max_waiting: Annotated[
+        int, typer.Option(metavar="N", help="How many requests a worker takes at a time. Any more get 503.")
+    ] = Limits.max_waiting,
+    *,
+    store: Store,
+) -> None:
+    """Answer requests for lists, similar items and predictions over HTTP.
+
+    The routes are /recommend, /similar, /predict, and /invocations, which speaks MLflow's scoring protocol. /docs and
+    /openapi.json describe them, /ping is the health check, and /metrics is for Prometheus. If OSDL_SERVE_TOKEN is set,
+    all but the health check need it as a bearer token. SIGTERM and Ctrl-C let open requests finish.
+    """
+    from osdl.serving.server.sources import source_of
+    from osdl.serving.server.supervisor import run_server
+
+    limits = Limits(max_body_mb, max_list_length, max_waiting)
+    run_server(source_of(model, store.tracking_uri, store.workspace), host, port, workers, follow, limits, say)
+
+
+COMMANDS = (predict, update, forget, serve)

@@ -1,0 +1,29 @@
+"""The flags that give facts about items and users, shared by every command that learns from them."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import typer
+
+from osdl.core.tables.given_features import KINDS, GivenFeatures
+
+
+@dataclass(frozen=True)
+class FeatureFlags:
+    """A group for `with_flag_groups`."""
+
+    items: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Facts about items: an id, and any categories, tags, text and numbers."),
+    ] = None
+    users: Annotated[str | None, typer.Option(metavar="FILE", help="The same about users.")] = None
+    item_kinds: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN=KIND,...", help=f"How to read some columns of --items. The kinds are {', '.join(KINDS)}."
+        ),
+    ] = None
+    user_kinds: Annotated[str | None, typer.Option(metavar="COLUMN=KIND,...", help="The same for --users.")] = None
+
+    def given(self) -> GivenFeatures:
+        return GivenFeatures(**vars(self))

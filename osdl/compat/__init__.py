@@ -1,0 +1,1 @@
+"""All that osdl knows of its earlier releases: their import paths, their pickles and their stored formats."""

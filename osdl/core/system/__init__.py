@@ -1,0 +1,1 @@
+"""The process and its machine: threads, environment variables, files and progress bars."""

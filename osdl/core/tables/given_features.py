@@ -1,0 +1,48 @@
+"""The tables of facts that a caller gives with their ratings or events."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from osdl.core.checks import choice
+from osdl.core.errors import OsdlError
+
+KINDS = ("id", "category", "tags", "text", "number", "date", "embedding", "ignore")
+
+
+@dataclass(frozen=True, eq=False)
+class GivenFeatures:
+    """Each table is a frame, a path or None. Its kinds say how to read some of its columns."""
+
+    items: Any = None
+    users: Any = None
+    item_kinds: Any = None
+    user_kinds: Any = None
+
+    def __post_init__(self) -> None:
+        for role in ("item", "user"):
+            if getattr(self, f"{role}_kinds") and role not in self.tables:
+                raise OsdlError(
+                    f"{role}_kinds (--{role}-kinds) says how to read a table of {role}s. "
+                    f"Give that table as {role}s= (--{role}s)."
+                )
+
+    @property
+    def tables(self) -> dict[str, tuple[Any, Any]]:
+        """For "item" and for "user", if it was given, the table and its kinds."""
+        both = {"item": (self.items, self.item_kinds), "user": (self.users, self.user_kinds)}
+        return {role: given for role, given in both.items() if given[0] is not None}
+
+
+NONE_GIVEN = GivenFeatures()
+
+
+def parsed_kinds(kinds: Any, role: str) -> dict[str, str]:
+    """From a mapping, or from text such as "zip=category,sku=id"."""
+    if isinstance(kinds, str) and all("=" in part for part in kinds.split(",")):
+        kinds = {name.strip(): kind for name, _, kind in (part.rpartition("=") for part in kinds.split(","))}
+    if not isinstance(kinds or {}, Mapping):
+        raise OsdlError(
+            f'The kinds of the {role}s\' columns must be like {{"zip": "category"}} or "zip=category", not {kinds!r}.'
+        )
+    return {str(name): choice(f"The kind of {name!r}", kind, KINDS) for name, kind in (kinds or {}).items()}

@@ -1,0 +1,250 @@
+"""A column of times, from a file or a frame, as seconds since 1970 in UTC.
+
+One form is settled for the whole column, and every cell is held to it.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from osdl.core.checks import warn
+from osdl.core.errors import OsdlError
+from osdl.core.tables.dates import DAY, FIELDS, Fields, fields_of, midnights, seconds_in_order
+from osdl.core.tables.scale import ReadWarning
+from osdl.core.tables.spreadsheets import EMPTY_CELLS
+
+CLOCK_FROM = 1e8  # seconds, in 1973. Smaller numbers only count up.
+_LATEST = 2e11  # seconds, near the year 8000
+_SPREADSHEET_DAY_OF_1970 = 25_569
+_SAMPLE = 1000
+_CHUNK = 500_000
+_UNITS = {"nanoseconds": 1e9, "microseconds": 1e6, "milliseconds": 1e3}  # in a second
+_ORDER_NAMES = {"dmy": "the day", "mdy": "the month", "ymd": "the year"}
+
+
+@dataclass(frozen=True)
+class TimeForm:
+    """What a few cells may not show of how their column is written. None stands for not yet known.
+
+    Attributes:
+        numbers: "counts" (since 1970, or only counting up), "days" (a spreadsheet's), "year first" (20240131),
+            "year last" (31012024), or one of `_UNITS` for counts whose sizes cannot tell their units.
+        order: "dmy", "mdy" or "ymd", for dates such as 01/02/24.
+    """
+
+    numbers: str | None = None
+    order: str | None = None
+
+
+@dataclass(frozen=True)
+class TimeFault:
+    """A cell that gave no time. `reason` is a clause that follows the cell's text."""
+
+    row: int
+    reason: str
+    orders: tuple[str, ...] = ()  # in which it could be read
+
+
+def _year_first(numbers: np.ndarray) -> np.ndarray:
+    """Seconds, of numbers such as 20240131, which may go on with the hour, the minute and the second."""
+    digits = numbers * np.select([numbers < 1e8, numbers < 1e10, numbers < 1e12], [1e6, 1e4, 1e2], 1)
+    year, (month, day, hour, minute, second) = digits // 1e10, (digits // 10.0**x % 100 for x in (8, 6, 4, 2, 0))
+    valid = (year >= 1900) & (year < 2100) & (hour < 24) & (minute < 60) & (second < 60) & (numbers % 1 == 0)
+    return np.where(valid, midnights(year, month, day) + 3600 * hour + 60 * minute + second, np.nan)
+
+
+def _year_last(numbers: np.ndarray) -> Fields:
+    """The fields of numbers such as 31012024."""
+    first, second, year = numbers // 1e6, numbers // 1e4 % 100, numbers % 1e4
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    valid = (year >= 1900) & (year < 2100) & (year % 1 == 0) & (low >= 1) & (low <= 12) & (high <= 31)
+    found = {"first": first, "second": second, "year": year, "clock": 0 * year}
+    return {name: np.where(valid, values, np.nan) for name, values in found.items()}
+
+
+def _form_of_numbers(numbers: np.ndarray, title: str) -> str:
+    sample = np.unique(numbers[:: len(numbers) // _SAMPLE + 1])
+    if np.isfinite(_year_first(sample)).mean() > 0.5:
+        return "year first"
+    if np.isfinite(_year_last(sample)["year"]).mean() > 0.5:
+        return "year last"
+    for unit, in_a_second in _UNITS.items():
+        # At 1e8 s a number passes from one unit to the next, so numbers near there would lose their order.
+        near = np.count_nonzero((sample > 0.3 * CLOCK_FROM * in_a_second) & (sample < 3 * CLOCK_FROM * in_a_second))
+        if near > max(1, len(sample) / 100):
+            return unit
+    dated = re.search("dat[eu]|fecha", title, re.IGNORECASE) or (sample % 1).any()
+    return "days" if dated and numbers.min() >= 30_000 and numbers.max() < 60_000 else "counts"
+
+
+def _seconds_of_numbers(numbers: np.ndarray, form: str | None) -> np.ndarray:
+    if form == "year first":
+        return _year_first(numbers)
+    if form == "year last":
+        return np.full(len(numbers), np.nan)
+    if form == "days":
+        numbers = np.where(numbers < 1e5, ((numbers - _SPREADSHEET_DAY_OF_1970) * DAY).round(), numbers)
+    # Seconds, milliseconds, microseconds and nanoseconds are told apart by their size.
+    size = np.abs(numbers)
+    if form in _UNITS:
+        numbers = numbers / _UNITS[form]
+    elif (size >= 1e11).any():
+        numbers = numbers / np.select([size < 1e11, size < 1e14, size < 1e17], [1, 1e3, 1e6], 1e9)
+    return np.where(np.abs(numbers) < _LATEST, numbers, np.nan)
+
+
+def _distinct_texts(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Each cell's place among the distinct texts, or -1 if it is empty."""
+    try:
+        codes, distinct = pd.factorize(cells)
+    except (TypeError, NotImplementedError):  # lists or mappings
+        codes, distinct = pd.factorize(cells.map(str))
+    texts = [str(each).strip() for each in distinct.tolist()]
+    if not (empty := set(EMPTY_CELLS)).isdisjoint(texts):
+        codes[np.isin(codes, [code for code, text in enumerate(texts) if text in empty])] = -1
+    return codes, texts
+
+
+class TimeColumn:
+    """Reads one column of times, whole or part by part.
+
+    Args:
+        title: The column's name. Under one such as "date", 45322 is a spreadsheet's day.
+        form: What is known of the column already.
+        whole: Gives all the column's parts again, if those so far leave the order of day and month open.
+    """
+
+    def __init__(
+        self, title: str = "", form: TimeForm | None = None, whole: Callable[[], Iterable[pd.Series]] = tuple
+    ) -> None:
+        self.form = form or TimeForm()
+        self.note: str | None = None  # a doubt about the column
+        self._title = title
+        self._whole = whole
+        self._open_orders: tuple[str, ...] = ()
+
+    def read(self, cells: pd.Series) -> tuple[np.ndarray, TimeFault | None]:
+        """The cells' seconds, with NaN for those that are empty or cannot be read, and the first of the latter."""
+        seconds, fault = self._read(cells)
+        first = seconds[:_SAMPLE][np.abs(seconds[:_SAMPLE]) >= CLOCK_FROM]
+        if self.form.numbers == "counts" and len(first) >= 10 and not (first % 1e4).any() and np.ptp(first % DAY):
+            self.note = (
+                "the times seem to have been rounded, as a spreadsheet does when it writes 1.7E+12, so their order "
+                "is partly lost. Export them again with all their digits."
+            )
+        return seconds, fault
+
+    def _read(self, cells: pd.Series) -> tuple[np.ndarray, TimeFault | None]:
+        if cells.dtype.kind == "M":
+            plain = isinstance(cells.dtype, np.dtype)
+            moments = cells if plain else pd.to_datetime(pd.DatetimeIndex(cells), utc=True).tz_convert(None)
+            return (np.asarray(moments, "datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s"), None
+        if cells.dtype.kind == "m":
+            return cells.dt.total_seconds().to_numpy(np.float64, na_value=np.nan), None
+        if cells.dtype.kind in "iuf":
+            numbers = cells.to_numpy(np.float64, na_value=np.nan)
+            self._settle_numbers(numbers)
+            if self.form.numbers in ("counts", "days", *_UNITS, None):
+                seconds = _seconds_of_numbers(numbers, self.form.numbers)
+                return seconds, self._fault(cells, np.isnan(seconds) & ~np.isnan(numbers))
+        codes, texts = _distinct_texts(cells)
+        parts = [self._seconds(fields, texts) for fields in self._fields(texts)]
+        seconds = np.concatenate([*parts, [np.nan]])[codes]
+        return seconds, self._fault(cells, np.isnan(seconds) & (codes >= 0))
+
+    def possible_orders(self, cells: pd.Series) -> tuple[str, ...]:
+        """The orders of day and month that these cells allow."""
+        return self._orders(_distinct_texts(cells)[1])
+
+    def _settle_numbers(self, numbers: np.ndarray) -> None:
+        if self.form.numbers is None and len(numbers := numbers[np.abs(numbers) < 1e30]):
+            self.form = replace(self.form, numbers=_form_of_numbers(numbers, self._title))
+
+    def _fields(self, texts: list[str]) -> Iterator[Fields]:
+        for start in range(0, len(texts), _CHUNK):
+            fields = fields_of(texts[start : start + _CHUNK])
+            fields["number"][np.abs(fields["number"]) > 1e30] = np.nan
+            self._settle_numbers(fields["number"])
+            if self.form.numbers == "year last":
+                fields |= {name: np.fmax(fields[name], each) for name, each in _year_last(fields["number"]).items()}
+            yield fields
+
+    def _seconds(self, fields: Fields, texts: list[str]) -> np.ndarray:
+        if not (self.form.order or self._open_orders or np.isnan(fields["first"] + fields["year"]).all()):
+            orders = self._orders(texts)
+            self.form = replace(self.form, order=None if orders[1:] else orders[0])
+            self._open_orders = orders if orders[1:] else ()
+        seconds, *others = (seconds_in_order(fields, x) for x in self._open_orders or [self.form.order or "dmy"])
+        for other in others:
+            seconds[seconds != other] = np.nan
+        if np.isnan(fields["number"]).all():
+            return seconds
+        return np.fmax(seconds, _seconds_of_numbers(fields["number"], self.form.numbers))
+
+    def _orders(self, texts: list[str]) -> tuple[str, ...]:
+        dotted, further = True, (_distinct_texts(cells)[1] for cells in self._whole())
+        for fields in chain.from_iterable(map(self._fields, chain([texts], further))):
+            dates = {name: fields[name][~np.isnan(fields["first"])] for name in FIELDS}
+            fits = {order: np.isfinite(seconds_in_order(dates, order)) for order in _ORDER_NAMES}
+            needed = tuple(x for x, y in (("dmy", "mdy"), ("mdy", "dmy")) if (fits[x] & ~fits[y]).any())
+            # In 24/01/31, the last number changes more often than years do.
+            if fits["ymd"].all() and len(np.unique(dates["year"])) > max(4, len(np.unique(dates["first"]))):
+                return (*(needed or ("dmy", "mdy")), "ymd")
+            if needed:
+                return needed
+            dotted &= bool((dates["dotted"] == 1).all())
+        return ("dmy",) if dotted else ("dmy", "mdy")
+
+    def _fault(self, cells: pd.Series, unread: np.ndarray) -> TimeFault | None:
+        if not unread.any():
+            return None
+        row = int(unread.argmax())
+        fields = next(self._fields([str(cells.iloc[row]).strip()]))
+        if not (fitting := tuple(x for x in _ORDER_NAMES if np.isfinite(seconds_in_order(fields, x)[0]))):
+            return TimeFault(row, "cannot be read as a time")
+        if self.form.order:
+            return TimeFault(
+                row, f"cannot start with {_ORDER_NAMES[self.form.order]}, as the column's dates are taken to", fitting
+            )
+        starts = " or ".join(_ORDER_NAMES[order] for order in self._open_orders)
+        return TimeFault(row, f"is in a column whose dates may start with {starts}", self._open_orders)
+
+
+def seconds_and_form(column: pd.Series, name: str, form: TimeForm | None = None) -> tuple[np.ndarray, TimeForm]:
+    """`seconds_of` a column, and the form in which to read later rows of the same source."""
+    reader = TimeColumn(str(column.attrs.get("columns", {}).get("time", column.name)), form)
+    seconds, fault = reader.read(column)
+    if fault:
+        mend = "Write times as 2024-01-31 12:00 or as numbers"
+        if fault.orders:
+            example = "/".join(f"%{letter}" for letter in fault.orders[0].replace("y", "Y"))
+            mend = f"Convert the column first, as with pd.to_datetime(column, format='{example}')"
+        raise OsdlError(
+            f"Row {fault.row} of {name}: the time {str(column.iloc[fault.row])[:60]!r} {fault.reason}. {mend}, "
+            "or pass time_column='none' to ignore times."
+        )
+    if reader.note:
+        warn(f"In {name}, {reader.note}", ReadWarning)
+    return seconds, reader.form
+
+
+def seconds_of(column: pd.Series, name: str) -> np.ndarray:
+    """A column's times as float64 seconds since 1970 in UTC, with NaN where a cell is empty.
+
+    Numbers that only count up, such as 1, 2, 3, come back as they are. `name` is what messages call the table.
+    """
+    return seconds_and_form(column, name)[0]
+
+
+def has_clock(seconds: np.ndarray) -> bool:
+    """Whether most of these are moments, rather than numbers that give only an order."""
+    return bool(2 * np.count_nonzero(np.abs(seconds) >= CLOCK_FROM) > np.count_nonzero(~np.isnan(seconds)))
+
+
+def are_counted_from_one_start(firsts: np.ndarray) -> bool:
+    """Given each user's first time, whether times number each user's own events, and so compare no two users."""
+    return bool(np.mean(firsts <= np.quantile(firsts, 0.01)) > 0.5)

@@ -1,0 +1,1 @@
+"""Turning the cells of a column into values, and checking them."""

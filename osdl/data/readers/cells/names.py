@@ -1,0 +1,79 @@
+"""What the names in a header say of their columns."""
+
+import re
+from collections.abc import Sequence
+
+from osdl.core.tables.column_names import columns_named as columns_named
+from osdl.core.tables.column_names import key as key
+
+_OTHER_ID = re.compile(r"(?!(row|order|session|review|rating|event|transaction|record)id).{3,}id")
+_INDEX = re.compile(r"id|index|idx|name|row|no|nr|email|unnamed\d*")
+_SUMMARY = re.compile(
+    r"(grand|sub|row|col|column|user|item|overall|group|weighted|rating|score)?"
+    r"(totals?|sum|averages?|avg|mean|summe|gesamt|gesamtergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde)"
+    r"(of|per)?(ratings?|scores?|stars|votes?|points|user|item|all|general|note)?"
+)
+# These may be a film or a person too.
+_STATISTIC = re.compile(
+    r"all|overall|alle|tous|todos|media|suma|somme|totale|totaal|schnitt|median[ae]?|mode|sd|se|std|st(an)?d(ard)?dev"
+    r"(iation)?|stdev|var(iance)?|count|minimum|maximum|(n|num|no|number)(of)?(ratings|votes|raters|rated)|anzahl"
+    r"|итого|всего|среднее|合计|合計|总计|平均|평균|합계"
+)
+_ATTRIBUTE = re.compile(
+    r"age(group|years)?|gender|sex|(birth|release)?year(ofbirth)?|zip(code)?|postcode|income|height|weight|price"
+    r"|duration(inseconds)?|progress|runtime|rank|group|cluster|alter|geschlecht|jahr|edad|sexo|sexe|annee|leeftijd"
+)
+# Too often the name of one item to mark a column of items in a long table.
+_ITEMS = re.compile(
+    r"(wine|dish|food|meal|question|statement|brand|sample|serie|filme|titel|titre|titulo|titolo|buch|bucher|livre|libro"
+    r"|boek|wein|vin|vino|spiel|jeu|juego|prodotto|produto|produkte)(e?s)?|фильм|товар|电影|商品|映画|영화"
+)
+# What Spark, R, Polars, DuckDB, Arrow and others call columns that have no names.
+_PLACEHOLDER = re.compile(r"(c|v|x|f|col|column|var|field|unnamed|spalte|colonne|columna)\d{1,2}")
+COMMENT = re.compile(r"(#+|%+|//)(?=[ \n%]|$)")
+
+
+def roles_named(names: Sequence[str]) -> set[str]:
+    return {role for role in ("user", "item", "rating") if columns_named(role, names)}
+
+
+def find_column(wanted: str, names: Sequence[str]) -> int | None:
+    """The column that the user means by a name, whose case and punctuation may differ."""
+    if wanted in names:
+        return names.index(wanted)
+    alike = [column for column, name in enumerate(names) if key(name) == key(wanted) != ""]
+    return alike[0] if len(alike) == 1 else None
+
+
+def names_some_id(name: str) -> bool:
+    """Whether a name such as wine_id could be that of the users or the items."""
+    return bool(_OTHER_ID.fullmatch(key(name))) and bool(re.search(r"([\W_]id|I[dD])$", name))
+
+
+def names_an_index(name: str) -> bool:
+    return name in ("", "#") or bool(_INDEX.fullmatch(key(name)))
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a name could head the ids of a wide table."""
+    return names_an_index(name) or (len(name) > 1 and bool(columns_named("user", [name])))
+
+
+def names_a_statistic(name: str) -> bool:
+    return bool(_STATISTIC.fullmatch(key(name))) or name in ("25%", "50%", "75%")
+
+
+def may_name_items(name: str) -> bool:
+    return bool(columns_named("item", [name]) or _ITEMS.fullmatch(key(name)))
+
+
+def names_an_attribute(name: str) -> bool:
+    return bool(_ATTRIBUTE.fullmatch(key(name)))
+
+
+def are_placeholders(names: Sequence[str]) -> bool:
+    return len(names) > 1 and all(_PLACEHOLDER.fullmatch(key(name)) for name in names)
+
+
+def names_a_summary(name: str) -> bool:
+    return bool(_SUMMARY.fullmatch(key(name)))

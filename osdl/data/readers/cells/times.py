@@ -1,0 +1,91 @@
+"""A table's times, batch by batch, as moments in UTC."""
+
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from osdl.core.errors import OsdlError
+from osdl.core.tables.dates import fields_of, seconds_in_order
+from osdl.core.tables.times import TimeColumn, TimeForm
+from osdl.data.readers.report import Report
+from osdl.data.readers.table import shown
+
+TIME = pa.timestamp("us")
+# What becomes of a time that cannot be read: an error, or a null and a note. Or no time is read at all.
+Need = Literal["required", "optional", "ignored"]
+# These two and `parse_dates` are kept for programs that import them.
+DAY_AND_MONTH = r"^(?P<first>\d{1,2})(?P<mark>[./-])(?P<second>\d{1,2})[./-]\d{2}"
+NUMBER = re.compile(r"-?\d+([.,]\d*)?([eE][-+]?\d+)?")
+
+
+def parse_dates(texts: pd.Series, date_order: str) -> pd.Series:
+    """Those of the texts that are dates, under their own index."""
+    seconds = seconds_in_order(fields_of(texts.astype(str).tolist()), date_order)
+    return pd.Series(_moments(seconds).to_numpy(zero_copy_only=False), texts.index).dropna().dt.tz_localize("UTC")
+
+
+def possible_date_orders(texts: pa.Array | pa.ChunkedArray) -> list[str]:
+    """Whether dates such as 01/02/2024 start with the day or the month, as far as these show it."""
+    return list(TimeColumn().possible_orders(texts.to_pandas()))
+
+
+def _moments(seconds: np.ndarray) -> pa.Array:
+    untimed = np.isnan(seconds)
+    return pa.array((np.where(untimed, 0, seconds) * 1e6).round().astype(np.int64), TIME, mask=untimed)
+
+
+def time_cells(texts: pa.Array | pa.ChunkedArray) -> pd.Series:
+    """The texts for a `TimeColumn`. Numbers alone, or ISO dates alone, are typed first, which is far quicker."""
+    for kind in (pa.float64(), TIME, pa.timestamp("us", "UTC")):
+        with suppress(pa.ArrowInvalid):
+            texts[:100].cast(kind)  # Arrow is slow to fail
+            return texts.cast(kind).to_pandas()
+    return texts.to_pandas()
+
+
+class TimeParser:
+    """Reads one table's times. `all_texts` goes through them again, if the first leave a doubt."""
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        need: Need,
+        date_order: str | None,
+        all_texts: Callable[[], Iterable[pa.Array]],
+        report: Report,
+    ) -> None:
+        self._column = TimeColumn(name, TimeForm(order=date_order), lambda: map(time_cells, all_texts()))
+        self._need = need
+        self._report = report
+        self._noted = False
+
+    @property
+    def date_order(self) -> str | None:
+        return self._column.form.order
+
+    def parse(self, texts: pa.Array, place: Callable[[int], str]) -> pa.Array:
+        if self._need == "ignored" or texts.null_count == len(texts):
+            return pa.nulls(len(texts), TIME)
+        seconds, fault = self._column.read(time_cells(texts))
+        if self._column.note:
+            self._report.note(f"{place(0)}: {self._column.note}", topic="rounded times")
+        if fault:
+            mend = "Write times as 2024-01-31 12:00 or as numbers, or name another column with --time-column"
+            if fault.orders:
+                mend = "Write all dates in one order, and pass " if self._column.form.order else "Pass "
+                mend += " or ".join(f"--date-order {order}" for order in fault.orders)
+            self._fail(f"{place(fault.row)}: '{shown(texts[fault.row])}' {fault.reason}. {mend}.")
+        return _moments(seconds)
+
+    def _fail(self, message: str) -> None:
+        if self._need == "required":
+            raise OsdlError(message)
+        if not self._noted:
+            self._report.note(f"{message} Until then, such rows have no time.")
+            self._noted = True

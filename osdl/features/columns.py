@@ -1,0 +1,115 @@
+"""One column of facts, with a row for each item or user, in a form that is quick to filter and to group."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from osdl.core.arrays import Arrays, grouped, members
+from osdl.core.json_arrays import json_array, json_value
+from osdl.core.rows import Rows
+from osdl.core.stored_rows import stored_rows
+
+CATEGORY, TAGS, TEXT, NUMBER, DATE, EMBEDDING = "category", "tags", "text", "number", "date", "embedding"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A category, tags or text. The items of `codes` are places in `labels`, and a gap is an empty row."""
+
+    kind: str
+    codes: Rows
+    labels: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def filled(self) -> np.ndarray:
+        return self.codes.counts > 0
+
+    def cell(self, row: int) -> str:
+        return "|".join(self.labels[self.codes.span(slice(row, row + 1)).items])
+
+    def take(self, rows: np.ndarray) -> Self:
+        """A row of -1 is a gap. Labels that no row has any more are dropped."""
+        codes = self.codes.take(rows)
+        used = np.bincount(codes.items, minlength=len(self.labels)) > 0
+        places = used.cumsum(dtype=np.int32) - np.int32(1)
+        return replace(self, codes=replace(codes, items=places[codes.items]), labels=self.labels[used])
+
+    def followed_by(self, more: Self) -> Self:
+        places, labels = pd.factorize(np.append(self.labels, more.labels))
+        later = replace(more.codes, items=places[len(self.labels) :].astype(np.int32)[more.codes.items])
+        return replace(self, codes=self.codes.followed_by(later), labels=labels)
+
+    def to_arrays(self) -> Arrays:
+        return grouped("codes", self.codes.to_arrays()) | {"labels": json_array(self.labels.tolist())}
+
+    @classmethod
+    def from_arrays(cls, kind: str, arrays: Arrays) -> Self:
+        labels = np.array(json_value(arrays["labels"]), dtype=object)
+        return cls(kind, stored_rows(members("codes", arrays), len(labels)), labels)
+
+
+@dataclass(frozen=True)
+class _Numeric:
+    kind: str
+    values: np.ndarray
+    dimensions: ClassVar[int]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def filled(self) -> np.ndarray:
+        return ~np.isnan(self.values).any(axis=tuple(range(1, self.dimensions)))
+
+    def take(self, rows: np.ndarray) -> Self:
+        values = np.full((len(rows), *self.values.shape[1:]), np.nan, self.values.dtype)
+        values[rows >= 0] = self.values[rows[rows >= 0]]
+        return replace(self, values=values)
+
+    def followed_by(self, more: Self) -> Self:
+        return replace(self, values=np.concatenate([self.values, more.values]))
+
+    def to_arrays(self) -> Arrays:
+        return {"values": self.values}
+
+    @classmethod
+    def from_arrays(cls, kind: str, arrays: Arrays) -> Self:
+        if arrays["values"].ndim != cls.dimensions:
+            raise ValueError("the facts do not fit together")
+        return cls(kind, arrays["values"])
+
+
+class Numbers(_Numeric):
+    """A number, or a date as seconds since 1970. A gap is NaN."""
+
+    dimensions = 1
+
+    def cell(self, row: int) -> str:
+        if np.isnan(value := self.values[row]):
+            return ""
+        return str(np.datetime64(int(value), "s")).removesuffix("T00:00:00") if self.kind == DATE else f"{value:.15g}"
+
+
+class Embeddings(_Numeric):
+    """Several numbers that belong together. A gap is a row of NaN."""
+
+    dimensions = 2
+
+    def cell(self, row: int) -> str:
+        return "" if np.isnan(self.values[row]).any() else f"[{', '.join(map(str, self.values[row]))}]"
+
+
+Column = Labels | Numbers | Embeddings
+COLUMN_TYPES: dict[str, type[Column]] = {
+    CATEGORY: Labels,
+    TAGS: Labels,
+    TEXT: Labels,
+    NUMBER: Numbers,
+    DATE: Numbers,
+    EMBEDDING: Embeddings,
+}

@@ -1,0 +1,208 @@
+"""The facts that a model holds about all its items, or about all its users."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from osdl.core.arrays import Arrays, grouped, members
+from osdl.core.rows import Rows
+from osdl.core.stored_rows import stored_rows
+from osdl.core.system.threads import single_threaded_blas
+from osdl.features.cells import column_of
+from osdl.features.columns import COLUMN_TYPES, Column
+from osdl.features.encoders import MAX_AXES, Encoder, rows_of, sparse_matrix
+
+ID, IGNORE, YEAR = "id", "ignore", "year"
+# The columns of each type share about this many dense numbers, so that many numbers do not crowd out a few tags.
+_DENSE_WIDTH = 144
+# Encoders are fitted again once a column has grown by this factor, so the cost of each new row stays constant.
+_REFITTING_GROWTH = 1.5
+
+
+def _side_by_side(parts: list[Rows], encoders: Mapping[str, Encoder]) -> Rows:
+    from scipy.sparse import hstack  # slow to import, and only facts need it
+
+    sizes = [encoder.features.size for encoder in encoders.values()]
+    return rows_of(hstack(list(map(sparse_matrix, parts, sizes)), format="csr"))
+
+
+@dataclass(frozen=True)
+class FeatureTable:
+    """Each column, and `vectors`, has a row for each item or user.
+
+    The items of `vectors` are feature numbers, which rise, and each column's part of a row has a length of at most 1.
+    `unused` has the kinds of the columns that hold no facts: the ids, and those that are ignored.
+    """
+
+    columns: dict[str, Column]
+    encoders: dict[str, Encoder]
+    vectors: Rows
+    unused: dict[str, str]
+
+    @classmethod
+    def fit(cls, columns: dict[str, Column], unused: dict[str, str]) -> Self:
+        sharing = Counter(map(type, columns.values()))
+        most_axes = {each: min(max(_DENSE_WIDTH // count, 2), MAX_AXES) for each, count in sharing.items()}
+        with single_threaded_blas():
+            fitted = {name: Encoder.fit(column, most_axes[type(column)]) for name, column in columns.items()}
+        encoders = {name: encoder for name, (encoder, _) in fitted.items()}
+        return cls(columns, encoders, _side_by_side([vectors for _, vectors in fitted.values()], encoders), unused)
+
+    @classmethod
+    def of(cls, columns: dict[str, Column], unused: dict[str, str], places: np.ndarray, count: int) -> Self:
+        """`count` rows, of which those at `places` are the rows of `columns`."""
+        rows = np.full(count, -1)
+        rows[places] = np.arange(len(places))
+        return cls.fit({name: column.take(rows) for name, column in columns.items()}, unused)
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def __bool__(self) -> bool:
+        return True  # even once every user has been forgotten
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        return {name: column.kind for name, column in self.columns.items()} | self.unused
+
+    @cached_property
+    def feature_columns(self) -> np.ndarray:
+        """For each feature, the number of its column."""
+        return np.repeat(np.arange(len(self.encoders)), [each.features.size for each in self.encoders.values()])
+
+    @property
+    def feature_count(self) -> int:
+        return len(self.feature_columns)
+
+    @cached_property
+    def described(self) -> np.ndarray:
+        """Whether each row has any feature."""
+        return self.vectors.counts > 0
+
+    @cached_property
+    def dense_columns(self) -> np.ndarray:
+        """For each column of `dense`, the number of the column that it comes from."""
+        return np.repeat(np.arange(len(self.encoders)), [len(each.centre) for each in self.encoders.values()])
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        """A few centred numbers for each row, which keep most of what its vector says. A gap gives zeros."""
+        matrix, parts, first = sparse_matrix(self.vectors, self.feature_count), [], 0
+        for encoder in self.encoders.values():
+            own, first = matrix[:, first : first + len(encoder.axes)], first + len(encoder.axes)
+            parts.append(own @ encoder.axes)
+            np.subtract(parts[-1], encoder.centre, out=parts[-1], where=np.diff(own.indptr)[:, None] > 0)
+        return np.hstack(parts)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """A row of -1 has no facts."""
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        return replace(self, columns=columns, vectors=self.vectors.take(rows))
+
+    def grown(self, count: int) -> Self:
+        """With rows that have no facts, up to `count`."""
+        return self if count == len(self) else self.take(_padded_rows(len(self), count))
+
+    def with_only(self, rows: np.ndarray) -> Self:
+        """As `take`, and the encoders lose the labels and words that only the other rows had."""
+        kept = self.take(rows)
+        is_used = np.bincount(kept.vectors.items, minlength=self.feature_count) > 0
+        encoders = {
+            name: encoder.with_only(is_used[self.feature_columns == number])
+            for number, (name, encoder) in enumerate(self.encoders.items())
+        }
+        return replace(kept, encoders=encoders)
+
+    def with_rows(self, given: dict[str, Column], unused: dict[str, str], places: np.ndarray, count: int) -> Self:
+        """`count` rows, with the rows of `given` at `places`. A column that is not given keeps its values."""
+        kept = _padded_rows(len(self), count)
+        rows = kept.copy()
+        rows[places] = len(self) + np.arange(len(places))
+        columns = {name: each.take(kept) for name, each in self.columns.items() if name not in unused}
+        for name, new in given.items():
+            old: Any = self.columns[name] if name in self.columns else new.take(np.full(len(self), -1))
+            if old.kind != new.kind:
+                cells = pd.Series([old.cell(row) for row in range(len(old))], dtype=object)
+                old = column_of(new.kind, cells, f"the column {name!r}", new)
+            columns[name] = old.followed_by(new).take(rows)
+        if self._is_outgrown_by(columns):
+            return self.fit(columns, unused)
+        extended = {name: encoder.extended(columns[name].take(places)) for name, encoder in self.encoders.items()}
+        held = self._with_encoders({name: encoder for name, (encoder, _) in extended.items()})
+        vectors = held.vectors.followed_by(_side_by_side([part for _, part in extended.values()], held.encoders))
+        return replace(held, columns=columns, vectors=vectors.take(rows), unused=unused)
+
+    def _with_encoders(self, encoders: dict[str, Encoder]) -> Self:
+        """These may have more features after their own, which moves those of later columns along."""
+        added = np.array([each.features.size - self.encoders[name].features.size for name, each in encoders.items()])
+        if not added.any():
+            return self
+        numbers = (np.arange(self.feature_count) + (added.cumsum() - added)[self.feature_columns]).astype(np.int32)
+        return replace(self, encoders=encoders, vectors=replace(self.vectors, items=numbers[self.vectors.items]))
+
+    def _is_outgrown_by(self, columns: dict[str, Column]) -> bool:
+        return columns.keys() != self.columns.keys() or any(
+            column.kind != self.columns[name].kind
+            or column.filled.sum() > _REFITTING_GROWTH * self.encoders[name].fitted_rows
+            for name, column in columns.items()
+        )
+
+    def summary(self) -> list[tuple[str, str, int, int, str]]:
+        """For each column: its name, its kind, its numbers of filled rows and of features, and an example."""
+        rows = [(name, kind, 0, 0, "") for name, kind in self.unused.items() if kind == IGNORE]
+        for place, (name, column) in enumerate(self.columns.items()):
+            example = column.cell(int(column.filled.argmax()))
+            features = self.encoders[name].features.size
+            shown = example if len(example) <= 28 else f"{example[:27]}…"
+            rows.insert(place, (name, column.kind, int(column.filled.sum()), features, shown))
+        return rows
+
+    def to_parts(self) -> tuple[dict[str, Any], Arrays]:
+        arrays = grouped("vectors", self.vectors.to_arrays())
+        for place, (name, column) in enumerate(self.columns.items()):
+            arrays |= grouped(f"column{place}", column.to_arrays())
+            arrays |= grouped(f"encoder{place}", self.encoders[name].to_arrays())
+        return {"columns": [[name, each.kind] for name, each in self.columns.items()], "unused": self.unused}, arrays
+
+    @classmethod
+    def from_parts(cls, header: dict[str, Any], arrays: Arrays, count: int) -> Self:
+        """Raises ValueError if the arrays do not fit together, or do not have `count` rows."""
+        columns, encoders = {}, {}
+        for place, (name, kind) in enumerate(header["columns"]):
+            columns[name] = COLUMN_TYPES[kind].from_arrays(kind, members(f"column{place}", arrays))
+            encoders[name] = Encoder.from_arrays(columns[name], members(f"encoder{place}", arrays))
+        vectors = stored_rows(members("vectors", arrays), sum(each.features.size for each in encoders.values()))
+        if {len(vectors), *map(len, columns.values())} != {count}:
+            raise ValueError("the facts do not fit their ids")
+        return cls(columns, encoders, vectors, dict(header["unused"]))
+
+
+class GrownFeatureTable(FeatureTable):
+    """`facts.grown(count)` for reading, which is made only if a request needs it."""
+
+    _facts: FeatureTable
+    _count: int
+
+    def __init__(self, facts: FeatureTable, count: int) -> None:
+        vars(self).update(_facts=facts, _count=count, encoders=facts.encoders, unused=facts.unused)
+
+    @cached_property
+    def _whole(self) -> FeatureTable:
+        return self._facts.grown(self._count)
+
+    columns: Any = property(lambda self: self._whole.columns)
+    vectors: Any = property(lambda self: self._whole.vectors)
+
+
+def summary_of(sides: Mapping[str, FeatureTable | None]) -> pd.DataFrame:
+    rows = [(role, *row) for role, facts in sides.items() if facts for row in facts.summary()]
+    return pd.DataFrame(rows, columns=["of", "column", "kind", "filled", "features", "example"])
+
+
+def _padded_rows(held: int, count: int) -> np.ndarray:
+    return np.append(np.arange(held), np.full(count - held, -1))

@@ -1,0 +1,67 @@
+"""Declaring kernels, each of which is compiled or loaded at its first call."""
+
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+
+from osdl.kernels.cache import kernel_folder as kernel_folder
+from osdl.kernels.cache import load_or_compile, source_digest
+
+
+def _array(dtype: Any, *, readonly: bool = True, ndim: int = 1) -> Any:
+    return types.Array(dtype, ndim, "C", readonly=readonly)
+
+
+# Inputs are declared read-only, so arrays from Ray's object store need no second compilation.
+FLOATS, MATRIX = _array(types.float32), _array(types.float32, ndim=2)
+INDICES, OFFSETS = _array(types.int32), _array(types.int64)
+FLOATS_OUT, MATRIX_OUT = _array(types.float32, readonly=False), _array(types.float32, readonly=False, ndim=2)
+DOUBLES_OUT, OFFSETS_OUT = _array(types.float64, readonly=False), _array(types.int64, readonly=False)
+INDICES_OUT = _array(types.int32, readonly=False)
+ROWS = types.Tuple((OFFSETS, INDICES, FLOATS))
+INT, REAL, FLOAT = types.int64, types.float64, types.float32
+
+# Without Numba's runtime nothing is allocated or reference-counted: callers bring the scratch space.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract", "reassoc"}}
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class Kernel:
+    """A function with one signature, loaded or compiled at its first call."""
+
+    def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
+        self._function, self._signature = function, signature
+        self._compiled: Any = None
+        self._lock = threading.Lock()
+        # Read the source now: by the first call, an upgrade may have replaced it.
+        source_digest(Path(function.__code__.co_filename))
+
+    def load(self) -> Any:
+        with self._lock:
+            if self._compiled is None:
+                compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(self._function)
+                load_or_compile(compiled, self._signature)
+                self._compiled = compiled
+        return self._compiled
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self.load())(*arguments)
+
+
+KERNELS: list[Kernel] = []
+
+
+def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    def declare(function: Callable[..., Any]) -> Kernel:
+        KERNELS.append(Kernel(function, signature))
+        return KERNELS[-1]
+
+    return declare

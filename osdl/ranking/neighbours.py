@@ -1,0 +1,93 @@
+"""Lists of each item's neighbours, and what they say of a history."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from osdl.core.arrays import Arrays
+from osdl.core.rows import Rows, starts_from
+from osdl.core.stored_rows import stored_rows
+from osdl.ranking.histories import Histories
+from osdl.ranking.kernels.signals import gather_links, sparse_product, sum_links
+from osdl.ranking.listed import Features, Listed
+
+# A thinly used item gets fewer, which keeps the links in proportion to the data.
+_NEIGHBOURS_PER_USE = 8
+
+
+def rooms_for(counts: np.ndarray, most: int) -> np.ndarray:
+    """How many neighbours items with these counts may keep."""
+    return np.minimum(_NEIGHBOURS_PER_USE * (np.maximum(counts, 1) + 1), most)
+
+
+def product(left: Rows, right: Rows, width: int) -> Rows:
+    """Of two sparse matrices, of which the second has `width` columns. A row's items are in no order."""
+    most = int(np.minimum(left.reduce(right.starts[left.items + 1] - right.starts[left.items]), width).sum())
+    starts, items, values = np.zeros(len(left) + 1, np.int64), np.empty(most + 1, "i4"), np.empty(most + 1, "f4")
+    sparse_product(left.arrays, right.arrays, starts, items, values, np.zeros(width, np.float32))
+    return Rows(starts, items[: starts[-1]], values[: starts[-1]])
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """`rows` has a row for each item, with the links' main weights. `others` is further kinds of weight × links."""
+
+    rows: Rows
+    others: np.ndarray
+
+    def with_rows(self, sources: np.ndarray, fresh: "Neighbours", catalogue: int) -> "Neighbours":
+        """With `fresh` in place of the rows of `sources`. New items must be among them."""
+        starts = np.concatenate([self.rows.starts, fresh.rows.starts[1:] + self.rows.size])
+        chosen = np.arange(catalogue)
+        chosen[sources] = len(self.rows) + np.arange(len(sources))
+        counts = np.diff(starts)[chosen]
+        new_starts = starts_from(counts)
+        entries = np.repeat(starts[chosen] - new_starts[:-1], counts) + np.arange(new_starts[-1])
+        pairs = zip(*((each.rows.items, each.rows.values, each.others) for each in (self, fresh)), strict=True)
+        items, values, others = (np.concatenate(pair, axis=-1).take(entries, axis=-1) for pair in pairs)
+        return Neighbours(Rows(new_starts, items, values), others)
+
+    def reached(self, inputs: Rows) -> Rows:
+        """The neighbours of each user's items, with the sums of the main weights times the inputs' values."""
+        return product(inputs, self.rows, len(self.rows))
+
+    def features(self, kinds: Sequence[str], users: Histories, listed: Listed) -> Features:
+        """For each kind of weight: its sum under each weighting of the history, and its strongest single link.
+
+        The listed items' own links say how much of each one's neighbourhood is in the history, and how much is listed.
+        """
+        targets, ways, inputs = listed.rows, users.weighting_names, users.inputs
+        slots = np.zeros(len(self.rows), np.int32)
+        sums = np.zeros((targets.size, len(kinds) * len(ways)), np.float32)
+        strongest = np.zeros((targets.size, len(kinds)), np.float32)
+        links = self.rows.arrays, self.others
+        sum_links(inputs.arrays, users.weightings, *links, targets.arrays, sums, strongest, slots)
+        totals = listed.each(inputs.reduce(np.abs(inputs.values)) + 1e-6)
+        features = listed.relative([f"{kind}_{way}" for kind in kinds for way in ways], sums)
+        features |= {f"{kind}_strongest": each for kind, each in zip(kinds, np.sqrt(strongest.T), strict=True)}
+        features["level"] = np.sqrt(np.maximum(sums[:, -len(ways)], 0) / totals)
+
+        def gathered(name: str, weights: np.ndarray, own: np.ndarray, scores: np.ndarray, cubed: int = 0) -> Features:
+            table, marks = np.empty((targets.size, 4), np.float32), np.zeros((len(self.rows), 2), np.float32)
+            links, mine, others = self.rows.with_values(weights), inputs.with_values(own), targets.with_values(scores)
+            gather_links(mine.arrays, links.arrays, cubed, others.arrays, table, marks)
+            found = listed.relative([name, f"{name}_share", f"{name}_listed", f"{name}_listed_share"], table)
+            return found | {f"{name}_level": np.sqrt(np.maximum(table[:, 1], 0))}
+
+        features |= gathered("back", self.others[-1], inputs.values, targets.values)
+        # Spreading the first round's scores once more reaches three steps from the history.
+        features |= gathered("again", self.rows.values, inputs.values, features["back"] * features["back_share"])
+        faded = users.weightings[:, 1]
+        return features | gathered("close", self.others[-1], faded, features[f"{kinds[0]}_alike"] ** 2, cubed=1)
+
+    def to_arrays(self) -> Arrays:
+        return {**self.rows.to_arrays(), "others": self.others}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, catalogue: int, kinds: int) -> Self:
+        rows, others = stored_rows(arrays, catalogue, catalogue), arrays["others"]
+        if (others.dtype, others.shape) != (np.float32, (kinds - 1, rows.size)):
+            raise ValueError("the links do not fit their items")
+        return cls(rows, np.ascontiguousarray(others))

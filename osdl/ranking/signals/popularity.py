@@ -1,0 +1,84 @@
+"""How many users chose each item, and how that compares with the items of a history."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from osdl.core.arrays import Arrays
+from osdl.core.rows import spans
+from osdl.ranking.histories import Histories
+from osdl.ranking.listed import Features, Listed
+from osdl.ranking.observed import Observed
+from osdl.ranking.signals.base import Signal
+
+
+@dataclass(frozen=True)
+class Popularity(Signal):
+    """For each item: its users, those who liked it, their mean log count of items, and `Observed.recent`."""
+
+    rated: np.ndarray
+    liked: np.ndarray
+    rater_activity: np.ndarray
+    recent: np.ndarray
+    weight = 0.1
+
+    @classmethod
+    def learn(cls, observed: Observed) -> Self:
+        pairs, sums = observed.pairs, np.zeros((2, observed.catalogue))
+        for block in spans(pairs.starts, len(pairs), 2_000_000):
+            part = pairs.span(block)
+            weights = part.values >= np.float32(observed.feedback.liked), part.spread(np.log1p(part.counts))
+            sums += [np.bincount(part.items, each, observed.catalogue) for each in weights]
+        liked, activity = sums[0], sums[1] / np.maximum(observed.counts, 1)
+        return cls(observed.counts, liked.astype(np.float32), activity.astype(np.float32), observed.recent)
+
+    def grown(self, catalogue: int) -> Self:
+        more = (0, catalogue - len(self.rated))
+        return type(self)(**{name: np.pad(x, more) if len(x) else x for name, x in self.to_arrays().items()})
+
+    def prior(self) -> np.ndarray:
+        counts = self.liked + 0.5 * self.rated / max(self.rated.max(), 1)  # the second only breaks ties
+        if len(self.recent):
+            counts = counts / counts.sum() + self.recent / self.recent.sum()
+        return counts / max(counts.max(), 1e-9)
+
+    @cached_property
+    def _typical_log_count(self) -> float:
+        """The mean, over all pairs, of the logarithm of their item's count."""
+        return float(np.log1p(self.rated, dtype=np.float64) @ self.rated / max(self.rated.sum(dtype=np.float64), 1))
+
+    @cached_property
+    def _recent_share(self) -> float:
+        return float(self.recent.sum() / self.rated.sum())
+
+    def features(self, users: Histories, listed: Listed) -> Features:
+        pairs, items = users.pairs, listed.rows.items
+        rated, newness = self.rated[items], listed.each(users.newness)
+        count, shift = np.log1p(rated), np.zeros(len(items), np.float32)
+        usual = pairs.reduce(np.log1p(self.rated[pairs.items])) + self._typical_log_count
+        usual = listed.each(usual / (pairs.counts + 1))
+        if len(self.recent):
+            shift = np.log((self.recent[items] - listed.counted + 2) / (rated * self._recent_share + 2))
+        return {
+            "count": count,
+            "liked_share": np.log((self.liked[items] + 1) / (rated + 2)),
+            "user_activity": self.rater_activity[items],
+            "usual_count": usual,
+            "unusualness": np.abs(count - usual),
+            "shift": shift,
+            # The shorter a history, the more that popularity has to say.
+            "count_if_new": newness * count,
+            "shift_if_new": newness * shift,
+            "count_if_unknown": listed.each(pairs.counts == 0) * count,
+        }
+
+    def to_arrays(self) -> Arrays:
+        return {"rated": self.rated, "liked": self.liked, "rater_activity": self.rater_activity, "recent": self.recent}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
+        if any(each.shape != (catalogue,) and (name, each.shape) != ("recent", (0,)) for name, each in arrays.items()):
+            raise ValueError("the counts do not fit their items")
+        return cls(**arrays)

@@ -1,0 +1,41 @@
+"""What a correction that needs training must be able to do."""
+
+from pkgutil import resolve_name
+from typing import ClassVar, Protocol, Self
+
+import numpy as np
+
+from osdl.core.arrays import Arrays
+from osdl.core.rows import Rows
+from osdl.ratings.baseline import Baseline
+from osdl.ratings.corrections.neighbours import Correction
+from osdl.ratings.corrections.terms import CodedUsers
+from osdl.ratings.dictionary import Dictionary
+from osdl.ratings.registry import RESIDUAL_CORRECTIONS
+
+
+class ResidualCorrection(Protocol):
+    """Predicts what the best fixed-form correction leaves. `weight` scales that, and is chosen on validation."""
+
+    scheme: ClassVar[str]
+
+    @property
+    def weight(self) -> float: ...
+
+    @classmethod
+    def fit(cls, dictionary: Dictionary, baseline: Baseline, correction: Correction, train: Rows, metric: str) -> Self:
+        """From training ratings alone."""
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, weight: float) -> Self: ...
+
+    def to_arrays(self) -> Arrays: ...
+
+    def with_weight(self, weight: float) -> Self: ...
+
+    def residuals(self, users: CodedUsers, targets: Rows, predictions: np.ndarray) -> np.ndarray:
+        """What to add to each prediction."""
+
+
+def residual_correction(scheme: str) -> type[ResidualCorrection]:
+    return resolve_name(RESIDUAL_CORRECTIONS[scheme])

@@ -1,0 +1,1 @@
+"""Reading a request, limiting it, and writing its reply."""

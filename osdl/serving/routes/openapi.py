@@ -1,0 +1,146 @@
+"""The routes as an OpenAPI document, and as a page that loads nothing else."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from typing import Any
+from urllib.parse import urlencode
+
+from osdl.core.version import __version__
+from osdl.serving.requests.calls import STRING, Route, object_schema
+from osdl.serving.requests.fields import Field, Schema
+from osdl.serving.requests.limits import MOST_ROWS, Limits
+from osdl.serving.requests.payloads import JSON
+from osdl.serving.requests.replies import ERRORS, VERSION_HEADER
+
+_STYLE = """
+:root { color-scheme: light dark }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin: 2.5rem 0 0; font-size: 1.2rem }
+table { border-collapse: collapse; width: 100% }
+th, td { text-align: left; vertical-align: top; padding: .3rem .8rem .3rem 0; border-bottom: 1px solid #8884 }
+pre { background: #8882; padding: .6rem; white-space: pre-wrap; overflow-wrap: anywhere }
+"""
+
+
+def _introduction(limits: Limits) -> str:
+    return (
+        f"Recommendations and predicted ratings. The header `{VERSION_HEADER}` tells which version of the model "
+        f"answered. A body may have {limits.max_body_mb:g} MB, a list {limits.max_list_length:,} items, and a request "
+        f"to `/invocations` or its answer {MOST_ROWS:,} rows. "
+        f"Each worker takes {limits.max_waiting:,} requests at a time."
+    )
+
+
+def _has_fields_in_body(route: Route) -> bool:
+    return route.method == "POST" and not route.bodies
+
+
+def _parameter(field: Field) -> dict[str, Any]:
+    schema = field.kind.text_schema or field.kind.schema
+    return {
+        "name": field.name,
+        "in": "query",
+        "required": field.required,
+        "description": field.description,
+        "schema": schema,
+    }
+
+
+def _operation(route: Route, has_token: bool) -> dict[str, Any]:
+    answer: dict[str, Any] = {"description": route.summary, "content": {route.media_type: {"schema": route.answer}}}
+    statuses = [401] * (has_token and not route.is_open)
+    if route.asks_model:
+        answer["headers"] = {VERSION_HEADER: {"description": "The version that answered.", "schema": STRING}}
+        statuses += [400, 500, 503, *[408, 413] * (route.method == "POST"), *route.other_statuses]
+    error = {JSON: {"schema": {"$ref": "#/components/schemas/Error"}}}
+    operation: dict[str, Any] = {
+        "operationId": re.sub(r"\W", "_", route.method.lower() + route.path),
+        "summary": route.summary,
+        "description": route.description,
+        "responses": {"200": answer}
+        | {str(x): {"description": ERRORS[x][1], "content": error} for x in sorted(statuses)},
+        "security": [{"token": []}] * (401 in statuses),
+    }
+    bodies = route.bodies
+    if _has_fields_in_body(route):
+        properties = {each.name: each.kind.schema | {"description": each.description} for each in route.fields}
+        optional = [each.name for each in route.fields if not each.required]
+        bodies = {JSON: object_schema(optional, **properties) | {"additionalProperties": False}}
+    else:
+        operation["parameters"] = list(map(_parameter, route.fields))
+    if bodies:
+        content = {name: {"schema": schema} for name, schema in bodies.items()}
+        content[JSON] |= {"example": route.example or {}}
+        operation["requestBody"] = {"required": True, "content": content}
+    return operation
+
+
+def document_of(routes: Sequence[Route], limits: Limits, has_token: bool) -> dict[str, Any]:
+    paths: dict[str, Any] = {}
+    for route in routes:
+        paths.setdefault(route.path, {})[route.method.lower()] = _operation(route, has_token)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "osdl", "version": __version__, "description": _introduction(limits)},
+        "paths": paths,
+        "components": {
+            "schemas": {"Error": object_schema(error_code=STRING, message=STRING)},
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }
+
+
+def _prose(text: str) -> str:
+    return re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(text))
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [[f"<th>{each}</th>" for each in header], *([f"<td>{_prose(each)}</td>" for each in row] for row in rows)]
+    return f"<table>{''.join('<tr>' + ''.join(line) + '</tr>' for line in lines)}</table>"
+
+
+def _shape(schema: Schema) -> str:
+    if "anyOf" in schema:
+        return " or ".join(map(_shape, schema["anyOf"]))
+    if "properties" in schema:
+        return "{" + ", ".join(f'"{name}": {_shape(each)}' for name, each in schema["properties"].items()) + "}"
+    if "items" in schema:
+        return f"[{_shape(schema['items'])}, …]"
+    return schema["type"] if isinstance(schema["type"], str) else " or ".join(schema["type"])
+
+
+def _example(route: Route, has_token: bool) -> str:
+    curl = 'curl -H "Authorization: Bearer $OSDL_SERVE_TOKEN"' if has_token else "curl"
+    if route.method == "GET":
+        return f'{curl} "$SERVER{route.path}?{urlencode(route.example or {})}"'
+    return f"{curl} \"$SERVER{route.path}\" --json '{json.dumps(route.example)}'"
+
+
+def _section(route: Route, has_token: bool) -> Iterator[str]:
+    yield f"<h2><code>{route.method} {route.path}</code></h2><p>{_prose(f'{route.summary}. {route.description}')}</p>"
+    if route.bodies:
+        keys = route.bodies[JSON]["properties"].items()
+        yield _table(("in a JSON body", "meaning"), ((f"`{name}`", each["description"]) for name, each in keys))
+    if route.fields:
+        rows = ((f"`{x.name}`", x.description + " Required." * x.required) for x in route.fields)
+        yield _table(("in the JSON body" if _has_fields_in_body(route) else "in the address", "meaning"), rows)
+    if route.example:
+        yield f"<pre>{escape(_example(route, has_token))}</pre>"
+    if "properties" in route.answer:
+        yield f"<p>The answer: <code>{escape(_shape(route.answer))}</code></p>"
+
+
+def page_of(routes: Sequence[Route], limits: Limits, has_token: bool) -> str:
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+        f'<link rel="icon" href="data:,"><title>osdl serve</title><style>{_STYLE}</style>',
+        f"<h1>osdl serve</h1><p>{_prose(_introduction(limits))}</p>",
+        '<p>The same routes are in <a href="openapi.json">openapi.json</a>. In the examples, <code>$SERVER</code> is '
+        "this server's address.</p>",
+        *(part for route in routes for part in _section(route, has_token)),
+        "<h2>Errors</h2><p>An error is JSON with an <code>error_code</code> and a <code>message</code>.</p>",
+        _table(("status", "meaning"), ((str(status), meaning) for status, (_, meaning) in ERRORS.items())),
+    ]
+    return "\n".join(parts)

@@ -1,0 +1,1 @@
+"""The server's processes and sockets, and the source of its model."""

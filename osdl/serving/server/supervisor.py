@@ -1,0 +1,219 @@
+"""The process that `osdl serve` is. It holds the port, keeps the workers alive, and gives them each new version.
+
+It answers no request itself, so nothing that MLflow does can hold one up.
+"""
+
+import asyncio
+import json
+import signal
+import socket
+import tempfile
+import threading
+import time
+import uuid
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from osdl.core.checks import number, whole_number
+from osdl.core.errors import OsdlError
+from osdl.core.system.files import locked_folder, write_atomically
+from osdl.serving.processes import STATUS_FILE, Status, WorkerProcess
+from osdl.serving.requests.addresses import bound_sockets, listen, url_of
+from osdl.serving.requests.limits import FINISHING_SECONDS, Limits
+from osdl.serving.server.sources import Copy, Source
+from osdl.tracking.faults import reason
+
+# A source that takes longer to say whether it has changed is reported.
+_PATIENCE_SECONDS = 10
+# What keeps failing is tried less and less often, but at least this often.
+_LONGEST_RESTART_PAUSE, _LONGEST_RETRY_PAUSE = 30, 300
+
+
+def run_server(
+    source: Source, host: str, port: int, workers: int, follow: float | None, limits: Limits, say: Callable[[str], None]
+) -> None:
+    """Serve until SIGTERM or Ctrl-C."""
+    whole_number("--workers", workers, 1)
+    if follow is not None:
+        number("--follow", follow, above=0)
+    with (
+        bound_sockets(host, port) as sockets,
+        tempfile.TemporaryDirectory(prefix="osdl-serve-", ignore_cleanup_errors=True) as folder,
+        locked_folder(Path(folder)),  # or systemd would clear its old files away
+    ):
+        asyncio.run(Supervisor(source, sockets, Path(folder), workers, follow, limits, say).run())
+
+
+def _in_thread(function: Callable[..., Any], *arguments: Any) -> asyncio.Future[Any]:
+    """Unlike asyncio's own threads, this one does not keep the process from ending while MLflow hangs."""
+    outcome: Future[Any] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def call() -> None:
+        try:
+            outcome.set_result(function(*arguments))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=call, name="osdl-follow", daemon=True).start()
+    return asyncio.wrap_future(outcome)
+
+
+async def _load(workers: list[WorkerProcess], copy: Copy) -> None:
+    """Every worker has replied before a fault is raised, so that none is left with an order pending."""
+    for fault in await asyncio.gather(*(each.load(copy) for each in workers), return_exceptions=True):
+        if fault:
+            raise fault
+
+
+@dataclass
+class Supervisor:
+    source: Source
+    sockets: list[socket.socket]
+    folder: Path
+    worker_count: int
+    follow: float | None
+    limits: Limits
+    say: Callable[[str], None]
+    _workers: list[WorkerProcess] = field(default_factory=list)
+    _status: Status = field(default_factory=Status)
+    # Held while workers load, so that one which starts during a change cannot be left with the old version.
+    _loading: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _current: Copy = field(init=False)
+    _trouble: str = ""
+
+    async def run(self) -> None:
+        serving = asyncio.create_task(self._serve())
+        for each in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(each, serving.cancel)
+        try:
+            with suppress(asyncio.CancelledError):
+                await serving
+        finally:
+            for listener in self.sockets:
+                listener.close()
+            await asyncio.gather(*(each.stop(FINISHING_SECONDS + 5) for each in self._workers))
+
+    async def _serve(self) -> None:
+        for _ in range(self.worker_count):  # they import while the model is fetched
+            self._workers.append(await self._new_worker())
+        stamp = await _in_thread(self.source.stamp)
+        self._current = await self._copy_of(stamp)
+        await _load(self._workers, self._current)
+        self._count(workers=self.worker_count)
+        listen(self.sockets)
+        await asyncio.gather(*(each.serve() for each in self._workers))
+        url, version = url_of(self.sockets[0]), self._current.version
+        self.say(f"Serving {self.source.name} at {url}/invocations. Ctrl-C stops it.")
+        self.say(f"This is version {version}. All routes are described at {url}/docs.")
+        async with asyncio.TaskGroup() as tasks:
+            for place in range(self.worker_count):
+                tasks.create_task(self._keep_alive(place))
+            if self.follow:
+                tasks.create_task(self._follow(stamp, self.follow))
+
+    async def _new_worker(self) -> WorkerProcess:
+        return await WorkerProcess.start(self.sockets, self.folder, self.limits, self.worker_count)
+
+    def _count(self, **changes: int) -> None:
+        vars(self._status).update({name: getattr(self._status, name) + change for name, change in changes.items()})
+        with suppress(OSError):  # a full disk must not stop the server
+            write_atomically(self.folder / STATUS_FILE, json.dumps(asdict(self._status)), sync=False)
+
+    async def _keep_alive(self, place: int) -> None:
+        """New connections wait at the port meanwhile, or go to the other workers."""
+        while True:
+            process = self._workers[place].process
+            code = await process.wait()
+            self._count(workers=-1)
+            how = f"was ended by signal {-code}" if code < 0 else f"ended with status {code}"
+            self.say(f"The worker with process id {process.pid} {how}. Starting another.")
+            pause = 1
+            while not await self._is_replaced(place):
+                await asyncio.sleep(pause)
+                pause = min(2 * pause, _LONGEST_RESTART_PAUSE)
+            self._count(workers=1, worker_restarts=1)
+
+    async def _is_replaced(self, place: int) -> bool:
+        async with self._loading:
+            try:
+                self._workers[place] = await self._new_worker()
+                await self._workers[place].load(self._current)
+            except (OsdlError, OSError) as error:
+                self.say(f"A worker could not start, and will be tried again. {error}")
+                await self._workers[place].stop(0)
+                return False
+            await self._workers[place].serve()
+        return True
+
+    async def _follow(self, served: Hashable, seconds: float) -> None:
+        refused, retry_at, pause = served, 0.0, seconds
+        while True:
+            await asyncio.sleep(seconds)
+            try:
+                stamp = await self._stamp()
+                if stamp != served:
+                    if stamp == refused and time.monotonic() < retry_at:
+                        continue
+                    pause = min(2 * pause, _LONGEST_RETRY_PAUSE) if stamp == refused else seconds
+                    refused, retry_at = stamp, time.monotonic() + pause
+                    await self._change_to(await self._copy_of(stamp))
+                    served = stamp
+            except Exception as error:  # whatever it is, the model that is loaded is still good
+                self._report(str(error) if isinstance(error, OsdlError) else f"It failed with: {reason(error)}.")
+            else:
+                if self._trouble:
+                    self._trouble = ""
+                    self.say(
+                        f"{self.source.name} can be followed again, and version {self._current.version} is current."
+                    )
+
+    async def _stamp(self) -> Hashable:
+        stamp = _in_thread(self.source.stamp)
+        if not (await asyncio.wait([stamp], timeout=_PATIENCE_SECONDS))[0] and not self._trouble:
+            self._report(f"There has been no answer for {_PATIENCE_SECONDS} seconds.")
+        return await stamp
+
+    def _report(self, trouble: str) -> None:
+        """Each fault is told once, however long it lasts."""
+        self._count(follow_failures=1)
+        trouble = trouble.replace(", and run the same command again", "")
+        if trouble != self._trouble:
+            self.say(
+                f"Still serving version {self._current.version}, as {self.source.name} cannot be loaded. {trouble}"
+            )
+        self._trouble = trouble
+
+    async def _copy_of(self, stamp: Hashable) -> Copy:
+        file = self.folder / f"{uuid.uuid4().hex}.npz"
+        try:
+            return await _in_thread(self.source.copy, stamp, file)
+        except Exception:
+            file.unlink(missing_ok=True)
+            raise
+
+    async def _change_to(self, new: Copy) -> None:
+        """Either all workers change, at one moment, or none does."""
+        old = self._current
+        try:
+            if (new.version, new.digest) == (old.version, old.digest):  # a file that was only touched
+                return
+            async with self._loading:
+                if not (workers := [each for each in self._workers if each.is_alive]):
+                    raise OsdlError("No worker is running.")
+                try:
+                    await _load(workers[:1], new)  # alone, so that a model which ends its process ends only one
+                    await _load(workers[1:], new)
+                except OsdlError:
+                    await asyncio.gather(*(each.discard() for each in workers if each.is_alive))
+                    raise
+                await asyncio.gather(*(each.serve() for each in workers))
+                self._current, self._trouble = new, ""
+            self._count(model_changes=1)
+            self.say(f"Now serving version {new.version} of {new.source}, in place of version {old.version}.")
+        finally:
+            Path((old if self._current is new else new).file).unlink(missing_ok=True)

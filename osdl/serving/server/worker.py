@@ -1,0 +1,137 @@
+"""A worker: it answers requests in its main thread, and carries out the supervisor's orders in another."""
+
+import ctypes
+import gc
+import json
+import logging
+import os
+import shutil
+import socket
+import sys
+import threading
+import time
+import warnings
+import weakref
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NoReturn, TextIO
+
+import uvicorn
+
+from osdl.core.errors import OsdlError
+from osdl.core.system.threads import single_threaded_blas
+from osdl.model.estimator import OSDL
+from osdl.model.storage import read_state
+from osdl.serving.app import Service
+from osdl.serving.requests.addresses import BACKLOG, bearer_token
+from osdl.serving.requests.limits import FINISHING_SECONDS, Limits
+from osdl.serving.served import ServedModel
+from osdl.serving.server.sources import Copy
+
+# Longer than load balancers keep an idle connection, or one could send on a connection that is being closed.
+_KEEP_ALIVE_SECONDS = 75
+
+
+def main(sockets: list[int], folder: str, limits: dict[str, Any], workers: int) -> NoReturn:
+    replies = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # so that nothing which is printed can be taken for a reply
+    warnings.simplefilter("ignore")  # they are about a client's input, and it is the client that needs to know
+    logging.basicConfig(format="%(message)s")
+    gc.freeze()  # looking for garbage among the imports' objects would hold requests up
+    worker = _Worker(Path(folder), Limits(**limits), workers)
+    threading.Thread(target=worker.obey, args=(sys.stdin, replies), daemon=True).start()
+    worker.has_started.wait()
+    if worker.server:
+        with single_threaded_blas():  # held throughout, as each request would otherwise take it anew
+            worker.server.run([socket.socket(fileno=each) for each in sockets])
+    os._exit(0)  # without waiting for threads, whose requests nobody awaits any more
+
+
+class _Worker:
+    def __init__(self, folder: Path, limits: Limits, workers: int) -> None:
+        self._folder, self._limits, self._workers = folder, limits, workers
+        self._next: ServedModel | None = None
+        self._service: Service | None = None
+        self.server: uvicorn.Server | None = None
+        self.has_started = threading.Event()
+
+    def obey(self, orders: TextIO, replies: TextIO) -> None:
+        try:
+            with suppress(BrokenPipeError):
+                for line in orders:
+                    print(json.dumps({"fault": self._fault_of(**json.loads(line))}), file=replies, flush=True)
+            shutil.rmtree(self._folder, ignore_errors=True)  # the supervisor was killed
+        finally:
+            if self.server:
+                self.server.should_exit = True
+            self.has_started.set()
+
+    def _fault_of(self, order: str, copy: dict[str, Any] | None = None) -> str | None:
+        """Carry out an order, and say what went wrong, if anything did."""
+        if order == "load" and copy:
+            return self._load(Copy(**copy))
+        if order == "serve" and self._next:
+            self._serve(self._next)
+        else:
+            _release_when_unused(self._next)
+        self._next = None
+        return None
+
+    def _load(self, copy: Copy) -> str | None:
+        try:
+            model = OSDL.from_state(read_state(Path(copy.file))).set_params(id_type="text")
+            self._next = ServedModel(model, copy.version, copy.source).warmed()
+        except Exception as error:
+            name = f"Version {copy.number} of {copy.source}" if copy.number else copy.source
+            told = str(error) if isinstance(error, OsdlError) else f"{name} cannot answer: {error!r:.300}."
+            return told.replace(copy.file, name)
+        return None
+
+    def _serve(self, served: ServedModel) -> None:
+        if self._service:
+            before, self._service.served = self._service.served, served
+            _release_when_unused(before)
+            return
+        self._service = Service(served, self._limits, bearer_token(), self._folder)
+        config = uvicorn.Config(
+            self._service,
+            http=_protocol(self._workers),
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            backlog=BACKLOG,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=FINISHING_SECONDS,
+            timeout_lame_duck=1,  # so that requests which were on their way at SIGTERM are answered too
+        )
+        self.server = uvicorn.Server(config)
+        self.has_started.set()
+
+
+def _protocol(workers: int) -> Any:
+    """An install that was upgraded in place may lack httptools. uvicorn's own parser is slower, and has a limit."""
+    if not find_spec("httptools"):
+        return "h11"
+    from osdl.serving.server.connections import Connection, SharingConnection
+
+    return SharingConnection if workers > 1 else Connection
+
+
+def _release_when_unused(served: ServedModel | None) -> None:
+    """Once its last request is over, give a model's memory back to the system, which glibc would otherwise keep."""
+    alive = weakref.ref(served) if served else lambda: None
+
+    def release() -> None:
+        for _ in range(FINISHING_SECONDS):
+            time.sleep(1)
+            gc.collect()
+            if alive() is None:
+                break
+        with suppress(AttributeError):  # other C libraries lack it
+            ctypes.CDLL(None).malloc_trim(0)
+
+    threading.Thread(target=release, daemon=True).start()
