@@ -10,7 +10,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from osdl.cli.commands import backtest, cluster, evaluate, fit, ingest, lists, models, report, sweep
+from osdl.cli.commands import backtest, cluster, evaluate, fit, ingest, lists, models, report, serve, sweep
 from osdl.cli.output.messages import say
 from osdl.core.errors import OsdlError
 from osdl.core.version import __version__
@@ -43,7 +43,7 @@ class _Command(TyperCommand):
             raise
 
 
-for _module in (fit, evaluate, backtest, ingest, sweep, report, models, lists, cluster):
+for _module in (fit, evaluate, backtest, ingest, sweep, report, models, serve, lists, cluster):
     for _command in _module.COMMANDS:
         app.command(cls=_Command)(_command)
 
