@@ -1,1 +1,1 @@
-"""What is known about items and users besides their ratings or events: categories, tags, text and numbers."""
+"""Item features and user features: categories, tags, text, numbers, dates and embeddings."""

@@ -1,4 +1,4 @@
-"""From a frame's cells to a column of facts: what kind they are, and what each holds."""
+"""Parses the cells of one feature column, and infers the column's kind."""
 
 import re
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ from osdl.features.columns import (
 )
 
 YEAR_IN_TITLE = re.compile(r"\(((?:18|19|20)\d\d)(?:[-–]\d{0,4} ?)?\)\s*$")
-_GAPS = {"", "nan", "NaN", "null", "NULL", "N/A", "n/a", "#N/A", "\\N", "<NA>", "[]", "(no genres listed)"}
+_MISSING = {"", "nan", "NaN", "null", "NULL", "N/A", "n/a", "#N/A", "\\N", "<NA>", "[]", "(no genres listed)"}
 _AMOUNT = re.compile(r"(-?[$€£¥]? ?|[$€£¥] ?-)((?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?|\d+,\d\d?|0,\d+) ?[$€£¥%]?")
 _DECIMAL_COMMA = re.compile(r"\d+,\d\d?|0,\d+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
@@ -44,11 +44,11 @@ def _is_list(cell: Any) -> bool:
 
 
 def _text(cell: Any) -> str:
-    """Empty for a gap."""
+    """A cell as text, which is empty for a missing value."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
-        return "" if (text := cell.strip()) in _GAPS else text
+        return "" if (text := cell.strip()) in _MISSING else text
     if _is_list(cell):
         return ", ".join(_pieces(cell, ""))
     if pd.isna(cell):
@@ -77,7 +77,7 @@ def _pieces(cell: Any, separator: str) -> list[str]:
 
 
 def _number(text: str) -> float:
-    """NaN unless it is a number, perhaps with a currency or with commas."""
+    """The number in a cell, which may have a currency sign or commas, or else NaN."""
     if found := _AMOUNT.fullmatch(text):
         text = "-" * ("-" in found[1]) + found[2].replace(",", "." if _DECIMAL_COMMA.fullmatch(found[2]) else "")
     try:
@@ -145,12 +145,12 @@ def proves_to_be_tags(earlier: Column | None, cells: pd.Series) -> bool:
 
 
 def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Each row's place among the distinct cells, or -1, so that a cell which repeats is read once."""
+    """Each row's index among the distinct cells (-1 if missing), and those cells, so that each is parsed once."""
     try:
-        places, distinct = pd.factorize(cells)
+        indices, distinct = pd.factorize(cells)
     except (TypeError, NotImplementedError):  # lists
         return np.arange(len(cells)), cells.tolist()
-    return places, distinct.tolist()
+    return indices, distinct.tolist()
 
 
 def _labels(kind: str, cells: pd.Series) -> Labels:
@@ -205,7 +205,7 @@ def _embeddings(cells: pd.Series, what: str, width: int | None) -> Embeddings:
 
 
 def column_of(kind: str, cells: pd.Series, what: str, earlier: Column | None = None) -> Column:
-    """`what` is what messages call the column, and `earlier` has the rows that these will join."""
+    """Parse cells as `kind`. `what` names the column in messages, and `earlier` is the column that they will join."""
     if kind == EMBEDDING:
         return _embeddings(cells, what, earlier.values.shape[1] if isinstance(earlier, Embeddings) else None)
     return _numbers(kind, cells, what) if kind in (NUMBER, DATE) else _labels(kind, cells)

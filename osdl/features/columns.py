@@ -1,4 +1,4 @@
-"""One column of facts, with a row for each item or user, in a form that is quick to filter and to group."""
+"""The parsed values of one feature column, with a row for each item or user. Filters and encoders read these."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -16,7 +16,7 @@ CATEGORY, TAGS, TEXT, NUMBER, DATE, EMBEDDING = "category", "tags", "text", "num
 
 @dataclass(frozen=True)
 class Labels:
-    """A category, tags or text. The items of `codes` are places in `labels`, and a gap is an empty row."""
+    """A category, tags or text. `codes` is a sparse matrix of rows × `labels`, and a missing value is an empty row."""
 
     kind: str
     codes: Rows
@@ -33,15 +33,15 @@ class Labels:
         return "|".join(self.labels[self.codes.span(slice(row, row + 1)).items])
 
     def take(self, rows: np.ndarray) -> Self:
-        """A row of -1 is a gap. Labels that no row has any more are dropped."""
+        """These rows, where -1 gives a missing value. Labels that no row has any more are dropped."""
         codes = self.codes.take(rows)
         used = np.bincount(codes.items, minlength=len(self.labels)) > 0
-        places = used.cumsum(dtype=np.int32) - np.int32(1)
-        return replace(self, codes=replace(codes, items=places[codes.items]), labels=self.labels[used])
+        indices = used.cumsum(dtype=np.int32) - np.int32(1)
+        return replace(self, codes=replace(codes, items=indices[codes.items]), labels=self.labels[used])
 
     def followed_by(self, more: Self) -> Self:
-        places, labels = pd.factorize(np.append(self.labels, more.labels))
-        later = replace(more.codes, items=places[len(self.labels) :].astype(np.int32)[more.codes.items])
+        indices, labels = pd.factorize(np.append(self.labels, more.labels))
+        later = replace(more.codes, items=indices[len(self.labels) :].astype(np.int32)[more.codes.items])
         return replace(self, codes=self.codes.followed_by(later), labels=labels)
 
     def to_arrays(self) -> Arrays:
@@ -80,12 +80,12 @@ class _Numeric:
     @classmethod
     def from_arrays(cls, kind: str, arrays: Arrays) -> Self:
         if arrays["values"].ndim != cls.dimensions:
-            raise ValueError("the facts do not fit together")
+            raise ValueError("a feature column has the wrong shape")
         return cls(kind, arrays["values"])
 
 
 class Numbers(_Numeric):
-    """A number, or a date as seconds since 1970. A gap is NaN."""
+    """A number, or a date as seconds since 1970. A missing value is NaN."""
 
     dimensions = 1
 
@@ -96,7 +96,7 @@ class Numbers(_Numeric):
 
 
 class Embeddings(_Numeric):
-    """Several numbers that belong together. A gap is a row of NaN."""
+    """A dense vector for each row, such as a text embedding. A missing value is a row of NaN."""
 
     dimensions = 2
 

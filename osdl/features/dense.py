@@ -1,4 +1,4 @@
-"""Facts as a rating predictor reads them: a few dense numbers for each item and user."""
+"""Item and user features as dense matrices, and the ridge regression that rating predictors use for cold start."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,9 +19,10 @@ _FIRST_RIDGE, _LEAST_RIDGE, _MOST_RIDGE = 10.0, 0.1, 1e6
 
 @dataclass(frozen=True)
 class DenseFeatures:
-    """Of the items, or of the users. There may be fewer or more of those than it has rows.
+    """The dense features of the items, or of the users. The model may have fewer or more of those than it has rows.
 
-    `columns` has the column of facts that each feature comes from, and `encoding` changes when the encoders do.
+    `described` says which rows have any feature, and `columns` which column of the table each feature comes from.
+    `encoding` changes whenever the encoders are fitted again, which outdates any weights learned from `values`.
     """
 
     values: np.ndarray
@@ -30,14 +31,15 @@ class DenseFeatures:
     encoding: Any
 
     @classmethod
-    def of(cls, facts: FeatureTable) -> "DenseFeatures":
-        encoding = [(name, facts.columns[name].kind, each.fitted_rows) for name, each in facts.encoders.items()]
-        return cls(facts.dense, facts.described, facts.dense_columns, encoding)
+    def of(cls, table: FeatureTable) -> "DenseFeatures":
+        encoding = [(name, table.columns[name].kind, each.fitted_rows) for name, each in table.encoders.items()]
+        return cls(table.dense, table.described, table.dense_columns, encoding)
 
-    def at(self, places: np.ndarray) -> np.ndarray:
-        """Zeros for a place that it lacks, or for -1."""
-        values, is_held = np.zeros((len(places), len(self.columns)), np.float32), (places >= 0) & (places < len(self))
-        values[is_held] = self.values[places[is_held]]
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        """The rows at `indices`, with zeros for -1 or for an index beyond the last row."""
+        values = np.zeros((len(indices), len(self.columns)), np.float32)
+        is_held = (indices >= 0) & (indices < len(self))
+        values[is_held] = self.values[indices[is_held]]
         return values
 
     def __len__(self) -> int:
@@ -47,20 +49,20 @@ class DenseFeatures:
         return np.pad(self.described[:count], (0, max(count - len(self), 0)))
 
     def examples(self, counts: np.ndarray) -> np.ndarray:
-        """Enough of the places that have both facts and ratings to learn from."""
+        """Training examples: a sample of the indices that have both features and ratings (`counts`)."""
         return sampled(self._described(len(counts)) & (counts > 0))
 
     def newcomers(self, counts: np.ndarray) -> np.ndarray:
-        """The places that have facts but no ratings."""
+        """The cold-start indices, which have features but no ratings."""
         return np.flatnonzero(self._described(len(counts)) & (counts == 0))
 
-    def regression(self, places: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A map and an intercept that predict `rows` from the features at `places`.
+    def regression(self, indices: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and the intercept of a weighted ridge regression of `rows` on the features at `indices`.
 
-        The first entry of a row is a bias, which facts may tell better or worse than the others.
+        The first entry of a row is a bias. It gets its own ridges, as features may predict it better or worse.
         """
-        features, shares = self.at(places).astype(float), weights / max(weights.sum(), 1)
-        if not len(places):
+        features, shares = self.at(indices).astype(float), weights / max(weights.sum(), 1)
+        if not len(indices):
             return np.zeros((len(self.columns), rows.shape[1]), np.float32), np.zeros(rows.shape[1], np.float32)
         effective = 1 / np.sum(shares**2)  # so many rows of equal weight would say as much
         roots = np.sqrt(shares * effective)[:, None]
@@ -72,15 +74,15 @@ class DenseFeatures:
         return np.hstack(maps).astype(np.float32), (mean - centre @ np.hstack(maps)).astype(np.float32)
 
     def with_newcomers(self, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Items' `rows`, with those that have only facts predicted from the others.
+        """Items' `rows`, with those of cold-start items predicted from their features.
 
         Such an item may be obscure, like a typical item, or only new, like the item of a typical rating. The weights
         lie halfway between the two.
         """
-        places, examples, rows = self.newcomers(counts), self.examples(counts), rows.copy()
-        if len(places):
+        indices, examples, rows = self.newcomers(counts), self.examples(counts), rows.copy()
+        if len(indices):
             weights, intercept = self.regression(examples, rows[examples], np.sqrt(counts[examples]))
-            rows[places] = self.values[places] @ weights + intercept
+            rows[indices] = self.values[indices] @ weights + intercept
         return rows
 
 
@@ -98,21 +100,23 @@ def _ridge(gram: np.ndarray, pulls: np.ndarray, squares: float, rows: float, col
 
 @dataclass(frozen=True)
 class SideFeatures:
+    """The dense item features and user features of a model. Either may be absent."""
+
     items: DenseFeatures | None = None
     users: DenseFeatures | None = None
 
     @classmethod
     def of(cls, items: FeatureTable | None, users: FeatureTable | None) -> "SideFeatures":
-        return cls(*(None if facts is None else DenseFeatures.of(facts) for facts in (items, users)))
+        return cls(*(None if table is None else DenseFeatures.of(table) for table in (items, users)))
 
     @cached_property
-    def _places(self) -> np.ndarray:
+    def _user_indices(self) -> np.ndarray:
         assert self.users is not None
         return np.where(self.users.described, np.arange(len(self.users)), -1)
 
     def profiled(self, rows: Rows) -> Rows:
-        """`rows`, which has one for each user, with the users' profiles if there are any."""
-        return rows if self.users is None else with_profiles(rows, self._places)
+        """All users' histories, each linked to its user's row of features, if there are user features."""
+        return rows if self.users is None else with_profiles(rows, self._user_indices)
 
     def from_profiles(self, rows: Rows, weights: np.ndarray | None) -> np.ndarray | None:
         """These users' features times `weights`, if there are both."""

@@ -1,4 +1,4 @@
-"""From a column's values to features. An encoder is stored, so that later rows get the same features."""
+"""Encodes a feature column as sparse vectors. Encoders are stored with the model, to encode later rows alike."""
 
 import re
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ _WORD_OR_BREAK = re.compile(rf"[^\W_{_UNSPACED}]+|[\0{_UNSPACED}]")
 
 
 def sparse_matrix(rows: Rows, width: int) -> Any:
-    from scipy.sparse import csr_array  # slow to import, and only facts need it
+    from scipy.sparse import csr_array  # slow to import, and only models with features need it
 
     starts = rows.starts.astype(np.int32) if rows.size < 2**31 else rows.starts
     return csr_array((rows.values, rows.items, starts), shape=(len(rows), width))
@@ -40,19 +40,19 @@ def _at_unit_length(rows: Rows) -> Rows:
 
 
 def _word_counts(texts: np.ndarray) -> tuple[Rows, list[str]]:
-    """How often each text has each word, and the words."""
-    places, parts = {"\0": -1}, []
+    """The sparse matrix of texts × words that holds the counts, and the words."""
+    indices, parts = {"\0": -1}, []
     for first in range(0, len(texts), _BLOCK_TEXTS):
         block = [text[:MAX_CHARACTERS].replace("\0", " ") for text in texts[first : first + _BLOCK_TEXTS]]
         joined = "\0".join(YEAR_IN_TITLE.sub("", text) if text[-1] == ")" else text for text in block)
         codes, distinct = pd.factorize(np.array(_WORD_OR_BREAK.findall(joined.casefold()), dtype=object))
-        words = np.array([places.setdefault(word, len(places) - 1) for word in distinct], np.int64)[codes]
+        words = np.array([indices.setdefault(word, len(indices) - 1) for word in distinct], np.int64)[codes]
         keys, counts = np.unique(((np.cumsum(words < 0) << 32) + words)[words >= 0], return_counts=True)
         parts.append((np.bincount(keys >> 32, minlength=len(block)), keys.astype(np.int32), counts.astype(np.float32)))
     if not parts:
         return Rows.empty(), []
     sizes, words, counts = map(np.concatenate, zip(*parts, strict=True))
-    return Rows(starts_from(sizes), words, counts), list(places)[1:]
+    return Rows(starts_from(sizes), words, counts), list(indices)[1:]
 
 
 def _term_counts(column: Labels) -> tuple[Rows, np.ndarray]:
@@ -84,16 +84,16 @@ class Terms:
         return len(self.weights)
 
     def weighted(self, counts: Rows, terms: np.ndarray) -> Rows:
-        """The items of `counts` are places in `terms`."""
-        places = {term: place for place, term in enumerate(self.terms)}
-        counts = replace(counts, items=np.array([places.get(term, -1) for term in terms], np.int32)[counts.items])
+        """Unit TF-IDF vectors from `counts`, a sparse matrix of rows × `terms`. Unknown terms are dropped."""
+        indices = {term: index for index, term in enumerate(self.terms)}
+        counts = replace(counts, items=np.array([indices.get(term, -1) for term in terms], np.int32)[counts.items])
         counts = counts.where(counts.items >= 0)
         return _at_unit_length(counts.with_values((1 + np.log(counts.values)) * self.weights[counts.items]))
 
 
 @dataclass(frozen=True)
 class Knots:
-    """A number is shared between the two quantiles around it. So near numbers are alike, and no outlier matters."""
+    """Soft quantile bins: a number is shared between the two quantiles around it, so that near numbers are alike."""
 
     knots: np.ndarray
 
@@ -119,7 +119,7 @@ class Knots:
 
 @dataclass(frozen=True)
 class Components:
-    """The direction of an embedding from their mean, on their principal axes."""
+    """PCA of embeddings, with each result scaled to unit length."""
 
     mean: np.ndarray
     axes: np.ndarray
@@ -146,12 +146,13 @@ _TYPES: dict[type, Any] = {Labels: Terms, Numbers: Knots, Embeddings: Components
 
 
 def sampled(allowed: np.ndarray) -> np.ndarray:
+    """The indices of an evenly spaced sample of the rows where `allowed` is true."""
     rows = np.flatnonzero(allowed)
     return rows[:: 1 + len(rows) // _SAMPLE_ROWS]
 
 
 def _principal_axes(sample: Any, most: int) -> np.ndarray:
-    """Features × axes, by subspace iteration. A feature that only one row has links no two rows, and gets no part."""
+    """Truncated SVD by subspace iteration, as features × axes. A feature that only one row has is left out."""
     shared = np.flatnonzero(np.bincount(sample.indices, minlength=sample.shape[1]) > 1)
     part, basis = sample[:, shared], np.eye(len(shared), min(len(shared), most), dtype=np.float32)
     if len(shared) > most:
@@ -165,9 +166,10 @@ def _principal_axes(sample: Any, most: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Encoder:
-    """`features` gives a column's sparse vectors, which `axes` and `centre` turn into a few dense numbers.
+    """The fitted encoder of one column.
 
-    It was fitted on `fitted_rows` filled rows.
+    `features` is the `Terms`, `Knots` or `Components` that gives sparse vectors. `axes` and `centre` project those to
+    a few dense numbers. `fitted_rows` is how many rows had a value when it was fitted.
     """
 
     features: Any
@@ -185,9 +187,9 @@ class Encoder:
         return cls(features, axes, centre, int(column.filled.sum())), vectors
 
     def extended(self, column: Column) -> tuple[Self, Rows]:
-        """With the labels or words that are new in these rows, as the rarest, if there is room. And the rows' vectors.
+        """The encoder with these rows' new labels or words added, and the rows' vectors.
 
-        They have no part in the dense numbers, which so keep their meaning.
+        New terms get the highest IDF. They are left out of the dense projection, so what was learned from it holds.
         """
         if not (isinstance(old := self.features, Terms) and isinstance(column, Labels)):
             return self, old.vectors(column)
@@ -200,7 +202,7 @@ class Encoder:
         return grown, features.weighted(counts, terms)
 
     def with_only(self, is_used: np.ndarray) -> Self:
-        """Without the terms of the other features, which keep their numbers."""
+        """With the text of every unused term erased. Features keep their indices."""
         if not isinstance(self.features, Terms):
             return self
         return replace(self, features=replace(self.features, terms=np.where(is_used, self.features.terms, "")))

@@ -1,4 +1,4 @@
-"""A table of facts as a caller gives it: finding its ids, and reading its other columns."""
+"""Reads a caller's table of item or user features: finds its id column, and parses the others."""
 
 import os
 import re
@@ -32,7 +32,7 @@ _UNNAMED = "column 1"
 
 @dataclass(frozen=True)
 class ParsedTable:
-    """A row for each of `ids`. `unused` has the kinds of the id's column and of those that are ignored."""
+    """Parsed columns, with a row for each of `ids`. `unused` has the kinds of the id column and of ignored columns."""
 
     ids: list[str]
     columns: dict[str, Column]
@@ -48,7 +48,10 @@ class ParsedTable:
         id_name: str | None = None,
         earlier: FeatureTable | None = None,
     ) -> "ParsedTable":
-        """`role` is "item" or "user". `known` are the ids so far, which came in a column called `id_name`."""
+        """Parse a frame or a file. `role` is "item" or "user", and `kinds` overrides the inferred kinds of columns.
+
+        `known` are the model's ids, which came in a column called `id_name`. `earlier` is the table that it updates.
+        """
         name, asked = f"{role}s", parsed_kinds(kinds, role)
         old, remembered = (earlier.columns, earlier.kinds) if earlier else ({}, {})
         frame = _with_embeddings_joined(_frame(source, name, role, asked), remembered | asked)
@@ -71,18 +74,18 @@ class ParsedTable:
             if years is not None:
                 columns[year] = column_of(year_kind, years, f"the years in the titles of {name}")
         if not (columns or any(chosen.get(column) in COLUMN_TYPES for column in old)):
-            raise OsdlError(f"The table of {name} has no facts. Give it a filled column beside {id_column!r}.")
+            raise OsdlError(f"The table of {name} has no features. Give it a filled column beside {id_column!r}.")
         return cls(ids, columns, {each: kind for each, kind in chosen.items() if kind in (ID, IGNORE)})
 
     def warn_of_unmatched(self, known: Ids, role: str, entries: str) -> None:
-        places = known.find(self.ids)
-        new = [each for each, place in zip(self.ids, places, strict=True) if place < 0]
-        bare = np.delete(known.texts, places[places >= 0]).tolist()
+        indices = known.find(self.ids)
+        new = [each for each, index in zip(self.ids, indices, strict=True) if index < 0]
+        bare = np.delete(known.texts, indices[indices >= 0]).tolist()
         notes = [
             f"{len(ids):,} of the {total:,} {role}s {state} {lack}, such as {', '.join(map(repr, ids[:3]))}."
             for ids, total, state, lack in (
-                (new, len(self.ids), "with facts", f"have no {entries} yet"),
-                (bare, len(known), f"with {entries}", "have no facts"),
+                (new, len(self.ids), "with features", f"have no {entries} yet"),
+                (bare, len(known), f"with {entries}", "have no features"),
             )
             if ids
         ]
@@ -99,10 +102,10 @@ def _of_kind(kinds: Mapping[str, str], wanted: str) -> list[str]:
 def fitted_features(
     given: GivenFeatures, role: str, known: Ids, entries: str, id_name: str | None = None, first: Ids | None = None
 ) -> tuple[Ids, FeatureTable | None]:
-    """The ids of a model's items or users, and their facts.
+    """The ids of a model's items or users, and their features.
 
     `known` are the ids that have `entries`: "ratings" or "events". The model's ids are `first`, by default those,
-    followed by the others that have facts.
+    followed by the others that have features.
     """
     ids = known if first is None else first
     if role not in given.tables:
@@ -114,12 +117,12 @@ def fitted_features(
 
 
 def _frame(source: Any, name: str, role: str, asked: Mapping[str, str]) -> pd.DataFrame:
-    """In pandas, with text for the columns' names, and with an index that may hold the ids as a column."""
+    """The source as a pandas frame whose column names are text. An index that may hold the ids becomes a column."""
     if isinstance(source, str | os.PathLike):
         source = resolve_name(_FILE_READER)(source)
     if not is_frame(source):
         raise OsdlError(
-            f"{name} must be a DataFrame or the path of a file, with a column of ids and columns of facts, "
+            f"{name} must be a DataFrame or the path of a file, with a column of ids and columns of features, "
             f"not a {type(source).__name__}."
         )
     if not isinstance(frame := opened(source, name, [role]), pd.DataFrame):
@@ -137,7 +140,7 @@ def _frame(source: Any, name: str, role: str, asked: Mapping[str, str]) -> pd.Da
 
 
 def _with_embeddings_joined(frame: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
-    """`kinds` has those that are settled, so that later rows are read as the first were."""
+    """With columns such as emb_0, emb_1, ... joined into one. `kinds` makes later rows be read as the first were."""
     groups = defaultdict(list)
     for column in frame:
         if (found := re.fullmatch(r"(.*?)[-_. ]?(\d+)", column)) and column not in (*kinds, _UNNAMED):
@@ -179,11 +182,11 @@ def _id_column(frame: pd.DataFrame, role: str, known: Ids, asked: Mapping[str, s
 
 def _last_rows(cells: pd.Series, name: str) -> tuple[list[str], np.ndarray]:
     """The distinct ids, and the last row of each."""
-    places, ids = factorize_ids(cells)
+    indices, ids = factorize_ids(cells)
     rows = np.zeros(len(ids), np.int64)
-    np.maximum.at(rows, places[places >= 0], np.flatnonzero(places >= 0))
+    np.maximum.at(rows, indices[indices >= 0], np.flatnonzero(indices >= 0))
     is_named = np.array([bool(each.strip()) for each in ids], bool)
-    counts = np.bincount(places[places >= 0], minlength=len(ids)) * is_named
+    counts = np.bincount(indices[indices >= 0], minlength=len(ids)) * is_named
     if not counts.any():
         raise OsdlError(f"The column {cells.name!r} of {name} holds no ids. Fill it in.")
     if blank := len(cells) - counts.sum():
@@ -197,8 +200,8 @@ def _last_rows(cells: pd.Series, name: str) -> tuple[list[str], np.ndarray]:
     return [each for each in ids if each.strip()], rows[is_named]
 
 
-def _years(given: Mapping[str, Column], old: Mapping[str, Column], year: str, places: np.ndarray) -> pd.Series | None:
-    """Cells for the column `year`, from the titles among `given`, whose rows are at `places` in the `old` columns."""
+def _years(given: Mapping[str, Column], old: Mapping[str, Column], year: str, indices: np.ndarray) -> pd.Series | None:
+    """The column `year`, taken from the titles in `given`, whose rows are at `indices` in the `old` columns."""
     for name, titles in given.items():
         if not (isinstance(titles, Labels) and titles.kind == TEXT):
             continue
@@ -207,10 +210,10 @@ def _years(given: Mapping[str, Column], old: Mapping[str, Column], year: str, pl
             continue
         cells = years.values.astype(object)
         if year in old:  # the caller may have given it, so it changes only when the year in its title does
-            places = np.where(places < len(old[year]), places, -1)
-            held, is_kept = old[year].take(places), ~years.filled
+            indices = np.where(indices < len(old[year]), indices, -1)
+            held, is_kept = old[year].take(indices), ~years.filled
             if isinstance(old_titles := old.get(name), Labels):
-                is_kept |= years_in(old_titles.take(places)).values == years.values
+                is_kept |= years_in(old_titles.take(indices)).values == years.values
             cells[is_kept] = [held.cell(row) for row in np.flatnonzero(is_kept).tolist()]
         return pd.Series(cells, dtype=object)
     return None

@@ -1,4 +1,4 @@
-"""The facts that a model holds about all its items, or about all its users."""
+"""A model's item features, or its user features: the parsed columns, their encoders and the encoded vectors."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ _REFITTING_GROWTH = 1.5
 
 
 def _side_by_side(parts: list[Rows], encoders: Mapping[str, Encoder]) -> Rows:
-    from scipy.sparse import hstack  # slow to import, and only facts need it
+    from scipy.sparse import hstack  # slow to import, and only models with features need it
 
     sizes = [encoder.features.size for encoder in encoders.values()]
     return rows_of(hstack(list(map(sparse_matrix, parts, sizes)), format="csr"))
@@ -33,10 +33,10 @@ def _side_by_side(parts: list[Rows], encoders: Mapping[str, Encoder]) -> Rows:
 
 @dataclass(frozen=True)
 class FeatureTable:
-    """Each column, and `vectors`, has a row for each item or user.
+    """The features of all items, or of all users, with a row for each in the model's order.
 
-    The items of `vectors` are feature numbers, which rise, and each column's part of a row has a length of at most 1.
-    `unused` has the kinds of the columns that hold no facts: the ids, and those that are ignored.
+    `vectors` is the sparse matrix of rows × encoded features, with each column's features side by side. A column's
+    part of a row has a length of at most 1. `unused` has the kinds of the id column and of the ignored columns.
     """
 
     columns: dict[str, Column]
@@ -54,10 +54,10 @@ class FeatureTable:
         return cls(columns, encoders, _side_by_side([vectors for _, vectors in fitted.values()], encoders), unused)
 
     @classmethod
-    def of(cls, columns: dict[str, Column], unused: dict[str, str], places: np.ndarray, count: int) -> Self:
-        """`count` rows, of which those at `places` are the rows of `columns`."""
+    def of(cls, columns: dict[str, Column], unused: dict[str, str], indices: np.ndarray, count: int) -> Self:
+        """A table of `count` rows, with the rows of `columns` at `indices`. The others have no features."""
         rows = np.full(count, -1)
-        rows[places] = np.arange(len(places))
+        rows[indices] = np.arange(len(indices))
         return cls.fit({name: column.take(rows) for name, column in columns.items()}, unused)
 
     def __len__(self) -> int:
@@ -72,7 +72,7 @@ class FeatureTable:
 
     @cached_property
     def feature_columns(self) -> np.ndarray:
-        """For each feature, the number of its column."""
+        """For each encoded feature, the index of the column that it comes from."""
         return np.repeat(np.arange(len(self.encoders)), [each.features.size for each in self.encoders.values()])
 
     @property
@@ -86,12 +86,12 @@ class FeatureTable:
 
     @cached_property
     def dense_columns(self) -> np.ndarray:
-        """For each column of `dense`, the number of the column that it comes from."""
+        """For each column of `dense`, the index of the column that it comes from."""
         return np.repeat(np.arange(len(self.encoders)), [len(each.centre) for each in self.encoders.values()])
 
     @cached_property
     def dense(self) -> np.ndarray:
-        """A few centred numbers for each row, which keep most of what its vector says. A gap gives zeros."""
+        """`vectors`, with each column projected on its principal axes and centred. A missing value gives zeros."""
         matrix, parts, first = sparse_matrix(self.vectors, self.feature_count), [], 0
         for encoder in self.encoders.values():
             own, first = matrix[:, first : first + len(encoder.axes)], first + len(encoder.axes)
@@ -100,12 +100,12 @@ class FeatureTable:
         return np.hstack(parts)
 
     def take(self, rows: np.ndarray) -> Self:
-        """A row of -1 has no facts."""
+        """These rows, where -1 gives a row with no features."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         return replace(self, columns=columns, vectors=self.vectors.take(rows))
 
     def grown(self, count: int) -> Self:
-        """With rows that have no facts, up to `count`."""
+        """Padded to `count` rows with rows that have no features."""
         return self if count == len(self) else self.take(_padded_rows(len(self), count))
 
     def with_only(self, rows: np.ndarray) -> Self:
@@ -118,11 +118,11 @@ class FeatureTable:
         }
         return replace(kept, encoders=encoders)
 
-    def with_rows(self, given: dict[str, Column], unused: dict[str, str], places: np.ndarray, count: int) -> Self:
-        """`count` rows, with the rows of `given` at `places`. A column that is not given keeps its values."""
+    def with_rows(self, given: dict[str, Column], unused: dict[str, str], indices: np.ndarray, count: int) -> Self:
+        """`count` rows, with the rows of `given` at `indices`. A column that is not given keeps its values."""
         kept = _padded_rows(len(self), count)
         rows = kept.copy()
-        rows[places] = len(self) + np.arange(len(places))
+        rows[indices] = len(self) + np.arange(len(indices))
         columns = {name: each.take(kept) for name, each in self.columns.items() if name not in unused}
         for name, new in given.items():
             old: Any = self.columns[name] if name in self.columns else new.take(np.full(len(self), -1))
@@ -132,13 +132,13 @@ class FeatureTable:
             columns[name] = old.followed_by(new).take(rows)
         if self._is_outgrown_by(columns):
             return self.fit(columns, unused)
-        extended = {name: encoder.extended(columns[name].take(places)) for name, encoder in self.encoders.items()}
+        extended = {name: encoder.extended(columns[name].take(indices)) for name, encoder in self.encoders.items()}
         held = self._with_encoders({name: encoder for name, (encoder, _) in extended.items()})
         vectors = held.vectors.followed_by(_side_by_side([part for _, part in extended.values()], held.encoders))
         return replace(held, columns=columns, vectors=vectors.take(rows), unused=unused)
 
     def _with_encoders(self, encoders: dict[str, Encoder]) -> Self:
-        """These may have more features after their own, which moves those of later columns along."""
+        """With encoders that may have gained terms, which shifts the feature indices of later columns."""
         added = np.array([each.features.size - self.encoders[name].features.size for name, each in encoders.items()])
         if not added.any():
             return self
@@ -155,41 +155,41 @@ class FeatureTable:
     def summary(self) -> list[tuple[str, str, int, int, str]]:
         """For each column: its name, its kind, its numbers of filled rows and of features, and an example."""
         rows = [(name, kind, 0, 0, "") for name, kind in self.unused.items() if kind == IGNORE]
-        for place, (name, column) in enumerate(self.columns.items()):
+        for index, (name, column) in enumerate(self.columns.items()):
             example = column.cell(int(column.filled.argmax()))
             features = self.encoders[name].features.size
             shown = example if len(example) <= 28 else f"{example[:27]}…"
-            rows.insert(place, (name, column.kind, int(column.filled.sum()), features, shown))
+            rows.insert(index, (name, column.kind, int(column.filled.sum()), features, shown))
         return rows
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
         arrays = grouped("vectors", self.vectors.to_arrays())
-        for place, (name, column) in enumerate(self.columns.items()):
-            arrays |= grouped(f"column{place}", column.to_arrays())
-            arrays |= grouped(f"encoder{place}", self.encoders[name].to_arrays())
+        for index, (name, column) in enumerate(self.columns.items()):
+            arrays |= grouped(f"column{index}", column.to_arrays())
+            arrays |= grouped(f"encoder{index}", self.encoders[name].to_arrays())
         return {"columns": [[name, each.kind] for name, each in self.columns.items()], "unused": self.unused}, arrays
 
     @classmethod
     def from_parts(cls, header: dict[str, Any], arrays: Arrays, count: int) -> Self:
         """Raises ValueError if the arrays do not fit together, or do not have `count` rows."""
         columns, encoders = {}, {}
-        for place, (name, kind) in enumerate(header["columns"]):
-            columns[name] = COLUMN_TYPES[kind].from_arrays(kind, members(f"column{place}", arrays))
-            encoders[name] = Encoder.from_arrays(columns[name], members(f"encoder{place}", arrays))
+        for index, (name, kind) in enumerate(header["columns"]):
+            columns[name] = COLUMN_TYPES[kind].from_arrays(kind, members(f"column{index}", arrays))
+            encoders[name] = Encoder.from_arrays(columns[name], members(f"encoder{index}", arrays))
         vectors = stored_rows(members("vectors", arrays), sum(each.features.size for each in encoders.values()))
         if {len(vectors), *map(len, columns.values())} != {count}:
-            raise ValueError("the facts do not fit their ids")
+            raise ValueError("the features do not fit their ids")
         return cls(columns, encoders, vectors, dict(header["unused"]))
 
 
 class GrownFeatureTable(FeatureTable):
-    """`facts.grown(count)` for reading, which is made only if a request needs it."""
+    """A read-only `table.grown(count)`, which is built only if a request needs it."""
 
-    _facts: FeatureTable
+    _facts: FeatureTable  # named as in released pickles
     _count: int
 
-    def __init__(self, facts: FeatureTable, count: int) -> None:
-        vars(self).update(_facts=facts, _count=count, encoders=facts.encoders, unused=facts.unused)
+    def __init__(self, table: FeatureTable, count: int) -> None:
+        vars(self).update(_facts=table, _count=count, encoders=table.encoders, unused=table.unused)
 
     @cached_property
     def _whole(self) -> FeatureTable:
@@ -200,7 +200,7 @@ class GrownFeatureTable(FeatureTable):
 
 
 def summary_of(sides: Mapping[str, FeatureTable | None]) -> pd.DataFrame:
-    rows = [(role, *row) for role, facts in sides.items() if facts for row in facts.summary()]
+    rows = [(role, *row) for role, table in sides.items() if table for row in table.summary()]
     return pd.DataFrame(rows, columns=["of", "column", "kind", "filled", "features", "example"])
 
 

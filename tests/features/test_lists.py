@@ -1,4 +1,4 @@
-"""Facts in the ranker, on a log in which each user keeps to one genre."""
+"""Features in the ranker, on a log in which each user keeps to one genre."""
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def test_profiles_stay_with_their_users_when_others_are_forgotten(model):
     assert own_share(model.forget([0, 1]).recommend(range(USERS, USERS + GENRES), 5)) > 0.7
 
 
-def test_facts_keep_their_effect_after_saving_and_updating(model, tmp_path):
+def test_features_keep_their_effect_after_saving_and_updating(model, tmp_path):
     model.save(tmp_path / "model.npz")
     loaded = osdl.load(tmp_path / "model.npz")
     pd.testing.assert_frame_equal(loaded.recommend(range(20), 200), model.recommend(range(20), 200))

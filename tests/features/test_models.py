@@ -34,7 +34,7 @@ def reloaded(model, folder):
 
 
 @pytest.mark.parametrize("make", [fitted, lambda: fitted(False).add_items(ITEMS).add_users(USERS)])
-def test_items_and_users_with_only_facts_are_predicted_from_them(make, tmp_path):
+def test_items_and_users_with_only_features_are_predicted_from_them(make, tmp_path):
     model = make()
     loaded = reloaded(model, tmp_path)
     for part in (OF_NEW_ITEMS, OF_NEW_USERS):
@@ -49,7 +49,7 @@ def test_items_and_users_with_only_facts_are_predicted_from_them(make, tmp_path)
     ]
 
 
-def test_facts_help_where_ratings_are_few_and_noise_costs_next_to_nothing():
+def test_features_help_where_ratings_are_few_and_noise_costs_next_to_nothing():
     random, train = np.random.default_rng(1), TRAIN.sample(1200, random_state=0)
     test = TEST[TEST["user"].isin(train["user"]) & TEST["item"].isin(train["item"])]
 
@@ -59,8 +59,12 @@ def test_facts_help_where_ratings_are_few_and_noise_costs_next_to_nothing():
         )
 
     plain, helped, misled = (
-        error(osdl.fit(train, ranking=False, **facts), test)
-        for facts in ({}, {"items": ITEMS, "users": USERS}, {"items": noise("item", 160), "users": noise("user", 200)})
+        error(osdl.fit(train, ranking=False, **features), test)
+        for features in (
+            {},
+            {"items": ITEMS, "users": USERS},
+            {"items": noise("item", 160), "users": noise("user", 200)},
+        )
     )
     assert helped < 0.8 * plain
     assert misled < 1.01 * plain
@@ -75,14 +79,14 @@ def test_a_new_item_is_explained_and_has_neighbours_of_its_genre():
     assert set(ITEMS["genres"][model.similar_items(150, 5)["item"]]) == {ITEMS["genres"][150]}
 
 
-def test_adding_facts_changes_no_prediction_of_a_rated_item_and_can_be_repeated():
+def test_adding_features_changes_no_prediction_of_a_rated_item_and_can_be_repeated():
     before, model = fitted(False).predict(TEST), fitted(False).add_items(ITEMS).add_users(USERS)
     np.testing.assert_array_equal(model.predict(TEST), before)
     once = model.predict(OF_NEW_ITEMS)
     np.testing.assert_allclose(model.add_items(ITEMS).predict(OF_NEW_ITEMS), once, atol=1e-5)
 
 
-def test_changed_facts_take_effect_at_once():
+def test_changed_features_take_effect_at_once():
     model, pair = fitted(), [(190, 150)]
     liked = int(USERS["club"][190][-1])
     model.add_items(pd.DataFrame({"item": [150], "genres": [GENRES[liked]]}))
@@ -100,7 +104,7 @@ def test_a_new_column_of_profiles_keeps_what_was_learned_from_the_others():
 
 
 @pytest.mark.parametrize("size", [5, 600])
-def test_facts_stay_with_their_ids_through_updates_and_files(size, tmp_path):
+def test_features_stay_with_their_ids_through_updates_and_files(size, tmp_path):
     strangers = pd.DataFrame({"user": [900, 901], "item": [800, 3], "rating": 3.0})
     model = reloaded(fitted().partial_fit(pd.concat([strangers, TEST.head(size)])), tmp_path)
     model.partial_fit(TEST.head(1).assign(rating=2.0)).add_items(ITEMS.tail(1).assign(item=801))
@@ -130,7 +134,7 @@ def test_forgetting_a_user_leaves_no_word_of_their_profile_and_moves_nobody_else
 
 
 @pytest.mark.parametrize("settings", [{}, {"centering": "item"}, {"centering": "bias", "ridge": 0.5}])
-def test_the_online_trainers_predict_a_new_item_from_the_baseline_of_its_facts(settings, tmp_path):
+def test_the_online_trainers_predict_a_new_item_from_the_baseline_of_its_features(settings, tmp_path):
     def make():
         return osdl.OSDL(osdl.Toroid(3, 1), passes=3, **settings)
 
@@ -140,14 +144,14 @@ def test_the_online_trainers_predict_a_new_item_from_the_baseline_of_its_facts(s
         assert error(model.partial_fit(OF_NEW_ITEMS.head(5)), TEST) < 1.1 * before
 
 
-def test_a_training_with_facts_that_is_cut_in_two_gives_the_same_dictionary():
+def test_a_training_with_features_that_is_cut_in_two_gives_the_same_dictionary():
     state = fitted().state_
     data, settings = TrainingSet(state.ratings, state.predictor.baseline), state.predictor.dictionary.settings
     initial = Dictionary.initial(settings, 160)
     np.testing.assert_array_equal(data.train(data.train(initial, 0, 360), 360).matrix, data.train(initial).matrix)
 
 
-def test_a_model_of_events_takes_facts_and_keeps_held_out_items_off_its_lists(tmp_path):
+def test_a_model_of_events_takes_features_and_keeps_held_out_items_off_its_lists(tmp_path):
     held_out = pd.concat([TEST, OF_NEW_ITEMS])[["user", "item"]]
     model = osdl.fit(TRAIN[["user", "item"]], held_out, users=USERS).add_items(ITEMS[::-1])
     listed = reloaded(model, tmp_path).recommend(3, 160)["item"]
@@ -160,12 +164,12 @@ def test_unmatched_ids_get_a_note():
         warnings.simplefilter("always")
         osdl.OSDL(osdl.Toroid(2, 1)).fit(TRAIN, items=ITEMS.assign(item=ITEMS["item"].map("{:03}".format)))
     (note,) = (str(each.message) for each in notes if each.category is osdl.ReadWarning)
-    assert "130 of the 160 items with facts have no ratings" in note
-    assert "100 of the 130 items with ratings have no facts" in note
+    assert "130 of the 160 items with features have no ratings" in note
+    assert "100 of the 130 items with ratings have no features" in note
     assert "leading zeros" in note
 
 
-def test_a_file_whose_facts_point_astray_is_refused(tmp_path):
+def test_a_file_whose_features_point_astray_is_refused(tmp_path):
     fitted().save(tmp_path / "model.npz")
     arrays = dict(np.load(tmp_path / "model.npz"))
     arrays["item_facts.vectors.items"][0] = 10**6

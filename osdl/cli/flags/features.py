@@ -1,4 +1,4 @@
-"""The flags that give facts about items and users, shared by every command that learns from them."""
+"""The flags that give item and user features, shared by every command that learns from them."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -14,9 +14,9 @@ class FeatureFlags:
 
     items: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="Facts about items: an id, and any categories, tags, text and numbers."),
+        typer.Option(metavar="FILE", help="Item features: an id, and any categories, tags, text and numbers."),
     ] = None
-    users: Annotated[str | None, typer.Option(metavar="FILE", help="The same about users.")] = None
+    users: Annotated[str | None, typer.Option(metavar="FILE", help="User features, in the same form.")] = None
     item_kinds: Annotated[
         str | None,
         typer.Option(

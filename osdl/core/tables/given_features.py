@@ -1,4 +1,4 @@
-"""The tables of facts that a caller gives with their ratings or events."""
+"""The tables of item and user features that a caller gives with their ratings or events."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ KINDS = ("id", "category", "tags", "text", "number", "date", "embedding", "ignor
 
 @dataclass(frozen=True, eq=False)
 class GivenFeatures:
-    """Each table is a frame, a path or None. Its kinds say how to read some of its columns."""
+    """The arguments `items` and `users`, each a frame, a path or None, and the kinds that were named for columns."""
 
     items: Any = None
     users: Any = None

@@ -1,4 +1,4 @@
-"""The small tables that go with ratings: facts, item titles, and lists of users or items."""
+"""Reads the small tables that go with a log: item and user features, item titles, and lists of users or items."""
 
 import os
 import re
@@ -33,7 +33,7 @@ _TITLES_FILE = re.compile(
 
 
 def read_features(source: Any, **options: Any) -> pd.DataFrame:
-    """Read a table of facts about items or users, with every cell as it was written.
+    """Read a table of item or user features, with every cell as it was written.
 
     Args:
         source: A file, a folder that holds one such table, or a frame. With no header, the id comes first.
@@ -67,9 +67,9 @@ def read_features(source: Any, **options: Any) -> pd.DataFrame:
 def _with_sets_sorted(frame: pd.DataFrame) -> pd.DataFrame:
     """A set's order differs from one process to the next, and a fingerprint of the table must not."""
     frame = frame.copy(deep=False)
-    for place in np.flatnonzero(frame.dtypes == np.dtype(object)):
-        cells = [sorted(x, key=str) if isinstance(x, set | frozenset) else x for x in frame.iloc[:, place]]
-        frame.isetitem(place, pd.Series(cells, frame.index, object))
+    for index in np.flatnonzero(frame.dtypes == np.dtype(object)):
+        cells = [sorted(x, key=str) if isinstance(x, set | frozenset) else x for x in frame.iloc[:, index]]
+        frame.isetitem(index, pd.Series(cells, frame.index, object))
     return frame
 
 
@@ -277,13 +277,13 @@ def _outline(table: Table, options: ReadOptions, roles: tuple[str, ...]) -> Outl
     """The outline, where one known name is enough to make a header."""
     wanted = [name for role in roles if (name := getattr(options, f"{role}_column")) and not name.isdecimal()]
     if not table.typed and options.header is None:
-        for place, row in enumerate(table.head[:10]):
+        for index, row in enumerate(table.head[:10]):
             names = [cell for cell in row.filled if len(cell) > 1]
             known = any(columns_named(role, names) for role in roles) or "id" in map(key, names)
             known |= len(names) == 1 and names_an_index(names[0]) and bool(key(names[0]))
             known |= any(find_column(name, row.cells) is not None for name in wanted)
             if known and number(row.filled[0]) is None:
-                return Outline(table, place, None, table.head[place:]).with_header()
+                return Outline(table, index, None, table.head[index:]).with_header()
             # Above ids that are numbers, words are a title, however many cells they fill.
             is_title = number(row.filled[0]) is None and any(number(each[0]) is not None for each in table.head[-2:])
             if len(row.filled) >= len(table.head[-1].filled) and not is_title:

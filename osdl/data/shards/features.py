@@ -1,4 +1,4 @@
-"""The facts about items and users that a shard folder holds, each table in one Parquet file."""
+"""The item and user features that a shard folder holds, each table in one Parquet file."""
 
 import hashlib
 from dataclasses import replace

@@ -13,7 +13,7 @@ from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import TEXT, shown
 
-Fault = Callable[[int, str], OsdlError]  # from a cell's place in the column, and what is wrong with it
+Fault = Callable[[int, str], OsdlError]  # from a cell's index in the column, and what is wrong with it
 
 _EMPTY = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "\\n", "<na>"])
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.ASCII)

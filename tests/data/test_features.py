@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::osdl.ReadWarning")
 ITEMS, USERS, TRAIN, *_ = films()
 
 
-def test_shards_carry_facts_to_trials_and_to_shards_that_are_made_from_them(tmp_path):
+def test_shards_carry_features_to_trials_and_to_shards_that_are_made_from_them(tmp_path):
     items = ITEMS.assign(size=ITEMS["item"] % 3, vector=list(np.random.default_rng(0).random((160, 2))))
     first = ingest(TRAIN, tmp_path / "a", items=items.set_index("item"), users=USERS, item_kinds="size=category")
     second = ingest(tmp_path / "a", tmp_path / "b", seed=1)
@@ -41,19 +41,19 @@ def test_shards_carry_facts_to_trials_and_to_shards_that_are_made_from_them(tmp_
     )
 
 
-def test_stored_shards_with_facts_open():
+def test_stored_shards_with_features_open():
     dataset = load_dataset(Path(__file__).parents[1] / "fixtures" / "shards-v3-facts")
     assert dataset.item_facts.kinds == {"title": "ignore", "genres": "tags", "item": "id"}
     assert dataset.user_facts.described.sum() == 20
 
 
-def test_other_facts_make_other_shards_and_the_same_facts_do_not(tmp_path):
+def test_other_features_make_other_shards_and_the_same_features_do_not(tmp_path):
     TRAIN.to_csv(tmp_path / "ratings.csv", index=False)
 
     def shards(items, **kinds):
         items.to_csv(tmp_path / "items.csv", index=False)
-        facts = GivenFeatures(tmp_path / "items.csv", **kinds)
-        return prepare(tmp_path / "ratings.csv", tmp_path / "data", say=print, facts=facts)
+        features = GivenFeatures(tmp_path / "items.csv", **kinds)
+        return prepare(tmp_path / "ratings.csv", tmp_path / "data", say=print, facts=features)
 
     made = [shards(ITEMS), shards(ITEMS), shards(ITEMS.head(150)), shards(ITEMS, item_kinds={"title": "ignore"})]
     assert made[0] == made[1]
@@ -62,7 +62,7 @@ def test_other_facts_make_other_shards_and_the_same_facts_do_not(tmp_path):
         prepare(made[0], tmp_path, say=print, facts=GivenFeatures(ITEMS))
 
 
-def test_damaged_facts_are_noticed_and_a_bad_table_replaces_nothing(tmp_path):
+def test_damaged_features_are_noticed_and_a_bad_table_replaces_nothing(tmp_path):
     out = tmp_path / "shards"
     manifest = ingest(TRAIN, out, items=ITEMS)
     with pytest.raises(osdl.OsdlError, match="Did you mean 'genres'"):
@@ -75,9 +75,9 @@ def test_damaged_facts_are_noticed_and_a_bad_table_replaces_nothing(tmp_path):
     assert not list(out.glob("_items*"))
 
 
-def test_one_column_of_facts_keeps_the_ids_in_its_unnamed_index(saved):
-    facts = read_features(saved(pd.Series({7: "Drama", 9: "Comedy"}, name="genre").to_csv()))
-    assert facts.to_numpy().tolist() == [["7", "Drama"], ["9", "Comedy"]]
+def test_one_column_of_features_keeps_the_ids_in_its_unnamed_index(saved):
+    features = read_features(saved(pd.Series({7: "Drama", 9: "Comedy"}, name="genre").to_csv()))
+    assert features.to_numpy().tolist() == [["7", "Drama"], ["9", "Comedy"]]
 
 
 def test_sets_of_tags_are_stored_in_one_order(ratings, tmp_path):
