@@ -58,9 +58,9 @@ def ingest(
         options: How to read the sources, and the files in `split`.
         split: How to split. The default is 80/10/10: by time for a log with times, and otherwise at random.
         say: Receives messages about progress.
-        items: Facts about items, as a file or a frame, which the shards then carry. By default, those of a source
+        items: Item features, as a file or a frame, which the shards then carry. By default, those of a source
             that is shards.
-        users: The same about users.
+        users: The same for user features.
         item_kinds: How to read some columns of `items`, as for `osdl.fit`.
         user_kinds: The same for `users`.
         check: Receives the finished shards before they are put in place. If it raises, `out` stays as it was.
@@ -71,11 +71,11 @@ def ingest(
     sources = listed(sources)
     options, split = options or ReadOptions(), split or SplitOptions()
     built_in = built_in_name(sources)
-    facts = with_features_of_shards(GivenFeatures(items, users, item_kinds, user_kinds), sources)
+    features = with_features_of_shards(GivenFeatures(items, users, item_kinds, user_kinds), sources)
     with staged(out) as staging:
         stored = {
             role: write_features(staging, role, read_features(table), kinds)
-            for role, (table, kinds) in facts.tables.items()
+            for role, (table, kinds) in features.tables.items()
         }
         inputs: Any = sources if len(sources) > 1 else sources[0]
         main_options = options

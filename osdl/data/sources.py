@@ -61,7 +61,7 @@ def prepare(
         _check_nothing_to_change(first, manifest, options, split)
         if facts.tables:
             raise OsdlError(
-                f"{first} holds finished shards, to which no facts can be added. "
+                f"{first} holds finished shards, to which no features can be added. "
                 f"Give them to `osdl ingest {first} --out NEW_FOLDER`."
             )
         say(describe(manifest))

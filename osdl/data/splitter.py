@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from osdl.core.errors import OsdlError
 from osdl.core.tables.feedback import EVENTS
 from osdl.data.readers.cells.kinds import with_kinds_weighed
-from osdl.data.readers.cells.repeats import keep_latest
+from osdl.data.readers.cells.repeats import keep_latest, pair_codes
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import Report
 from osdl.data.readers.stream import RatingStream
@@ -111,9 +111,7 @@ class Splitter:
         return map(_take_back, waiting), timeline.starts(self._split.shares)
 
     def _check_no_pair_in_two_parts(self, table: pa.Table) -> None:
-        users, items = (table[name].combine_chunks().dictionary_encode() for name in ("user", "item"))
-        pairs = users.indices.to_numpy().astype(np.int64) * len(items.dictionary) + items.indices.to_numpy()
-        rows = pd.DataFrame({"pair": pairs, "part": table["split"].to_numpy()}).drop_duplicates()
+        rows = pd.DataFrame({"pair": pair_codes(table), "part": table["split"].to_numpy()}).drop_duplicates()
         if (again := rows.duplicated("pair")).any():
             first, second = (int(row) for row in rows.index[rows["pair"] == rows["pair"][again].iloc[0]][:2])
             one, other = (

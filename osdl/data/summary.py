@@ -26,7 +26,7 @@ def describe(manifest: Manifest) -> str:
         f"  dropped:  {dropped or 'nothing'}",
         f"  split:    {sizes} ({_method(manifest)})",
         *_unseen(manifest),
-        *(f"  facts:    {each.rows:,} rows about {role}s" for role, each in manifest.facts.items()),
+        *(f"  features: {each.rows:,} rows about {role}s" for role, each in manifest.facts.items()),
         *(f"  note:     {note}" for note in understood.get("notes", [])),
     ]
     return "\n".join(lines)

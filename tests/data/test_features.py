@@ -58,7 +58,7 @@ def test_other_features_make_other_shards_and_the_same_features_do_not(tmp_path)
     made = [shards(ITEMS), shards(ITEMS), shards(ITEMS.head(150)), shards(ITEMS, item_kinds={"title": "ignore"})]
     assert made[0] == made[1]
     assert len({verify_shards(each).fingerprint for each in made}) == 3
-    with pytest.raises(osdl.OsdlError, match="no facts can be added"):
+    with pytest.raises(osdl.OsdlError, match="no features can be added"):
         prepare(made[0], tmp_path, say=print, facts=GivenFeatures(ITEMS))
 
 

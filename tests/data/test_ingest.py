@@ -14,15 +14,15 @@ import typer
 from typer.testing import CliRunner
 
 from osdl.cli.commands.ingest import ingest as ingest_command
-from osdl.cli.flags.reading import as_flags, with_read_options
+from osdl.cli.flags.reading import with_read_options
 from osdl.core.errors import OsdlError
 from osdl.data import sources
 from osdl.data.demo import demo_ratings
 from osdl.data.hashing import hash_texts
-from osdl.data.ingest import ingest
+from osdl.data.ingest import ingest, write_shards
 from osdl.data.readers import ReadOptions, read_ratings
 from osdl.data.readers.formats import decoding
-from osdl.data.shards import is_shard_folder, partition, read_manifest, read_shards, write_shards, writer
+from osdl.data.shards import is_shard_folder, partition, read_manifest, read_shards, writer
 
 
 @pytest.fixture
@@ -260,8 +260,9 @@ def test_options_survive_the_command_line():
         user_column="User ID", header=False, id_column=True, skip_rows=0, missing=("-1", "?"),
         scale=(-1e-7, 10), delimiter="\t", decimal=",", encoding="latin-1", layout="wide",
     )  # fmt: skip
-    for given in (options, ReadOptions()):
-        assert CliRunner().invoke(app, as_flags(given)).exit_code == 0
+    flags = "--user-column 'User ID' --no-header --id-column --skip-rows 0 --missing=-1 --missing ? --scale=-1e-7,10"
+    for given in (f"{flags} --delimiter tab --decimal , --encoding latin-1 --layout wide", ""):
+        assert CliRunner().invoke(app, given).exit_code == 0
     assert received == [options, ReadOptions()]
 
 

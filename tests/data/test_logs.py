@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import typer
 
-from osdl.cli.flags.reading import as_flags, with_read_options
+from osdl.cli.flags.reading import with_read_options
 from osdl.core.errors import OsdlError
 from osdl.data.ingest import ingest
 from osdl.data.readers import ReadOptions, ReadWarning, read_events, read_feedback, read_ratings
@@ -119,12 +119,12 @@ def test_a_scale_is_refused_for_a_log_in_any_form(log, tmp_path):
             read_events(source, scale=(1, 5))
 
 
-def test_the_flags_of_a_log_can_be_passed_on():
-    options, app = ReadOptions(**NAMES, feedback="events", event_weights={"a,b=c": 1}), typer.Typer()
+def test_the_flags_of_a_log_reach_the_command():
+    app = typer.Typer()
     app.command()(with_read_options(lambda options: options))
-    assert (
-        typer.main.get_command(app).main(shlex.split(shlex.join(as_flags(options))), standalone_mode=False) == options
-    )
+    flags = shlex.split("""--feedback events --event-column action --event-weights '{"a,b=c": 1}'""")
+    options = typer.main.get_command(app).main(flags, standalone_mode=False)
+    assert options == ReadOptions(feedback="events", event_column="action", event_weights={"a,b=c": 1})
 
 
 @pytest.mark.parametrize("method", [None, "user-time"])

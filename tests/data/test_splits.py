@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from osdl.cli.commands.ingest import ingest as ingest_command
 from osdl.cli.flags.groups import with_flag_groups
-from osdl.cli.flags.splitting import SplitFlags, as_flags
+from osdl.cli.flags.splitting import SplitFlags
 from osdl.core.errors import OsdlError
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest, write_shards
@@ -194,7 +194,8 @@ def test_options_survive_the_command_line():
         SplitOptions(method="user_time", fractions="2/3/95"),
         SplitOptions(test=Path("a b"), validation="-v"),
     ]
-    assert [CliRunner().invoke(app, as_flags(each)).exit_code for each in given] == [0, 0, 0]
+    flags = ["", "--split user-time --fractions 2,3,95", "--test 'a b' --validation=-v"]
+    assert [CliRunner().invoke(app, each).exit_code for each in flags] == [0, 0, 0]
     assert received == given
 
 

@@ -28,7 +28,7 @@ def ingest(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
     *,
     split: SplitFlags,
-    facts: FeatureFlags,
+    features: FeatureFlags,
     options: ReadOptions,
 ) -> None:
     """Read ratings or a log of events, split them, and write them as Parquet shards."""
@@ -45,7 +45,7 @@ def ingest(
             understood.append(features_summary(shards).to_string(index=False))
 
     manifest = ingest_sources(
-        sources, out, seed=seed, options=options, split=split.options(), say=say, check=check, **vars(facts)
+        sources, out, seed=seed, options=options, split=split.options(), say=say, check=check, **vars(features)
     )
     count = len(manifest.shards)
     summary = "\n".join([describe(manifest), *understood, f"Wrote {count} shard{'s' * (count != 1)} to {out}"])

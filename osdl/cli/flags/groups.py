@@ -8,8 +8,17 @@ from typing import Any
 Command = Callable[..., Any]
 
 
+def set_signature(command: Command, signature: inspect.Signature) -> None:
+    """Make Typer see these parameters. It reads both a function's signature and its annotations."""
+    command.__signature__ = signature  # type: ignore[attr-defined]
+    command.__annotations__ = {name: each.annotation for name, each in signature.parameters.items()}
+
+
 def with_flag_groups(*groups: type) -> Callable[[Command], Command]:
-    """Replace each parameter whose type is one of these dataclasses with that class's annotated fields."""
+    """A decorator that turns each field of these dataclasses into a flag of the command.
+
+    The command declares one parameter of the dataclass's type, and receives an instance built from the flags.
+    """
 
     def decorate(command: Command) -> Command:
         signature = inspect.signature(command, eval_str=True)
@@ -28,8 +37,7 @@ def with_flag_groups(*groups: type) -> Callable[[Command], Command]:
 
         parameters = [each for name, each in signature.parameters.items() if name not in fields]
         parameters += [each.replace(kind=each.KEYWORD_ONLY) for flags in fields.values() for each in flags.values()]
-        with_flags.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        set_signature(with_flags, signature.replace(parameters=parameters))
         return with_flags
 
     return decorate

@@ -2,12 +2,11 @@
 
 import functools
 import inspect
-import json
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
+from osdl.cli.flags.groups import Command, set_signature
 from osdl.data.readers.options import REPEATABLE, ReadOptions
 
 _COLUMN = "by name, or by position from 1"
@@ -38,19 +37,16 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
 }
 
 
-def _flag(name: str, negated: bool = False) -> str:
-    return REPEATABLE.get(name) or ("--no-" if negated else "--") + name.replace("_", "-")
-
-
 def _parameter(name: str) -> inspect.Parameter:
     kind, metavar, text = _FLAGS[name]
-    flag = f"{_flag(name)}/{_flag(name, negated=True)}" if kind is bool else _flag(name)
+    word = name.replace("_", "-")
+    flag = f"--{word}/--no-{word}" if kind is bool else REPEATABLE.get(name, f"--{word}")
     option = typer.Option(flag, metavar=metavar, help=text, show_default=False)
     annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
     return inspect.Parameter(f"read_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-def with_read_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def with_read_options(command: Command) -> Command:
     """Give a command the reading flags, which reach it as its keyword parameter `options`."""
 
     @functools.wraps(command)
@@ -62,26 +58,5 @@ def with_read_options(command: Callable[..., Any]) -> Callable[..., Any]:
     signature = inspect.signature(command, eval_str=True)
     parameters = [each for each in signature.parameters.values() if each.name != "options"]
     parameters += map(_parameter, _FLAGS)
-    with_flags.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {
-        each.name: each.annotation for each in parameters if each.annotation is not each.empty
-    }
+    set_signature(with_flags, signature.replace(parameters=parameters))
     return with_flags
-
-
-def as_flags(options: ReadOptions) -> list[str]:
-    """The command-line arguments that give these options."""
-    flags = []
-    for name in _FLAGS:
-        value = getattr(options, name)
-        if isinstance(value, bool):
-            flags.append(_flag(name, negated=not value))
-        elif name in REPEATABLE:
-            flags += [f"{_flag(name)}={each}" for each in value]
-        elif name == "scale" and value:
-            flags.append(f"--scale={value[0]!r},{value[1]!r}")
-        elif name == "event_weights" and value:
-            flags.append(f"--event-weights={json.dumps(value)}")
-        elif value is not None:
-            flags.append(f"{_flag(name)}={value}")
-    return flags

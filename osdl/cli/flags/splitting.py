@@ -38,10 +38,3 @@ class SplitFlags:
         return SplitOptions(
             method=self.split_method, fractions=self.fractions, test=self.test, validation=self.validation
         )
-
-
-def as_flags(split: SplitOptions) -> list[str]:
-    """The command-line arguments that give these options, whose held-out ratings must be files."""
-    fractions = split.fractions and ",".join(map(repr, split.fractions))
-    values = {"split": split.method, "fractions": fractions, **split.given}
-    return [f"--{name}={value}" for name, value in values.items() if value is not None]

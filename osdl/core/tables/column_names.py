@@ -1,4 +1,4 @@
-"""The usual names of columns, in files and in frames."""
+"""Recognising the columns of users, items, ratings, times and titles by their usual names."""
 
 import re
 import unicodedata
@@ -66,13 +66,13 @@ def key(name: str) -> str:
 
 
 def names_item_ids(name: str) -> bool:
-    """Whether a name such as product_handle, or IMDb's Const, is that of something that tells items apart."""
+    """Whether this is a less usual name for item ids, such as product_handle, EAN or IMDb's Const."""
     kinds = f"(item|{ITEM_WORDS.replace(' ', '|')})(handle|slug|sku|asin|url|uri|link|ref)"
     return bool(re.fullmatch(rf"{kinds}|t?const|(imdb|tmdb|tvdb)(id)?|handle|slug|ean|upc|gtin|isbn1[03]", key(name)))
 
 
 def columns_named(role: str, names: Sequence[str]) -> list[int]:
-    """The columns with the surest name for a role. More than one is a tie."""
+    """The indices of the names that best fit a role, such as "user" or "time". More than one is a tie."""
     keys = [key(name) for name in names]
     narrow = sum(map(bool, names)) <= _NARROW and not any(each.isdigit() for each in keys)
     for pattern in _COMPILED[role]:

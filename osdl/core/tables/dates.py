@@ -1,4 +1,4 @@
-"""Dates in text, taken apart into their fields.
+"""A vectorised parser that splits written dates into year, month, day and time of day.
 
 Texts that differ only in their digits have one pattern, such as "00/00/0000 00:00". Each pattern is worked out once,
 and the digits of all its texts are then read together. So no value can change how its own text is understood.
@@ -64,6 +64,8 @@ _FILLER = re.compile(
 
 @dataclass
 class _Pattern:
+    """How to read all texts of one shape, such as "00/00/0000 00:00"."""
+
     spans: dict[str, tuple[int, int]] = field(default_factory=dict)  # where the digits of each field are
     fixed: dict[str, float] = field(default_factory=dict)  # the fields that words give
     half: str | None = None  # of the day: "a" or "p"

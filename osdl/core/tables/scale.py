@@ -1,10 +1,8 @@
-"""The scale of ratings, and values that do not belong on it, which are nearly always marks for "not rated"."""
+"""Finding values that do not fit the scale of the other ratings. Most are marks for "not rated", such as 99 or -1."""
 
 from dataclasses import dataclass
 
 import numpy as np
-
-from osdl.core.errors import OsdlError
 
 USUAL_MARKS = [sign * (10**digits - 1) for digits in range(2, 10) for sign in (1, -1)]
 _KEPT = 128  # distinct values at each end
@@ -25,7 +23,7 @@ class Suspect:
 
 
 class Tally:
-    """Counts the lowest and the highest values among any number of ratings, and the zeros."""
+    """A histogram of ratings in bounded memory: it counts only zero and the lowest and highest values."""
 
     def __init__(self, ratings: np.ndarray | None = None) -> None:
         self.counts: dict[float, int] = {}
@@ -66,10 +64,10 @@ class Tally:
 
     def _first_far(self, most: int) -> Suspect | None:
         values = sorted(self.counts, key=abs)  # by size, so that a mark at one end cannot hide one at the other
-        for place in range(max(1, len(values) - most), len(values)):
-            rest, value = values[:place], values[place]
-            few = len(values) - place <= _MOST_MARKS
-            minority = len(rest) >= 3 and sum(self.counts[each] for each in values[place:]) < self.total / 2
+        for index in range(max(1, len(values) - most), len(values)):
+            rest, value = values[:index], values[index]
+            few = len(values) - index <= _MOST_MARKS
+            minority = len(rest) >= 3 and sum(self.counts[each] for each in values[index:]) < self.total / 2
             if (few or minority) and self._is_far(value, rest):
                 return self._apart(value, rest, "far outside")
         return None
@@ -101,42 +99,15 @@ class Tally:
 
     def _detached_top(self) -> Suspect | None:
         values = sorted(self.counts)
-        for place in range(max(4, len(values) - 2), len(values)) if self.total >= _ENOUGH_RATINGS else ():
-            rest, value = values[:place], values[place]
+        for index in range(max(4, len(values) - 2), len(values)) if self.total >= _ENOUGH_RATINGS else ():
+            rest, value = values[:index], values[index]
             if rest[-1] <= 10 and value - rest[-1] >= max(2, 2 * np.diff(rest).max(), rest[-1] / 4):
                 return self._apart(value, rest, "well above")
         return None
 
 
 def far_outside(ratings: np.ndarray, scale: tuple[float, float]) -> np.ndarray:
-    """Which ratings cannot belong to a scale that was seen in other ratings, and so may be a little narrow."""
+    """Which ratings lie well outside a scale. There is a margin, as a scale seen in a sample may be too narrow."""
     low, high = scale
     margin = max(high - low, abs(low), abs(high)) / 2
     return (ratings < low - margin) | (ratings > high + margin) | ((ratings < 0) & (low >= 0))
-
-
-def check_ratings(ratings: np.ndarray, scale: tuple[float, float] | None = None) -> list[str]:
-    """Check ratings in memory as the reader checks a file.
-
-    Args:
-        ratings: The values. NaN is passed over.
-        scale: The lowest and the highest rating, if the user gave them. They settle every doubt.
-
-    Returns:
-        A sentence for each value that is probably a mark for "not rated", to be raised as a ReadWarning.
-
-    Raises:
-        OsdlError: A rating is outside `scale` or, with no scale, far from all the others.
-    """
-    if scale is not None:
-        if (outside := (ratings < scale[0]) | (ratings > scale[1])).any():
-            raise OsdlError(
-                f"Row {outside.argmax() + 1}: the rating {ratings[outside.argmax()]:.12g} is outside the scale "
-                f"{scale[0]:g} to {scale[1]:g}. Correct it, take the row out, or widen the scale."
-            )
-        return []
-    tally = Tally(ratings)
-    advice = "If it means 'not rated', take those rows out. If it is a real rating, pass scale=(LOW, HIGH)."
-    if stray := tally.stray():
-        raise OsdlError(f"Row {(ratings == stray.value).argmax() + 1}: {stray.reason}. {advice}")
-    return [f"{each.reason[0].upper()}{each.reason[1:]}. {advice}" for each in tally.doubts()]

@@ -1,4 +1,4 @@
-"""Keeping text as text in a CSV file, where a spreadsheet would run a cell such as =1+1 as a formula."""
+"""Guarding CSV files against formula injection: a spreadsheet would run a cell such as =1+1."""
 
 import re
 

@@ -1,6 +1,6 @@
-"""A column of times, from a file or a frame, as seconds since 1970 in UTC.
+"""Parsing a column of times, from a file or a frame, into seconds since 1970 in UTC.
 
-One form is settled for the whole column, and every cell is held to it.
+The format is inferred once for the whole column, so every date such as 01/02/2024 is read in the same order.
 """
 
 import re
@@ -28,7 +28,7 @@ _ORDER_NAMES = {"dmy": "the day", "mdy": "the month", "ymd": "the year"}
 
 @dataclass(frozen=True)
 class TimeForm:
-    """What a few cells may not show of how their column is written. None stands for not yet known.
+    """The inferred format of a column of times, kept so that later rows are read alike. None means not yet known.
 
     Attributes:
         numbers: "counts" (since 1970, or only counting up), "days" (a spreadsheet's), "year first" (20240131),
@@ -42,7 +42,7 @@ class TimeForm:
 
 @dataclass(frozen=True)
 class TimeFault:
-    """A cell that gave no time. `reason` is a clause that follows the cell's text."""
+    """A cell that could not be parsed. In a message, `reason` follows the cell's text."""
 
     row: int
     reason: str
@@ -98,7 +98,7 @@ def _seconds_of_numbers(numbers: np.ndarray, form: str | None) -> np.ndarray:
 
 
 def _distinct_texts(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each cell's place among the distinct texts, or -1 if it is empty."""
+    """Each cell's index among the distinct texts, or -1 if it is empty."""
     try:
         codes, distinct = pd.factorize(cells)
     except (TypeError, NotImplementedError):  # lists or mappings
@@ -241,10 +241,10 @@ def seconds_of(column: pd.Series, name: str) -> np.ndarray:
 
 
 def has_clock(seconds: np.ndarray) -> bool:
-    """Whether most of these are moments, rather than numbers that give only an order."""
+    """Whether most of these are real timestamps, rather than counters such as 1, 2, 3 that give only an order."""
     return bool(2 * np.count_nonzero(np.abs(seconds) >= CLOCK_FROM) > np.count_nonzero(~np.isnan(seconds)))
 
 
 def are_counted_from_one_start(firsts: np.ndarray) -> bool:
-    """Given each user's first time, whether times number each user's own events, and so compare no two users."""
+    """Whether times count each user's events from one start, such as 1. `firsts` has each user's first time."""
     return bool(np.mean(firsts <= np.quantile(firsts, 0.01)) > 0.5)

@@ -1,4 +1,8 @@
-"""One reader for ratings and logs, in whatever form they were saved."""
+"""One reader for ratings and logs, in whatever form they were saved.
+
+A read has four steps, each with a folder. `sources` finds the files, `formats` opens each as a grid of cells,
+`layouts` works out which rows and columns mean what, and `cells` parses and checks the values. `stream` joins them.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -25,21 +29,10 @@ __all__ = [
     "read_titles",
 ]
 
-# Imported on first use, as `osdl --help` needs the options but not pandas.
-_HOMES = {
-    "ReadWarning": "osdl.core.tables.scale",
-    "read_events": "osdl.data.readers.frames",
-    "read_features": "osdl.data.readers.lists",
-    "read_feedback": "osdl.data.readers.frames",
-    "read_ids": "osdl.data.readers.lists",
-    "read_items": "osdl.data.readers.lists",
-    "read_pairs": "osdl.data.readers.frames",
-    "read_ratings": "osdl.data.readers.frames",
-    "read_titles": "osdl.data.readers.lists",
-}
-
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    """On first use, as `osdl --help` needs the options but not pandas."""
+    for module in ("frames", "lists") if name in __all__ else ():
+        if hasattr(home := import_module(f"{__name__}.{module}"), name):
+            return getattr(home, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

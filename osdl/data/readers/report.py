@@ -48,12 +48,10 @@ class Report:
             self._topics.add(topic or text)
             self.notes.append(text)
 
-    def place(self, source: int, line: int) -> str:
-        return f"{self.sources[source].name}, {self.sources[source].unit} {line}"
-
-    def place_in(self, batch: Any, row: int) -> str:
-        """The place of a row of a table that has the columns `source` and `line`."""
-        return self.place(batch["source"][row].as_py(), batch["line"][row].as_py())
+    def place_in(self, batch: Any, row: Any) -> str:
+        """Where a row of a batch came from, such as "ratings.csv, line 7"."""
+        source = self.sources[batch["source"][row].as_py()]
+        return f"{source.name}, {source.unit} {batch['line'][row].as_py()}"
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -130,11 +130,11 @@ class RatingStream:
             self.report.sources.append(described)
             for batch in self._timed(layout, number):
                 if self._check_marks and self.feedback == RATINGS and (table.form != "shards" or self._options.scale):
-                    watch.add(batch, number)
+                    watch.add(batch)
                 if table.form != "shards":
                     look_alikes.add(batch)
                 rows += len(batch)
-                yield batch.append_column("source", pa.array(np.full(len(batch), number, np.int32)))
+                yield batch
             described.form = table.form
             self._account_for(layout, described)
         if not rows:
@@ -171,12 +171,10 @@ class RatingStream:
             report=self.report,
         )
         for batch in layout.batches(self.report):
-            place = partial(self._place, source, batch["line"])
+            batch = batch.append_column("source", pa.array(np.full(len(batch), source, np.int32)))
+            place = partial(self.report.place_in, batch)
             yield batch.add_column(3, "time", parser.parse(batch["time_text"].combine_chunks(), place))
         self.report.sources[source].date_order = parser.date_order
-
-    def _place(self, source: int, lines: pa.ChunkedArray, row: int) -> str:
-        return self.report.place(source, lines[row].as_py())
 
     def _layouts(self, report: Report) -> Iterator[Layout]:
         """Each table in turn. Where users are only row numbers, they count on from one table to the next."""

@@ -11,7 +11,7 @@ __all__ = ["Manifest", "Shard", "is_shard_folder", "read_manifest", "read_shards
 
 
 def __getattr__(name: str) -> Any:
-    """On first use, as the manifest alone needs no pyarrow. `write_shards` is in `ingest`, and was released here."""
-    if name not in (*__all__, "write_shards"):
+    """On first use, as the manifest alone needs no pyarrow."""
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.reading" if name in __all__ else "osdl.data.ingest"), name)
+    return getattr(import_module(f"{__name__}.reading"), name)

@@ -10,7 +10,7 @@ from osdl.core.tables.feedback import EVENTS, RATINGS
 from osdl.data.splitting.options import SplitOptions
 
 FORMAT_VERSION = 3
-# Ratings with no facts are still written in format 2, so that earlier releases can open them.
+# Ratings with no features are still written in format 2, so that earlier releases can open them.
 FORMAT_OF = {RATINGS: 2, EVENTS: 3}
 _ADDED_IN = {"timed": 2, "splitting": 2, "unseen": 2, "feedback": 3}
 MANIFEST_FILE = "_manifest.json"  # Parquet readers pass over names that start with "_"
@@ -57,7 +57,7 @@ class Manifest:
     unseen: dict[str, int] = field(default_factory=dict)
     # Of "events", the shards have `weight` for `rating`, and `ratings` and `rating_range` tell of events and weights.
     feedback: str = RATINGS
-    facts: dict[str, FeatureFile] = field(default_factory=dict)  # about each "item", each "user", or both
+    facts: dict[str, FeatureFile] = field(default_factory=dict)  # the features of each "item", "user" or both
 
     @property
     def files(self) -> tuple[Shard, ...]:
@@ -81,7 +81,7 @@ class Manifest:
             if not all(SHARD_FILE.fullmatch(shard.file) for shard in manifest.shards):
                 raise ValueError("not the name of a shard")
             if not all(FEATURES_FILE.fullmatch(x.file) and x.file[1:5] == role for role, x in manifest.facts.items()):
-                raise ValueError("not the name of a table of facts")
+                raise ValueError("not the name of a table of features")
             if sum(shard.rows for shard in manifest.shards) != manifest.ratings:
                 raise ValueError("the shards do not add up")
         except OsdlError:

@@ -41,7 +41,7 @@ class ShardWriter:
         self._range = (np.inf, -np.inf)
 
     def add(self, table: pa.Table) -> None:
-        """Write one shard. A column `split`, of places in SPLITS, overrides the seeded split.
+        """Write one shard. A column `split`, of indices in SPLITS, overrides the seeded split.
 
         A column `time` is stored, and is then needed in every table.
         """

@@ -12,7 +12,7 @@ _STEPS_IN_A_TENTH = 10**8
 def assign_splits(
     user_hashes: np.ndarray, item_hashes: np.ndarray, seed: int, fractions: Fractions = DEFAULT_FRACTIONS
 ) -> np.ndarray:
-    """Each pair's place in SPLITS. Nothing else has a say, so adding ratings moves none of the others."""
+    """Each pair's index in SPLITS. It depends only on the pair and the seed, so new ratings move no old ones."""
     salt = mix(np.array([seed % 2**64], dtype=np.uint64))
     hashes = mix(mix(user_hashes ^ salt) ^ item_hashes)
     # The hash's last decimal digit comes first, as stored 80/10/10 splits rest on that digit alone.

@@ -1,1 +1,1 @@
-"""Turning the cells of a column into values, and checking them."""
+"""Parsing and checking cells: column names, numbers, times, kinds of event and ids."""

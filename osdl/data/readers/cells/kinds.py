@@ -1,4 +1,4 @@
-"""The kinds of a log's events, such as view and buy, made part of their weights."""
+"""Applying `event_weights` to a log: each event's weight is multiplied by that of its kind, such as view or buy."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial

@@ -1,4 +1,4 @@
-"""Ids that look the same and are not, such as "Ann Lee" with a plain space and with a no-break one."""
+"""Noting ids that differ but look the same, such as "Ann Lee" with a plain space and with a no-break one."""
 
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -18,7 +18,7 @@ def _appearance(text: str) -> str:
 
 
 class LookAlikes:
-    """Remembers only ids with something hidden in them, so that most data costs no memory and no second pass."""
+    """Finds look-alike ids. It stores only ids with unusual characters, so most data needs no second pass."""
 
     def __init__(self) -> None:
         self._odd: dict[str, dict[str, set[str]]] = {role: {} for role in _ROLES}  # by their appearance

@@ -1,4 +1,4 @@
-"""What the names in a header say of their columns."""
+"""Recognising column names: ids, row numbers, totals, user features, and names that a program made up."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _SUMMARY = re.compile(
     r"(totals?|sum|averages?|avg|mean|summe|gesamt|gesamtergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde)"
     r"(of|per)?(ratings?|scores?|stars|votes?|points|user|item|all|general|note)?"
 )
-# These may be a film or a person too.
+# Weaker signs than _SUMMARY, as an item or a user could have such a name too.
 _STATISTIC = re.compile(
     r"all|overall|alle|tous|todos|media|suma|somme|totale|totaal|schnitt|median[ae]?|mode|sd|se|std|st(an)?d(ard)?dev"
     r"(iation)?|stdev|var(iance)?|count|minimum|maximum|(n|num|no|number)(of)?(ratings|votes|raters|rated)|anzahl"
@@ -23,7 +23,7 @@ _ATTRIBUTE = re.compile(
     r"age(group|years)?|gender|sex|(birth|release)?year(ofbirth)?|zip(code)?|postcode|income|height|weight|price"
     r"|duration(inseconds)?|progress|runtime|rank|group|cluster|alter|geschlecht|jahr|edad|sexo|sexe|annee|leeftijd"
 )
-# Too often the name of one item to mark a column of items in a long table.
+# These only hint at a column of items: in a wide table, `Wine` may well be one item.
 _ITEMS = re.compile(
     r"(wine|dish|food|meal|question|statement|brand|sample|serie|filme|titel|titre|titulo|titolo|buch|bucher|livre|libro"
     r"|boek|wein|vin|vino|spiel|jeu|juego|prodotto|produto|produkte)(e?s)?|фильм|товар|电影|商品|映画|영화"
@@ -34,6 +34,7 @@ COMMENT = re.compile(r"(#+|%+|//)(?=[ \n%]|$)")
 
 
 def roles_named(names: Sequence[str]) -> set[str]:
+    """Which of "user", "item" and "rating" have a column with a usual name."""
     return {role for role in ("user", "item", "rating") if columns_named(role, names)}
 
 

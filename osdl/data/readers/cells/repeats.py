@@ -1,4 +1,4 @@
-"""Choosing among the ratings of a repeated user and item: the latest by timestamp, or else the last."""
+"""Dropping repeated ratings of one user and item: the latest by time is kept, or else the last in the file."""
 
 import re
 from collections.abc import Callable
@@ -21,10 +21,15 @@ _ABSENT, _COUNT, _DATE, _UNREADABLE = range(4)
 _USE_FILE_ORDER = "pass --time-column none to let the last row win"
 
 
-def keep_latest(table: pa.Table, report: Report, options: ReadOptions) -> pa.Table:
-    """The table with one row for each pair. Its rows must be in file order, at least within each user."""
+def pair_codes(table: pa.Table) -> np.ndarray:
+    """An integer for each row, which is equal for rows with the same user and item."""
     users, items = (table[name].combine_chunks().dictionary_encode() for name in ("user", "item"))
-    pairs = users.indices.to_numpy().astype(np.int64) * len(items.dictionary) + items.indices.to_numpy()
+    return users.indices.to_numpy().astype(np.int64) * len(items.dictionary) + items.indices.to_numpy()
+
+
+def keep_latest(table: pa.Table, report: Report, options: ReadOptions) -> pa.Table:
+    """The table with only the latest rating of each user and item. Each user's rows must be in file order."""
+    pairs = pair_codes(table)
     if np.diff(np.sort(pairs)).all():
         return table
     rows = np.flatnonzero(pd.Series(pairs).duplicated(keep=False))
@@ -58,6 +63,7 @@ def _last_of_each(rivals: pd.DataFrame) -> np.ndarray:
 def _latest(
     rivals: pd.DataFrame, times: pa.ChunkedArray, options: ReadOptions, place: Callable[[int], str]
 ) -> np.ndarray:
+    """The index of the latest row of each pair in `rivals`. It raises if the times cannot tell which that is."""
     texts = times.take(rivals.index.to_numpy()).combine_chunks()
     if texts.null_count == len(texts):
         return _last_of_each(rivals)
@@ -94,7 +100,7 @@ def _latest(
 
 
 def _moments(cells: pd.Series, date_order: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's seconds, and its kind. Only cells of one kind can be compared."""
+    """Each cell's seconds, and whether it is absent, a count, a date or unreadable. Only like cells compare."""
     seconds, given = TimeColumn(form=TimeForm(order=date_order)).read(cells)[0], cells.notna().to_numpy()
     if len(rest := np.flatnonzero(np.isnan(seconds) & given)):
         # "10:30" and "5 May" are no moments, but they do have an order.

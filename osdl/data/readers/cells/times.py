@@ -1,6 +1,5 @@
-"""A table's times, batch by batch, as moments in UTC."""
+"""Parsing a file's column of times, batch by batch, into Arrow timestamps in UTC."""
 
-import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Literal
@@ -10,27 +9,17 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.dates import fields_of, seconds_in_order
 from osdl.core.tables.times import TimeColumn, TimeForm
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import shown
 
 TIME = pa.timestamp("us")
-# What becomes of a time that cannot be read: an error, or a null and a note. Or no time is read at all.
+# An unreadable time is an error if times are "required", and a null with a note if they are "optional".
 Need = Literal["required", "optional", "ignored"]
-# These two and `parse_dates` are kept for programs that import them.
-DAY_AND_MONTH = r"^(?P<first>\d{1,2})(?P<mark>[./-])(?P<second>\d{1,2})[./-]\d{2}"
-NUMBER = re.compile(r"-?\d+([.,]\d*)?([eE][-+]?\d+)?")
-
-
-def parse_dates(texts: pd.Series, date_order: str) -> pd.Series:
-    """Those of the texts that are dates, under their own index."""
-    seconds = seconds_in_order(fields_of(texts.astype(str).tolist()), date_order)
-    return pd.Series(_moments(seconds).to_numpy(zero_copy_only=False), texts.index).dropna().dt.tz_localize("UTC")
 
 
 def possible_date_orders(texts: pa.Array | pa.ChunkedArray) -> list[str]:
-    """Whether dates such as 01/02/2024 start with the day or the month, as far as these show it."""
+    """The orders, such as "dmy" and "mdy", in which all these dates can be read."""
     return list(TimeColumn().possible_orders(texts.to_pandas()))
 
 
@@ -49,7 +38,7 @@ def time_cells(texts: pa.Array | pa.ChunkedArray) -> pd.Series:
 
 
 class TimeParser:
-    """Reads one table's times. `all_texts` goes through them again, if the first leave a doubt."""
+    """Parses one table's times. `all_texts` reads the whole column, if a batch leaves the order of a date open."""
 
     def __init__(
         self,

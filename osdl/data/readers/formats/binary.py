@@ -1,4 +1,4 @@
-"""Naming the kinds of file that osdl does not read, with the way to get the ratings out of each."""
+"""Recognising file formats that osdl does not read, by their magic bytes, to say how to convert each."""
 
 import re
 from collections.abc import Collection

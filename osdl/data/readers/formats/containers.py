@@ -1,4 +1,4 @@
-"""Folders and archives, opened down to the files in them."""
+"""Listing the files in a folder, a zip archive or a compressed file, within limits on their unpacked size."""
 
 import bz2
 import gzip
@@ -34,12 +34,14 @@ _NEVER_DATA = re.compile(
 _UNPACKING_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
 
 
-# Earlier ingests and workspaces are often kept next to the ratings.
+# A folder with one of these holds osdl's own shards or workspace, and is passed over.
 OWN_FOLDER_SIGNS = (MANIFEST_FILE, "mlflow.db")
 
 
 @dataclass(frozen=True, kw_only=True)
 class File:
+    """A file on disk, in S3 or in an archive. `open` gives its unpacked bytes, and can be called again."""
+
     name: str
     location: str  # with all the folders above it
     open: Opener
@@ -104,7 +106,7 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def files_of(path: Path) -> list[File]:
-    """The plain files in a file, an archive or a folder."""
+    """The files at a path, which is a file, an archive or a folder, with any archives unpacked."""
     if path.is_dir():
         stored = [_on_disk(each, str(each.relative_to(path)), found=True) for each in files_in(path)]
     else:

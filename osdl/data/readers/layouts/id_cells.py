@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from osdl.core.errors import OsdlError
 from osdl.core.ids import factorize_ids
 from osdl.core.tables.spreadsheets import unescape_cell
 from osdl.data.readers import limits
@@ -50,6 +49,11 @@ def cell_texts(column: pa.Array, table: Table, fault: Fault) -> pa.Array:
     return pa.array([*distinct, ""], TEXT).take(codes % (len(distinct) + 1))
 
 
+def column_texts(table: Table, block: Block, column: int) -> pa.Array:
+    """`cell_texts` of one column of a block."""
+    return cell_texts(block.columns[column], table, lambda row, message: table.fault(block.lines[row], message))
+
+
 class IdColumn:
     """Reads one column of ids, block by block."""
 
@@ -81,10 +85,7 @@ class IdColumn:
         return pc.utf8_rtrim(pc.utf8_rtrim(texts, "0"), ".") if self._whole_numbers else texts
 
     def _texts(self, block: Block) -> pa.Array:
-        def fault(row: int, message: str) -> OsdlError:
-            return self._table.fault(block.lines[row], message)
-
-        return cell_texts(block.columns[self._column], self._table, fault)
+        return column_texts(self._table, block, self._column)
 
     def _check_digits_kept(self, texts: pa.Array, block: Block) -> None:
         """Refuse ids such as 76561197960265728.0, which have been through a float."""

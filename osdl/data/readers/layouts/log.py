@@ -1,7 +1,6 @@
 """Logs: a row for each event, with a user, an item, and perhaps a time, a weight and a kind."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,7 @@ from osdl.core.tables.feedback import is_plain_log
 from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.data.readers import report as counts
 from osdl.data.readers.cells.numbers import RatingParser
-from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, is_blank
+from osdl.data.readers.layouts.id_cells import column_texts
 from osdl.data.readers.layouts.long import LongLayout, fault_in
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block, shown
@@ -32,14 +31,10 @@ class LogLayout(LongLayout):
 
     def batches(self, report: Report) -> Iterator[pa.Table]:
         table, parser = self.outline.table, RatingParser(self.options)
-        all_blocks = partial(self._blocks, Report())
-        user_ids, item_ids = (IdColumn(table, self.columns[role], all_blocks) for role in ("user", "item"))
-        for block in self._blocks(report):
-            users, items = user_ids.read(block), item_ids.read(block)
-            no_user, no_item = is_blank(users), is_blank(items)
-            self._check_lengths(block, no_user & no_item)
-            if not table.typed:  # R and databases write a guest as NA or NULL
-                no_user, no_item = (np.asarray(pc.is_in(ids, pa.array(EMPTY_CELLS, TEXT))) for ids in (users, items))
+        # R and databases write a guest as NA or NULL.
+        no_id = pa.array([""] if table.typed else EMPTY_CELLS, TEXT)
+        for block, users, items in self._blocks_with_ids(report):
+            no_user, no_item = (np.asarray(pc.is_in(ids, no_id)) for ids in (users, items))
             empty, keep = block.blank_rows(no_user & no_item), ~(no_user | no_item)
             report.dropped[counts.EMPTY_ROWS] += int(empty.sum())
             report.dropped[counts.NO_USER] += int((no_user & ~empty).sum())
@@ -53,8 +48,7 @@ class LogLayout(LongLayout):
     def _kinds(self, block: Block) -> pa.Array:
         if "event" not in self.columns:
             return pa.nulls(len(block.lines), TEXT)
-        table = self.outline.table
-        return cell_texts(block.columns[self.columns["event"]], table, partial(fault_in, table, block))
+        return column_texts(self.outline.table, block, self.columns["event"])
 
     def _weights(self, block: Block, parser: RatingParser) -> np.ndarray:
         if "weight" not in self.columns:

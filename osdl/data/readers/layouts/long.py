@@ -13,7 +13,7 @@ from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.data.readers import report as counts
 from osdl.data.readers.cells.names import names_a_statistic, names_a_summary
 from osdl.data.readers.cells.numbers import RatingParser, are_truth_values, number
-from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, is_blank
+from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, column_texts, is_blank
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.options import ReadOptions, flag
 from osdl.data.readers.report import Report
@@ -51,13 +51,9 @@ class LongLayout:
             other_cause += " If the first row is a header, pass --header." * (first is None and rest[:1] != [None])
         thumbs = "rating" in self.columns and are_truth_values(self.outline.cells(self.columns["rating"]))
         table, parser = self.outline.table, RatingParser(self.options, other_cause, thumbs=thumbs)
-        all_blocks = partial(self._blocks, Report())
-        user_ids, item_ids = (IdColumn(table, self.columns[role], all_blocks) for role in ("user", "item"))
         last = None
-        for block in self._blocks(report):
-            users, items = user_ids.read(block), item_ids.read(block)
+        for block, users, items in self._blocks_with_ids(report):
             no_user, no_item = is_blank(users), is_blank(items)
-            self._check_lengths(block, no_user & no_item)
             ratings, marked_before = np.full(len(users), np.nan), parser.marked
             if "rating" in self.columns:
                 ratings = parser.parse(block.columns[self.columns["rating"]], partial(fault_in, table, block))
@@ -87,6 +83,15 @@ class LongLayout:
 
     def all_time_texts(self) -> Iterator[pa.Array]:
         return map(self._times, self._blocks(Report()))
+
+    def _blocks_with_ids(self, report: Report) -> Iterator[tuple[Block, pa.Array, pa.Array]]:
+        """Each block of rows, with its users and its items."""
+        table, all_blocks = self.outline.table, partial(self._blocks, Report())
+        user_ids, item_ids = (IdColumn(table, self.columns[role], all_blocks) for role in ("user", "item"))
+        for block in self._blocks(report):
+            users, items = user_ids.read(block), item_ids.read(block)
+            self._check_lengths(block, is_blank(users) & is_blank(items))
+            yield block, users, items
 
     def _blocks(self, report: Report) -> Iterator[Block]:
         """The body, without the headers that joining files leaves in it."""
@@ -156,8 +161,7 @@ def time_texts(table: Table, block: Block, column: int | None) -> pa.Array:
 def without_rows(table: Table, block: Block, columns: list[int], ids: tuple[str, ...], report: Report) -> Block:
     """The block without the rows that have one of the ids in one of the columns."""
     for column in columns if ids else ():
-        texts = cell_texts(block.columns[column], table, partial(fault_in, table, block))
-        named = np.asarray(pc.is_in(texts, pa.array(ids, TEXT)))
+        named = np.asarray(pc.is_in(column_texts(table, block, column), pa.array(ids, TEXT)))
         report.dropped[counts.ROWS_LEFT_OUT] += int(named.sum())
         block = block.filter(~named)
     return block

@@ -1,4 +1,4 @@
-"""Raw files of ratings in S3."""
+"""Listing and opening source files in S3."""
 
 import io
 from functools import partial
@@ -20,7 +20,7 @@ _BUFFER_BYTES = 2**16
 
 
 class _Object(io.RawIOBase):
-    """An object as a file, whose faults are explained without any credentials."""
+    """An S3 object as a seekable file. Its errors become `OsdlError`s that show no credentials."""
 
     def __init__(self, folder: S3Folder, key: str) -> None:
         self._folder = folder
@@ -67,7 +67,7 @@ def _objects(folder: S3Folder) -> dict[str, Any]:
 
 
 def remote_files(uri: str) -> list[File]:
-    """The plain files in an object, or under a prefix."""
+    """The files at an s3:// address, which is one object or a prefix, with any archives unpacked."""
     folder = S3Folder(uri)
     files = [
         File(

@@ -67,7 +67,10 @@ class _Candidate:
 
 
 def layouts_in(files: list[File], options: ReadOptions, pairs: bool, report: Report) -> Iterator[Layout]:
-    """Each table of ratings. Files that differ only in their numbers are parts of one, opened in turn."""
+    """The layout of each file that holds ratings. Other files, such as movies.csv, are left out with a note.
+
+    Files whose names differ only in numbers, such as part-1 and part-2, are kept or left out together.
+    """
 
     def opened(file: File) -> _Candidate:
         tables = []
@@ -105,6 +108,7 @@ def layouts_in(files: list[File], options: ReadOptions, pairs: bool, report: Rep
 
 
 def _why_left_out(candidate: _Candidate, others: list[_Candidate]) -> str | None:
+    """Why a file is taken to hold no ratings, judged by its name, its header and its neighbours. None keeps it."""
     if candidate.surely_ratings or not others:
         return None
     layout, unlike = candidate.layout, "it does not look like a table of ratings"
@@ -141,6 +145,7 @@ def _why_left_out(candidate: _Candidate, others: list[_Candidate]) -> str | None
 
 
 def _holds_links(candidate: _Candidate, others: list[_Candidate]) -> bool:
+    """Whether this looks like a trust graph: values of at most 1, beside files with larger ratings."""
     own, usual = _first_ratings(candidate.layout), [x for each in others for x in _first_ratings(each.layout)]
     return len(own) >= 5 and max(map(abs, own)) <= 1 < statistics.median(usual or [0])
 
