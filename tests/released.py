@@ -1,8 +1,10 @@
 """What is asked of a release when it is pinned, and of today's code when it is tested against those pins."""
 
 import inspect
+import pkgutil
 import warnings
 
+import numpy as np
 import pandas as pd
 
 import osdl
@@ -12,10 +14,7 @@ KNOWN_USERS = [0, 1, 2, 3, 4, 5]
 
 def resolve(name):
     """`osdl.NAME`, where the name may have dots."""
-    found = osdl
-    for part in name.split("."):
-        found = getattr(found, part)
-    return found
+    return pkgutil.resolve_name(f"osdl.{name}")
 
 
 def keys_of(result, prefix=""):
@@ -77,7 +76,15 @@ def answers_of(model):
             "explanation from history": model.explain("long", 9, history=history),
             "similar items": model.similar_items(3, 10),
         }
+    return with_text_ids(tables)
+
+
+def with_text_ids(tables):
     return {name: table.astype(dict.fromkeys({"user", "item"} & {*table}, str)) for name, table in tables.items()}
+
+
+def as_json(tables):
+    return {question: table.round(5).to_dict("list") for question, table in tables.items()}
 
 
 def answers_of_logs(model):
@@ -98,3 +105,78 @@ def answers_of_backlogs(model):
         pairs = pd.DataFrame({"user": model.users_[[0, 1, -1]]}).merge(pd.Series(model.items_, name="item"), "cross")
         tables["predictions"] = pd.DataFrame({"prediction": model.predict(pairs)})
     return tables
+
+
+def shop_rows(model, rows, day):
+    """Rows of (user, item, strength from 1 to 5), an hour apart, as ratings or as events of the kinds in `logs`."""
+    table = pd.DataFrame(rows, columns=["user", "item", "rating"])
+    table["time"] = pd.Timestamp(day) + pd.to_timedelta(table.index, unit="h")
+    if model.feedback_ == "ratings":
+        return table
+    kinds = table["rating"].map({1: "hide", 2: "view", 3: "view", 4: "buy", 5: "buy"})
+    return table.assign(action=kinds, quantity=np.where(table["rating"] == 5, 3, 1)).drop(columns="rating")
+
+
+def shop_update(model):
+    """Known users, a new user and a new item."""
+    rows = [(0, 60, 5), (2, 8, 3), (3, 100, 1), (1001, 3, 4), (1001, 9, 5), (1001, 1001, 4), (4, 1001, 2)]
+    return shop_rows(model, rows, "2024-07-20")
+
+
+def answers_of_shop(model):
+    """Of a model of `fixtures/released_shop.py`, with its item and user features."""
+    visits = [(3000, 2, 3), (3000, 8, 5), (3000, 50, 1), (3000, 14, 4), (5, 4, 4), (3001, 270, 4)]
+    history = shop_rows(model, visits, "2024-07-21")
+    pairs = pd.DataFrame([(user, item) for user in KNOWN_USERS for item in (0, 9, 50, 270)], columns=["user", "item"])
+    with warnings.catch_warnings(action="ignore", category=osdl.FallbackWarning):
+        tables = {
+            "lists": model.recommend([*range(40), 1000, 1001], 10),
+            "lists from user features": model.recommend([2000, 2001], 10),
+            "lists of an unknown user": model.recommend(9999, 10),
+            "lists without repeats": model.recommend(KNOWN_USERS, 10, repeats=False),
+            "lists with a filter": model.recommend(KNOWN_USERS, 10, where={"price": {"max": 9}, "tags": "red"}),
+            "lists with a cap": model.recommend(KNOWN_USERS, 10, at_most={"aisle": 2}),
+            "lists with novelty": model.recommend(KNOWN_USERS, 10, novelty=0.5),
+            "lists of candidates": model.recommend(KNOWN_USERS, 10, candidates=range(6, 276, 9), exclude=[6, 15]),
+            "lists of each user's candidates": model.recommend(n=3, candidates=pairs),
+            "lists beyond the candidates": model.recommend(0, 1000),
+            "visits": model.recommend(n=10, history=history),
+            "explanation": model.explain(0, 6),
+            "explanation of a visit": model.explain(3000, 20, history=history),
+            "similar items": model.similar_items(3, 10),
+            "similar items by features": model.similar_items(270, 10),
+        }
+        if model.feedback_ == "ratings":
+            tables["predictions"] = model.predict_interval(pairs)
+            tables["predictions of a visit"] = model.predict_interval(pairs.assign(user=3000)[:4], history=history)
+            tables["lists by rating"] = model.recommend(KNOWN_USERS, 10, rank_by="rating")
+    return with_text_ids(tables)
+
+
+def answers_of_pickle(model):
+    """Only calls that every release has."""
+    users = list(model.users_[:12]) + list(model.users_[-2:])
+    tables = {
+        "lists": model.recommend(users, 10),
+        "explanation": model.explain(users[0], 9),
+        "similar items": model.similar_items(3, 10),
+    }
+    if getattr(model, "feedback_", "ratings") == "ratings":
+        pairs = pd.DataFrame([(user, item) for user in users[:6] for item in (1, 9, 30)], columns=["user", "item"])
+        tables["predictions"] = model.predict_interval(pairs)
+    return with_text_ids(tables)
+
+
+def assert_same_answers(model, expected, answers=answers_of, slack=1):
+    """Processors round differently, so near ties may change places, in up to one row of a hundred."""
+    in_place = []
+    for question, table in answers(model).items():
+        was = pd.DataFrame(expected[question])
+        assert list(table)[: was.shape[1]] == list(was) and len(table) == len(was), question
+        if ids := [name for name in ("user", "item") if name in was]:
+            in_place.append((table[ids] == was[ids]).all(axis=1))
+            assert (~in_place[-1]).sum() <= 2 + 0.04 * slack * len(was), question
+            table, was = table.set_index(ids).align(was.set_index(ids), join="inner", axis=0)
+        numbers = was.columns.drop("rank", errors="ignore")
+        np.testing.assert_allclose(table[numbers], was[numbers], atol=2e-3 * slack, err_msg=question)
+    assert np.concatenate(in_place).mean() >= 1 - 0.01 * slack

@@ -23,18 +23,23 @@ def install(folder):
         except (OSError, ValueError):
             return None
 
-    run, train = segments.SegmentRunner.run, segments.TrainingSet.train
+    run, train = segments.TrialRunner.run, segments.TrainingSet.train
+
+    def stand_still():
+        while (hold := setting("hold")) is not None and logged_run.number > hold:
+            time.sleep(0.05)
 
     def logged_run(self, segment, files):
         with (folder / "legs").open("a") as log:
             record = segment.record
             log.write(f"{record.key} {record.legs} {os.getpid()} {os.environ.get('OSDL_TEST_NODE', 'local')}\n")
         logged_run.number = len((folder / "legs").read_text().splitlines())
+        if not isinstance(self, segments.SegmentRunner):  # a ranker's trial, which trains no dictionary
+            stand_still()
         return run(self, segment, files)
 
     def faulty_train(self, dictionary, *arguments):
-        while (hold := setting("hold")) is not None and logged_run.number > hold:
-            time.sleep(0.05)
+        stand_still()
         if dictionary.settings.kappa == setting("raise"):
             raise RuntimeError("a planted fault")
         if dictionary.settings.kappa == setting("diverge"):
@@ -60,7 +65,7 @@ def install(folder):
 
         OsdlTrainable.setup = lambda self, config: __import__("a_planted_package")
 
-    segments.SegmentRunner.run = logged_run
+    segments.TrialRunner.run = logged_run
     segments.TrainingSet = type("FaultyTrainingSet", (segments.TrainingSet,), {"train": faulty_train})
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -10,17 +11,21 @@ from typer.main import get_command
 
 import osdl
 from osdl.cli.main import app
+from osdl.data.demo import demo_log
+from osdl.serving.app import scoring_app
 from osdl.tracking.pyfunc import PARAMETERS
-from osdl.tracking.scoring import scoring_app
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-FIRST, SECOND = (json.loads((FIXTURES / f"released-interface{end}.json").read_text()) for end in ("", "-2"))
+RELEASES = [json.loads((FIXTURES / f"released-interface{end}.json").read_text()) for end in ("", "-2", "-3")]
+LATEST = RELEASES[-1]
+# The first release's pins have only commands and functions.
+since_the_second = pytest.mark.parametrize("release", RELEASES[1:], ids=["release 2", "release 3"])
 
 
 def pins_of(section):
     return [
         pytest.param(name, pin, id=f"{name} of release {number}")
-        for number, release in enumerate((FIRST, SECOND), 1)
+        for number, release in enumerate(RELEASES, 1)
         for name, pin in release[section].items()
     ]
 
@@ -51,17 +56,33 @@ def test_a_released_function_takes_its_arguments_in_the_same_places(name, releas
     assert plain_defaults(resolve(name)).items() >= released.get("defaults", {}).items()
 
 
-def test_released_classes_keep_their_attributes_and_errors_their_bases():
-    for name in SECOND["attributes"]:
+@since_the_second
+def test_released_classes_keep_their_attributes_and_errors_their_bases(release):
+    for name in release["attributes"]:
         resolve(name)
-    for name, bases in SECOND["errors"].items():
+    for name, bases in release["errors"].items():
         assert {base.__name__ for base in resolve(name).__mro__} >= set(bases), name
 
 
-def test_evaluate_keeps_its_result_keys(model, parts):
-    assert keys_of(osdl.evaluate(model, parts[2])) >= set(SECOND["evaluate"])
+@since_the_second
+def test_evaluate_keeps_its_result_keys(release, model, parts):
+    assert keys_of(osdl.evaluate(model, parts[2])) >= set(release["evaluate"])
 
 
-def test_the_server_keeps_its_routes_and_parameters(model):
-    assert routes_of(scoring_app(model)) >= set(SECOND["routes"])
-    assert {name: list(PARAMETERS[name]) for name in SECOND["request_parameters"]} == SECOND["request_parameters"]
+@since_the_second
+def test_the_server_keeps_its_routes_and_parameters(release, model):
+    assert routes_of(scoring_app(model)) >= set(release["routes"])
+    assert {name: list(PARAMETERS[name]) for name in release["request_parameters"]} == release["request_parameters"]
+
+
+def test_evaluate_keeps_its_result_keys_for_events():
+    log = demo_log()
+    assert keys_of(osdl.evaluate(osdl.fit(log[:-300]), log[-300:])) >= set(LATEST["evaluate_events"])
+
+
+@pytest.mark.parametrize("name", LATEST["run_modules"])
+def test_a_module_that_the_docs_ran_with_python_m_still_has_code_to_run(name):
+    spec = find_spec(name)
+    if spec.submodule_search_locations is not None:
+        spec = find_spec(f"{name}.__main__")
+    assert spec.loader.get_code(spec.name).co_names

@@ -4,31 +4,15 @@ import gzip
 import json
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
-from released import answers_of, answers_of_backlogs, answers_of_logs, chosen_model, ranker_fits
+from released import answers_of, answers_of_backlogs, answers_of_logs, assert_same_answers, chosen_model, ranker_fits
 
 import osdl
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "rankers-v2"
 EXPECTED = json.loads(gzip.decompress((FOLDER / "expected.json.gz").read_bytes()))
 LOGS, BACKLOGS = FOLDER.with_name("logs-v3"), FOLDER.with_name("backlogs-v3")
-
-
-def assert_same_answers(model, expected, answers=answers_of, slack=1):
-    """Processors round differently, so near ties may change places, in up to one row of a hundred."""
-    in_place = []
-    for question, table in answers(model).items():
-        was = pd.DataFrame(expected[question])
-        assert list(table)[: was.shape[1]] == list(was) and len(table) == len(was), question
-        if ids := [name for name in ("user", "item") if name in was]:
-            in_place.append((table[ids] == was[ids]).all(axis=1))
-            assert (~in_place[-1]).sum() <= 2 + 0.04 * slack * len(was), question
-            table, was = table.set_index(ids).align(was.set_index(ids), join="inner", axis=0)
-        numbers = was.columns.drop("rank", errors="ignore")
-        np.testing.assert_allclose(table[numbers], was[numbers], atol=2e-3 * slack, err_msg=question)
-    assert np.concatenate(in_place).mean() >= 1 - 0.01 * slack
 
 
 @pytest.mark.parametrize("name", EXPECTED["stored"])
@@ -92,8 +76,7 @@ def test_a_stored_model_with_a_backlog_answers_as_it_did_and_then_learns_the_bac
     expected = json.loads(gzip.decompress((BACKLOGS / "expected.json.gz").read_bytes()))[name]
     osdl.load(BACKLOGS / f"{name}.npz").save(tmp_path / "again.npz")
     for model in (osdl.load(BACKLOGS / f"{name}.npz"), osdl.load(tmp_path / "again.npz")):
-        assert model.state_.backlog.rows.size == 5
         assert_same_answers(model, expected, answers_of_backlogs)
-    assert (model.items_[-1], model.state_.item_counts[-1]) == (1000, 0)
-    assert model.refresh().state_.item_counts[-1] == 2
+    assert model.items_[-1] == 1000 and 1000 not in set(model.similar_items(1, 40, min_ratings=3)["item"])
+    assert 1000 in set(model.refresh().similar_items(1, 40, min_ratings=2)["item"])
     assert set(model.items_) - set(model.recommend(1000, 40)["item"]) == {1, 7, 1000}
