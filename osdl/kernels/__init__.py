@@ -1,1 +1,1 @@
-"""Compiled float32 kernels over CSR rows."""
+"""What compiled kernels are built with: the decorators, the disk cache and explicit SIMD vectors."""

@@ -1,9 +1,14 @@
-"""Where compiled kernels are kept.
+"""The disk cache of compiled kernels.
 
-Numba's own cache sits beside each source file, and misses changes to the files that it calls into. This one is keyed
-on the text of a kernel's module and of the kernel modules that it imports. So an upgrade compiles again only what it
-changed. A folder that cannot be written is still read, and a damaged file is compiled again.
+An entry is keyed on the source of the kernel's module, and of every osdl module that it imports, so an upgrade
+compiles again only what it changed. A read-only folder is still read, and a damaged file is compiled again.
 """
+
+# This builds on private parts of Numba, because its public `cache=True` falls short. Measured with Numba 0.68:
+# - `osdl recommend` on a stored model takes 22% more CPU time (2.05 s against 1.68 s, medians of 21 runs each).
+# - It runs stale code after an imported module changes, ignores a read-only cache, and raises on a damaged file at
+#   every start.
+# A custom locator (NUMBA_CACHE_LOCATOR_CLASSES) mends neither the speed nor damage, and holds for the whole process.
 
 import hashlib
 import os
@@ -12,9 +17,9 @@ import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -24,23 +29,27 @@ from numba.core.runtime import rtsys
 
 from osdl.core.system.files import cache_folder
 
-# The dotted path, below the top package, of each kernel module that an import names.
-_IMPORTED = re.compile(r"^from \w+\.((?:\w+\.)?kernels\.\w+) import", re.MULTILINE)
+_PACKAGE = Path(__file__).parents[1]
+# Matches `import osdl.a.b` and `from osdl.a import b, c`. Parsing whole modules would slow every start.
+_IMPORT = re.compile(r"^(?:from|import) osdl\.([\w.]+)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 NOTICE = "Compiling osdl's numerical code for this machine. This takes up to a minute, and is kept for later runs."
+_compilations = count()
 
 
 @cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
-    """A module's text, and the kernel modules that it imports. This module is none, as it shapes no compiled code."""
-    source = path.read_bytes()
-    here = Path(__file__)
-    imported = (here.parents[1] / f"{name.replace('.', '/')}.py" for name in _IMPORTED.findall(source.decode()))
-    return source, [module for module in imported if module != here]
+    """A module's source, and the osdl modules that it imports, except this one, which shapes no compiled code."""
+    source, imported = path.read_bytes(), []
+    for module, names in _IMPORT.findall(source.decode()):
+        stem = _PACKAGE.joinpath(*module.split("."))
+        imported += [stem / f"{name}.py" for name in ("__init__", *re.findall(r"\w+", names))]
+        imported.append(stem.with_suffix(".py"))
+    return source, [file for file in imported if file != _PACKAGE / "kernels/cache.py" and file.is_file()]
 
 
 @cache
 def source_digest(path: Path) -> str:
-    """Changes when this module does, or a kernel module that it imports, directly or not."""
+    """A hash of Numba's version, the module at `path`, and the osdl modules that it imports, directly or not."""
     modules = [path]
     for module in modules:
         modules.extend(other for other in _read(module)[1] if other not in modules)
@@ -48,7 +57,7 @@ def source_digest(path: Path) -> str:
     return hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
 
 
-def _places() -> Iterator[Path]:
+def _cache_roots() -> Iterator[Path]:
     if numba.config.CACHE_DIR:
         yield Path(numba.config.CACHE_DIR)
     if sys.prefix != sys.base_prefix:
@@ -63,9 +72,9 @@ def _places() -> Iterator[Path]:
 
 @cache
 def kernel_folder() -> Path | None:
-    """The first place that can hold compiled kernels, or None if nowhere is writable."""
-    for place in _places():
-        folder = place / "kernels"
+    """The first cache folder that can be written, or None if there is none."""
+    for root in _cache_roots():
+        folder = root / "kernels"
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
@@ -74,10 +83,10 @@ def kernel_folder() -> Path | None:
 
 
 def cache_folders() -> Iterator[Path]:
-    """Where to look: the writable folder, and before it those that cannot be written, as in a container's image."""
-    for place in _places():
-        yield place / "kernels"
-        if place / "kernels" == kernel_folder():
+    """The folders to read, in order: any read-only ones, as in a container image, and then `kernel_folder`."""
+    for root in _cache_roots():
+        yield root / "kernels"
+        if root / "kernels" == kernel_folder():
             return
 
 
@@ -87,32 +96,20 @@ def _to_standard_error(message: str) -> None:
             print(message, file=sys.stderr, flush=True)
 
 
-_say: ContextVar[Callable[[str], None]] = ContextVar("say", default=_to_standard_error)
-
-
-@contextmanager
-def notice_through(say: Callable[[str], None]) -> Iterator[None]:
-    token = _say.set(say)
-    try:
-        yield
-    finally:
-        _say.reset(token)
-
-
-@cache
-def _give_notice() -> None:
-    """Once for each process."""
-    _say.get()(NOTICE)
+def _give_notice(say: Callable[[str], None] | None) -> None:
+    """Tell the user, once in each process, that kernels are being compiled."""
+    if next(_compilations) == 0:
+        (say or _to_standard_error)(NOTICE)
 
 
 class _Locator(caching.InTreeCacheLocator):
     def get_cache_path(self) -> str:
-        """Within any of the cache folders."""
+        """The module's subfolder, relative to any of the cache folders."""
         source = Path(self._py_file)
         return f"{source.stem}-{source_digest(source)}"
 
     def ensure_cache_path(self) -> None:
-        """Numba would not read a folder that it cannot write."""
+        """Does nothing. Numba's own method would reject a read-only folder."""
 
 
 class _CacheImpl(caching.CompileResultCacheImpl):
@@ -120,7 +117,7 @@ class _CacheImpl(caching.CompileResultCacheImpl):
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):
-    """Damaged machine code would crash the process, so a checksum follows the pickle, where Numba ignores it."""
+    """Cache files with a checksum after the pickle, since damaged machine code would crash the process."""
 
     def _dump(self, content: Any) -> bytes:
         data = super()._dump(content)
@@ -128,8 +125,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 
     def _load_data(self, name: str) -> Any:
         data = Path(self._data_path(name)).read_bytes()
-        is_unchecked = data.endswith(pickle.STOP)  # as earlier releases wrote it
-        is_whole = is_unchecked or hashlib.sha256(data[:-64]).hexdigest().encode() == data[-64:]
+        is_whole = hashlib.sha256(data[:-64]).hexdigest().encode() == data[-64:]
         return pickle.loads(data) if is_whole else None
 
     def _load_index(self) -> Any:
@@ -141,9 +137,9 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 class _Cache(caching.FunctionCache):
     _impl_class = _CacheImpl
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, say: Callable[[str], None] | None) -> None:
         super().__init__(function)
-        self._stamp = self._impl.locator.get_source_stamp()
+        self._stamp, self._say = self._impl.locator.get_source_stamp(), say
 
     def _use(self, folder: Path) -> Path:
         folder /= self.cache_path
@@ -151,14 +147,14 @@ class _Cache(caching.FunctionCache):
         return folder
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba's own method first loads all that it could compile, and SciPy with it: a quarter of a short command.
+        # Numba's own method would first import its whole compiler, and SciPy with it. Loading needs only the runtime.
         rtsys.initialize(context)
         for folder in cache_folders():
             with suppress(Exception):  # whatever cannot be loaded can be compiled
                 self._use(folder)
                 if (compiled := self._load_overload(signature, context)) is not None:
                     return compiled
-        _give_notice()
+        _give_notice(self._say)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -168,10 +164,10 @@ class _Cache(caching.FunctionCache):
                 super().save_overload(signature, compiled)
 
 
-def load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+def load_or_compile(dispatcher: Any, signature: tuple[Any, ...], say: Callable[[str], None] | None) -> None:
     try:
-        dispatcher._cache = _Cache(dispatcher.py_func)
-    except RuntimeError:  # Numba's word for a function whose source file is gone
-        _give_notice()
+        dispatcher._cache = _Cache(dispatcher.py_func, say)
+    except RuntimeError:  # the function's source file is gone
+        _give_notice(say)
     dispatcher.compile(signature)
     dispatcher.disable_compile()

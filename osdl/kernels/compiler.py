@@ -1,4 +1,4 @@
-"""Declaring kernels, each of which is compiled or loaded at its first call."""
+"""The `@kernel` and `@inner` decorators, and the argument types. A kernel is a hot loop that Numba compiles."""
 
 import threading
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from typing import Any
 import numba
 from numba import types
 
-from osdl.kernels.cache import kernel_folder as kernel_folder
 from osdl.kernels.cache import load_or_compile, source_digest
 
 
@@ -22,7 +21,7 @@ INDICES, OFFSETS = _array(types.int32), _array(types.int64)
 FLOATS_OUT, MATRIX_OUT = _array(types.float32, readonly=False), _array(types.float32, readonly=False, ndim=2)
 DOUBLES_OUT, OFFSETS_OUT = _array(types.float64, readonly=False), _array(types.int64, readonly=False)
 INDICES_OUT = _array(types.int32, readonly=False)
-ROWS = types.Tuple((OFFSETS, INDICES, FLOATS))
+ROWS = types.Tuple((OFFSETS, INDICES, FLOATS))  # a CSR matrix: indptr, indices and data
 INT, REAL, FLOAT = types.int64, types.float64, types.float32
 
 # Without Numba's runtime nothing is allocated or reference-counted: callers bring the scratch space.
@@ -30,7 +29,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call."""
+    """Declare a helper that only kernels can call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
@@ -44,11 +43,12 @@ class Kernel:
         # Read the source now: by the first call, an upgrade may have replaced it.
         source_digest(Path(function.__code__.co_filename))
 
-    def load(self) -> Any:
+    def load(self, say: Callable[[str], None] | None = None) -> Any:
+        """The compiled function. The notice of compiling goes to `say`, or else to standard error."""
         with self._lock:
             if self._compiled is None:
                 compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(self._function)
-                load_or_compile(compiled, self._signature)
+                load_or_compile(compiled, self._signature, say)
                 self._compiled = compiled
         return self._compiled
 
@@ -60,6 +60,8 @@ KERNELS: list[Kernel] = []
 
 
 def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare a kernel that Python can call, with the types of its arguments."""
+
     def declare(function: Callable[..., Any]) -> Kernel:
         KERNELS.append(Kernel(function, signature))
         return KERNELS[-1]

@@ -45,7 +45,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 class Vector:
-    """Float32 lanes in a register."""
+    """A SIMD vector of float32 at compile time. Each operation on it emits an LLVM instruction."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
@@ -86,7 +86,7 @@ class Vector:
         return self.if_above(other, self, other)
 
     def call(self, name: str) -> "Vector":
-        """One of LLVM's one-argument functions, such as sqrt."""
+        """Apply one of LLVM's one-argument intrinsics, such as sqrt."""
         kind = ir.FunctionType(self.value.type, [self.value.type])
         function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{self.width}f32")
         return Vector(self.builder, self.builder.call(function, [self.value]))
@@ -156,7 +156,7 @@ def _wrap(context: Any, builder: Any, numba_type: Any, value: Any) -> Any:
 
 
 def emitted(returns: Any = types.void) -> Callable[[Callable[..., Any]], Any]:
-    """Make a function callable from kernels. It gets arrays as pointers, and floats as vectors."""
+    """Declare a Numba intrinsic, for kernels to call. It gets arrays as `Pointer`s, and floats as `Vector`s."""
 
     def declare(function: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -177,8 +177,8 @@ def emitted(returns: Any = types.void) -> Callable[[Callable[..., Any]], Any]:
     return declare
 
 
-def _teach_numba(operation: Callable[[Any, Any], Any]) -> None:
-    """Let kernels write `vector * vector` and `vector * float`."""
+def _register_operator(operation: Callable[[Any, Any], Any]) -> None:
+    """Register an operator with Numba, so that kernels can write `vector * vector` and `vector * float`."""
 
     @type_callable(operation)
     def _(_context: Any) -> Any:
@@ -195,4 +195,4 @@ def _teach_numba(operation: Callable[[Any, Any], Any]) -> None:
 
 
 for _operation in (operator.add, operator.sub, operator.mul, operator.truediv):
-    _teach_numba(_operation)
+    _register_operator(_operation)

@@ -32,7 +32,7 @@ def exp2(x: Vector) -> Vector:
 
 @emitted(VECTOR)
 def log2(x: Vector) -> Vector:
-    """For positive x in float32's normal range."""
+    """The logarithm to base 2, for positive x in float32's normal range."""
     whole = (x.bits_as_number() * (1 / _ONE_IN_THE_EXPONENT) - _EXPONENT_BIAS).call("rint")
     scale = _power_of_two(whole)
     # ln m = 2 artanh((m - 1) / (m + 1)), whose series is quick for m near 1.

@@ -16,6 +16,7 @@ Floats = Any
 
 
 def padded_size(count: int) -> int:
+    """`count`, rounded up to a multiple of PADDING. Kernels call it as `padded`."""
     return (count + PADDING - 1) // PADDING * PADDING
 
 
@@ -38,6 +39,7 @@ def pad_rows(matrix: np.ndarray) -> np.ndarray:
 
 @emitted(POINTER)
 def at(base: Pointer, offset: Any) -> Pointer:
+    """A pointer to the float at `offset` in an array, or after another pointer."""
     return base + offset
 
 
@@ -53,6 +55,7 @@ def store(base: Pointer, offset: Any, vector: Vector) -> None:
 
 @emitted(VECTOR)
 def splat(number: Vector) -> Vector:
+    """A vector with the number in every lane."""
     return number
 
 
@@ -96,7 +99,7 @@ def _transpose_block(source: Pointer, source_stride: Any, target: Pointer, targe
 
 @inner
 def transpose(source: Floats, rows: int, columns: int, target: Floats, target_stride: int) -> None:
-    """`rows` and `columns` are padded sizes."""
+    """Write the transpose of a rows × columns matrix to `target`. Both sizes must be padded ones."""
     for row in range(0, rows, LANES):
         for column in range(0, columns, LANES):
             block = at(source, row * columns + column)

@@ -4,7 +4,6 @@ import pkgutil
 from collections.abc import Callable
 from importlib import import_module
 
-from osdl.kernels.cache import notice_through
 from osdl.kernels.compiler import KERNELS
 
 _PACKAGES = ("osdl.ratings.kernels", "osdl.ranking.kernels")
@@ -15,6 +14,5 @@ def load_kernels(say: Callable[[str], None]) -> None:
     for package in _PACKAGES:
         for module in pkgutil.iter_modules(import_module(package).__path__):
             import_module(f"{package}.{module.name}")
-    with notice_through(say):
-        for kernel in KERNELS:
-            kernel.load()
+    for kernel in KERNELS:
+        kernel.load(say)

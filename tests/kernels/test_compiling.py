@@ -1,5 +1,7 @@
+import ast
 import errno
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -71,10 +73,10 @@ def double(values):
 
 @pytest.fixture
 def small_kernel(tmp_path, monkeypatch):
-    """Runs a new kernel as a new process would, and tells whether it was loaded. There are two places to cache it."""
+    """Runs a new kernel as a new process would, and tells whether it was loaded. There are two cache folders."""
     (tmp_path / "small.py").write_text(SMALL_KERNEL)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(cache, "_places", lambda: [tmp_path / "image", tmp_path / "home"])
+    monkeypatch.setattr(cache, "_cache_roots", lambda: [tmp_path / "image", tmp_path / "home"])
 
     def run():
         cache.kernel_folder.cache_clear()
@@ -118,21 +120,63 @@ def test_a_damaged_cache_is_compiled_again_and_mended(small_kernel, tmp_path, en
     assert [small_kernel(), small_kernel()] == [False, True]
 
 
+@pytest.fixture
+def package(root, tmp_path, monkeypatch):
+    """A copy of the package, which the digests follow in place of the real one."""
+    copy = shutil.copytree(root / "osdl", tmp_path / "osdl", ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(cache, "_PACKAGE", copy)
+    return copy
+
+
+def made_stale(modules, edited):
+    """Those of `modules` whose digest changes with an edit of the file `edited`."""
+
+    def digests():
+        cache._read.cache_clear()
+        return {module: source_digest.__wrapped__(module) for module in modules}
+
+    before = digests()
+    with edited.open("a") as source:
+        source.write("# edited\n")
+    return {module for module, digest in digests().items() if digest != before[module]}
+
+
 @pytest.mark.parametrize(
     ("edited", "stale"),
     [
-        ("learning", {"learning"}),
-        ("coding", {"coding", "learning"}),
-        ("emitter", {"coding", "learning", "neighbours"}),
-        ("compiler", {"coding", "learning", "neighbours", "scoring"}),
-        ("cache", set()),
+        ("ratings/kernels/learning", {"learning"}),
+        ("ratings/kernels/coding", {"coding", "learning"}),
+        ("kernels/emitter", {"coding", "learning", "neighbours"}),
+        ("kernels/compiler", {"coding", "learning", "neighbours", "scoring"}),
+        ("kernels/cache", set()),
     ],
 )
-def test_an_edit_makes_stale_only_the_kernels_that_build_on_it(root, tmp_path, edited, stale):
-    original = root / "osdl" / "model" / "kernels"
-    copy = shutil.copytree(original, tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__"))
-    with (copy / f"{edited}.py").open("a") as source:
-        source.write("# edited\n")
-    names = ("coding", "learning", "neighbours", "scoring")
-    digests = {name: {source_digest(folder / f"{name}.py") for folder in (original, copy)} for name in names}
-    assert {name for name, both in digests.items() if len(both) == 2} == stale
+def test_an_edit_makes_stale_only_the_kernels_that_build_on_it(package, edited, stale):
+    modules = [package / f"ratings/kernels/{name}.py" for name in ("coding", "learning", "neighbours", "scoring")]
+    assert {module.stem for module in made_stale(modules, package / f"{edited}.py")} == stale
+
+
+@pytest.mark.parametrize(
+    ("statement", "imported"),
+    [
+        ("from osdl.kernels.simd import at", "kernels/simd"),
+        ("from osdl.kernels import compiler, simd as vectors", "kernels/simd"),
+        ("from osdl.kernels import (\n    compiler,\n    simd,\n)", "kernels/simd"),
+        ("import osdl.kernels.simd as vectors", "kernels/simd"),
+        ("from osdl.ratings.kernels import CONSTANT", "ratings/kernels/__init__"),
+        ("from osdl.ratings.structures import MAX_ATOMS", "ratings/structures"),
+    ],
+)
+def test_the_digest_follows_each_form_of_import(package, statement, imported):
+    (module := package / "new.py").write_text(f"{statement}\n")
+    assert made_stale([module], package / f"{imported}.py") == {module}
+
+
+def test_kernel_modules_use_no_import_that_the_digest_misses(root):
+    """It follows absolute imports at the top level."""
+    modules = list(root.glob("osdl/**/kernels/*.py"))
+    assert len(modules) > 10
+    for module in modules:
+        for node in ast.walk(ast.parse(module.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom) and re.search(r"osdl|from \.", text := ast.unparse(node)):
+                assert node.col_offset == 0 and cache._IMPORT.fullmatch(text), f"{module}: {text}"
