@@ -1,1 +1,1 @@
-"""Measures of predictions and of lists, and how sure one can be of them."""
+"""Accuracy metrics for predicted ratings and for ranked lists, and their confidence intervals."""

@@ -1,4 +1,4 @@
-"""How sure a measure is, and whether two models really differ: the bootstrap over users."""
+"""Confidence intervals for metrics and for differences between models, by the bootstrap over users."""
 
 from collections.abc import Mapping
 
@@ -41,12 +41,12 @@ def differences_of_sums(
 
 
 def user_groups(count: int, random: np.random.Generator) -> np.ndarray:
-    """Each user's group. Very many users are drawn in random groups, which gives the same spread for a fixed cost."""
+    """The group in which each user is resampled. Grouping very many users gives the same spread at a fixed cost."""
     return random.permutation(count) % _MOST_DRAWN if count > _MOST_DRAWN else np.arange(count)
 
 
 def resampled_sums(by_user: np.ndarray, seed: int = 0) -> np.ndarray:
-    """The sums of a table's rows, which have a column for each user, in each of RESAMPLES draws of the users."""
+    """Bootstrap the row sums of a table that has a column for each user. The result is rows × RESAMPLES."""
     random = np.random.default_rng(seed)
     groups = user_groups(by_user.shape[1], random)
     by_group = np.stack([np.bincount(groups, row) for row in by_user])

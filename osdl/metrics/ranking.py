@@ -1,6 +1,6 @@
 """How well top-k lists find the items that their users went on to like.
 
-Lists are an array with a row for each user and a column for each rank. It holds item numbers, and -1 where a list
+Lists are an array with a row for each user and a column for each rank. It holds item indices, and -1 where a list
 ends early. Relevance is binary, and the measures are those of trec_eval, cut off at rank k.
 """
 
@@ -23,7 +23,7 @@ def relevant_items(held_out: Rows, liked: float) -> Rows:
 
 
 def find_hits(lists: np.ndarray, relevant: Rows) -> np.ndarray:
-    """Whether each place of each list holds one of its user's relevant items."""
+    """Whether each entry of each list is one of its user's relevant items."""
     listed = pair_keys(np.arange(len(lists))[:, None], lists)
     return among(listed, np.sort(relevant.keys())) & (lists >= 0)
 

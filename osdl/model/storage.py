@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from osdl.compat.predictors import migrated_predictor
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.errors import OsdlError, check_format_version
 from osdl.core.ids import Ids
@@ -72,6 +73,7 @@ def state_to_bytes(state: State) -> bytes:
 
 
 def _build(header: dict[str, Any], arrays: Arrays) -> State:
+    header, arrays = migrated_predictor(header, arrays)
     ids: dict[str, Any] = {name: Ids(json_value(arrays[name])) for name in _ID_LISTS if name in arrays}
     held_out, ranker = members("held_out", arrays), header.get("ranker")
     kind = header.get("predictor", "rating")

@@ -1,4 +1,4 @@
-"""Item means and biases: what ratings are centred on, and the prediction where nothing better is known."""
+"""Item means and biases. Ratings are centred on them, and they predict for cold-start users and items."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,16 +9,18 @@ from osdl.core.histories import has_profile
 from osdl.core.rows import Rows
 from osdl.features.dense import NO_FEATURES, SideFeatures
 
-# An effect is its residuals' sum over (count + DAMPING).
+# An effect is the sum of its residuals, divided by (count + DAMPING).
 DAMPING = 5
 ALTERNATIONS = 10
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """With `facts`, an item or a user with no ratings gets the effect that its facts foretell.
+    """The bias baseline: the global mean, plus an item's effect (its bias), plus a user's effect.
 
-    Trainers find the facts here too. A model file holds them once, apart from its predictors.
+    Users' effects are computed from their ratings when needed. With `features`, an item or a user with no ratings gets
+    an effect by regression on its features. Trainers read the features from here too, but a model file stores them only
+    once, apart from its predictors.
     """
 
     mean: float
@@ -28,10 +30,10 @@ class Baseline:
     item_counts: np.ndarray
     item_means: np.ndarray
     item_effects: np.ndarray
-    replaced_ratings: int = 0  # since it was fitted
+    replaced_ratings: int = 0  # how many have been corrected since it was fitted
     features: SideFeatures = NO_FEATURES
-    knows_unrated_items: bool = False
-    profile_effects: np.ndarray | None = None  # of each feature of a profile
+    knows_unrated_items: bool = False  # whether features gave unrated items their effects
+    profile_effects: np.ndarray | None = None  # the regression weights from a user's features to their effect
 
     @classmethod
     def fit(
@@ -48,18 +50,19 @@ class Baseline:
             for block in blocks
         ]
         user_sums = [block.reduce(block.values) - mean * block.counts for block in blocks]
-        pull = np.zeros(items)
+        rater_effects = np.zeros(items)  # for each item, the sum of its raters' effects
         for _ in range(ALTERNATIONS):
-            item_effects, pull = (sums - mean * counts - pull) / (counts + DAMPING), np.zeros(items)
-            for block, matrix, own in zip(blocks, rated, user_sums, strict=True):
-                pull += ((own - matrix @ item_effects) / (block.counts + DAMPING)) @ matrix
+            item_effects = (sums - mean * counts - rater_effects) / (counts + DAMPING)
+            rater_effects = np.zeros(items)
+            for block, matrix, own_sums in zip(blocks, rated, user_sums, strict=True):
+                rater_effects += ((own_sums - matrix @ item_effects) / (block.counts + DAMPING)) @ matrix
         low, high = scale or cls.extent(rows)
         means = np.where(counts > 0, sums / np.maximum(counts, 1), mean)
         unit = spread_of(block.values for block in blocks) or 1.0
         return cls(mean, unit, low, high, counts, means, item_effects).described(features, rows, items)
 
     def described(self, features: SideFeatures, ratings: Rows, items: int) -> "Baseline":
-        """With these facts, of so many items. `ratings` has a row for each user."""
+        """A copy with these item and user features, grown to `items` items. `ratings` has a row for each user."""
         new = replace(self.grown(items), features=features)
         if features.items is not None and features.items is not self.features.items:
             effects = features.items.with_newcomers(new.item_effects[:, None], new.item_counts)[:, 0]
@@ -87,33 +90,31 @@ class Baseline:
         return float(str(rows.values.min())), float(str(rows.values.max()))
 
     def with_added(self, new: Rows, everything: Rows, items: int) -> "Baseline":
-        """With the ratings of `new` pairs. `everything` is all that those users have rated, these included."""
+        """A copy that includes the `new` ratings. `everything` is all that those users have rated, these included."""
         grown = self.grown(items)
         means, effects, user_effects = grown.item_means, grown.item_effects, grown.user_effects(everything)
         counts = grown.item_counts + np.bincount(new.items, minlength=items)
         means = means + np.bincount(new.items, new.values - means[new.items], items) / np.maximum(counts, 1)
-        left = new.values - self.mean - effects[new.items] - new.spread(user_effects)
-        effects = effects + np.bincount(new.items, left, items) / (counts + DAMPING)
+        residuals = new.values - self.mean - effects[new.items] - new.spread(user_effects)
+        effects = effects + np.bincount(new.items, residuals, items) / (counts + DAMPING)
         return replace(self, item_counts=counts, item_means=means, item_effects=effects)
 
     def with_replaced(self, old: Rows, new: Rows) -> "Baseline":
-        """Both have all the ratings of some users, and differ in the values that are replaced."""
-        counts, gaps = self.item_counts, new.values.astype(float) - old.values
-        left = gaps - new.spread(self.user_effects(new) - self.user_effects(old))
+        """A copy after some ratings are corrected. `old` and `new` have all their users' ratings, before and after."""
+        counts, changes = self.item_counts, new.values.astype(float) - old.values
+        residuals = changes - new.spread(self.user_effects(new) - self.user_effects(old))
         return replace(
             self,
-            item_means=self.item_means + np.bincount(new.items, gaps, len(counts)) / np.maximum(counts, 1),
-            item_effects=self.item_effects + np.bincount(new.items, left, len(counts)) / (counts + DAMPING),
-            replaced_ratings=self.replaced_ratings + int(np.count_nonzero(gaps)),
+            item_means=self.item_means + np.bincount(new.items, changes, len(counts)) / np.maximum(counts, 1),
+            item_effects=self.item_effects + np.bincount(new.items, residuals, len(counts)) / (counts + DAMPING),
+            replaced_ratings=self.replaced_ratings + int(np.count_nonzero(changes)),
         )
 
     def user_effects(self, history: Rows) -> np.ndarray:
-        left = history.reduce(history.values - self.item_effects[history.items]) - self.mean * history.counts
-        effects, foretold = (
-            left / (history.counts + DAMPING),
-            self.features.from_profiles(history, self.profile_effects),
-        )
-        return effects if foretold is None else np.where(history.counts > 0, effects, foretold)
+        residual_sums = history.reduce(history.values - self.item_effects[history.items]) - self.mean * history.counts
+        effects = residual_sums / (history.counts + DAMPING)
+        from_features = self.features.from_profiles(history, self.profile_effects)
+        return effects if from_features is None else np.where(history.counts > 0, effects, from_features)
 
     def predict(self, history: Rows, targets: Rows) -> np.ndarray:
         """The bias baseline, unclipped. An unknown item or user has no effect of its own."""
@@ -127,7 +128,7 @@ class Baseline:
         return rows if centering == "none" else rows.with_values(rows.values - self.offsets(rows, rows, centering))
 
     def offsets(self, history: Rows, targets: Rows, centering: str) -> np.ndarray:
-        """What the dictionary's estimate is added to. Where there is no estimate, that is the bias baseline."""
+        """For each target, what the dictionary's estimate is added to. For a cold start, that is the bias baseline."""
         if centering == "bias":
             return self.predict(history, targets).astype(np.float32)
         offsets = np.zeros(targets.size, np.float32)
@@ -153,4 +154,5 @@ def spread_of(parts: Iterable[np.ndarray]) -> float:
 
 
 def falls_back(history: Rows, targets: Rows) -> np.ndarray:
+    """Whether each target is a cold start: an unknown item, or a user with neither ratings nor features."""
     return (targets.items < 0) | targets.spread((history.counts == 0) & ~has_profile(history))

@@ -25,7 +25,7 @@ def _squared_weights(structure: Structure) -> tuple[int, np.ndarray, np.ndarray]
 
 
 class Coder:
-    """The penalty κΩ, in the form that the kernels take."""
+    """Finds users' codes for a fixed dictionary. It holds the penalty κΩ in the form that the kernels take."""
 
     def __init__(
         self, structure: Structure, kappa: float, eta: float, ridge: float = 0.0, iterations: int = ITERATIONS
@@ -38,13 +38,13 @@ class Coder:
         return coding_scratch(self.atoms, self.groups)
 
     def code(self, dictionary: np.ndarray, rows: Rows) -> np.ndarray:
-        """Users × atoms. Like the dictionary's, the rows are padded."""
+        """The users' codes, as users × atoms. The rows are padded with zeros, as those of `dictionary` must be."""
         codes = aligned_zeros(len(rows), dictionary.shape[1])
         code_users(dictionary, rows.arrays, self.penalty, codes, self.scratch())
         return codes
 
     def last_ridge_weights(self, dictionary: np.ndarray, one_user: Rows) -> np.ndarray:
-        """1 / (κζ) in the last round. Given these, the code is linear in the ratings."""
+        """The weights 1 / (κζ) of one user's last round of reweighting. Given these, the code is linear in ratings."""
         scratch = self.scratch()
         code_users(dictionary, one_user.arrays, self.penalty, aligned_zeros(1, dictionary.shape[1]), scratch)
         return scratch[0][: self.atoms].astype(np.float64)

@@ -1,4 +1,4 @@
-"""The dictionary, and what a trainer must be able to do with one."""
+"""The dictionary D, and the interface of the trainers that learn it."""
 
 import threading
 from collections.abc import Callable
@@ -23,7 +23,10 @@ Derived = TypeVar("Derived")
 
 @dataclass(frozen=True)
 class Coding:
-    """Some users' padded codes. `offsets` gives, for their targets, what the dictionary's estimate is added to."""
+    """The codes of some users, padded for the kernels, and the centred ratings that they were fitted to.
+
+    `offsets` gives, for any targets of those users, what the dictionary's estimate is added to.
+    """
 
     codes: np.ndarray
     centred: Rows
@@ -31,7 +34,7 @@ class Coding:
 
 
 class TrainingSet:
-    """Ratings with their baseline. Trainings on one set share what they derive from those, for as long as it lives."""
+    """Training ratings with their baseline, and a cache of preprocessing that all trainings on them share."""
 
     def __init__(self, rows: Rows, baseline: Baseline) -> None:
         self.rows, self.baseline = baseline.features.profiled(rows), baseline
@@ -45,24 +48,27 @@ class TrainingSet:
             return self._derived[derive]
 
     def train(self, dictionary: "Dictionary", first: int = 0, last: int | None = None) -> "Dictionary":
-        """Learn from visits `first` to `last`, by default from all."""
+        """The dictionary after training on visits `first` to `last`, by default on all. See `Trainer`."""
         last = training_length(self.rows, dictionary.settings) if last is None else last
         return dictionary.trainer.train(dictionary, self, first, last) if last > first else dictionary
 
 
 class Trainer(Protocol):
-    """No method changes the dictionary that it is given. Progress counts visits: one user, once."""
+    """An algorithm that learns a dictionary. No method changes the dictionary that it is given.
+
+    Progress is counted in *visits*: one visit is one user in one pass.
+    """
 
     def initial(self, settings: Settings, items: int) -> "Dictionary": ...
 
     def step_visits(self, settings: Settings, users: int) -> int:
-        """A training that is cut at a multiple of this gives the same dictionary as an unbroken one."""
+        """The visits in one step. Training can pause at any multiple of this, without changing its result."""
 
     def train(self, dictionary: "Dictionary", data: TrainingSet, first: int, last: int) -> "Dictionary":
         """Learn from visits `first` to `last`."""
 
     def update(self, dictionary: "Dictionary", change: "Addition") -> "Dictionary":
-        """Go on learning after training has ended."""
+        """Update a trained dictionary incrementally, with new ratings."""
 
     def retrains(self, dictionary: "Dictionary", change: "Addition") -> bool:
         """Whether `update` goes over all the ratings."""
@@ -71,13 +77,13 @@ class Trainer(Protocol):
         """Move the dictionary to about where it would be if it had learned the new values in place of the old."""
 
     def described(self, dictionary: "Dictionary", before: Baseline, after: Baseline, ratings: Rows) -> "Dictionary":
-        """Take in `after`'s facts, and its items that have nothing else, without training."""
+        """Adapt the dictionary, without training, to the features of `after` and to its new, unrated items."""
 
     def is_quick_to_repeat(self, dictionary: "Dictionary", ratings: Rows) -> bool:
         """Whether to train afresh on `ratings` rather than call `replace_ratings`."""
 
     def check(self, dictionary: "Dictionary") -> None:
-        """Raise ValueError if stored arrays have shapes that would send the kernels astray."""
+        """Raise ValueError if stored arrays have shapes that would make the kernels read out of bounds."""
 
     def code(self, dictionary: "Dictionary", baseline: Baseline, history: Rows) -> Coding: ...
 
@@ -89,9 +95,10 @@ class Trainer(Protocol):
 
 @dataclass(frozen=True)
 class Addition:
-    """Ratings of new pairs. `new` and `ratings`, which includes them, have a row for every user.
+    """An update that adds ratings of new user-item pairs, with the baselines from before and after it.
 
-    With `is_streamed`, they waited in a backlog, so many such additions are to be expected.
+    `new` and `ratings`, which includes them, have a row for every user. `is_streamed` says that they came in small
+    batches, so many more such updates are to be expected.
     """
 
     new: Rows
@@ -112,9 +119,9 @@ class Addition:
 
 @dataclass(frozen=True, kw_only=True)
 class Replacement:
-    """`old` and `new` have all the ratings of some users, and differ in the values that are replaced.
+    """An update that corrects ratings which were already learned, with the baselines from before and after it.
 
-    `ratings` has a row for every user, with the new values.
+    `old` and `new` have all the ratings of the affected users. `ratings` has a row for every user, with the new values.
     """
 
     old: Rows
@@ -133,9 +140,13 @@ class PredictionWeights:
 
 
 class Dictionary:
-    """`matrix` is items × atoms. Predicting also needs the trainer's `parameters`, and learning its `statistics`."""
+    """The paper's D, as `matrix` (items × atoms), with its settings and its trainer's state.
 
-    parameters: Any = MappingProxyType({})
+    Predicting also needs the trainer's `parameters`, and further learning needs its `statistics`. `steps` counts the
+    mini-batches or rounds so far.
+    """
+
+    parameters: Any = MappingProxyType({})  # for pickles that have none
 
     def __init__(
         self, settings: Settings, matrix: np.ndarray, statistics: Arrays, steps: int, parameters: Arrays | None = None
@@ -181,13 +192,3 @@ def trainer_of(settings: Settings) -> Trainer:
 def training_length(rows: Rows, settings: Settings) -> int:
     """How many users a whole training visits, over all its passes."""
     return int(np.count_nonzero(rows.counts)) * settings.passes
-
-
-def train(
-    dictionary: Dictionary, rows: Rows, baseline: Baseline, first: int = 0, last: int | None = None
-) -> Dictionary:
-    """`TrainingSet.train`, for ratings that are trained on only once."""
-    return TrainingSet(rows, baseline).train(dictionary, first, last)
-
-
-Change, Mix = Addition, PredictionWeights  # as release 0.2 named them

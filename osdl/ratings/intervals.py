@@ -26,13 +26,15 @@ def _features(statistics: UserStatistics, targets: Rows, predictions: np.ndarray
 
 
 def _quantiles(values: np.ndarray) -> np.ndarray:
-    """By the conformal rule, which leans wide on few values."""
+    """The quantiles at LEVELS, by the conformal rule, which errs on the wide side for few values."""
     ranks = np.clip(np.ceil(LEVELS * (len(values) + 1)).astype(int), 1, len(values))
     return np.sort(values)[ranks - 1]
 
 
 @dataclass(frozen=True)
 class Intervals:
+    """A linear model of error sizes, and quantiles of error / size for each band of rating counts and cold starts."""
+
     coefficients: np.ndarray
     smallest_size: np.ndarray
     band_edges: np.ndarray

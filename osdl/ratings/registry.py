@@ -1,4 +1,4 @@
-"""Every trainer, trained correction, predictor and signal. A new one is one module, and one line here.
+"""Every trainer, trained correction and predictor. A new one is one module, and one line here.
 
 They are listed by name, so that settings can be checked without loading any kernel.
 """

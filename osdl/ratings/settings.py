@@ -24,7 +24,7 @@ _ADDED_LATER = (("trainer", "online"), ("prior_ridge", 10.0))
 
 @dataclass(frozen=True)
 class Settings:
-    """All that decides the dictionary, given the ratings."""
+    """The hyperparameters of training a dictionary. docs/method.md matches them to the paper's symbols."""
 
     structure: Structure = field(default_factory=Toroid)
     kappa: float = 2**-10
@@ -55,12 +55,12 @@ class Settings:
         if checked["trainer"] == "ridge":
             if not checked["ridge"]:
                 raise OsdlError("The ridge trainer needs a ridge above 0. Give one near the bias baseline's error.")
-            checked["trainer"] = "online"  # which a ridge turns into that trainer, so that it has one spelling
+            checked["trainer"] = "online"  # one spelling for both: with a ridge, this is the ridge trainer
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def to_dict(self) -> dict[str, Any]:
-        """A trial's key is a hash of this, so a field added after the first release is left out at its default."""
+        """Values for JSON. A trial's key is a hash of them, so fields added later are left out at their defaults."""
         stored = {**vars(self), "structure": self.structure.to_dict()}
         return {name: value for name, value in stored.items() if (name, value) not in _ADDED_LATER}
 

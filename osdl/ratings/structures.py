@@ -62,7 +62,7 @@ class Toroid(Structure):
         return f"toroid {self.side}x{self.side} r={self.radius}"
 
     def band(self) -> np.ndarray:
-        """Which places along one axis are within the radius of each other."""
+        """A side × side matrix of 0 and 1: which cells along one axis are within the radius of each other."""
         gaps = np.abs(np.subtract.outer(np.arange(self.side), np.arange(self.side)))
         return (np.minimum(gaps, self.side - gaps) <= self.radius).astype(float)
 

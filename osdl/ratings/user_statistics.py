@@ -1,4 +1,4 @@
-"""How each user rates, whatever they rate."""
+"""Summary statistics of each user's ratings, which the intervals and the learned correction read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from osdl.ratings.kernels.moments import user_moments
 
 @dataclass(frozen=True)
 class UserStatistics:
-    """A value for each user, about the global mean and in the baseline's unit. `misfit` is the residuals' RMS."""
+    """Each field has a value for each user, on standardised ratings. `misfit` is the RMS of their residuals."""
 
     count: np.ndarray
     mean: np.ndarray

@@ -121,7 +121,7 @@ def backtest(
 
 
 def _check_page_path(out: Any, inputs: list[Any]) -> None:
-    """Before the fits, whose work would otherwise be lost."""
+    """Check that the page can be written, before the fits, whose work would otherwise be lost."""
     if out is None:
         return
     if not is_path(out):

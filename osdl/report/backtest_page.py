@@ -39,9 +39,9 @@ def _by_age(panel: Any, result: Backtest, measure: str) -> None:
     panel.axhline(0, color=_COLOURS[MODEL], linewidth=1)
     for shift, way in enumerate(WAYS, -1):
         figures = pd.DataFrame(result.figure(measure, aged(way, age) if age else MODEL) for age in ages)
-        places = ages + 0.012 * shift * ages[-1] * (ages > 0)  # so that the intervals do not hide each other
-        panel.plot(places, figures["change"], marker="o", color=_COLOURS[way], label=text.WAY_LABELS[way])
-        panel.vlines(places, figures["change_low"], figures["change_high"], color=_COLOURS[way])
+        positions = ages + 0.012 * shift * ages[-1] * (ages > 0)  # so that the intervals do not hide each other
+        panel.plot(positions, figures["change"], marker="o", color=_COLOURS[way], label=text.WAY_LABELS[way])
+        panel.vlines(positions, figures["change_low"], figures["change_high"], color=_COLOURS[way])
     for system in result.rivals(measure):
         if system in (CURRENT, result.best_baseline(measure)):
             label = text.SYSTEM_LABELS[system]

@@ -42,7 +42,7 @@ _NUMERIC_PARAMS = (
 
 @dataclass(frozen=True, kw_only=True)
 class SweepData:
-    """`trials` has a row for each run, indexed by run id. `summary` is None while the sweep is unfinished."""
+    """A sweep's results. `trials` is indexed by run id, and `summary` is None while the sweep is unfinished."""
 
     name: str
     experiment_id: str
@@ -67,7 +67,7 @@ class SweepData:
 
     @property
     def test_gaps(self) -> dict[str, list[float] | None]:
-        """Of the leading trials to the best, by their runs."""
+        """By run id, each leading trial's test metric minus the best trial's, with the ends of a 95% interval."""
         return {entry["run_id"]: entry["test_gap"] for entry in (self.summary or {}).get("leaderboard", [])}
 
     @property
@@ -76,7 +76,7 @@ class SweepData:
 
     @property
     def winner(self) -> dict[str, Any]:
-        """Its name and its figures."""
+        """The name and the metrics of the winning trial or blend."""
         if self.is_for_lists:
             best = self.finished.iloc[0]
             return {**self.summary["best"], "name": self.summary["best"]["trial"]} if self.summary else dict(best)
@@ -87,7 +87,7 @@ class SweepData:
 
     @property
     def finished(self) -> pd.DataFrame:
-        """Best first, by validation."""
+        """The fully trained trials, best first by validation."""
         finished = self.trials[self.trials["state"] == "finished"]
         return finished.sort_values([f"val_{self.metric}", "key"], ascending=[not self.is_for_lists, True])
 

@@ -20,9 +20,6 @@ from osdl.tracking.workspace import existing_tracking_uri
 _LABELS = {
     "name": "sweep",
     "dataset": "data",
-    "fingerprint": "fingerprint",
-    "trials": "trials",
-    "winner": "winner",
     "val_rmse": "val RMSE",
     "val_mae": "val MAE",
     "test_rmse": "test RMSE",
@@ -55,7 +52,8 @@ class Comparison:
         return pd.DataFrame(map(_row, self.sweeps))
 
     def notes(self) -> list[str]:
-        notes = [f"'{each.name}' has not finished, so its best trial so far is shown." for each in self._unfinished()]
+        unfinished = [sweep.name for sweep in self.sweeps if sweep.summary is None]
+        notes = [f"'{name}' has not finished, so its best trial so far is shown." for name in unfinished]
         if not self.same_data:
             names: dict[str, list[str]] = {}
             for sweep in self.sweeps:
@@ -80,9 +78,6 @@ class Comparison:
         leaders = " and ".join(f"'{name}'" for name, loss in losses.items() if loss == min(losses.values()))
         best = "lowest" if objective.mode == "min" else "highest"
         return f"The {best} validation {objective.label} is that of {leaders}."
-
-    def _unfinished(self) -> list[SweepData]:
-        return [sweep for sweep in self.sweeps if sweep.summary is None]
 
     def spec_differences(self) -> pd.DataFrame:
         specs = [stored_identity(sweep.tags) for sweep in self.sweeps]

@@ -91,7 +91,7 @@ def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
     return figure
 
 
-def _places(structure: Structure) -> np.ndarray:
+def _atom_centres(structure: Structure) -> np.ndarray:
     """Each atom's centre, with rows counted downwards."""
     atoms = np.arange(structure.atoms)
     if isinstance(structure, Tree):
@@ -110,19 +110,19 @@ def atoms(model: OSDL) -> Figure:
     tiles = np.full((shown.shape[1], side * side), np.nan)
     tiles[:, : len(shown)] = shown.T
     limit = float(np.quantile(np.abs(shown), 0.99)) or 1.0
-    places = _places(model.structure)
-    span = np.ptp(places, axis=0) + 1
+    centres = _atom_centres(model.structure)
+    span = np.ptp(centres, axis=0) + 1
     figure = Figure((11, np.clip(11 * span[1] / span[0], 2, 8)), layout="constrained")
     panel = figure.subplots()
     if isinstance(model.structure, Tree):
-        branches = [places[[node, (node - 1) // 2]] for node in range(1, len(places))]
+        branches = [centres[[node, (node - 1) // 2]] for node in range(1, len(centres))]
         panel.add_collection(LineCollection(branches, colors=_STOPPED, zorder=-1))
-    for (x, y), tile in zip(places, tiles, strict=True):
+    for (x, y), tile in zip(centres, tiles, strict=True):
         extent = (x - 0.45, x + 0.45, y + 0.45, y - 0.45)
         image = panel.imshow(
             tile.reshape(side, side), cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent, interpolation="nearest"
         )
-    panel.set(xlim=(places[:, 0].min() - 0.5, places[:, 0].max() + 0.5), ylim=(places[:, 1].max() + 0.5, -0.5))
+    panel.set(xlim=(centres[:, 0].min() - 0.5, centres[:, 0].max() + 0.5), ylim=(centres[:, 1].max() + 0.5, -0.5))
     panel.set_axis_off()
     figure.colorbar(image, ax=panel, shrink=0.6, label="weight on the item")
     return figure

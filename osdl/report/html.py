@@ -1,4 +1,4 @@
-"""The pieces of a page that needs no other file. Whatever text goes in stays text."""
+"""The pieces of a self-contained HTML page. All text is escaped."""
 
 import base64
 import io
@@ -69,7 +69,7 @@ def page(title: str, parts: Iterable[str]) -> str:
 
 
 def write_page(content: str, out: str | os.PathLike[str] | None, default_name: str) -> Path:
-    """`out` may be a file or a folder."""
+    """Write the page to `out`, which may be a file or a folder, and return its path."""
     path = Path(out or ".").expanduser().resolve()
     path = path / default_name if path.is_dir() else path
     path.parent.mkdir(parents=True, exist_ok=True)

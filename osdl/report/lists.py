@@ -18,13 +18,13 @@ def varied_settings(sweep: SweepData) -> list[str]:
 
 
 def _values(column: pd.Series) -> pd.Series:
-    """Numbers, where all of them are."""
+    """The column as numbers, if all its values are numbers, and otherwise as it is."""
     numbers = pd.to_numeric(column, errors="coerce")
     return numbers if numbers.notna().all() else column
 
 
 def edge_warnings(sweep: SweepData) -> list[str]:
-    """Of two values, either is an edge, so only three or more say anything."""
+    """The settings for which the best trial has the least or the greatest of three or more values."""
     warnings = []
     for name in varied_settings(sweep):
         values = _values(sweep.trials[name])
@@ -44,14 +44,14 @@ def leaderboard(sweep: SweepData) -> pd.DataFrame:
 
 
 def setting_effects(sweep: SweepData, scores: pd.Series) -> Figure:
-    """`scores` has a figure for each trial, by its run."""
+    """A plot of the trials' `scores`, which are indexed by run id, against each setting that varied."""
     names, best = varied_settings(sweep)[:MAX_PANELS], sweep.finished.index[0]
     figure, panels = panel_grid(len(names), 4, 2.9, 2.8)
     for name, panel in zip(names, panels, strict=True):
         values = _values(sweep.trials.loc[scores.index, name])
         if values.nunique() <= _MOST_LISTED_VALUES or values.dtype.kind not in "if":
-            places, labels = pd.factorize(values, sort=True)
-            values = pd.Series(places, values.index)
+            positions, labels = pd.factorize(values, sort=True)
+            values = pd.Series(positions, values.index)
             panel.set_xticks(range(len(labels)), [str(each).replace(",", ",\n") for each in labels])
             panel.set_xlim(-0.5, len(labels) - 0.5)
             panel.plot(scores.groupby(values).mean(), color="black", marker="_", markersize=18)
@@ -67,7 +67,7 @@ def setting_effects(sweep: SweepData, scores: pd.Series) -> Figure:
 
 
 def effects_section(sweep: SweepData, curves: pd.DataFrame) -> list[str]:
-    """All trials were measured at the first point of their curves, so only there can all be compared."""
+    """The HTML on each setting's effect. It compares trials at their first measurement, which all of them have."""
     if not varied_settings(sweep):
         return []
     scores = curves[curves["visits"] == curves["visits"].min()].set_index("run")["val"]

@@ -24,7 +24,7 @@ from osdl.ratings.settings import METRICS
 
 
 def _learned_from(model: OSDL, entries: Entries) -> np.ndarray:
-    """For each entry. With no times, a repeat may be a copy that only one of two models has seen, so it counts."""
+    """Whether the model may have learned from each entry. With no times, any repeat of a known pair counts."""
     state, order = model.state_, np.argsort(entries.users, kind="stable")
     starts = starts_from(np.bincount(entries.users, minlength=len(entries.user_ids)))
     items, times = state.items.find(entries.item_ids)[entries.items], entries.dated_first().times
@@ -42,7 +42,7 @@ def _frame(entries: Entries) -> pd.DataFrame:
 
 
 def _ndcg_difference(models: dict[str, OSDL], entries: Entries, result: dict[str, Any]) -> list[float]:
-    """On the same users for both, as many as `evaluate` took."""
+    """The nDCG of `model` minus that of `other`, with a 95% interval, on as many users as `evaluate` took."""
     if not result["ranked_users"]:
         return [nan] * 3
     own = models["model"].state_.feedback
@@ -54,7 +54,7 @@ def _ndcg_difference(models: dict[str, OSDL], entries: Entries, result: dict[str
 
 
 def _predictions(model: OSDL, pairs: pd.DataFrame) -> np.ndarray:
-    """With no warning of unknown users and items, which `unseen` counts."""
+    """The predicted ratings, with no warning of unknown users and items, which `evaluate` counts already."""
     query = Pairs.of(model.state_, pairs, None)
     return query.in_row_order(model.state_.rating_predictor.predict(query.history, query.targets))
 

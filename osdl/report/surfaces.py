@@ -28,7 +28,7 @@ def equal_training(trials: pd.DataFrame, curves: pd.DataFrame) -> tuple[pd.DataF
 
 
 def varied_settings(points: pd.DataFrame) -> list[str]:
-    """Up to two. One that only follows another, as an automatic ρ follows the ridge, gives way to it."""
+    """Up to two settings that vary, for the axes. ρ is left out where it merely follows the ridge."""
     varied = [name for name in _SETTINGS if name in points and points[name].nunique() > 1]
     if {"rho", "ridge"} <= set(varied) and points["rho"].nunique() < points["ridge"].nunique() == len(
         points.drop_duplicates(["rho", "ridge"])
@@ -38,7 +38,7 @@ def varied_settings(points: pd.DataFrame) -> list[str]:
 
 
 def surfaces(sweep: SweepData, curves: pd.DataFrame) -> Figure | None:
-    """None if no structure has two trials to compare. A cell or a point shows its best trial by validation."""
+    """The figure, or None if no structure has two trials. A cell or a point shows its best trial by validation."""
     plots = []
     for structure in sweep.structures[:MAX_PANELS]:
         points, users = equal_training(sweep.trials[sweep.trials["structure"] == structure], curves)
@@ -77,7 +77,7 @@ def _surface(panel: Any, best: pd.DataFrame, axes: Sequence[str], split: str, co
 
 
 def _scatter(panel: Any, best: pd.DataFrame, axes: Sequence[str], split: str, colours: dict[str, Any]) -> Any:
-    """For trials that lie on no grid."""
+    """A scatter plot in place of a surface, for trials that lie on no grid."""
     across, up = best[axes[1]], best[axes[0]]
     dots = panel.scatter(across, up, c=best[split], s=45, edgecolors="grey", linewidths=0.4, **colours)
     panel.plot(across.iloc[0], up.iloc[0], "*", color=WINNER_COLOUR)

@@ -8,7 +8,7 @@ import osdl
 from osdl.core.errors import DivergedError
 from osdl.core.rows import Rows
 from osdl.ratings.baseline import Baseline
-from osdl.ratings.dictionary import Dictionary, train
+from osdl.ratings.dictionary import Dictionary, TrainingSet
 from osdl.ratings.settings import Settings
 
 SMALL = {"structure": osdl.Toroid(3, 1), "kappa": 2**-6}
@@ -46,8 +46,9 @@ def test_the_dictionary_step_matches_the_equations(structure, rho, batch_size, e
 def test_training_in_pieces_gives_the_same_dictionary(model, ridge):
     rows, baseline = model.state_.ratings, model.state_.predictor.baseline
     start = Dictionary.initial(Settings(**SMALL, passes=2, ridge=ridge), len(model.items_))
-    pieces = train(train(start, rows, baseline, 0, 1600), rows, baseline, 1600)
-    np.testing.assert_array_equal(pieces.matrix, train(start, rows, baseline).matrix)
+    data = TrainingSet(rows, baseline)
+    pieces = data.train(data.train(start, 0, 1600), 1600)
+    np.testing.assert_array_equal(pieces.matrix, data.train(start).matrix)
 
 
 @pytest.mark.parametrize("scheme", ["S1", "S2", "S1_0", "S2_0"])
@@ -169,7 +170,7 @@ def test_divergence_is_an_error(model):
     start = Dictionary.initial(Settings(**SMALL), len(model.items_))
     start.padded[0, 0] = np.inf
     with pytest.raises(DivergedError, match="kappa"):
-        train(start, model.state_.ratings, model.state_.predictor.baseline)
+        TrainingSet(model.state_.ratings, model.state_.predictor.baseline).train(start)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from typing import Any
 
 
 def _load_blas() -> None:
-    """SciPy has a BLAS of its own, which loads on first use. Importing `scipy.linalg` would slow a short command."""
+    """Load SciPy's own BLAS, so that it can be limited. Importing `scipy.linalg` for that would slow start-up."""
     import scipy
 
     spec = PathFinder.find_spec("cython_blas", [str(Path(folder, "linalg")) for folder in scipy.__path__])
@@ -29,7 +29,7 @@ def _limits_each_thread(library: Any) -> bool:
 
 @cache
 def _libraries() -> tuple[list[Any], list[Any]]:
-    """Those with one limit for the whole process, and those with a limit for each thread."""
+    """The loaded BLAS libraries: those with one thread limit for the process, and those with one for each thread."""
     from threadpoolctl import ThreadpoolController
 
     _load_blas()
@@ -39,7 +39,7 @@ def _libraries() -> tuple[list[Any], list[Any]]:
 
 
 def _set_threads(libraries: Sequence[Any], counts: Sequence[int] | None = None) -> list[int]:
-    """To one each, by default. Returns the counts that they had."""
+    """Set each library's number of threads, by default to 1, and return the numbers that they had."""
     before = [library.get_num_threads() for library in libraries]
     for library, had, count in zip(libraries, before, counts or [1] * len(libraries), strict=True):
         if count != had:
@@ -53,7 +53,7 @@ def _set_threads(libraries: Sequence[Any], counts: Sequence[int] | None = None) 
 
 
 class _Limit:
-    """The first thread to enter sets the process's limit, and the last to leave puts back what the first found."""
+    """A shared limit of one BLAS thread. The first thread to enter sets it, and the last to leave undoes it."""
 
     def __init__(self) -> None:
         self._lock, self._holders = threading.Lock(), 0
@@ -77,7 +77,7 @@ class _Limit:
                     _set_threads(shared, self._before)
 
     def extend_to_thread(self) -> None:
-        """For a thread that ends with its work, and so needs nothing put back."""
+        """Apply a limit that is being held to this worker thread too, for the rest of its life."""
         if self._holders:
             _set_threads(_libraries()[1])
 

@@ -12,7 +12,10 @@ _values: dict[str, dict[object, str | None]] = {}
 
 @contextmanager
 def environment(settings: Mapping[str, str]) -> Iterator[None]:
-    """Blocks may overlap in any order. Other threads see the values meanwhile, so prefer an argument to a variable."""
+    """Set environment variables within a `with` block. Such blocks may overlap in any order.
+
+    Other threads see the values meanwhile, so prefer an argument to a variable.
+    """
     block, names = object(), list(settings)
     with _lock:
         for name in names:

@@ -9,6 +9,8 @@ Item = TypeVar("Item")
 
 
 class Steps:
+    """Reports named steps to a tqdm bar, or to nothing if `bar` is None."""
+
     def __init__(self, bar: Any) -> None:
         self._bar = bar
 
@@ -28,7 +30,7 @@ class Steps:
 
 @contextmanager
 def progress_bar(steps: int, shown: bool | None = None) -> Iterator[Steps]:
-    """By default it shows in a terminal or a notebook, and stays out of logs."""
+    """A bar of so many steps. By default it shows in a terminal or a notebook, and stays out of logs."""
     if shown is None:
         shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not shown:

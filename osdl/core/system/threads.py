@@ -1,4 +1,4 @@
-"""Spreading blocks of users over the cores. The kernels release the interpreter lock."""
+"""The cores and memory that this process may use, and a thread pool for kernels, which release the GIL."""
 
 import math
 import os
@@ -25,7 +25,7 @@ def thread_count() -> int:
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, or fewer if its container has a CPU limit."""
+    """The number of cores that this process may run on, or fewer if its container has a CPU limit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, round(min(cores, cpu_limit())))
 
@@ -40,7 +40,7 @@ def usable_memory() -> int:
 
 
 def _control_groups(root: Path, controller: str) -> list[Path]:
-    """The folders of this process's control group and of those above it, under either version of the system."""
+    """The folders of this process's control group and of its ancestors, under cgroup v1 or v2."""
     folders = []
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -64,7 +64,7 @@ def cpu_limit(root: Path = Path("/")) -> float:
 
 
 def map_blocks(function: Callable[[Block], Result], blocks: Iterable[Block]) -> Iterator[Result]:
-    """Results in order. Only a few are computed ahead, which bounds the memory."""
+    """As `map`, on a pool of threads. Only a few results are computed ahead, which bounds the memory."""
     blocks = list(blocks)
     threads = min(thread_count(), len(blocks)) if len(blocks) > 1 else 1
     if threads <= 1:

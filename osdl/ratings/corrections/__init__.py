@@ -1,1 +1,1 @@
-"""What is added to the dictionary's estimate: the paper's fixed forms, and those that need training."""
+"""Corrections of the dictionary's estimate: the paper's neighbour corrections, and those that need training."""

@@ -1,4 +1,4 @@
-"""The learned correction: a small network that predicts what the best of the paper's corrections leaves.
+"""The learned correction: a small network that predicts the error left by the best neighbour correction.
 
 It reads a user's ratings and residuals on the most rated items, and their statistics. It answers with a residual
 for each of those items, and with a curve that bends all of that user's predictions. Its size is bounded
@@ -36,7 +36,10 @@ _STATISTICS = 7
 
 @dataclass(frozen=True)
 class LearnedCorrection:
-    """`weight` scales the residuals. Like γ, it is chosen on validation."""
+    """A network that predicts residuals. `popular` has the items that get inputs and outputs of their own.
+
+    `weight` scales the predicted residuals. Like γ, it is chosen on validation.
+    """
 
     popular: np.ndarray
     network: Network
@@ -47,7 +50,35 @@ class LearnedCorrection:
     def fit(
         cls, dictionary: Dictionary, baseline: Baseline, correction: Correction, train: Rows, metric: str
     ) -> "LearnedCorrection":
-        return fit_learned(dictionary, baseline, correction, train, metric)
+        """Learn from training ratings alone: each pass hides a fresh share of them, and predicts it from the rest."""
+        random = np.random.default_rng([dictionary.settings.seed, 2])
+        most_rated = np.argsort(-baseline.item_counts, kind="stable")[:MAX_POPULAR_ITEMS]
+        popular = np.sort(most_rated[baseline.item_counts[most_rated] >= MIN_POPULAR_RATINGS])
+        width = len(popular) + 1
+        learned = cls(popular, Network.initial([3 * width + _STATISTICS, *HIDDEN, width + KNOTS], random))
+        optimiser = Adam(learned.network, 1 / (LEARNING_RATE * MEMORY_PASSES * -(-len(train) // BATCH_USERS)))
+        passes = learning_passes(train)
+        for number in range(passes):
+            order = random.permutation(len(train))
+            for first in range(0, len(order), BATCH_USERS):
+                ratings = train.take(order[first : first + BATCH_USERS])
+                hidden = random.random(ratings.size, np.float32) < HIDDEN_SHARE
+                users, targets = CodedUsers(dictionary, baseline, ratings.where(~hidden)), ratings.where(hidden)
+                if not targets.size:
+                    continue
+                predictions = correction.apply(users.terms(targets, correction.weightings))
+                item_outputs, knot, fraction = learned.readout(targets, predictions, baseline)
+                layers = learned.network.activations(learned.inputs(users))
+                errors = (
+                    _read(layers[-1], item_outputs, knot, fraction) + (predictions - targets.values) / baseline.unit
+                )
+                slopes = (np.tanh(10 * errors) if metric == "mae" else errors) / targets.size
+                indices = np.concatenate([item_outputs, knot, knot + 1])
+                shares = np.concatenate([slopes, slopes * (1 - fraction), slopes * fraction])
+                upstream = np.bincount(indices, shares, layers[-1].size).astype(np.float32).reshape(layers[-1].shape)
+                remaining = 1 - (number + first / len(order)) / passes
+                optimiser.step(learned.network.gradients(layers, upstream), LEARNING_RATE * remaining)
+        return learned
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, weight: float) -> "LearnedCorrection":
@@ -60,7 +91,7 @@ class LearnedCorrection:
         return replace(self, weight=weight)
 
     def _slots(self, items: np.ndarray, baseline: Baseline) -> np.ndarray:
-        """Each item's place among the popular ones. All the others share one more place."""
+        """Each item's index among the popular ones. All other items share one more index."""
         slots = np.full(len(baseline.item_counts) + 1, len(self.popular))
         slots[self.popular] = np.arange(len(self.popular))
         return slots[items]
@@ -69,11 +100,11 @@ class LearnedCorrection:
         history, baseline, statistics = users.history, users.baseline, users.statistics
         width = len(self.popular) + 1
         inputs = np.zeros((len(history), 3 * width + _STATISTICS), np.float32)
-        places = history.spread(np.arange(len(history)) * inputs.shape[1]) + self._slots(history.items, baseline)
+        indices = history.spread(np.arange(len(history)) * inputs.shape[1]) + self._slots(history.items, baseline)
         flat = inputs.reshape(-1)
-        flat[places] = 0.5
-        flat[places + width] = (history.values - baseline.item_means[history.items]) / baseline.unit
-        flat[places + 2 * width] = users.residuals * (2 / baseline.unit)
+        flat[indices] = 0.5
+        flat[indices + width] = (history.values - baseline.item_means[history.items]) / baseline.unit
+        flat[indices + 2 * width] = users.residuals * (2 / baseline.unit)
         inputs[:, width - 1 : 3 * width : width] = 0
         columns = (np.log1p(statistics.count) - 3.5, statistics.mean, statistics.spread - 0.8, statistics.skew / 2)
         inputs[:, -_STATISTICS:] = 2 * np.stack(
@@ -84,7 +115,7 @@ class LearnedCorrection:
     def readout(
         self, targets: Rows, predictions: np.ndarray, baseline: Baseline
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where in the flattened outputs each target's residual lies: its item, its left knot, and how far past."""
+        """For each target: the flat output indices of its item and of the knot to its left, and how far past it is."""
         width = len(self.popular) + 1
         rows = targets.spread(np.arange(len(targets)) * (width + KNOTS))
         score = (predictions - np.float32(baseline.mean)) / np.float32(baseline.unit)
@@ -102,48 +133,10 @@ class LearnedCorrection:
         return residuals * np.float32(self.weight * users.baseline.unit)
 
 
-def _read(outputs: np.ndarray, own: np.ndarray, knot: np.ndarray, past: np.ndarray) -> np.ndarray:
+def _read(outputs: np.ndarray, item_outputs: np.ndarray, knot: np.ndarray, fraction: np.ndarray) -> np.ndarray:
     flat = outputs.reshape(-1)
-    return flat[own] + flat[knot] * (1 - past) + flat[knot + 1] * past
+    return flat[item_outputs] + flat[knot] * (1 - fraction) + flat[knot + 1] * fraction
 
 
 def learning_passes(train: Rows) -> int:
     return int(np.clip(MAX_RATINGS // train.size, 1, MAX_PASSES))
-
-
-def fit_learned(
-    dictionary: Dictionary,
-    baseline: Baseline,
-    correction: Correction,
-    train: Rows,
-    metric: str,
-) -> LearnedCorrection:
-    """Learn from training ratings alone: each pass hides a fresh share of them, and predicts it from the rest."""
-    random = np.random.default_rng([dictionary.settings.seed, 2])
-    most_rated = np.argsort(-baseline.item_counts, kind="stable")[:MAX_POPULAR_ITEMS]
-    popular = np.sort(most_rated[baseline.item_counts[most_rated] >= MIN_POPULAR_RATINGS])
-    width = len(popular) + 1
-    learned = LearnedCorrection(popular, Network.initial([3 * width + _STATISTICS, *HIDDEN, width + KNOTS], random))
-    optimiser = Adam(learned.network, 1 / (LEARNING_RATE * MEMORY_PASSES * -(-len(train) // BATCH_USERS)))
-    passes = learning_passes(train)
-    for number in range(passes):
-        order = random.permutation(len(train))
-        for first in range(0, len(order), BATCH_USERS):
-            ratings = train.take(order[first : first + BATCH_USERS])
-            hidden = random.random(ratings.size, np.float32) < HIDDEN_SHARE
-            users, targets = CodedUsers(dictionary, baseline, ratings.where(~hidden)), ratings.where(hidden)
-            if not targets.size:
-                continue
-            predictions = correction.apply(users.terms(targets, correction.weightings))
-            own, knot, past = learned.readout(targets, predictions, baseline)
-            layers = learned.network.activations(learned.inputs(users))
-            errors = _read(layers[-1], own, knot, past) + (predictions - targets.values) / baseline.unit
-            slopes = (np.tanh(10 * errors) if metric == "mae" else errors) / targets.size
-            places, shares = (
-                np.concatenate([own, knot, knot + 1]),
-                np.concatenate([slopes, slopes * (1 - past), slopes * past]),
-            )
-            upstream = np.bincount(places, shares, layers[-1].size).astype(np.float32).reshape(layers[-1].shape)
-            remaining = 1 - (number + first / len(order)) / passes
-            optimiser.step(learned.network.gradients(layers, upstream), LEARNING_RATE * remaining)
-    return learned

@@ -13,12 +13,14 @@ from osdl.ratings.kernels.neighbours import SMALLEST_DISTANCE
 from osdl.ratings.kernels.scoring import clipped_errors, normal_equations
 from osdl.ratings.settings import CorrectionGrid
 
-# Reweighted least squares creeps. Any stretch of its steps below 2 still lowers the error.
+# Reweighted least squares converges slowly, so its steps are stretched. Any factor below 2 still lowers the error.
 REWEIGHTING_STEPS, REWEIGHTING_STRETCH = 24, 1.8
 
 
 @dataclass(frozen=True)
 class Correction:
+    """A neighbour correction: γ0 · estimate + γ1 · the user's mean residual, weighted by item similarity^β."""
+
     scheme: str = "none"
     beta: float = 0.0
     gamma0: float = 1.0
@@ -54,7 +56,7 @@ class Correction:
         return weights
 
     def errors(self, terms: Terms, truth: np.ndarray, baseline: Baseline) -> Errors:
-        """Those of the clipped predictions, which are what users get."""
+        """The RMSE and MAE of the clipped predictions, which are what users get."""
         columns = (terms.offset, terms.estimate, self._neighbours(terms), truth)
         squared, absolute = clipped_errors(*columns, self.gamma0, self.gamma1, baseline.low, baseline.high)
         return Errors((squared / len(truth)) ** 0.5, absolute / len(truth))
@@ -68,16 +70,17 @@ def weightings_of(grid: CorrectionGrid) -> list[Weighting]:
 def _fit_gamma(
     estimate: np.ndarray,
     neighbours: np.ndarray,
-    left: np.ndarray,
+    residuals: np.ndarray,
     free_gamma0: bool,
     metric: str,
     unit: float,
 ) -> tuple[float, float]:
+    """The (γ0, γ1) with the least error: by least squares, which is iteratively reweighted for MAE."""
     gamma0, gamma1 = 1.0, 0.0
     for step in range(1 + REWEIGHTING_STEPS * (metric == "mae")):
-        ee, en, nn, el, nl = normal_equations(estimate, neighbours, left, gamma0, gamma1, step and 0.01 * unit)
+        ee, en, nn, el, nl = normal_equations(estimate, neighbours, residuals, gamma0, gamma1, step and 0.01 * unit)
         # A trace of ridge leaves γ at (1, 0) where a term is empty, or the two are the same.
-        trace = 1e-12 * len(left) * unit ** (1 if step else 2)
+        trace = 1e-12 * len(residuals) * unit ** (1 if step else 2)
         ee, nn = ee * (1 + 1e-6) + trace, nn * (1 + 1e-6) + trace
         if free_gamma0:
             determinant = ee * nn - en * en
@@ -95,7 +98,7 @@ def score_corrections(
     """Every correction of the grid, with its errors on these validation ratings."""
     if not np.isfinite(terms.estimate).all():
         raise DivergedError("The predictions are not finite. Try another kappa, or rescale the ratings.")
-    left = truth - terms.offset - terms.estimate
+    residuals = truth - terms.offset - terms.estimate
     corrections = []
     for scheme in grid.fixed_form_schemes:
         if scheme == "none":
@@ -104,7 +107,7 @@ def score_corrections(
         for beta in grid.betas:
             neighbours = terms.neighbours[scheme[:2], beta]
             gammas = grid.gammas(scheme) or [
-                _fit_gamma(terms.estimate, neighbours, left, scheme.endswith("_0"), grid.metric, baseline.unit)
+                _fit_gamma(terms.estimate, neighbours, residuals, scheme.endswith("_0"), grid.metric, baseline.unit)
             ]
             corrections += [Correction(scheme, beta, *gamma) for gamma in gammas]
     if not all(np.isfinite(c.gamma0 + c.gamma1) for c in corrections):

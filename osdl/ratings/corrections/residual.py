@@ -1,4 +1,4 @@
-"""What a correction that needs training must be able to do."""
+"""The interface of corrections that need training."""
 
 from pkgutil import resolve_name
 from typing import ClassVar, Protocol, Self
@@ -15,7 +15,7 @@ from osdl.ratings.registry import RESIDUAL_CORRECTIONS
 
 
 class ResidualCorrection(Protocol):
-    """Predicts what the best fixed-form correction leaves. `weight` scales that, and is chosen on validation."""
+    """A model of the error that the best neighbour correction leaves. `weight` scales it, and is set on validation."""
 
     scheme: ClassVar[str]
 
@@ -24,7 +24,7 @@ class ResidualCorrection(Protocol):
 
     @classmethod
     def fit(cls, dictionary: Dictionary, baseline: Baseline, correction: Correction, train: Rows, metric: str) -> Self:
-        """From training ratings alone."""
+        """Train the correction, on training ratings alone."""
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, weight: float) -> Self: ...

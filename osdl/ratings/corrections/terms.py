@@ -1,4 +1,4 @@
-"""What every correction is made from, for given users and target items."""
+"""The terms of a prediction, for given users and target items, from which any neighbour correction follows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Terms:
 
 
 class CodedUsers:
-    """A block of users with their codes, ready for any targets."""
+    """A block of users with their codes, from which any of their items can be predicted."""
 
     def __init__(self, dictionary: Dictionary, baseline: Baseline, history: Rows) -> None:
         self.dictionary, self.baseline, self.history = dictionary, baseline, history
@@ -45,7 +45,7 @@ class CodedUsers:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        """The paper's sign: prediction minus rating."""
+        """For each of the users' ratings, the estimate minus the rating, which is the paper's sign."""
         return self._estimate(self.history) - self.coding.centred.values
 
     def _estimate(self, targets: Rows) -> np.ndarray:

@@ -22,7 +22,11 @@ GRID = CorrectionGrid.of(["none", "S1_0"], [1.0, 2.6, 5.0, 9.8])
 
 @dataclass(frozen=True, kw_only=True)
 class AutomaticFit:
-    """`chosen` learns from `rows` and chooses on `held_out`. Then `completed` learns from the rest of `ratings`."""
+    """The two stages of `osdl.fit` on ratings.
+
+    `chosen` trains the `candidates` on `rows`, and blends them on `held_out`. Then `completed` updates that blend with
+    the rest of `ratings`.
+    """
 
     ratings: Rows
     rows: Rows
@@ -41,7 +45,7 @@ class AutomaticFit:
         seed: int,
         features: SideFeatures = NO_FEATURES,
     ) -> "AutomaticFit":
-        """With no `validation`, a share of `ratings` is held out."""
+        """Split the ratings, and pick the settings to train. With no `validation`, a share of `ratings` is held out."""
         rows, held_out = ratings, validation
         if held_out is None:
             rows, held_out = fitting.hold_out(rows, items, seed, MAX_HELD_OUT_RATINGS)
@@ -53,7 +57,7 @@ class AutomaticFit:
 
     @property
     def choosing_steps(self) -> int:
-        """How many steps `chosen` reports."""
+        """How many steps `chosen` reports to the progress bar."""
         return len(self.candidates) + 1
 
     @property

@@ -25,7 +25,10 @@ _REWEIGHTINGS = 8
 
 @dataclass(frozen=True)
 class _Departures:
-    """On validation ratings: the bias baseline, and how far each candidate and the truth are from it."""
+    """The regression that gives a blend's weights, with an entry for each validation rating.
+
+    `base` is the bias baseline's prediction, and `candidates` has each predictor's difference from it.
+    """
 
     baseline: Baseline
     base: np.ndarray
@@ -42,7 +45,7 @@ class _Departures:
         return Errors.of(self.predictions(weights), self.truth)
 
     def weights(self, metric: str) -> np.ndarray:
-        """Non-negative, for at most `MAX_MEMBERS`, and never worse here than the baseline alone."""
+        """The candidates' weights: none negative, at most `MAX_MEMBERS` above 0, and no worse than the baseline."""
         kept = np.arange(len(self.candidates))
         while True:
             own = _fit_weights(self.candidates[kept], self.truth - self.base, metric, self.baseline.unit)
@@ -87,9 +90,9 @@ def _measured(
     return _Departures(baseline, base, np.array(candidates), targets.values), targets, statistics
 
 
-def _places(weights: np.ndarray) -> list[int]:
-    """Heaviest first. A blend that is only the baseline still keeps one member, for its dictionary."""
-    return [int(place) for place in np.argsort(-weights, kind="stable")[: max(np.count_nonzero(weights), 1)]]
+def _member_indices(weights: np.ndarray) -> list[int]:
+    """The members' indices, heaviest first. A blend that is only the baseline still keeps one, for its dictionary."""
+    return [int(index) for index in np.argsort(-weights, kind="stable")[: max(np.count_nonzero(weights), 1)]]
 
 
 def _blend(
@@ -99,20 +102,23 @@ def _blend(
     targets: Rows,
     statistics: list[UserStatistics],
 ) -> BlendPredictor:
-    places = _places(weights)
-    intervals = Intervals.calibrate(statistics[places[0]], targets, measured.predictions(weights), measured.baseline)
-    return BlendPredictor(tuple(predictors[place] for place in places), tuple(weights[places].tolist()), intervals)
+    indices = _member_indices(weights)
+    intervals = Intervals.calibrate(statistics[indices[0]], targets, measured.predictions(weights), measured.baseline)
+    return BlendPredictor(tuple(predictors[index] for index in indices), tuple(weights[indices].tolist()), intervals)
 
 
 def fit_blend(predictors: Sequence[RatingPredictor], train: Rows, validation: Rows, metric: str) -> BlendPredictor:
-    """Of predictors that all learned from `train`. On `validation`, it is never worse than the bias baseline."""
+    """Blend predictors that all learned from `train`. On `validation`, it is never worse than the bias baseline."""
     measured, targets, statistics = _measured(predictors, train, validation)
     return _blend(predictors, measured.weights(metric), measured, targets, statistics)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BlendChoice:
-    """`errors` are on validation ratings that did not fit the weights, and `single_errors` on the same ones."""
+    """A blend, with its cross-validated `errors`, and whether those beat the best predictor's `single_errors`.
+
+    `places` has each member's index among the candidates.
+    """
 
     predictor: BlendPredictor
     places: list[int]
@@ -140,7 +146,7 @@ def choose_blend(
     blend = _blend(predictors, weights, measured, targets, statistics)
     return BlendChoice(
         predictor=blend,
-        places=_places(weights),
+        places=_member_indices(weights),
         weights=list(blend.weights),
         errors=errors,
         single_errors=single,

@@ -1,4 +1,4 @@
-"""Whole fits in one process: train, choose, and train again on more ratings."""
+"""Fitting one rating predictor with given settings: train it, and choose its correction on validation ratings."""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,7 @@ from osdl.ratings.predictors.base import Predictor
 from osdl.ratings.predictors.blend import BlendPredictor
 from osdl.ratings.predictors.rating import RatingPredictor
 from osdl.ratings.settings import CorrectionGrid, Settings
-from osdl.ratings.trainers.variational.stopping import FIRST_LOOK, train_to_best_round
+from osdl.ratings.trainers.variational.stopping import FIRST_CHECK, train_to_best_round
 
 HELD_OUT_SHARE = 0.1
 Scale = tuple[float, float] | None
@@ -39,17 +39,12 @@ def _picks_rounds(settings: Settings) -> bool:
     return settings.trainer == "variational" and settings.passes == 1
 
 
-def trained(settings: Settings, rows: Rows, baseline: Baseline, validation: Rows, metric: str) -> RatingPredictor:
-    """`trained_on`, for ratings that are trained on only once."""
-    return trained_on(settings, TrainingSet(rows, baseline), validation, metric)
-
-
 def trained_on(settings: Settings, data: TrainingSet, validation: Rows, metric: str) -> RatingPredictor:
-    """With no correction. `validation` picks a variational dictionary's rounds, unless `passes` gives them."""
+    """A predictor with no correction. A variational one stops early on `validation`, unless `passes` is above 1."""
     if not _picks_rounds(settings):
         return RatingPredictor.trained(settings, data)
     if not validation.size:
-        return RatingPredictor.trained(replace(settings, passes=FIRST_LOOK), data)
+        return RatingPredictor.trained(replace(settings, passes=FIRST_CHECK), data)
     users = scoring_users(validation, settings.seed)
     history, targets, baseline = data.rows.take(users), validation.take(users), data.baseline
 
@@ -86,7 +81,7 @@ def correct(predictor: Predictor, grid: CorrectionGrid, rows: Rows, validation: 
 
 
 def hold_out(rows: Rows, items: int, seed: int, most: int | None = None) -> tuple[Rows, Rows]:
-    """The rest, and a seeded share, in which an item that the rest lacks is unknown.
+    """Split ratings at random into training and validation. There, an item with no training rating becomes -1.
 
     To hold out about `most` ratings at most, it takes the same share from fewer users, who are then quick to code.
     """
@@ -108,7 +103,7 @@ def fit_predictor(
     scale: Scale,
     features: SideFeatures = NO_FEATURES,
 ) -> Fit:
-    """The dictionary learns from all `rows`. With no `validation`, a second one chooses on a held-out share."""
+    """Fit a predictor on all `rows`. With no `validation`, a second fit makes the choices on a held-out share."""
     data = training_set(rows, items, scale, features)
     if validation is not None:
         return _corrected(trained_on(settings, data, validation, grid.metric), grid, rows, validation)
@@ -118,10 +113,8 @@ def fit_predictor(
         correction = Correction(scheme, grid.betas[0], *(grid.gammas(scheme) or [(1.0, 0.0)])[0])
         return Fit(whole if scheme == "none" else replace(whole, correction=correction))
     partial = trained_on(settings, training_set(rest, items, scale, features), validation, grid.metric)
-    fit, whole = (
-        _corrected(partial, grid, rest, validation),
-        RatingPredictor.trained(partial.dictionary.settings, data),
-    )
+    fit = _corrected(partial, grid, rest, validation)
+    whole = RatingPredictor.trained(partial.dictionary.settings, data)
     assert isinstance(fit.predictor, RatingPredictor)
     return replace(fit, predictor=replace(fit.predictor, baseline=data.baseline, dictionary=whole.dictionary))
 

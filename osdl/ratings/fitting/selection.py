@@ -18,7 +18,7 @@ MAX_SCORED_RATINGS = 600_000
 
 
 def shuffled_users(validation: Rows, seed: int) -> np.ndarray:
-    """Users with validation ratings, in an order of which any start is a random sample."""
+    """The users with validation ratings, shuffled, so that any prefix is a random sample."""
     return np.random.default_rng([seed, 3]).permutation(np.flatnonzero(validation.counts))
 
 

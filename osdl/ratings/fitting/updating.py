@@ -1,7 +1,7 @@
-"""A rating predictor after new or corrected ratings.
+"""Updating a rating predictor with new or corrected ratings.
 
-Learning cannot be run backwards. So a predictor keeps the one from before its recent updates, and each update starts
-from that one and learns all the recent ratings as they now stand. So a value that was replaced leaves no trace.
+Learning cannot be undone. So a predictor keeps a checkpoint from before its recent updates, the *settled* predictor.
+Each update starts from it and learns all the recent ratings as they now stand, so a corrected value leaves no trace.
 """
 
 from dataclasses import replace
@@ -17,9 +17,9 @@ from osdl.ratings.fitting.fits import refit
 from osdl.ratings.predictors.base import Predictor, Recent
 from osdl.ratings.predictors.blend import BlendPredictor
 
-# These bound the work that an update repeats. The first ends a run of updates, and the second is too large to keep.
+# These bound the work that an update repeats. Past either limit, later updates start from a new checkpoint.
 MAX_RECENT_USERS, MAX_RECENT_RATINGS = 100, 20_000
-# Taking out a settled rating leaves a trace. Once this share of the ratings has been replaced, training starts afresh.
+# Correcting a rating from before the checkpoint is approximate. Past this share of all ratings, training starts afresh.
 RETRAINING_SHARE = 0.05
 # An automatic blend is chosen again once the ratings have grown by this factor, which costs a few fits in all.
 CHOOSING_GROWTH = 1.5
@@ -28,10 +28,10 @@ CHOOSING_GROWTH = 1.5
 def updated_predictor(
     predictor: Predictor, held: Rows, new: Rows, items: int, *, widen: bool, metric: str, is_streamed: bool
 ) -> Predictor:
-    """`held` is what the predictor has learned from. `new` may have more users, and `items` counts new ones too.
+    """The predictor after the `new` ratings. `held` has those that it has already learned from.
 
-    With `widen`, the scale follows the ratings. `metric` is for a learned correction that has to be trained again.
-    `is_streamed` is as for an `Addition`.
+    `new` may have more users, and `items` counts new ones too. With `widen`, the rating scale follows the ratings.
+    `metric` is for a learned correction that has to be trained again. `is_streamed` is as for an `Addition`.
     """
     old = new.with_values(_values_in(held, new))
     changed = old.where(old.values != new.values)
@@ -65,7 +65,7 @@ def _values_in(ratings: Rows, pairs: Rows) -> np.ndarray:
 
 
 def _followed_scale(baseline: Baseline, old: Rows, new: Rows, ratings: Rows) -> tuple[float, float]:
-    """It reaches the new ratings. An end at which a rating was replaced goes back to the ratings that are left."""
+    """The rating scale, widened to take in `new`. An end at which a rating was corrected is found again."""
     low, high = Baseline.extent(new)
     return (
         Baseline.extent(ratings)[0] if np.float32(baseline.low) in old.values else min(low, baseline.low),
@@ -82,7 +82,10 @@ def _learned(
     metric: str,
     is_streamed: bool,
 ) -> tuple[Predictor, bool]:
-    """The predictor for `ratings`, and whether it went over them all. It knows `earlier`'s values for those pairs."""
+    """The predictor updated to `ratings`, and whether that took a pass over all of them.
+
+    `earlier` has the pairs that changed, with the values that the predictor learned, or NaN for new pairs.
+    """
     is_added = np.isnan(earlier.values)
     old, added = earlier.where(~is_added), earlier.with_values(_values_in(ratings, earlier)).where(is_added)
     learned = int(predictor.baseline.item_counts.sum()) + added.size  # forgotten users' ratings too

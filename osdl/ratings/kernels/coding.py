@@ -9,17 +9,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from osdl.kernels.compiler import (
-    DOUBLES_OUT,
-    FLOATS_OUT,
-    INT,
-    MATRIX,
-    MATRIX_OUT,
-    REAL,
-    ROWS,
-    inner,
-    kernel,
-)
+from osdl.kernels.compiler import DOUBLES_OUT, FLOATS_OUT, INT, MATRIX, MATRIX_OUT, REAL, ROWS, inner, kernel
 from osdl.kernels.emitter import LANES
 from osdl.kernels.exponentials import exp2, log2
 from osdl.kernels.simd import (
@@ -38,20 +28,12 @@ from osdl.kernels.simd import (
     total,
     transpose,
 )
-from osdl.ratings.kernels.linear import (
-    PANEL,
-    SOLVE_SCRATCH,
-    gram,
-    mix_rows,
-    solve,
-    solve_precisely,
-    system_stride,
-)
+from osdl.ratings.kernels.linear import PANEL, SOLVE_SCRATCH, gram, mix_rows, solve, solve_precisely
 
 EPSILON = 1e-5
 # A solve whose rounding errors grow more than this is repeated in float64.
 MAX_PRECISION_LOSS = 1e3
-# Atoms, groups, the squared weights as atoms × groups and groups × atoms, κ, η, the rounds and the ridge.
+# The fields: atoms, groups, the squared weights as atoms × groups and groups × atoms, κ, η, the rounds and the ridge.
 # On a toroid, both matrices are the side × side band whose Kronecker square those weights are.
 PENALTY = types.Tuple((INT, INT, MATRIX, MATRIX, REAL, REAL, INT, REAL))
 SCRATCH = types.Tuple((FLOATS_OUT, DOUBLES_OUT))
@@ -68,8 +50,8 @@ def coding_scratch(atoms: int, groups: int) -> tuple[np.ndarray, np.ndarray]:
 def prior_strength(ridge: float, ratings: int) -> float:
     """The ridge penalty on a user's code or an item's row.
 
-    Noise in n ratings pulls with a force of about √n, so one setting suits heavy and light raters alike.
-    The added count holds back the very lightest.
+    The gradient of the noise in n ratings grows as √n, so one setting suits heavy and light raters alike.
+    The added 20 regularises the very lightest more.
     """
     return ridge * np.sqrt(ratings + 20.0)
 
@@ -90,6 +72,7 @@ def _weighted_sums(values: Floats, count: int, matrix: Any, target: Floats, spar
 
 @inner
 def _ridge_weights(code: Floats, penalty: Any, ridge: float, weights: Floats, per_group: Floats, spare: Floats) -> None:
+    """Write the ridge weights 1 / (κζ + ridge) that stand in for the group penalty at this code."""
     atoms, groups, by_atom, by_group, kappa, eta = penalty[:6]
     width, group_width = padded(atoms), padded(groups)
     for offset in range(0, width, LANES):
@@ -116,6 +99,7 @@ def _ridge_weights(code: Floats, penalty: Any, ridge: float, weights: Floats, pe
 
 @inner
 def _precise_round(dictionary: Any, rows: Any, user: int, atoms: int, weights: Floats, code: Floats, work: Any) -> None:
+    """One round's ridge regression in float64, for a system that is too ill-conditioned for float32."""
     starts, items, ratings = rows
     first, count = starts[user], starts[user + 1] - starts[user]
     size = min(count, atoms)
@@ -158,7 +142,7 @@ def code_user(dictionary: Any, rows: Any, user: int, penalty: Any, code: Floats,
     starts, items, ratings = rows
     first, count = starts[user], starts[user + 1] - starts[user]
     atoms, width = penalty[0], dictionary.shape[1]
-    side = system_stride(atoms)
+    side = padded(atoms + 1)  # with a column for the right-hand side
     weights = at(scratch[0], 0)
     roots, ratios = at(weights, 2 * side), at(weights, 3 * side)
     answer, start, solver = at(weights, 4 * side), at(weights, 5 * side), at(weights, 6 * side)
@@ -171,7 +155,7 @@ def code_user(dictionary: Any, rows: Any, user: int, penalty: Any, code: Floats,
 
     few = count < atoms
     size = count if few else atoms
-    stride = system_stride(size)
+    stride = padded(size + 1)
     if few:
         # `fixed` holds √W · D_Oᵀ, and is rescaled in place from round to round.
         gather(at(dictionary, 0), width, items, first, count, observed)

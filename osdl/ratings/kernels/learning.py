@@ -8,17 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from osdl.kernels.compiler import (
-    FLOATS_OUT,
-    INT,
-    MATRIX_OUT,
-    OFFSETS,
-    OFFSETS_OUT,
-    REAL,
-    ROWS,
-    inner,
-    kernel,
-)
+from osdl.kernels.compiler import FLOATS_OUT, INT, MATRIX_OUT, OFFSETS, OFFSETS_OUT, REAL, ROWS, inner, kernel
 from osdl.kernels.emitter import LANES
 from osdl.kernels.simd import (
     Floats,
@@ -44,16 +34,16 @@ def learning_scratch(items: int, atoms: int, batch_size: int) -> np.ndarray:
 
 
 @inner
-def _update_atom(atom: Floats, curvature: Floats, gradient: Floats, shares: Floats, batch: Any) -> None:
-    """One block-coordinate step. `shares[user * width]` is each user's coefficient on this atom."""
+def _update_atom(atom: Floats, curvature: Floats, gradient: Floats, alphas: Floats, batch: Any) -> None:
+    """One block-coordinate step on an atom. `alphas[user * width]` is each user's coefficient on it."""
     users, width, length, masks, residuals, moved, rated = batch
     squares = splat(0.0)
     for offset in range(0, length, LANES):
-        pull = load(gradient, offset)
+        descent = load(gradient, offset)
         for user in range(users if rated[offset] else 0):
-            pull = pull + load(residuals, user * length + offset) * shares[user * width]
+            descent = descent + load(residuals, user * length + offset) * alphas[user * width]
         weight = load(curvature, offset)
-        entries = load(atom, offset) + if_above(weight, 1e-30, pull / weight, 0.0)
+        entries = load(atom, offset) + if_above(weight, 1e-30, descent / weight, 0.0)
         store(moved, offset, entries)
         squares = squares + entries * entries
     norm_squared = total(squares)
@@ -63,19 +53,19 @@ def _update_atom(atom: Floats, curvature: Floats, gradient: Floats, shares: Floa
         change = entries - load(atom, offset)
         store(atom, offset, entries)
         for user in range(users if rated[offset] else 0):
-            place = user * length + offset
-            store(residuals, place, load(residuals, place) - load(masks, place) * shares[user * width] * change)
+            index = user * length + offset
+            store(residuals, index, load(residuals, index) - load(masks, index) * alphas[user * width] * change)
 
 
 @inner
-def _add_batch(statistic: Floats, keep: float, terms: Floats, shares: Floats, power: int, batch: Any) -> None:
-    """statistic = keep · statistic + Σ terms[user] · share^power."""
+def _add_batch(statistic: Floats, keep: float, terms: Floats, alphas: Floats, power: int, batch: Any) -> None:
+    """statistic = keep · statistic + Σ terms[user] · alpha^power."""
     users, width, length, _, _, _, rated = batch
     for offset in range(0, length, LANES):
         entries = load(statistic, offset) * keep
         for user in range(users if rated[offset] else 0):
-            share = shares[user * width]
-            entries = entries + load(terms, user * length + offset) * (share * share if power == 2 else share)
+            alpha = alphas[user * width]
+            entries = entries + load(terms, user * length + offset) * (alpha * alpha if power == 2 else alpha)
         store(statistic, offset, entries)
 
 
@@ -148,7 +138,7 @@ def learn_with_ridge(
 ) -> None:
     """A diagonal Newton step on the row of each rated item, so the cost does not grow with the catalogue.
 
-    Each rating brings its share of the item's prior, which therefore keeps its strength over many passes.
+    Each rating brings its part of the item's prior, which therefore keeps its strength over many passes.
     """
     starts, items, ratings = rows
     width = dictionary.shape[1]

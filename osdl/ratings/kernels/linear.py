@@ -11,7 +11,7 @@ from osdl.kernels.simd import Floats, at, clear, dot, load, padded, splat, store
 
 # Rows handled together. Eight running sums keep two multiply-add units busy.
 PANEL = 8
-# What `solve` needs besides two padded rows.
+# The floats of scratch space that `solve` needs, besides two padded rows.
 SOLVE_SCRATCH = PANEL * PANEL + 2 * PANEL
 
 
@@ -20,11 +20,11 @@ def _tile_product(vectors: int, sign: int, keep: bool) -> Any:
 
     def tile(left: Pointer, left_stride: Any, right: Pointer, stride: Any, depth: Any, target: Pointer) -> None:
         builder = left.builder
-        places = [[row + part * LANES for part in range(vectors)] for row in target.rows(PANEL, stride)]
+        pointers = [[row + part * LANES for part in range(vectors)] for row in target.rows(PANEL, stride)]
         zero = target.load().constant(0)
         sums = [
-            [cgutils.alloca_once_value(builder, (place.load() if keep else zero).value) for place in row]
-            for row in places
+            [cgutils.alloca_once_value(builder, (pointer.load() if keep else zero).value) for pointer in row]
+            for row in pointers
         ]
         with cgutils.for_range(builder, depth) as loop:
             line = right + builder.mul(loop.index, stride)
@@ -34,8 +34,8 @@ def _tile_product(vectors: int, sign: int, keep: bool) -> Any:
                 for slot, column in zip(sums[row], columns, strict=True):
                     builder.store((Vector(builder, builder.load(slot)) + factor * column).value, slot)
         for row in range(PANEL):
-            for place, slot in zip(places[row], sums[row], strict=True):
-                place.store(Vector(builder, builder.load(slot)))
+            for pointer, slot in zip(pointers[row], sums[row], strict=True):
+                pointer.store(Vector(builder, builder.load(slot)))
 
     return emitted()(tile)
 
@@ -122,12 +122,12 @@ def _factor_corner(corner: Pointer, stride: Any, multipliers: Pointer, scales: P
 
 @emitted()
 def _eliminate(tile: Pointer, stride: Any, multipliers: Pointer, scales: Pointer) -> None:
-    places = tile.rows(PANEL, stride)
-    rows = [place.load() for place in places]
+    pointers = tile.rows(PANEL, stride)
+    rows = [pointer.load() for pointer in pointers]
     for index in range(PANEL):
         for below in range(index + 1, PANEL):
             rows[below] = rows[below] - (multipliers + (index * PANEL + below)).splat() * rows[index]
-        places[index].store(rows[index] * (scales + index).splat())
+        pointers[index].store(rows[index] * (scales + index).splat())
 
 
 @inner
@@ -142,7 +142,7 @@ def solve(system: Floats, size: int, stride: int, answer: Floats, scratch: Float
     for row in range(size):
         diagonal[row] = system[row * stride + row]
     for row in range(size, (size + PANEL - 1) // PANEL * PANEL):
-        system[row * stride + row] = np.float32(1e25)  # rows that only fill the panel come to nothing
+        system[row * stride + row] = np.float32(1e25)  # so that the panel's padding rows solve to 0
 
     for row in range(0, size, PANEL):
         first, panel = row // LANES * LANES, at(system, row * stride)
@@ -165,7 +165,7 @@ def solve(system: Floats, size: int, stride: int, answer: Floats, scratch: Float
                 pending[above] -= panel[above * stride + row + index] * value
     answer[size] = np.float32(0)
 
-    # Both small pivots and an answer that leans on the weakest directions show a poor condition.
+    # Small pivots show that the system is ill-conditioned, and so does an answer along its smallest eigenvectors.
     worst, spread, energy = np.float32(1), np.float32(0), np.float32(1e-30)
     for row in range(size):
         worst = max(worst, diagonal[row] * scales[row] * scales[row])
@@ -176,7 +176,7 @@ def solve(system: Floats, size: int, stride: int, answer: Floats, scratch: Float
 
 @inner
 def solve_precisely(system: Any, size: int) -> None:
-    """The same layout in float64, with rows of `size + 1`. The answer replaces the right-hand side."""
+    """As `solve`, in float64 and with rows of `size + 1`. The answer replaces the right-hand side."""
     stride = size + 1
     for row in range(size):
         pivot = system[row * stride + row : (row + 1) * stride]
@@ -190,8 +190,3 @@ def solve_precisely(system: Any, size: int) -> None:
         for column in range(row + 1, size):
             value -= system[row * stride + column] * system[column * stride + size]
         system[row * stride + size] = value / system[row * stride + row]
-
-
-@inner
-def system_stride(size: int) -> int:
-    return padded(size + 1)

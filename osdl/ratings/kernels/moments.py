@@ -9,7 +9,7 @@ from osdl.kernels.compiler import FLOATS, MATRIX_OUT, OFFSETS, REAL, kernel
 
 @kernel(OFFSETS, FLOATS, FLOATS, REAL, REAL, MATRIX_OUT)
 def user_moments(starts: Any, ratings: Any, residuals: Any, centre: float, unit: float, moments: Any) -> None:
-    """Rows of mean, spread, skew, lowest, highest and residual RMS, in `unit`s from `centre`."""
+    """Write each user's standardised mean, deviation, skew, minimum, maximum and residual RMS, as a column."""
     for user in range(len(starts) - 1):
         own, errors = ratings[starts[user] : starts[user + 1]], residuals[starts[user] : starts[user + 1]]
         count = len(own)

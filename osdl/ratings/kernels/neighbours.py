@@ -4,17 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from osdl.kernels.compiler import (
-    FLOATS,
-    FLOATS_OUT,
-    INDICES,
-    INT,
-    MATRIX,
-    MATRIX_OUT,
-    OFFSETS,
-    inner,
-    kernel,
-)
+from osdl.kernels.compiler import FLOATS, FLOATS_OUT, INDICES, INT, MATRIX, MATRIX_OUT, OFFSETS, inner, kernel
 from osdl.kernels.emitter import LANES
 from osdl.kernels.exponentials import exp2, log2
 from osdl.kernels.simd import (
@@ -112,8 +102,8 @@ def neighbour_means(
             own_residuals[column] = ids[column] = lengths[column] = np.float32(0)
 
         for entry in range(target_starts[user], target_starts[user + 1]):
-            place = entry - target_starts[user]
-            if place % PADDING == 0:
+            index = entry - target_starts[user]
+            if index % PADDING == 0:
                 gather(
                     at(directions, 0),
                     width,
@@ -123,9 +113,9 @@ def neighbour_means(
                     block,
                 )
                 transpose(block, PADDING, width, target_columns, PADDING)
-            if place % PANEL == 0:
+            if index % PANEL == 0:
                 set_panel(
-                    at(target_columns, place % PADDING),
+                    at(target_columns, index % PADDING),
                     PADDING,
                     rated_columns,
                     stride,
@@ -134,7 +124,7 @@ def neighbour_means(
                     0,
                     stride,
                 )
-            target, row = np.float32(targets[entry]), at(cosines, place % PANEL * stride)
+            target, row = np.float32(targets[entry]), at(cosines, index % PANEL * stride)
             length = norms[targets[entry]]
             for similarity in range(2):
                 betas = s2_betas if similarity else s1_betas

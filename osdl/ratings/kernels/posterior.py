@@ -1,7 +1,8 @@
 """Gaussian posteriors of many rows at once, for the variational trainer.
 
-A row has `size` unknowns: its bias, then one for each atom. The other side sees it as w = (1, atoms, bias), through a
-*record*: the lower triangle of E[wwᵀ] row by row, and then E[w] without the bias, all times the row's weight.
+A *row* is a user or an item, with `size` unknowns: its bias, then one for each atom. Items see a user, and users an
+item, as w = (1, atoms, bias), through a *record* of its moments: the lower triangle of E[wwᵀ] row by row, and then
+E[w] without the bias, all times the row's weight.
 
 The systems are too small to vectorise one at a time. So 16 rows form a *tile*, in which each entry is a vector with
 a lane for each row. Matrices named by their entries, such as `means`, are entries × rows for the same reason.
@@ -38,18 +39,18 @@ def _add_records(rows: Any, first: int, last: int, records: Any, size: int, targ
     for entry in range(first, rest, 4):  # four at a time, which saves stores
         a, b = at(records, others[entry] * width), at(records, others[entry + 1] * width)
         c, d = at(records, others[entry + 2] * width), at(records, others[entry + 3] * width)
-        for place in range(0, split, LANES):
-            four = (load(a, place) + load(b, place)) + (load(c, place) + load(d, place))
-            store(target, place, load(target, place) + four)
-        for place in range(split, width, LANES):
-            two = load(a, place) * ratings[entry] + load(b, place) * ratings[entry + 1]
-            four = two + load(c, place) * ratings[entry + 2] + load(d, place) * ratings[entry + 3]
-            store(target, place, load(target, place) + four)
+        for offset in range(0, split, LANES):
+            four = (load(a, offset) + load(b, offset)) + (load(c, offset) + load(d, offset))
+            store(target, offset, load(target, offset) + four)
+        for offset in range(split, width, LANES):
+            two = load(a, offset) * ratings[entry] + load(b, offset) * ratings[entry + 1]
+            four = two + load(c, offset) * ratings[entry + 2] + load(d, offset) * ratings[entry + 3]
+            store(target, offset, load(target, offset) + four)
     for entry in range(rest, last):
         a = at(records, others[entry] * width)
-        for place in range(0, width, LANES):
-            factor = np.float32(1) if place < split else ratings[entry]
-            store(target, place, load(target, place) + load(a, place) * factor)
+        for offset in range(0, width, LANES):
+            factor = np.float32(1) if offset < split else ratings[entry]
+            store(target, offset, load(target, offset) + load(a, offset) * factor)
     for entry in range(first, last):
         a = at(records, others[entry] * width)
         squares += ratings[entry] * (ratings[entry] * a[0] - 2 * a[triangle(size)])
@@ -58,7 +59,10 @@ def _add_records(rows: Any, first: int, last: int, records: Any, size: int, targ
 
 @kernel(ROWS, MATRIX, INT, MATRIX_OUT, FLOATS_OUT, OFFSETS_OUT)
 def sum_records(rows: Any, records: Any, size: int, sums: Any, scratch: Any, cursors: Any) -> None:
-    """For each row, Σ E[wwᵀ], then Σ r² − 2r·E[bias], and in the place of E[w] Σ r·E[w], over its ratings r."""
+    """Write each row's sufficient statistics, from the records of those with whom it shares a rating r.
+
+    They are laid out as a record is: Σ E[wwᵀ], then Σ r² − 2r·E[bias], and then Σ r·E[w].
+    """
     starts, others, _ = rows
     count, width = len(starts) - 1, records.shape[1]
     for first in range(0, count, TILE):
@@ -79,9 +83,12 @@ def sum_records(rows: Any, records: Any, size: int, sums: Any, scratch: Any, cur
 
 
 @kernel(MATRIX, FLOATS, FLOATS, MATRIX, MATRIX_OUT, MATRIX_OUT, FLOATS_OUT)
-def invert(sums: Any, weights: Any, prior: Any, diagonal: Any, covariances: Any, pulls: Any, column: Any) -> None:
-    """covariance = (prior + diagonal + weight · Σ E[zzᵀ])⁻¹ and pull = weight · Σ E[(r − bias) z]. z is (1, atoms)."""
-    size, count = pulls.shape
+def invert(sums: Any, weights: Any, prior: Any, diagonal: Any, covariances: Any, right_sides: Any, column: Any) -> None:
+    """Write each row's posterior covariance, and the right-hand side from which its mean follows.
+
+    With z = (1, atoms), they are (prior + diagonal + weight · Σ E[zzᵀ])⁻¹ and weight · Σ E[(r − bias) z].
+    """
+    size, count = right_sides.shape
     width = sums.shape[1]
     for first in range(0, count, LANES):
         start = first // TILE * TILE * width + first % TILE
@@ -89,10 +96,10 @@ def invert(sums: Any, weights: Any, prior: Any, diagonal: Any, covariances: Any,
         for entry in range(triangle(size)):
             store(matrix, entry * TILE, load(source, entry * TILE) * weight + prior[entry])
         for row in range(size):
-            place = (triangle(row) + row) * TILE
-            store(matrix, place, load(matrix, place) + load(diagonal, row * count + first))
-            pull = load(source, (width - padded(size) + row) * TILE) - load(source, (triangle(size) + row) * TILE)
-            store(pulls, row * count + first, pull * weight)
+            offset = (triangle(row) + row) * TILE
+            store(matrix, offset, load(matrix, offset) + load(diagonal, row * count + first))
+            right_side = load(source, (width - padded(size) + row) * TILE) - load(source, (triangle(size) + row) * TILE)
+            store(right_sides, row * count + first, right_side * weight)
 
         # The sweep operator: after a sweep on every pivot, the matrix is minus its inverse.
         for pivot in range(size):
@@ -101,11 +108,11 @@ def invert(sums: Any, weights: Any, prior: Any, diagonal: Any, covariances: Any,
             inverse = splat(1.0) / load(column, pivot * TILE)
             for row in range(size):
                 line, factor = at(matrix, triangle(row) * TILE), load(column, row * TILE) * inverse
-                for place in range(0, (row + 1) * TILE, TILE):
-                    store(line, place, load(line, place) - load(column, place) * factor)
+                for offset in range(0, (row + 1) * TILE, TILE):
+                    store(line, offset, load(line, offset) - load(column, offset) * factor)
             for row in range(size):
-                place = (triangle(max(row, pivot)) + min(row, pivot)) * TILE
-                store(matrix, place, load(column, row * TILE) * inverse)
+                offset = (triangle(max(row, pivot)) + min(row, pivot)) * TILE
+                store(matrix, offset, load(column, row * TILE) * inverse)
             store(matrix, (triangle(pivot) + pivot) * TILE, inverse * -1.0)
         for entry in range(triangle(size)):
             store(matrix, entry * TILE, load(matrix, entry * TILE) * -1.0)
@@ -121,9 +128,9 @@ def multiply(covariances: Any, vectors: Any, products: Any) -> None:
             line, own = at(matrix, triangle(row) * TILE), load(vectors, row * count + first)
             product = load(line, row * TILE) * own
             for other in range(row):
-                entry, place = load(line, other * TILE), other * count + first
-                product = product + entry * load(vectors, place)
-                store(products, place, load(products, place) + entry * own)
+                entry, offset = load(line, other * TILE), other * count + first
+                product = product + entry * load(vectors, offset)
+                store(products, offset, load(products, offset) + entry * own)
             store(products, row * count + first, product)
 
 
@@ -138,12 +145,12 @@ def expected_errors(sums: Any, covariances: Any, means: Any, errors: Any) -> Non
         error = load(source, triangle(size + 1) * TILE) + load(source, (triangle(size) + size) * TILE)
         for row in range(size):
             mean = load(means, row * count + first)
-            pull = load(source, (width - padded(size) + row) * TILE) - load(source, (triangle(size) + row) * TILE)
-            part = splat(0.0) - pull * mean
+            right_side = load(source, (width - padded(size) + row) * TILE) - load(source, (triangle(size) + row) * TILE)
+            part = splat(0.0) - right_side * mean
             for other in range(row + 1):
-                place = (triangle(row) + other) * TILE
-                moment = load(matrix, place) + mean * load(means, other * count + first)
-                part = part + moment * load(source, place) * (0.5 if other == row else 1.0)
+                offset = (triangle(row) + other) * TILE
+                moment = load(matrix, offset) + mean * load(means, other * count + first)
+                part = part + moment * load(source, offset) * (0.5 if other == row else 1.0)
             error = error + part * 2.0
         store(errors, first, error)
 

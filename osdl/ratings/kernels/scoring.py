@@ -36,27 +36,23 @@ def clipped_errors(
 
 @kernel(FLOATS, FLOATS, FLOATS, FLOAT, FLOAT, FLOAT)
 def normal_equations(
-    estimate: Any, neighbours: Any, left: Any, gamma0: float, gamma1: float, smallest_error: float
+    estimate: Any, neighbours: Any, residuals: Any, gamma0: float, gamma1: float, smallest_error: float
 ) -> tuple[float, float, float, float, float]:
-    """Σ w·(ee, en, nn, el, nl), for a least-squares fit of `left`, the error of the estimate alone.
+    """The weighted sums ee, en, nn, el and nl that fit γ, with e `estimate`, n `neighbours` and l `residuals`.
 
-    With `smallest_error` above 0, w is 1 / |error| at the given γ: a step of reweighted least squares.
+    The residuals are those of the estimate alone. With `smallest_error` above 0, each weight is 1 / |error| at the
+    given γ, for a step of reweighted least squares. Otherwise it is 1.
     """
     ee = en = nn = el = nl = 0.0
-    for first in range(0, len(left), _BLOCK):
-        e, n, y = estimate[first:], neighbours[first:], left[first : first + _BLOCK]
+    for first in range(0, len(residuals), _BLOCK):
+        e, n, y = estimate[first:], neighbours[first:], residuals[first : first + _BLOCK]
         a = b = c = d = f = np.float32(0)
         for row in range(len(y)):
             w = np.float32(1)
             if smallest_error > 0:
                 w /= max(abs(y[row] - (gamma0 - np.float32(1)) * e[row] - gamma1 * n[row]), smallest_error)
             we, wn = w * e[row], w * n[row]
-            a, b, c, d, f = (
-                a + we * e[row],
-                b + we * n[row],
-                c + wn * n[row],
-                d + we * y[row],
-                f + wn * y[row],
-            )
+            a, b, c = a + we * e[row], b + we * n[row], c + wn * n[row]
+            d, f = d + we * y[row], f + wn * y[row]
         ee, en, nn, el, nl = ee + a, en + b, nn + c, el + d, nl + f
     return ee, en, nn, el, nl

@@ -1,1 +1,1 @@
-"""Models without ids: from users' rows of ratings to predictions."""
+"""Rating predictors. They work on the indices of users and items, and know no ids."""

@@ -1,4 +1,4 @@
-"""What every predictor does: from users' rows of ratings to predictions."""
+"""The base class of rating predictors, and the checkpoint that lets their recent updates be undone."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -24,9 +24,10 @@ Result = TypeVar("Result")
 
 
 class Predictor(ABC):
-    """In every method, `history` and `targets` have a row for each of the same users.
+    """An immutable model that predicts the ratings of `targets` from the ratings in `history`.
 
-    Of a predictor with several dictionaries, `dictionary` and `correction` are those that count most.
+    In every method, those two have a row for each of the same users. In a blend, `dictionary` and `correction` are
+    those of the heaviest member.
     """
 
     kind: ClassVar[str]
@@ -47,7 +48,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def code(self, history: Rows) -> Any:
-        """These users, in the form that `scores` takes. Its `statistics` are their `UserStatistics`."""
+        """The users' codes, in the form that `scores` takes, with their `UserStatistics` as `statistics`."""
 
     @abstractmethod
     def scores(self, users: Any, targets: Rows) -> np.ndarray:
@@ -59,7 +60,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def updated(self, change: Addition) -> Self:
-        """After learning from the ratings of new pairs."""
+        """A copy that has learned the ratings of new pairs."""
 
     @abstractmethod
     def retrains(self, change: Addition) -> bool:
@@ -67,7 +68,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def with_replaced(self, replacement: Replacement) -> Self:
-        """About as if it had learned the new values in place of the old."""
+        """A copy that is about as if it had learned the corrected ratings in place of the old ones."""
 
     @abstractmethod
     def is_quick_to_repeat(self, ratings: Rows) -> bool:
@@ -75,32 +76,32 @@ class Predictor(ABC):
 
     @abstractmethod
     def with_recent(self, recent: "Recent | None") -> Self:
-        """None settles the recent updates, which must be done before users or items change places."""
+        """A copy with this checkpoint. It must be set to None before the indices of users or items change."""
 
     @abstractmethod
     def with_features(self, features: SideFeatures) -> Self:
-        """With the facts that it already knows, once they have been loaded or their users have changed places."""
+        """A copy that is linked again to the features that it learned from, after loading or reindexing."""
 
     @abstractmethod
     def described(self, baseline: Baseline, ratings: Rows) -> Self:
-        """With the new facts of `baseline`, which comes from `Baseline.described`, and no training."""
+        """A copy adapted, without training, to the new features of `baseline`, from `Baseline.described`."""
 
     @abstractmethod
     def refit(self, data: TrainingSet, metric: str) -> Self:
-        """Trained afresh on `data`, keeping every choice that was made on validation."""
+        """A copy trained afresh on `data`, which keeps every choice that was made on validation."""
 
     @abstractmethod
     def without_statistics(self) -> Self:
-        """A smaller one, which predicts the same but cannot be updated."""
+        """A smaller copy, which predicts the same but cannot be updated."""
 
     @abstractmethod
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
-        """Values for JSON, and plain arrays."""
+        """The stored form: a header for JSON, and plain arrays."""
 
     @classmethod
     @abstractmethod
     def from_parts(cls, header: dict[str, Any], arrays: Arrays) -> Self:
-        """Raises ValueError if the arrays do not fit together, because the kernels trust their indices."""
+        """The inverse of `to_parts`. Raises ValueError if the arrays do not fit, since kernels check no bounds."""
 
     def map_users(self, function: Callable[[Any, slice], Result], history: Rows, targets: Rows) -> Iterator[Result]:
         """Call `function` with each block of users, coded, and with the slice that picks them."""
@@ -124,11 +125,11 @@ class Predictor(ABC):
 
 @dataclass(frozen=True)
 class Recent:
-    """The updates that can still be undone exactly.
+    """A checkpoint from before a predictor's recent updates, with which they can be undone exactly.
 
-    `settled` is the predictor from before them. `earlier` has the pairs that they changed, with the ratings that
-    `settled` knows, or NaN. Once `is_full`, only a correction of those pairs goes back to `settled`.
-    `is_streamed` is that of their `Addition`, so that a correction learns them again in the same way.
+    `settled` is the predictor at that time. `earlier` has the pairs that have changed since, with the ratings that
+    `settled` learned, or NaN for new pairs. Once `is_full`, any update but a correction of those pairs starts a new
+    checkpoint. `is_streamed` is that of their `Addition`, so that a correction learns them again in the same way.
     """
 
     settled: Predictor
@@ -140,7 +141,7 @@ class Recent:
         return replace(self, settled=self.settled.with_features(features))
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
-        """To be merged into the parts of the predictor that holds it."""
+        """The stored form, to be merged into that of the predictor that holds it."""
         header, arrays = self.settled.to_parts()
         arrays = grouped("settled", arrays) | grouped("earlier", self.earlier.to_arrays())
         return {"recent": {"settled": header, "is_full": self.is_full, "is_streamed": self.is_streamed}}, arrays
@@ -153,7 +154,7 @@ class Recent:
         earlier = Rows(**members("earlier", arrays))
         if not earlier.starts[-1] == earlier.size == len(earlier.values):  # no kernel reads its items
             raise ValueError("the recent updates do not fit together")
-        return cls(settled, earlier, bool(own["is_full"]), bool(own.get("is_streamed")))
+        return cls(settled, earlier, bool(own["is_full"]), bool(own["is_streamed"]))
 
 
 def predictor_of_kind(kind: str) -> type[Predictor]:

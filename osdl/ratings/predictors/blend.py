@@ -1,4 +1,4 @@
-"""Several unlike predictors as one."""
+"""A blend: a weighted ensemble of predictors with different dictionaries."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -17,16 +17,12 @@ from osdl.ratings.dictionary import Addition, Dictionary, Replacement, TrainingS
 from osdl.ratings.intervals import Intervals
 from osdl.ratings.predictors.base import Predictor, Recent
 from osdl.ratings.predictors.rating import RatingPredictor
-from osdl.ratings.settings import CorrectionGrid
 from osdl.ratings.user_statistics import UserStatistics
-
-# Blends of format 2 do not say whether `osdl.fit` chose them. It alone wrote both this grid and the frame's columns.
-_FORMAT_2_AUTOMATIC_GRID = CorrectionGrid.of(["none", "S1_0"], [1.0, 2.6, 5.0, 9.8])
 
 
 @dataclass(frozen=True)
 class AutomaticChoice:
-    """How many ratings there were when a blend's settings were chosen to suit them, and with which seed."""
+    """Marks a blend whose settings `osdl.fit` chose, with the number of ratings at that time, and the seed."""
 
     ratings: int
     seed: int
@@ -124,17 +120,17 @@ class BlendPredictor(Predictor):
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
         headers, arrays = [], grouped("intervals", vars(self.intervals) if self.intervals else {})
-        for place, member in enumerate(self.members):
+        for index, member in enumerate(self.members):
             header, own = member.to_parts()
             headers.append(header)
-            arrays |= grouped(f"member{place}", own)
+            arrays |= grouped(f"member{index}", own)
         header, own = self.recent.to_parts() if self.recent else ({}, {})
         header |= {"members": headers, "weights": list(self.weights), "choice": self.choice and asdict(self.choice)}
         return header, arrays | own
 
     @classmethod
     def from_parts(cls, header: dict[str, Any], arrays: Arrays) -> Self:
-        parts = [(each, members(f"member{place}", arrays)) for place, each in enumerate(header["members"])]
+        parts = [(each, members(f"member{index}", arrays)) for index, each in enumerate(header["members"])]
         blended, intervals = tuple(RatingPredictor.from_parts(*part) for part in parts), members("intervals", arrays)
         if len(blended) != len(header["weights"]) or len({len(each.dictionary.matrix) for each in blended}) != 1:
             raise ValueError("the members do not fit together")
@@ -142,18 +138,6 @@ class BlendPredictor(Predictor):
             members=blended,
             weights=tuple(map(float, header["weights"])),
             intervals=Intervals(**intervals) if intervals else None,
-            choice=_stored_choice(header, blended, bool(intervals)),
+            choice=header["choice"] and AutomaticChoice(**header["choice"]),
             recent=Recent.from_parts(cls, header, arrays),
         )
-
-
-def _stored_choice(
-    header: dict[str, Any], blended: tuple[RatingPredictor, ...], has_intervals: bool
-) -> AutomaticChoice | None:
-    if "choice" in header:
-        return header["choice"] and AutomaticChoice(**header["choice"])
-    if CorrectionGrid.from_dict(header["grid"]) != _FORMAT_2_AUTOMATIC_GRID or "columns" not in header.get("hints", {}):
-        return None
-    # The count at the choice is not stored. One that is only the baseline, or has no intervals, began very small.
-    ratings = int(blended[0].baseline.item_counts.sum()) if any(header["weights"]) and has_intervals else 0
-    return AutomaticChoice(ratings, min(member.dictionary.settings.seed for member in blended))

@@ -1,4 +1,4 @@
-"""One dictionary with its corrections."""
+"""The paper's predictor: one dictionary with its corrections."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -62,8 +62,6 @@ class RatingPredictor(Predictor):
             return users.statistics
 
         return terms, UserStatistics.joined(list(self.map_users(fill, history, targets[0])))
-
-    survey = correction_terms  # as release 0.2 named it
 
     def contributions(self, history: Rows, item: int) -> tuple[np.ndarray, dict[str, float]]:
         target, users, dictionary, correction = Rows.single(item), self.code(history), self.dictionary, self.correction
@@ -153,12 +151,12 @@ class RatingPredictor(Predictor):
         )
         dictionary.trainer.check(dictionary)
         learned, intervals = members("learned", arrays), members("intervals", arrays)
-        kind = residual_correction(header.get("learned_scheme") or "learned")
+        scheme, weight = header["learned_scheme"], header["learned_weight"]
         return cls(
             baseline=baseline,
             dictionary=dictionary,
             correction=Correction(**header["correction"]),
-            learned=kind.from_arrays(learned, header["learned_weight"]) if learned else None,
+            learned=residual_correction(scheme).from_arrays(learned, weight) if learned else None,
             intervals=Intervals(**intervals) if intervals else None,
             recent=Recent.from_parts(cls, header, arrays),
         )

@@ -1,4 +1,4 @@
-"""What the trainers that learn from a stream of mini-batches share: the stream, and the paper's sparse coding."""
+"""The base class of the online and ridge trainers, which learn from mini-batches of users."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ from osdl.ratings.dictionary import (
 from osdl.ratings.settings import Settings
 
 STREAM_USERS = 4096
-# Enough to show how the atoms' coefficients go together.
+# The correlations between atoms are estimated from the codes of this many users.
 SAMPLED_USERS = 256
 # A training that reads no more ratings than this, over all its passes, costs little enough to repeat in an update.
 MAX_REPEATED_RATINGS = 1_000_000
@@ -30,7 +30,7 @@ MAX_REPEATED_RATINGS = 1_000_000
 
 @dataclass(frozen=True)
 class Step:
-    """A kernel with its own copy of the dictionary. `matrix` and `statistics` are views of what it writes."""
+    """A training kernel with the buffers that it updates. `matrix` and `statistics` are views of `state`."""
 
     kernel: Callable[..., None]
     state: tuple[np.ndarray, ...]
@@ -44,7 +44,7 @@ def initial_noise(settings: Settings, items: int) -> np.ndarray:
 
 
 def _visits(rows: Rows, seed: int, origin: int, first: int, last: int) -> Iterator[np.ndarray]:
-    """Mini-batches run on from one seeded pass into the next. Another `origin` gives other shuffles."""
+    """The users of visits `first` to `last`, an array for each shuffled pass. Another `origin` shuffles otherwise."""
     users = np.flatnonzero(rows.counts)
     for number in range(first // len(users), -(-last // len(users))):
         order = np.random.default_rng([seed, 1, origin, number]).permutation(users)
@@ -59,7 +59,7 @@ def _grown(dictionary: Dictionary, items: int) -> Dictionary:
 
 
 def _with_blank_rows(dictionary: Dictionary, baseline: Baseline) -> Dictionary:
-    """No rating moves an unrated item's row from its random start, which would then be noise in its predictions."""
+    """A copy with zeros for unrated items, whose random initial rows would be noise in their predictions."""
     matrix = dictionary.matrix * (baseline.item_counts[:, None] > 0)
     return Dictionary(dictionary.settings, matrix, dictionary.statistics, dictionary.steps)
 
@@ -69,10 +69,10 @@ class MinibatchTrainer(ABC):
     def prepare(self, dictionary: Dictionary, baseline: Baseline) -> Step: ...
 
     @abstractmethod
-    def restraint(self, dictionary: Dictionary, item_counts: np.ndarray) -> np.ndarray:
-        """What the prior or the constraint adds to the curvature of items with so many ratings."""
+    def penalty_curvature(self, dictionary: Dictionary, item_counts: np.ndarray) -> np.ndarray:
+        """What the regulariser or the constraint adds to the curvature of items with so many ratings."""
 
-    def moved(self, dictionary: Dictionary, step: np.ndarray) -> Dictionary:
+    def with_step(self, dictionary: Dictionary, step: np.ndarray) -> Dictionary:
         return Dictionary(dictionary.settings, dictionary.matrix + step, dictionary.statistics, dictionary.steps)
 
     def new_item_curvature(self, dictionary: Dictionary, baseline: Baseline) -> np.ndarray | float:
@@ -100,7 +100,7 @@ class MinibatchTrainer(ABC):
         return self.learn(dictionary, rows, np.concatenate(list(visits)), change.after)
 
     def described(self, dictionary: Dictionary, before: Baseline, after: Baseline, ratings: Rows) -> Dictionary:
-        """These trainers have no prior for facts to shape, so what facts foretell is all in the baseline."""
+        """Only adds rows for new items. These trainers use features through the baseline alone."""
         grown = _grown(dictionary, len(after.item_counts))
         return _with_blank_rows(grown, after) if after.knows_unrated_items else grown
 
@@ -108,47 +108,47 @@ class MinibatchTrainer(ABC):
         return False
 
     def is_quick_to_repeat(self, dictionary: Dictionary, ratings: Rows) -> bool:
-        """A rating sways all later steps, so only a new training takes it out. That would lose the order of updates."""
+        """Only retraining removes a rating exactly. It suits small data with no updates, whose order it would lose."""
         settings = dictionary.settings
         has_had_updates = dictionary.steps != -(-training_length(ratings, settings) // settings.batch_size)
         return not has_had_updates and ratings.size * settings.passes <= MAX_REPEATED_RATINGS
 
     def replace_ratings(self, dictionary: Dictionary, replacement: Replacement) -> Dictionary:
-        """A Newton step on each item's row, by the difference between the new ratings' pull and the old ones'."""
+        """A Newton step on each item's row, by the difference between the new ratings' gradient and the old ones'."""
         settings, is_replaced = dictionary.settings, replacement.old.values != replacement.new.values
-        _, old_pulls = self._pulls(dictionary, replacement.before, replacement.old, is_replaced)
-        codes, pulls = self._pulls(dictionary, replacement.after, replacement.new, is_replaced)
+        _, old_gradients = self._gradients(dictionary, replacement.before, replacement.old, is_replaced)
+        codes, gradients = self._gradients(dictionary, replacement.after, replacement.new, is_replaced)
         weight = settings.passes / (1 + settings.rho)  # of a typical rating, after forgetting
         correlations = self._correlations(dictionary, replacement.after, replacement.ratings)
         items, step = replacement.new.items[is_replaced], np.zeros_like(dictionary.matrix)
-        restraints = np.broadcast_to(self.restraint(dictionary, replacement.after.item_counts), step.shape)
+        penalties = np.broadcast_to(self.penalty_curvature(dictionary, replacement.after.item_counts), step.shape)
         order = np.argsort(items, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(items[order])) + 1):
-            item = items[own[0]]
+        for entries in np.split(order, np.flatnonzero(np.diff(items[order])) + 1):
+            item = items[entries[0]]
             spreads = np.sqrt(dictionary.statistics["curvature"][item], dtype=float)
             # The ratings' own term keeps the step short of fitting them exactly, however little else the item has.
-            curvature = correlations * np.outer(spreads, spreads) + weight * codes[own].T @ codes[own]
-            curvature += np.diag(restraints[item] + 1e-6 * np.trace(curvature) + 1e-30)
-            step[item] = np.linalg.solve(curvature, weight * (pulls[own] - old_pulls[own]).sum(axis=0))
-        return self.moved(dictionary, step)
+            curvature = correlations * np.outer(spreads, spreads) + weight * codes[entries].T @ codes[entries]
+            curvature += np.diag(penalties[item] + 1e-6 * np.trace(curvature) + 1e-30)
+            step[item] = np.linalg.solve(curvature, weight * (gradients[entries] - old_gradients[entries]).sum(axis=0))
+        return self.with_step(dictionary, step)
 
     def _correlations(self, dictionary: Dictionary, baseline: Baseline, ratings: Rows) -> np.ndarray:
-        """Between the atoms' coefficients, uncentred. The statistics have only each atom's own curvature."""
+        """The uncentred correlations between the atoms' coefficients. The statistics hold only the diagonal."""
         users = np.flatnonzero(ratings.counts)
         sample = ratings.take(users[:: -(-len(users) // SAMPLED_USERS)])
         codes = self.code(dictionary, baseline, sample).codes[:, : dictionary.coder.atoms].astype(float)
         codes /= np.maximum(np.linalg.norm(codes, axis=0), 1e-30)
         return codes.T @ codes
 
-    def _pulls(
+    def _gradients(
         self, dictionary: Dictionary, baseline: Baseline, history: Rows, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each wanted rating, its user's code, and that code times the rating's error."""
+        """For each wanted rating: its user's code, and the gradient, which is that code times the residual."""
         coding = self.code(dictionary, baseline, history)
         ratings = coding.centred.where(wanted)
         codes = ratings.spread(coding.codes[:, : dictionary.coder.atoms]).astype(float)
-        errors = ratings.values - np.einsum("ij,ij->i", codes, dictionary.matrix[ratings.items])
-        return codes, codes * errors[:, None]
+        residuals = ratings.values - np.einsum("ij,ij->i", codes, dictionary.matrix[ratings.items])
+        return codes, codes * residuals[:, None]
 
     def learn(self, dictionary: Dictionary, rows: Rows, order: np.ndarray, baseline: Baseline) -> Dictionary:
         """The dictionary after mini-batches of the users in `order`."""
@@ -185,6 +185,6 @@ class MinibatchTrainer(ABC):
         coding = self.code(dictionary, baseline, history)
         rated = dictionary.matrix[history.items].astype(float)
         ridge = np.diag(1 / dictionary.coder.last_ridge_weights(dictionary.padded, coding.centred))
-        pull = weights.estimate * dictionary.matrix[item] + weights.residuals @ rated
-        shares = (rated @ np.linalg.solve(rated.T @ rated + ridge, pull) - weights.residuals) * coding.centred.values
+        readout = weights.estimate * dictionary.matrix[item] + weights.residuals @ rated
+        shares = (rated @ np.linalg.solve(rated.T @ rated + ridge, readout) - weights.residuals) * coding.centred.values
         return shares, float(coding.offsets(Rows.single(item))[0])

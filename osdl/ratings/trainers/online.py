@@ -15,7 +15,7 @@ NEW_ITEM_RATINGS = 20
 
 
 def _multipliers(dictionary: Dictionary) -> np.ndarray:
-    """The unit ball's, one for each atom: the gradient that is left lies along the atom, and the ball balances it."""
+    """The Lagrange multipliers of the unit-ball constraints: for each atom, the remaining gradient along it."""
     # In one order, so that a model in memory and one from a file round alike.
     gradient = np.ascontiguousarray(dictionary.statistics["gradient"], float)
     return np.maximum((gradient * dictionary.matrix).sum(axis=0), 0)
@@ -27,11 +27,11 @@ class OnlineTrainer(MinibatchTrainer):
         statistics = {"curvature": np.zeros_like(noise), "gradient": np.zeros_like(noise)}
         return Dictionary(settings, noise / np.linalg.norm(noise, axis=0), statistics, 0)
 
-    def restraint(self, dictionary: Dictionary, item_counts: np.ndarray) -> np.ndarray:
+    def penalty_curvature(self, dictionary: Dictionary, item_counts: np.ndarray) -> np.ndarray:
         return _multipliers(dictionary)
 
-    def moved(self, dictionary: Dictionary, step: np.ndarray) -> Dictionary:
-        """The gradient moves too, or the next mini-batch would pull the atoms back."""
+    def with_step(self, dictionary: Dictionary, step: np.ndarray) -> Dictionary:
+        """The dictionary plus `step`. The stored gradient moves too, or the next mini-batch would undo the step."""
         matrix, statistics = dictionary.matrix + step, dict(dictionary.statistics)
         statistics["gradient"] = statistics["gradient"] + (_multipliers(dictionary) * step).astype(np.float32)
         matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1)

@@ -1,4 +1,4 @@
-"""The online trainer for long tails: a ridge prior takes the place of the unit ball."""
+"""The online trainer for long-tailed catalogues: a ridge penalty replaces the unit-ball constraint."""
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class RidgeTrainer(MinibatchTrainer):
                 array[kept] = dictionary.statistics[name][kept]
         return updated
 
-    def restraint(self, dictionary: Dictionary, item_counts: np.ndarray) -> np.ndarray:
+    def penalty_curvature(self, dictionary: Dictionary, item_counts: np.ndarray) -> np.ndarray:
         """The damping of the kernel's own steps."""
         return prior_strength.py_func(dictionary.settings.ridge, item_counts[:, None]) / 2
 

@@ -1,4 +1,4 @@
-"""Settings that follow the data: what `auto` means in a sweep, and what `osdl.fit` trains."""
+"""Hyperparameters chosen from the data's size and noise: a sweep's `auto` values, and what `osdl.fit` trains."""
 
 from dataclasses import dataclass
 from math import ceil, log2
@@ -21,7 +21,7 @@ MAX_MOMENTS = 150_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class RatingsSummary:
-    """`noise` is the spread of the ratings that the biases leave."""
+    """The statistics from which settings are chosen. `noise` is the deviation of the bias baseline's residuals."""
 
     users: int
     items: int
@@ -48,7 +48,7 @@ class RatingsSummary:
 
     @property
     def tree_levels(self) -> int:
-        """Of the variational dictionary: about as many atoms as a user or an item has ratings, from 7 to 31."""
+        """The variational tree's depth: about as many atoms as a user or an item has ratings, from 7 to 31."""
         wanted = round(log2(self.ratings / (self.users + self.items) + 1) + 0.5)
         return max((levels for levels in (4, 5) if levels <= wanted and self.affords(levels)), default=3)
 
@@ -57,7 +57,7 @@ class RatingsSummary:
 
 
 def auto_kappas(summary: RatingsSummary, structure: Structure, eta: float, ridge: float) -> list[float]:
-    """Powers of two around the κ at which one atom's penalty matches the pull of noise on it."""
+    """Values of κ to try: powers of two around the one at which an atom's penalty balances the noise."""
     with np.errstate(over="ignore"):
         per_atom = min(float(np.mean((structure.weight_matrix() ** eta).sum(axis=0) ** (1 / eta))), 1e30)
     if ridge:  # the ridge does most of the work, and codes grow as the root of the ratings' scale
@@ -72,7 +72,7 @@ def auto_ridges(summary: RatingsSummary) -> list[float]:
 
 
 def auto_values(axis: str, summary: RatingsSummary, ridge: float) -> list[Any]:
-    """For the online trainer's centering, rho or passes."""
+    """The values to try for the online trainer's centering, rho or passes."""
     if axis == "centering":
         return ["bias"] if summary.long_tailed else ["item", "bias"]
     if axis == "rho":
@@ -83,32 +83,29 @@ def auto_values(axis: str, summary: RatingsSummary, ridge: float) -> list[Any]:
 
 
 def variational_structures(summary: RatingsSummary) -> list[Structure]:
-    """For a sweep: trees of 7, 15 and 31 atoms as far as they are affordable, or only the one that suits the data."""
+    """The structures for a sweep: trees of 7, 15 and 31 atoms as memory allows, or only the one that suits best."""
     if not summary.long_tailed or summary.ratings > MAX_BLENDED_RATINGS:
         return [Tree(summary.tree_levels)]
     return [Tree(levels) for levels in (3, 4, 5) if levels == 3 or summary.affords(levels)]
 
 
 def variational_rounds(summary: RatingsSummary) -> int:
-    """For a sweep. Rows with few ratings lean on the priors, which take longer to settle."""
+    """The number of rounds for a sweep. With few ratings the priors matter more, and they converge slowly."""
     return 24 if summary.long_tailed else 12
 
 
 def settings_to_blend(summary: RatingsSummary, seed: int) -> list[Settings]:
-    """Unlike dictionaries for `osdl.fit`. They differ in size, and in how far they trust who rated what."""
+    """The settings that `osdl.fit` blends. They differ in size, and in how far they trust implicit feedback."""
     levels, (light, middle, heavy) = summary.tree_levels, PRIOR_RIDGES
     sizes = [(levels, middle)]
     if summary.ratings <= MAX_BLENDED_RATINGS:
         sizes += [(levels, heavy), (levels - 1, light)]
     blended = [
-        Settings(Tree(size), trainer="variational", prior_ridge=ridge, seed=seed + place)
-        for place, (size, ridge) in enumerate(sizes)
+        Settings(Tree(size), trainer="variational", prior_ridge=ridge, seed=seed + index)
+        for index, (size, ridge) in enumerate(sizes)
     ]
     if summary.long_tailed:
         return blended
     toroid = Toroid()
     online = {axis: auto_values(axis, summary, 0)[0] for axis in ("centering", "rho", "passes")}
     return [*blended, Settings(toroid, kappa=auto_kappas(summary, toroid, 0.5, 0)[2], seed=seed, **online)]
-
-
-Shape = RatingsSummary  # as release 0.2 named it

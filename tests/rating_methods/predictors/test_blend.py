@@ -4,6 +4,8 @@ from ratings import long_tailed, split
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import osdl
+from osdl.compat.predictors import migrated_predictor
+from osdl.core.json_arrays import json_value
 from osdl.model.frames import Entries
 from osdl.ratings.fitting import blending
 
@@ -58,3 +60,16 @@ def test_the_caller_keeps_its_blas_threads_between_blocks_of_users(trials, monke
     with threadpool_limits(2, "blas"):
         seen = [(within, threads()) for within in predictors[0].map_users(threads, history, history)]
     assert len(seen) > 1 and all(each == ({1}, {2}) for each in seen)
+
+
+def test_a_blend_of_format_2_is_automatic_only_if_it_has_the_marks_of_osdl_fit(root):
+    with np.load(root / "tests/fixtures/v2/automatic.npz") as archive:
+        arrays = dict(archive)
+    header = json_value(arrays["header"])
+
+    def choice(**changes):
+        return migrated_predictor(header | changes, arrays)[0]["choice"]
+
+    assert choice() == {"ratings": len(arrays["ratings.items"]), "seed": 0}
+    assert choice(weights=[0.0]) == {"ratings": 0, "seed": 0}
+    assert choice(hints={}) is None and choice(grid=header["grid"] | {"metric": "mae"}) is None

@@ -6,7 +6,7 @@ from ratings import long_tailed, random_table, rmse, rows_of, split
 
 import osdl
 from osdl.ratings.baseline import Baseline
-from osdl.ratings.dictionary import Dictionary, train
+from osdl.ratings.dictionary import Dictionary, TrainingSet
 from osdl.ratings.settings import Settings
 from osdl.ratings.trainers.variational import features, rounds
 from osdl.ratings.trainers.variational.posteriors import Posteriors, lower_triangle, unpacked
@@ -15,7 +15,7 @@ from osdl.ratings.trainers.variational.posteriors import Posteriors, lower_trian
 def trained(rows, items, structure, **settings):
     baseline = Baseline.fit(rows, items)
     start = Dictionary.initial(Settings(structure, trainer="variational", **settings), items)
-    return start, train(start, rows, baseline), baseline
+    return start, TrainingSet(rows, baseline).train(start), baseline
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,7 @@ def test_long_rows_are_summed_in_windows_without_loss():
     random = np.random.default_rng(0)
     means, table = random.normal(size=(3000, 16)), random_table(20, 3000)
     spreads = np.tile(0.1 * np.eye(16) + 0.02, (3000, 1, 1))
-    records = Posteriors.of(means, spreads[:, *lower_triangle(16)]).publish()
+    records = Posteriors.of(means, spreads[:, *lower_triangle(16)]).to_records()
     found = Posteriors(20, 16)
     errors = found.solve(found.evidence(rows_of(table), records), 0.5, np.eye(16, dtype="f4"), found.means)
     for place, row in enumerate(table):
@@ -67,7 +67,8 @@ def test_threads_and_cuts_do_not_change_the_result(monkeypatch):
     for threads in ("1", "3"):
         monkeypatch.setenv("OSDL_NUM_THREADS", threads)
         start, whole, baseline = trained(rows, 300, osdl.Tree(3), passes=7)
-        results += [whole, train(train(start, rows, baseline, 0, 4 * 400), rows, baseline, 4 * 400)]
+        paused = TrainingSet(rows, baseline).train(start, 0, 4 * 400)
+        results += [whole, TrainingSet(rows, baseline).train(paused, 4 * 400)]
     for other in results[1:]:
         np.testing.assert_array_equal(other.matrix, results[0].matrix)
         assert all(np.array_equal(other.parameters[name], each) for name, each in results[0].parameters.items())

@@ -1,4 +1,4 @@
-"""Features of who rated what, and of facts, on which a row's prior mean depends."""
+"""The features on which a row's prior mean is regressed: counts, who rated what, and item or user features."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,6 @@ COUNT_FEATURES = 4
 RANK, _OVERSAMPLING, _POWER_ITERATIONS = 64, 8, 3
 # An odd number of tiles, because rows of a power of two in length would compete for the same cache lines.
 _BLOCK_TILES, _BLOCK_RATINGS, _MOST_FULL_BLOCKS = 255, 40_000, 64
-transposed = Rows.transposed  # where it was released
 
 
 def count_summaries(rows: Rows, other_log_counts: np.ndarray) -> np.ndarray:
@@ -26,7 +25,10 @@ def count_summaries(rows: Rows, other_log_counts: np.ndarray) -> np.ndarray:
 
 
 def count_features(summaries: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """`ranges` has each summary's lowest, highest, mean and spread. Nothing is extrapolated beyond training."""
+    """The COUNT_FEATURES of each row, from `count_summaries` clipped to their range in training.
+
+    `ranges` has each summary's minimum, maximum, mean and standard deviation.
+    """
     low, high, mean, spread = ranges[:, :, None]
     count, popularity = (np.minimum(np.maximum(summaries, low), high) - mean) / spread
     return np.array([np.ones(len(count)), count, count * count, popularity], np.float32)
@@ -68,7 +70,10 @@ def _projection(matrix: Any, rated_rows: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Side:
-    """The users or the items. A row has count features, its indicator row times `projection`, and then its facts."""
+    """The ratings and the prior's features of all users, or of all items, in blocks (`spans`).
+
+    A row's features are its count features, its indicator row times `projection`, and then its `side_features`.
+    """
 
     ratings: Rows
     spans: list[slice]
@@ -77,10 +82,10 @@ class Side:
     projection: np.ndarray
     ranges: np.ndarray
     other_log_counts: np.ndarray
-    facts: DenseFeatures | None = None
+    side_features: DenseFeatures | None = None
 
     @classmethod
-    def of(cls, ratings: Rows, other_counts: np.ndarray, facts: DenseFeatures | None = None) -> "Side":
+    def of(cls, ratings: Rows, other_counts: np.ndarray, side_features: DenseFeatures | None = None) -> "Side":
         rated, log_counts = ratings.counts > 0, np.log(np.maximum(other_counts, 1)).astype(np.float32)
         summaries = np.hstack([count_summaries(block, log_counts) for block in ratings.blocks()])
         seen = summaries[:, rated]
@@ -91,8 +96,8 @@ class Side:
 
         def features_of(span: slice) -> np.ndarray:
             parts = [counted[:, span], (matrix[span] @ projection).T]
-            if facts is not None:
-                parts.append(facts.at(np.arange(span.start, span.stop)).T * rated[span])
+            if side_features is not None:
+                parts.append(side_features.at(np.arange(span.start, span.stop)).T * rated[span])
             return fill_tiles(np.vstack(parts))
 
         features = list(map(features_of, blocks))
@@ -104,17 +109,17 @@ class Side:
             projection=projection,
             ranges=ranges,
             other_log_counts=log_counts,
-            facts=facts,
+            side_features=side_features,
         )
 
     @property
-    def first_fact(self) -> int:
-        """Where the features of facts begin."""
+    def first_side_feature(self) -> int:
+        """The index of the first of the `side_features`."""
         return COUNT_FEATURES + self.projection.shape[1]
 
 
 def _block_spans(ratings: Rows) -> list[slice]:
-    """Whole tiles. They depend on the ratings alone and are summed in order, so threads do not change a result."""
+    """Blocks of whole tiles. They depend on the ratings alone, so the number of threads cannot change a result."""
     tile_starts = np.append(ratings.starts[: len(ratings) : TILE], ratings.size)
     blocks = spans(tile_starts, _BLOCK_TILES, max(_BLOCK_RATINGS, ratings.size // _MOST_FULL_BLOCKS))
     return [slice(tiles.start * TILE, min(tiles.stop * TILE, len(ratings))) for tiles in blocks]
@@ -125,7 +130,7 @@ def standardised(rows: Rows, baseline: Baseline) -> Rows:
 
 
 def sides_of(rows: Rows, baseline: Baseline) -> tuple[Side, Side]:
-    """The users and the items."""
+    """The users' side and the items' side."""
     by_user = standardised(rows, baseline)
     by_item = by_user.transposed(len(baseline.item_counts))
     with single_threaded_blas():

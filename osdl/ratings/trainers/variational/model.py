@@ -23,9 +23,10 @@ def count_levels(counts: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Parameters:
-    """A user's prior mean is `count_map` · count features + the sum of their items' `implicit` rows / √count.
+    """What a variational dictionary needs to predict, besides its matrix: item biases, covariances and the prior.
 
-    A profile's features times `profile_map` add to that. With no ratings, it is `new_user` + them × `newcomer_map`.
+    A user's prior mean is `count_map` · count features + the sum of their items' `implicit` rows / √count + their user
+    features · `profile_map`. With no ratings, it is `new_user` + their user features · `newcomer_map`.
     """
 
     item_biases: np.ndarray
@@ -59,22 +60,22 @@ def item_means(dictionary: Dictionary, items: np.ndarray | slice) -> np.ndarray:
 
 
 class InferredUsers:
-    """Users' posteriors from their ratings alone, as in the first half of a round."""
+    """Fold-in: users' posteriors from their ratings, with the items held fixed."""
 
     def __init__(self, dictionary: Dictionary, baseline: Baseline, history: Rows) -> None:
         self.parameters = known = Parameters(**dictionary.parameters)
-        items, places = _distinct(history.items, len(known.item_biases))
+        items, indices = _distinct(history.items, len(known.item_biases))
         levels = count_levels(baseline.item_counts[items])
-        self.records = Posteriors.of(item_means(dictionary, items), known.covariances[levels]).publish()
-        self.ratings = standardised(Rows(history.starts, places, history.values), baseline)
+        self.records = Posteriors.of(item_means(dictionary, items), known.covariances[levels]).to_records()
+        self.ratings = standardised(Rows(history.starts, indices, history.values), baseline)
 
         features = count_features(count_summaries(history, known.item_log_counts), known.count_ranges)
         self.count_means = known.count_map @ features
         is_new = (counts := history.counts) == 0
         self.count_means[:, is_new] = known.new_user[:, None]
         for weights, applies in ((known.profile_map, ~is_new), (known.newcomer_map, is_new)):
-            if (foretold := baseline.features.from_profiles(history, weights)) is not None:
-                self.count_means += foretold.T * applies
+            if (from_features := baseline.features.from_profiles(history, weights)) is not None:
+                self.count_means += from_features.T * applies
         implicit = history.sum_rows(known.implicit).T / np.sqrt(np.maximum(counts, 1))
         self.rows = Posteriors(len(history), len(known.precision))
         solve_users(
@@ -93,7 +94,7 @@ def _distinct(items: np.ndarray, catalogue: int) -> tuple[np.ndarray, np.ndarray
     if len(items) * 16 < catalogue:
         if (items[1:] > items[:-1]).all():  # as one user's are
             return items, np.arange(len(items), dtype=np.int32)
-        distinct, places = np.unique(items, return_inverse=True)
-        return distinct, places.astype(np.int32)
+        distinct, indices = np.unique(items, return_inverse=True)
+        return distinct, indices.astype(np.int32)
     present = np.bincount(items, minlength=catalogue) > 0
     return np.flatnonzero(present), (present.cumsum(dtype=np.int32) - 1)[items]

@@ -1,4 +1,4 @@
-"""The rows of items and users that have facts but no ratings, by regression on the rows of those that have both."""
+"""Cold start: the rows of items and users that have features but no ratings, by regression on those with both."""
 
 from dataclasses import replace
 
@@ -13,12 +13,13 @@ from osdl.ratings.trainers.variational.model import InferredUsers, Parameters, i
 from osdl.ratings.trainers.variational.updating import with_new_items
 
 
-def newcomer_map(profiles: DenseFeatures, places: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """From a profile to how its user differs from a typical newcomer. `means` are those of the users at `places`."""
-    return profiles.regression(places, means, np.ones(len(places)))[0]
+def newcomer_map(profiles: DenseFeatures, indices: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The weights from a cold-start user's features to their row. `means` are the rows of the users at `indices`."""
+    return profiles.regression(indices, means, np.ones(len(indices)))[0]
 
 
 def described(dictionary: Dictionary, before: Baseline, after: Baseline, ratings: Rows) -> Dictionary:
+    """The dictionary, adapted without training to the features of `after` and to its new, unrated items."""
     dictionary = with_new_items(dictionary, len(after.item_counts))
     items, users = after.features.items, after.features.users
     known, means = Parameters(**dictionary.parameters), item_means(dictionary, slice(None))
@@ -26,13 +27,13 @@ def described(dictionary: Dictionary, before: Baseline, after: Baseline, ratings
         means = items.with_newcomers(means, after.item_counts)
         known = replace(known, item_biases=means[:, 0].copy())
     if users is not None and users is not (old := before.features.users):
-        places = users.examples(ratings.counts)
+        indices = users.examples(ratings.counts)
         if old is not None and known.profile_map is not None and old.encoding != users.encoding:
-            same = np.linalg.lstsq(users.at(places), old.at(places) @ known.profile_map, rcond=1e-4)[0]
+            same = np.linalg.lstsq(users.at(indices), old.at(indices) @ known.profile_map, rcond=1e-4)[0]
             known = replace(known, profile_map=same.astype(np.float32))
         dictionary.parameters = replace(known, newcomer_map=None).to_arrays()
-        inferred = _user_means(dictionary, after, ratings.take(places))
-        known = replace(known, newcomer_map=newcomer_map(users, places, inferred))
+        inferred = _user_means(dictionary, after, ratings.take(indices))
+        known = replace(known, newcomer_map=newcomer_map(users, indices, inferred))
     return Dictionary(dictionary.settings, means[:, 1:], dictionary.statistics, dictionary.steps, known.to_arrays())
 
 

@@ -29,14 +29,17 @@ def unpacked(triangles: np.ndarray, size: int) -> np.ndarray:
 
 
 def fill_tiles(per_row: np.ndarray) -> np.ndarray:
-    """Entries × rows as float32, with zeros for the rows that fill the last tile."""
+    """A float32 copy of an entries × rows array, padded with zeros to a whole number of tiles."""
     filled = np.zeros((*per_row.shape[:-1], padded_size(per_row.shape[-1])), np.float32)
     filled[..., : per_row.shape[-1]] = per_row
     return filled
 
 
 class Posteriors:
-    """`memory` holds the rows' covariances until `publish` turns them into the records that the other side reads."""
+    """The means and covariances of a block of rows, in the tiles that `kernels.posterior` describes.
+
+    `memory` holds the covariances, until `to_records` overwrites them with the moments that the other side reads.
+    """
 
     def __init__(self, count: int, size: int, memory: np.ndarray | None = None) -> None:
         self.count, self.size = count, size
@@ -47,7 +50,7 @@ class Posteriors:
 
     @classmethod
     def of(cls, means: np.ndarray, covariances: np.ndarray, memory: np.ndarray | None = None) -> "Posteriors":
-        """From rows × size means, and rows × lower triangles."""
+        """From means as rows × size, and covariances as rows × lower triangles."""
         rows = cls(len(means), means.shape[1], memory)
         rows.means = fill_tiles(means.T)
         rows.tiles[:] = fill_tiles(covariances.T).reshape(covariances.shape[1], -1, TILE).transpose(1, 0, 2)
@@ -58,14 +61,14 @@ class Posteriors:
         return self.memory.reshape(-1, self.memory.shape[1], TILE)[:, : triangle_size(self.size)]
 
     def covariances(self) -> np.ndarray:
-        """Rows × lower triangles."""
+        """The covariances, as rows × lower triangles."""
         return self.tiles.transpose(0, 2, 1).reshape(-1, triangle_size(self.size))[: self.count]
 
     def variances(self) -> np.ndarray:
         return self.tiles[:, _diagonal(self.size)].transpose(1, 0, 2).reshape(self.size, -1)
 
     def evidence(self, ratings: Rows, records: np.ndarray) -> np.ndarray:
-        """All that these rows' ratings say of them, given the other side's records."""
+        """The sufficient statistics of these rows' ratings, given the other side's records."""
         raw = np.empty(self.memory.size + TILE, np.float32)  # every entry is written, so it need not be cleared
         start = -raw.ctypes.data // 4 % TILE
         sums = raw[start : start + self.memory.size].reshape(self.memory.shape)
@@ -81,11 +84,11 @@ class Posteriors:
         penalty: np.ndarray | None = None,
     ) -> np.ndarray:
         """Update the rows, and return their expected squared errors. `penalty` adds to the precision's diagonal."""
-        pulls, errors = np.empty(self.means.shape, np.float32), np.empty(len(self.weights), np.float32)
-        penalty = np.zeros(pulls.shape, np.float32) if penalty is None else penalty
+        right_sides, errors = np.empty(self.means.shape, np.float32), np.empty(len(self.weights), np.float32)
+        penalty = np.zeros(right_sides.shape, np.float32) if penalty is None else penalty
         weights, prior = self.weights / np.float32(noise), precision[lower_triangle(self.size)]
-        posterior.invert(evidence, weights, prior, penalty, self.memory, pulls, self._scratch)
-        self.means = self.times_covariances(pulls + precision @ prior_means)
+        posterior.invert(evidence, weights, prior, penalty, self.memory, right_sides, self._scratch)
+        self.means = self.times_covariances(right_sides + precision @ prior_means)
         posterior.expected_errors(evidence, self.memory, self.means, errors)
         return np.maximum(errors, 0, out=errors)
 
@@ -94,6 +97,6 @@ class Posteriors:
         posterior.multiply(self.memory, vectors, products)
         return products
 
-    def publish(self) -> np.ndarray:
+    def to_records(self) -> np.ndarray:
         posterior.make_records(self.memory, self.means, self.weights, self._scratch)
         return self.memory

@@ -23,13 +23,13 @@ Result = TypeVar("Result")
 
 
 def first_variances(size: int) -> np.ndarray:
-    """A fifth of the ratings' variance for a bias, and 0.3 for the product of the two sides' atoms."""
+    """The initial prior variances: 0.2 for a bias, and 0.3 for the dot product of a user's and an item's atoms."""
     return np.array([0.2, *[(0.3 / (size - 1)) ** 0.5] * (size - 1)])
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A row is Gaussian, with the mean `map` · its features."""
+    """The Gaussian prior of a side's rows. Its mean is `map` · a row's features."""
 
     map: np.ndarray
     precision: np.ndarray
@@ -53,13 +53,13 @@ class Block:
         return (self.features @ per_row.T).T.astype(float)
 
 
-class Half:
-    """One side in training."""
+class SideTraining:
+    """The users or the items during training: their posteriors, in blocks, and their prior."""
 
     def __init__(
-        self, side: Side, size: int, prior: Prior, ridge: float, fact_ridges: np.ndarray | None = None
+        self, side: Side, size: int, prior: Prior, ridge: float, column_ridges: np.ndarray | None = None
     ) -> None:
-        self.side, self.size, self.prior, self.ridges = side, size, prior, Ridges(side, ridge, fact_ridges)
+        self.side, self.size, self.prior, self.ridges = side, size, prior, Ridges(side, ridge, column_ridges)
         self.records = aligned_zeros(padded_size(len(side.ratings)), record_size(size))
         self.blocks = [
             Block(
@@ -71,7 +71,7 @@ class Half:
         ]
 
     def _each(self, function: Callable[[Block], Result], floats: int) -> list[Result]:
-        """For work that touches about so many numbers."""
+        """Call `function` on each block, in threads if the work, which touches about `floats` numbers, is worth it."""
         return list((map_blocks if floats >= THREADED_FLOATS else map)(function, self.blocks))
 
     def _total(self, function: Callable[[Block], np.ndarray]) -> np.ndarray:
@@ -84,12 +84,15 @@ class Half:
     def means(self) -> np.ndarray:
         return np.concatenate([block.rows.means[:, : block.rows.count].T for block in self.blocks])
 
-    def publish(self) -> np.ndarray:
-        self._each(lambda block: block.rows.publish(), self.records.size)
+    def to_records(self) -> np.ndarray:
+        self._each(lambda block: block.rows.to_records(), self.records.size)
         return self.records
 
     def step(self, records: np.ndarray, solve: Callable[[Block, np.ndarray], np.ndarray]) -> float:
-        """`solve` updates a block from its evidence. Returns the mean squared error, in units of each row's noise."""
+        """Update the posteriors, a block at a time with `solve`, and then the prior.
+
+        Returns the mean squared error, in units of each row's noise.
+        """
 
         def start(block: Block) -> tuple[float, np.ndarray]:
             block.prior_means = block.mapped(self.prior.map)
@@ -103,9 +106,10 @@ class Half:
         return sum(errors) / self.side.ratings.size
 
     def _fit_map(self, gradient: np.ndarray) -> np.ndarray:
-        """The ridge regression of the means on the features, while the means follow it.
+        """The prior's map: a ridge regression of the means on the features, allowing for the means to move with it.
 
-        Alternating the two creeps where rows have few ratings. Conjugate gradients cost the same a step.
+        Alternating the two converges slowly where rows have few ratings. Conjugate gradients cost the same for each
+        step.
         """
         precision, weights = self.prior.precision, self.prior.map.astype(float)
         gram, ridge = self.side.gram, self.ridges.by_feature
@@ -141,5 +145,5 @@ class Half:
         (total, spread), rated = self._total(scatter), np.count_nonzero(self.side.ratings.counts)
         total += self.ridges.by_feature * weights @ weights.T
         total += HYPERPRIOR_ROWS * np.diag(first_variances(self.size))
-        self.ridges.follow(weights, self.prior.precision, spread / rated)
+        self.ridges.update(weights, self.prior.precision, spread / rated)
         return np.linalg.inv(total / (rated + HYPERPRIOR_ROWS)).astype(np.float32)

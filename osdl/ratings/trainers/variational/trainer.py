@@ -70,16 +70,14 @@ class VariationalTrainer:
         users = InferredUsers(dictionary, baseline, history)
         known, unit = users.parameters, np.float32(baseline.unit)
         means = users.rows.means[:, : len(history)] * unit
-        own, with_new_item = (
-            means[0] + np.float32(baseline.mean),
-            known.new_item[0] * unit + known.new_item[1:] @ means[1:],
-        )
+        user_offsets = means[0] + np.float32(baseline.mean)
+        with_new_item = known.new_item[0] * unit + known.new_item[1:] @ means[1:]
 
         def offsets(targets: Rows) -> np.ndarray:
             biases = known.item_biases[targets.items] * unit
             if targets.size and targets.items.min() < 0:
                 biases = np.where(targets.items < 0, targets.spread(with_new_item), biases)
-            return biases + targets.spread(own)
+            return biases + targets.spread(user_offsets)
 
         return Coding(pad_rows(means[1:].T), history.with_values(history.values - offsets(history)), offsets)
 
@@ -94,8 +92,8 @@ class VariationalTrainer:
         readout = np.append(1, weights.estimate * dictionary.matrix[item]) + weights.residuals @ rated
         readout = unpacked(user.rows.covariances()[0], size) @ readout
         bias_moments = user.records[user.ratings.items, triangle_size(size) : triangle_size(size) + size]
-        pulls = (ratings[:, None] * rated - bias_moments) * (user.rows.weights[0] / known.noise)
-        pulls += known.implicit[history.items] @ known.precision / np.sqrt(history.size)
-        shares = pulls @ readout + weights.residuals * (biases - ratings)
+        right_sides = (ratings[:, None] * rated - bias_moments) * (user.rows.weights[0] / known.noise)
+        right_sides += known.implicit[history.items] @ known.precision / np.sqrt(history.size)
+        shares = right_sides @ readout + weights.residuals * (biases - ratings)
         rest = known.item_biases[item] + readout @ known.precision @ user.count_means[:, 0]
         return baseline.unit * shares, float(baseline.mean + baseline.unit * rest)

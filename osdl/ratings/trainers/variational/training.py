@@ -1,4 +1,4 @@
-"""A training under way: both sides, updated in turn."""
+"""The variational training loop, which updates the users and the items in turn."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from osdl.ratings.trainers.variational.features import COUNT_FEATURES, Side, sid
 from osdl.ratings.trainers.variational.model import LEVELS, Parameters, count_levels, item_means
 from osdl.ratings.trainers.variational.newcomers import newcomer_map
 from osdl.ratings.trainers.variational.posteriors import fill_tiles, lower_triangle, unpacked
-from osdl.ratings.trainers.variational.rounds import Block, Half, Prior
+from osdl.ratings.trainers.variational.rounds import Block, Prior, SideTraining
 from osdl.ratings.trainers.variational.users import solve_users
 
 # The noise variance is held low at first, or it would explain everything before the atoms have found anything.
@@ -23,12 +23,12 @@ MAX_BYTES = 16 * 2**30
 
 
 def training_bytes(users: int, items: int, atoms: int) -> int:
-    """The records of both sides, which are most of a training's memory."""
+    """The memory that both sides' records take, which is most of a training's."""
     return (users + items) * record_size(atoms + 1) * 4
 
 
 class Training:
-    """Starts from a new dictionary, or from a trained one, whose ratings may have grown since.
+    """A training in progress. It starts from a new dictionary, or from a trained one whose ratings may have grown.
 
     From one that `dictionary(resumable=True)` gave, it goes on exactly as an unbroken training does.
     """
@@ -55,7 +55,7 @@ class Training:
                 priors = _nearest_priors(Parameters(**dictionary.parameters), means, *sides)
                 covariances = dictionary.parameters["covariances"][count_levels(data.baseline.item_counts)]
             self.users, self.items = (
-                Half(side, self.size, prior, self.settings.prior_ridge, kept.get(f"{name}_ridges"))
+                SideTraining(side, self.size, prior, self.settings.prior_ridge, kept.get(f"{name}_ridges"))
                 for name, side, prior in zip(("user", "item"), sides, priors, strict=True)
             )
         self.noise = float(dictionary.parameters.get("noise", FIRST_NOISE))
@@ -73,16 +73,16 @@ class Training:
     def run(self, rounds: int) -> None:
         with single_threaded_blas():
             for _ in range(rounds):
-                error = self.users.step(self.items.publish(), self._solve_users)
+                error = self.users.step(self.items.to_records(), self._solve_users)
                 if not np.isfinite(error):
                     raise DivergedError(f"Training diverged in round {self.rounds + 1}. Try a smaller kappa.")
                 if self.rounds + 1 >= HELD_ROUNDS:
                     self.noise = float(np.float32(max(error, SMALLEST_NOISE)))
-                self.items.step(self.users.publish(), self._solve_items)
+                self.items.step(self.users.to_records(), self._solve_items)
                 self.rounds += 1
 
     def _shared_covariances(self) -> np.ndarray:
-        """The mean covariance at each level of count. Level 0 has the prior, and an empty one that below it."""
+        """The items' mean covariance at each of `count_levels`. Level 0 has the prior, and gaps copy the one below."""
         sums, counts = np.zeros((LEVELS, triangle_size(self.size))), np.zeros(LEVELS)
         for block in self.items.blocks:
             members = (count_levels(block.ratings.counts) == np.arange(LEVELS)[:, None]).astype(np.float32)
@@ -95,18 +95,15 @@ class Training:
         users, items, means = self.users, self.items, self.items.means()
         user_counts, item_counts = users.side.ratings.counts, items.side.ratings.counts
         new_item = _typical_newcomer(means, item_counts)
-        means, user_means, first_fact = (
-            np.where(item_counts[:, None] > 0, means, new_item),
-            users.means(),
-            users.side.first_fact,
-        )
+        means = np.where(item_counts[:, None] > 0, means, new_item)
+        user_means, first_side_feature = users.means(), users.side.first_side_feature
         with single_threaded_blas():
-            if items.side.facts is not None:
-                means = items.side.facts.with_newcomers(means, item_counts)
+            if items.side.side_features is not None:
+                means = items.side.side_features.with_newcomers(means, item_counts)
             parameters = Parameters(
                 item_biases=means[:, 0],
                 item_log_counts=users.side.other_log_counts,
-                implicit=users.side.projection @ users.prior.map[:, COUNT_FEATURES:first_fact].T,
+                implicit=users.side.projection @ users.prior.map[:, COUNT_FEATURES:first_side_feature].T,
                 covariances=self._shared_covariances(),
                 count_map=users.prior.map[:, :COUNT_FEATURES],
                 count_ranges=users.side.ranges,
@@ -115,36 +112,42 @@ class Training:
                 new_user=_typical_newcomer(user_means, user_counts),
                 new_item=new_item,
             )
-            if (profiles := users.side.facts) is not None:
-                places = profiles.examples(user_counts)
-                maps = users.prior.map[:, first_fact:].T, newcomer_map(profiles, places, user_means[places])
+            if (profiles := users.side.side_features) is not None:
+                indices = profiles.examples(user_counts)
+                maps = users.prior.map[:, first_side_feature:].T, newcomer_map(profiles, indices, user_means[indices])
                 parameters = replace(parameters, profile_map=maps[0], newcomer_map=maps[1])
         statistics = {"trained_ratings": np.array(users.side.ratings.size)}
-        halves = {"user": users, "item": items}
-        statistics |= {f"{name}_ridges": half.ridges.of_facts for name, half in halves.items() if half.side.facts}
+        trainings = {"user": users, "item": items}
+        statistics |= {
+            f"{name}_ridges": training.ridges.by_column
+            for name, training in trainings.items()
+            if training.side.side_features
+        }
         if resumable:
             statistics["covariances"] = np.concatenate([block.rows.covariances() for block in items.blocks])
-            for name, half in halves.items():
-                statistics |= {f"{name}_map": half.prior.map, f"{name}_precision": half.prior.precision}
+            for name, training in trainings.items():
+                statistics |= {f"{name}_map": training.prior.map, f"{name}_precision": training.prior.precision}
         return Dictionary(self.settings, means[:, 1:], statistics, self.rounds, parameters.to_arrays())
 
 
 def _nearest_priors(known: Parameters, means: np.ndarray, users: Side, items: Side) -> list[Prior]:
-    """A trained dictionary's priors, in the terms of new features."""
+    """The priors of a trained dictionary, expressed in the features of the present ratings."""
     projection = users.projection
     user_map = np.hstack(
         [known.count_map, known.implicit.T @ projection / np.einsum("ij,ij->j", projection, projection)]
     )
-    if users.facts is not None:
-        blank = np.zeros((len(users.facts.columns), len(user_map)), np.float32)
+    if users.side_features is not None:
+        blank = np.zeros((len(users.side_features.columns), len(user_map)), np.float32)
         user_map = np.hstack([user_map, (blank if known.profile_map is None else known.profile_map).T])
-    pulls = sum(part @ fill_tiles(means[span].T).T for span, part in zip(items.spans, items.features, strict=True))
-    item_map = np.linalg.solve(items.gram + np.diag(1 + 1e-6 * np.diag(items.gram)), pulls).T
+    right_sides = sum(
+        part @ fill_tiles(means[span].T).T for span, part in zip(items.spans, items.features, strict=True)
+    )
+    item_map = np.linalg.solve(items.gram + np.diag(1 + 1e-6 * np.diag(items.gram)), right_sides).T
     item_precision = np.linalg.inv(unpacked(known.covariances[0], len(known.precision)))
     return [Prior(user_map, known.precision), Prior(item_map.astype(np.float32), item_precision.astype(np.float32))]
 
 
 def _typical_newcomer(means: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A row with no rating yet is most like the tenth of rows that have the fewest, if there are enough to tell."""
+    """The row of a cold-start user or item: the shrunken mean of the tenth of rows with the fewest ratings."""
     lightest = (counts > 0) & (counts <= np.quantile(counts[counts > 0], 0.1))
     return (means[lightest].sum(axis=0, dtype=float) / (lightest.sum() + 5)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Taking in a few ratings without training again: each rated item's posterior becomes its prior."""
+"""Incremental updates: each rated item's posterior serves as the prior for its new ratings."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ _MAX_INFERRED_RATERS = 200
 
 
 def with_new_items(dictionary: Dictionary, items: int) -> Dictionary:
-    """A copy, in which items that it lacked are typical newcomers."""
+    """A copy grown to `items` items. The new ones get the cold-start row."""
     known, added = Parameters(**dictionary.parameters), items - len(dictionary.matrix)
     grown = replace(
         known,
@@ -47,27 +47,27 @@ def updated(dictionary: Dictionary, change: Addition) -> Dictionary:
 
 
 def with_replaced(dictionary: Dictionary, replacement: Replacement) -> Dictionary:
-    """A rating shapes its user's row, so all that the user said of any item is taken out and put in again."""
+    """The dictionary after corrected ratings. They change their users' rows, so all those users' items move."""
     dictionary, baseline = with_new_items(dictionary, len(dictionary.matrix)), replacement.after
     counts, everyone = baseline.item_counts, replacement.ratings
     replaced = replacement.new.items[replacement.new.values != replacement.old.values]
     is_inferred = (np.bincount(replaced, minlength=len(counts)) > 0) & (counts <= _MAX_INFERRED_RATERS)
     own = _own_precisions(dictionary, baseline, everyone, everyone.where(is_inferred[everyone.items]))
-    places = is_inferred.cumsum() - 1
+    indices = is_inferred.cumsum() - 1
     for span in spans(replacement.new.starts, BLOCK_USERS, _BLOCK_RATINGS):
         old, new = (
             _Evidence.of(dictionary, baseline, rows.span(span), rows.span(span))
             for rows in (replacement.old, replacement.new)
         )
         precisions = _typical_precisions(dictionary, counts[new.items] - new.counts) + new.precisions
-        precisions[is_inferred[new.items]] = own[places[new.items[is_inferred[new.items]]]]
+        precisions[is_inferred[new.items]] = own[indices[new.items[is_inferred[new.items]]]]
         _move_items(dictionary, new.items, precisions, new.gradients - old.gradients)
     return dictionary
 
 
 @dataclass(frozen=True)
 class _Evidence:
-    """What some ratings say of each of their items: their terms in its precision, and in the gradient at its row."""
+    """What some ratings add to each of their items' precision, and to the gradient at its row."""
 
     items: np.ndarray
     counts: np.ndarray
@@ -76,27 +76,27 @@ class _Evidence:
 
     @classmethod
     def of(cls, dictionary: Dictionary, baseline: Baseline, history: Rows, ratings: Rows) -> "_Evidence":
-        """The users are inferred from `history`, of which `ratings` is a part."""
+        """The evidence of `ratings`. Their users are inferred from `history`, which includes them."""
         users, size = InferredUsers(dictionary, baseline, history), dictionary.coder.atoms + 1
-        items, places = np.unique(ratings.items, return_inverse=True)
-        by_item = standardised(replace(ratings, items=places.astype(np.int32)), baseline).transposed(len(items))
-        tiles = Posteriors(len(items), size).evidence(by_item, users.rows.publish())
+        items, indices = np.unique(ratings.items, return_inverse=True)
+        by_item = standardised(replace(ratings, items=indices.astype(np.int32)), baseline).transposed(len(items))
+        tiles = Posteriors(len(items), size).evidence(by_item, users.rows.to_records())
         width, triangle, noise = tiles.shape[1], triangle_size(size), users.parameters.noise
         sums = tiles.reshape(-1, width, TILE).transpose(0, 2, 1).reshape(-1, width)[: len(items)] / noise
-        pulls = sums[:, width - padded_size(size) :][:, :size] - sums[:, triangle : triangle + size]
+        right_sides = sums[:, width - padded_size(size) :][:, :size] - sums[:, triangle : triangle + size]
         precisions = unpacked(sums[:, :triangle], size)
-        gradients = pulls[:, :, None] - precisions @ item_means(dictionary, items)[:, :, None]
+        gradients = right_sides[:, :, None] - precisions @ item_means(dictionary, items)[:, :, None]
         return cls(items, by_item.counts, precisions, gradients)
 
 
 def _typical_precisions(dictionary: Dictionary, counts: np.ndarray) -> np.ndarray:
-    """Those of items with so many ratings."""
+    """The shared posterior precisions of items with so many ratings."""
     known = Parameters(**dictionary.parameters)
     return np.linalg.inv(unpacked(known.covariances, len(known.precision)))[count_levels(counts)]
 
 
 def _own_precisions(dictionary: Dictionary, baseline: Baseline, everyone: Rows, ratings: Rows) -> np.ndarray:
-    """Those of the items in `ratings`, which has all of their ratings. `everyone` has all of each user's."""
+    """The exact precisions of the items in `ratings`, which has all their ratings. `everyone` has all users'."""
     items, raters = np.unique(ratings.items), np.flatnonzero(ratings.counts)
     precisions = _typical_precisions(dictionary, np.zeros(len(items), int))
     for first in range(0, len(raters), BLOCK_USERS):
@@ -107,6 +107,6 @@ def _own_precisions(dictionary: Dictionary, baseline: Baseline, everyone: Rows, 
 
 
 def _move_items(dictionary: Dictionary, items: np.ndarray, precisions: np.ndarray, gradients: np.ndarray) -> None:
-    """A Newton step, in place."""
+    """Take a Newton step on these items' rows, in place."""
     means = item_means(dictionary, items) + np.linalg.solve(precisions, gradients)[:, :, 0]
     dictionary.parameters["item_biases"][items], dictionary.matrix[items] = means[:, 0], means[:, 1:]

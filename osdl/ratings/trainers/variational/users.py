@@ -1,4 +1,4 @@
-"""What only users have: a noise variance of their own, and the group penalty on their code."""
+"""Solving for users' posteriors. Unlike an item, a user has their own noise variance and a group penalty."""
 
 from functools import lru_cache
 
