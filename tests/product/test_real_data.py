@@ -1,4 +1,5 @@
 import os
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -47,3 +48,24 @@ def test_one_call_beats_both_baselines_on_real_catalogues(variable, file, tmp_pa
     result = osdl.evaluate(osdl.fit(train, validation), test)
     assert result["rmse"] < result["baselines"]["bias"]["rmse"] - 0.025
     assert result["ndcg"] > 1.2 * result["baselines"]["most_liked"]["ndcg"]
+
+
+def mean_ndcg(lists, task):
+    """Over the test's users. An item that the model cannot know counts as missed."""
+    relevant = task.test[["user", "item"]].drop_duplicates()
+    discounts = 1 / np.log2(np.arange(task.k) + 2)
+    hits = lists.merge(relevant)
+    best = np.cumsum(discounts)[relevant.groupby("user").size().clip(upper=task.k) - 1]
+    gains = hits.assign(gain=discounts[hits["rank"] - 1]).groupby("user")["gain"].sum()
+    return np.mean(gains.reindex(np.sort(relevant["user"].unique()), fill_value=0).to_numpy() / best)
+
+
+# The floors are about 3% below the figures of docs/results.md.
+@pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")
+@pytest.mark.parametrize(("name", "floor"), [("retail", 0.388), ("beauty", 0.0639), ("movietweetings", 0.1455)])
+def test_one_call_keeps_its_ndcg_on_real_logs(name, floor, root):
+    read, _ = runpy.run_path(root / "benchmarks" / "protocols.py")["TASKS"][name]
+    task = read(folder_in("OSDL_LOGS_DIR"))
+    history = None if task.history is task.train else task.history
+    lists = osdl.fit(task.train).recommend(task.test["user"].unique(), task.k, history=history)
+    assert mean_ndcg(lists, task) >= floor
