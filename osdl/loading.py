@@ -5,9 +5,7 @@ import tempfile
 from pathlib import Path
 
 from osdl.model.estimator import OSDL
-from osdl.model.storage import MODEL_FILE, model_file, read_state
-
-__all__ = ["MODEL_FILE", "is_model_uri", "load"]
+from osdl.model.storage import model_file, read_state
 
 
 def is_model_uri(source: object) -> bool:

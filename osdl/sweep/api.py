@@ -38,11 +38,6 @@ DEFAULT_WAIT_SECONDS = 60.0
 _WORKERS_SHARE_OF_MEMORY = 0.7  # Ray keeps the rest for its object store
 
 
-def check_name(name: str) -> str:
-    check_model_name(name, of="sweep")
-    return name
-
-
 def default_name(manifest: Manifest, spec: Spec) -> str:
     return re.sub(r"[^\w.+-]+", "-", f"{manifest.name}-{spec.name}")[:100].strip(".+-")
 
@@ -57,7 +52,7 @@ def _split_options(split: str | SplitOptions | None, **others: Any) -> SplitOpti
 
 def check_names(name: str | None, model: str | None) -> None:
     if name is not None:
-        check_name(name)
+        check_model_name(name, of="sweep")
     if model is not None:
         check_model_name(model)
 

@@ -5,22 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from osdl.compat.journals import earlier_preset
 from osdl.core.errors import OsdlError
 from osdl.sweep.journal import Journal
 from osdl.sweep.samplers import Sampler
 from osdl.sweep.spec import AUTO, AXES, Spec, load_spec
 from osdl.sweep.trial import trial_key
 
-_AUTO_AXES = dict.fromkeys(("kappa", "rho", "centering", "ridge", "passes"), AUTO)
-# What presets were when journals had format 1. A sweep that began as one of them goes on as that.
-_FIRST_PRESETS: dict[str, dict[str, Any]] = {
-    "quick": {"structures": [{"toroid": {"side": 10, "radius": [3, 4]}}, {"tree": {"levels": [4, 5]}}], **_AUTO_AXES},
-    "best": {
-        "structures": [{"toroid": {"side": 10, "radius": [3, 4]}}, {"tree": {"levels": [5]}}],
-        "correction": {"scheme": ["S1", "S2", "S1_0", "S2_0", "learned"]},
-        **_AUTO_AXES,
-    },
-}
 # A spec's stored form leaves out newer keys at their defaults.
 _DEFAULTS = {axis: list(usual) for axis, usual in AXES.items() if usual != AUTO} | {"blend": False, "ranking": False}
 
@@ -51,15 +42,10 @@ def _widens(key: str, before: Any, now: Any) -> bool:
 def spec_as_begun(spec: Spec, journal: Journal) -> Spec:
     """A preset may have changed since the sweep began, and the same command must still resume it."""
     plan = journal.read("plan")
-    if (
-        not plan
-        or spec.is_for_lists
-        or plan.get("edition") is not None
-        or spec.name not in _FIRST_PRESETS
-        or spec != load_spec(spec.name)
-    ):
+    preset = earlier_preset(spec.name, plan) if plan and not spec.is_for_lists else None
+    if not (plan and preset and spec == load_spec(spec.name)):
         return spec
-    first = replace(load_spec(_FIRST_PRESETS[spec.name]), name=spec.name)
+    first = replace(load_spec(preset), name=spec.name)
     return spec if _changes(plan["identity"], {**plan["identity"], **first.to_dict()}) else first
 
 

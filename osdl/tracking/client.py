@@ -11,11 +11,8 @@ from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.tracking.database import CONNECT_SECONDS, create_sqlite, probe, sql_dialect, with_driver
 from osdl.tracking.faults import is_denied, is_missing, is_store_fault, reason, redact
-from osdl.tracking.settings import OFFLINE_SETTINGS as OFFLINE_SETTINGS
 from osdl.tracking.settings import import_mlflow, mlflow_settings
 from osdl.tracking.workspace import Workspace
-
-__all__ = ["all_runs", "connected", "create_database", "is_missing", "preload", "quiet_mlflow", "redact"]
 
 
 def preload() -> None:

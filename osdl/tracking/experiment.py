@@ -17,9 +17,6 @@ from osdl.tracking.database import sql_dialect
 from osdl.tracking.faults import is_missing, is_store_fault, may_pass, redact
 from osdl.tracking.runs import KEY, KIND, DataLink, RunContent, fill_run
 from osdl.tracking.sql_runs import InactiveExperimentError, SqlRunWriter
-from osdl.tracking.upload_queue import uploaders_for
-
-__all__ = ["KEY", "KIND", "DataLink", "Experiment", "RunContent", "differences", "find_sweep", "refuse_changes"]
 
 FORMAT_VERSION = 1
 _VERSION_TAG, _SPEC_PREFIX = "osdl.format_version", "osdl.spec."
@@ -28,13 +25,10 @@ _LONGEST_TAG = 4000
 _LONGEST_LOCATION = 157
 
 
-def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """Keys that an earlier release did not store are not compared."""
+def _check_same_sweep(name: str, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    """Only the stored keys are compared, so that a spec may gain keys."""
     now = json.loads(json.dumps(now))
-    return [f"{key} was {value}, and is now {now.get(key)}" for key, value in before.items() if now.get(key) != value]
-
-
-def refuse_changes(name: str, changes: list[str]) -> None:
+    changes = [f"{key} was {was}, and is now {now.get(key)}" for key, was in before.items() if now.get(key) != was]
     if changes:
         raise OsdlError(
             f"The sweep '{name}' already exists with another spec or other data: {'; '.join(changes)}. "
@@ -129,12 +123,8 @@ class Experiment:
             for key, value in described.items() - found.tags.items():
                 client.set_experiment_tag(found.experiment_id, key, value)
         else:
-            refuse_changes(name, differences(stored_identity(found.tags), identity))
+            _check_same_sweep(name, stored_identity(found.tags), identity)
         return cls(client, found.experiment_id, tags, data)
-
-    @property
-    def uploaders(self) -> int:
-        return uploaders_for(self.client.tracking_uri)
 
     def _note_runs(self, filter_string: str) -> None:
         for run in all_runs(self.client, self.id, filter_string, deleted_too=True):

@@ -157,18 +157,3 @@ class _History:
             )
         for alias, number in moves.items():
             self._client.set_registered_model_alias(self._name, alias, number)
-
-
-def register_update(
-    model: OSDL, parent_uri: str, ratings: int, tracking_uri: str | None, workspace: str | os.PathLike[str] | None
-) -> str:
-    """Register a model that the caller has updated, and return its URI. `change_model` also keeps earlier updates."""
-
-    def replace(stored: OSDL) -> dict[str, int]:
-        vars(stored).update(vars(model))
-        return {"ratings": ratings}
-
-    with connected(existing_tracking_uri(tracking_uri, workspace), split_uri(parent_uri)[0]) as client:
-        parent = find_version(client, parent_uri)
-    exact = f"models:/{parent.name}/{parent.version}"
-    return str(change_model(exact, replace, kind="update", tracking_uri=tracking_uri, workspace=workspace).uri)
