@@ -1,8 +1,8 @@
 """How fast `osdl serve` answers and starts, and how it bears new versions and a killed worker under load.
 
-    python benchmarks/serving.py RATINGS [--released PYTHON] [--only rate median start faults] [--folder FOLDER]
+    python benchmarks/serving.py RATINGS [--released PYTHON] [--only rate median cost start faults] [--folder FOLDER]
 
-It needs `wrk`. PYTHON is the interpreter of an environment with an earlier release, to compare the median request with.
+`rate` and `median` need `wrk`. PYTHON is the interpreter of an environment with an earlier release, to compare with.
 The requests go through all the model's users in turn, and the clients share the machine with the server.
 """
 
@@ -19,6 +19,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from http.client import HTTPConnection, HTTPException
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
@@ -30,6 +31,7 @@ from common import timed
 import osdl
 
 CLIENTS, ROUNDS, FAULT_SECONDS = 8, 3, 60
+COST_REQUESTS, COST_ROUNDS = 800, 9
 ROUTES = ("/recommend", "/invocations")
 _WRK_SCRIPT = """
 local requests, place = {}, 0
@@ -151,6 +153,41 @@ def median(model: Path, released: str | None, released_model: Path, seconds: int
         print(f"| {label} | {each:.2f} ms | {f'{each / medians[-1]:.2f}' if released else ''} |", flush=True)
 
 
+def cpu_seconds(server: Server) -> float:
+    return sum(sum(each.cpu_times()[:2]) for each in (server.process, *server.process.children()))
+
+
+def cost(model: Path, released: str) -> None:
+    """The server's CPU time, which a busy machine disturbs less than it does a rate. The two servers take turns."""
+    users, pythons = users_of(model), (released, sys.executable)
+
+    def to_start(python: str) -> float:
+        with serving(model, python=python) as server:
+            return cpu_seconds(server)
+
+    def for_a_request(server: Server, route: str, clients: int) -> float:
+        links, began = [HTTPConnection("127.0.0.1", server.port) for _ in range(clients)], cpu_seconds(server)
+        for first in range(0, COST_REQUESTS, clients):
+            for number, link in enumerate(links, first):
+                method, path, body = request_for(route, users[number % len(users)])
+                link.request(method, path, body.encode(), {"Content-Type": "application/json"})
+            for link in links:
+                link.getresponse().read()
+        return (cpu_seconds(server) - began) / COST_REQUESTS
+
+    def show(label: str, rounds: list[list[float]]) -> None:
+        (before, now), ratio = np.median(rounds, axis=0) * 1e3, np.median([new / old for old, new in rounds])
+        print(f"| {label} | {before:,.2f} ms | {now:,.2f} ms | {ratio:.2f} |", flush=True)
+
+    print("\n| the server's CPU time | the release | now | ratio |\n| --- | --- | --- | --- |")
+    show("to the first answer", [list(map(to_start, pythons)) for _ in range(COST_ROUNDS)])
+    with ExitStack() as stack:
+        servers = [stack.enter_context(serving(model, python=each)) for each in pythons]
+        for route, clients in product(ROUTES, (1, CLIENTS)):
+            rounds = [[for_a_request(each, route, clients) for each in servers] for _ in range(COST_ROUNDS)]
+            show(f"`{route}`, {clients} at a time", rounds)
+
+
 def start(model: Path) -> None:
     def to_first_answer(workers: int) -> float:
         with serving(model, "--workers", workers) as server:
@@ -239,7 +276,7 @@ def fitted(ratings: str, file: Path, *flags: str, python: str = sys.executable) 
 
 
 def main() -> None:
-    parts = ["rate", "median", "start", "faults"]
+    parts = ["rate", "median", "cost", "start", "faults"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("ratings", help="a file of ratings or events")
     parser.add_argument("--released", metavar="PYTHON")
@@ -257,6 +294,8 @@ def main() -> None:
             rate(model, options.seconds)
         if "median" in options.only:
             median(model, options.released, earlier, options.seconds)
+        if "cost" in options.only and options.released:
+            cost(earlier, options.released)
         if "start" in options.only:
             start(model)
         if "faults" in options.only:

@@ -6,37 +6,46 @@ import hmac
 import logging
 import time
 import warnings
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from starlette import routing
 from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, Response
 from starlette.types import Receive, Scope, Send
+from typing_extensions import TypedDict
 
 from osdl.core.errors import FallbackWarning, OsdlError
 from osdl.core.version import __version__
 from osdl.model.estimator import OSDL
 from osdl.serving import metrics
-from osdl.serving.requests.addresses import LOOPBACK, bearer_token
+from osdl.serving.addresses import LOOPBACK, bearer_token
+from osdl.serving.limits import UPLOAD_SECONDS, Limits
 from osdl.serving.requests.batching import Batcher
-from osdl.serving.requests.calls import INTEGER, STRING, Call, Route, object_schema
-from osdl.serving.requests.fields import query_of
-from osdl.serving.requests.limits import UPLOAD_SECONDS, Limits
-from osdl.serving.requests.replies import VERSION_HEADER, RefusalError, error_reply, json_reply
-from osdl.serving.routes.invocations import INVOCATIONS
+from osdl.serving.requests.calls import Call, Route
+from osdl.serving.requests.payloads import query_of
+from osdl.serving.requests.replies import VERSION_HEADER, RefusalError, error_reply, json_reply, row_count
+from osdl.serving.routes import invocations, lists, predictions
 from osdl.serving.routes.openapi import document_of, page_of
-from osdl.serving.routes.plain import PLAIN_ROUTES
 from osdl.serving.served import ServedModel
 
 _log = logging.getLogger(__name__)
-_MODEL = object_schema(source=STRING, version=STRING, feedback=STRING, users=INTEGER, items=INTEGER, osdl=STRING)
+_FEW_ROWS = 1000  # a longer reply is written in a thread
+
+
+class ModelReply(TypedDict):
+    source: str
+    version: str
+    feedback: str
+    users: int
+    items: int
+    osdl: str
 
 
 class Service:
-    """Answers every request, known or not. Setting `served` changes the version for those that follow."""
+    """The ASGI app of a worker. Setting `served` changes the version for those that follow."""
 
     def __init__(self, served: ServedModel, limits: Limits, token: str | None, folder: Path | None = None) -> None:
         self.served, self._limits = served, limits
@@ -44,7 +53,7 @@ class Service:
         self._token_digest = token and hashlib.sha256(token.encode(errors="surrogateescape")).digest()
         self._batcher, self._metrics = Batcher(), metrics.Metrics(lambda: self.served, folder)
         self._waiting = 0
-        self.routes = (*PLAIN_ROUTES, INVOCATIONS, *self._own_routes())
+        self.routes = (*lists.ROUTES, *predictions.ROUTES, *invocations.ROUTES, *self._own_routes())
         self._by_path: dict[str, dict[str, Route]] = {}
         for route in self.routes:
             self._by_path.setdefault(route.path, {})[route.method] = route
@@ -79,19 +88,25 @@ class Service:
             response.headers["Allow"] = ", ".join(methods)
             return response
         if not route.asks_model:
-            return await route.function(Call(route, self.served, self._limits, self._batcher, {}, b"", ""))
+            return await self._answer(route, Call(self.served, self._limits, self._batcher, {}, b"", ""))
         if self._waiting >= self._limits.max_waiting:
             raise RefusalError(f"{self._waiting:,} requests are waiting already. Try again shortly.", 503)
         self._waiting += 1
         try:
             query, content_type = query_of(request.scope["query_string"]), request.headers.get("content-type", "")
             body = await self._body(request) if route.method == "POST" else b""
-            call = Call(route, self.served, self._limits, self._batcher, query, body, content_type)
-            response = await route.function(call)
+            call = Call(self.served, self._limits, self._batcher, query, body, content_type)
+            response = await self._answer(route, call)
         finally:
             self._waiting -= 1
         response.headers.append(VERSION_HEADER, call.served.version)
         return response
+
+    async def _answer(self, route: Route, call: Call) -> Response:
+        if isinstance(content := await route.answer(call), Response):
+            return content
+        is_short = row_count(content) <= _FEW_ROWS
+        return json_reply(content) if is_short else await self._batcher.in_thread(json_reply, content)
 
     def _is_authorised(self, request: Request) -> bool:
         if not self._token_digest:
@@ -118,55 +133,49 @@ class Service:
             raise RefusalError(f"The body is over the limit of {self._limits.max_body_mb:g} MB. Send it in parts.", 413)
 
     def _own_routes(self) -> list[Route]:
-        """Those about the server itself, which answer however many requests are waiting."""
+        """The routes about the server itself, which answer however many requests are waiting."""
 
         async def ping(call: Call) -> Response:
+            """The health check, whose answer is an empty line."""
             return Response("\n", media_type="application/json")
 
-        async def model(call: Call) -> Response:
+        async def model(call: Call) -> ModelReply:
+            """Which model answers."""
             served, state = call.served, call.served.state
-            values = served.source, served.version, state.feedback.kind, len(state.users), len(state.items), __version__
-            return json_reply(dict(zip(_MODEL["properties"], values, strict=True)))
+            return {
+                "source": served.source,
+                "version": served.version,
+                "feedback": state.feedback.kind,
+                "users": len(state.users),
+                "items": len(state.items),
+                "osdl": __version__,
+            }
 
         async def counts(call: Call) -> Response:
+            """Prometheus metrics, for all workers together."""
             return Response(self._metrics.text(), media_type=metrics.MEDIA_TYPE)
 
         async def mlflow_version(call: Call) -> Response:
+            """The version of MLflow that is installed, as bare text."""
             return Response(version("mlflow"), media_type="application/json")
 
         async def document(call: Call) -> Response:
+            """The routes in OpenAPI."""
             return json_reply(document_of(self.routes, self._limits, bool(self._token_digest)))
 
         async def page(call: Call) -> Response:
+            """The routes as a page."""
             return HTMLResponse(page_of(self.routes, self._limits, bool(self._token_digest)))
 
-        table: tuple[tuple[Any, ...], ...] = (
-            ("/ping", ping, "The health check, whose answer is an empty line", {}, "application/json"),
-            ("/health", ping, "The same as /ping", {}, "application/json"),
-            ("/model", model, "Which model answers", _MODEL, "application/json"),
-            ("/metrics", counts, "Prometheus metrics, for all workers together", STRING, "text/plain"),
-            (
-                "/version",
-                mlflow_version,
-                "The version of MLflow that is installed, as bare text",
-                {},
-                "application/json",
-            ),
-            ("/openapi.json", document, "The routes in OpenAPI", {"type": "object"}, "application/json"),
-            ("/docs", page, "The routes as a page", STRING, "text/html"),
-        )
+        get = partial(Route, "GET", asks_model=False)
         return [
-            Route(
-                method="GET",
-                path=path,
-                function=function,
-                summary=summary,
-                answer=answer,
-                media_type=media_type,
-                asks_model=False,
-                is_open=function is ping,
-            )
-            for path, function, summary, answer, media_type in table
+            get("/ping", ping, is_open=True),
+            get("/health", ping, is_open=True),
+            get("/model", model),
+            get("/metrics", counts, media_type="text/plain"),
+            get("/version", mlflow_version),
+            get("/openapi.json", document),
+            get("/docs", page, media_type="text/html"),
         ]
 
 

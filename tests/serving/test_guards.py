@@ -10,8 +10,8 @@ from servers import in_thread, samples_of
 
 from osdl import OsdlError
 from osdl.serving import app
-from osdl.serving.requests.addresses import addresses_of, bound_sockets, url_of
-from osdl.serving.requests.limits import Limits
+from osdl.serving.addresses import addresses_of, bound_sockets, url_of
+from osdl.serving.limits import Limits
 from osdl.serving.served import ServedModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")

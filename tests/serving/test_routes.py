@@ -1,6 +1,7 @@
 """The plain routes give what the library gives, and OpenAPI describes them as they are."""
 
 import asyncio
+import json
 import re
 
 import jsonschema
@@ -12,9 +13,11 @@ from servers import in_thread, rows_of
 from shop import shop_log
 
 import osdl
+from osdl.core.query import OPTIONS, Option
 from osdl.serving.app import Service
+from osdl.serving.limits import Limits
 from osdl.serving.requests.batching import Batcher
-from osdl.serving.requests.limits import Limits
+from osdl.serving.requests.fields import fields_of
 from osdl.serving.served import ServedModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")
@@ -106,7 +109,7 @@ def test_ids_stay_as_they_are_written(parts):
         ("/recommend?user=1&n=ten", None, 400, "whole number"),
         ("/recommend?user=1&novelty=nan", None, 400, "novelty"),
         ("/recommend?user=1&exlude=2", None, 400, "Did you mean 'exclude'"),
-        ("/recommend?user=1&where=year>=1990", None, 400, "needs facts"),
+        ("/recommend?user=1&where=year>=1990", None, 400, "needs item features"),
         ("/recommend?user=%ff", None, 400, "UTF-8"),
         ("/recommend?n=3", {"user": 1}, 400, "JSON body"),
         ("/recommend", {"history": [1, 2]}, 400, "learned from ratings"),
@@ -122,6 +125,13 @@ def test_ids_stay_as_they_are_written(parts):
 def test_a_request_that_cannot_be_answered_is_told_why(server, route, body, status, phrase):
     answer = requests.request("GET" if body is None else "POST", server + route, json=body)
     assert answer.status_code == status and phrase in answer.json()["message"]
+
+
+def test_every_field_of_a_body_refuses_a_value_of_the_wrong_type_by_name(server, model):
+    for route in Service(ServedModel(model, "0", ""), Limits(), None).routes:
+        for name in route.fields.names() if route.has_fields_in_body else ():
+            answer = requests.post(server + route.path, json=route.example | {name: [[None]]})
+            assert answer.status_code == 400 and answer.json()["message"].startswith(f"{name} must be ")
 
 
 def test_requests_that_arrive_together_share_a_call_and_each_gets_its_own_list(shop_with_facts, monkeypatch):
@@ -157,3 +167,38 @@ def test_openapi_is_valid_and_each_example_gets_the_answer_that_it_describes(ser
         if "properties" in schema["schema"]:
             jsonschema.validate(answer.json(), schema["schema"] | {"additionalProperties": False})
     assert not re.search(r"<script|src=|https?:|url\(", page)
+
+
+def test_every_option_of_a_query_is_a_described_field_of_every_route_for_lists(server):
+    paths, page = requests.get(f"{server}/openapi.json").json()["paths"], requests.get(f"{server}/docs").text
+    bodies = {
+        path: paths[path]["post"]["requestBody"]["content"]["application/json"]["schema"]["properties"]
+        for path in ("/recommend", "/invocations")
+    }
+    addresses = (paths["/recommend"]["get"]["parameters"], paths["/invocations"]["post"]["parameters"])
+    described = [bodies["/recommend"], bodies["/invocations"]["params"]["properties"]]
+    described += [{each["name"]: each for each in parameters} for parameters in addresses]
+    for name, option in OPTIONS.items():
+        assert [fields[name]["description"] for fields in described] == [option.description] * 4
+        assert page.count(f"<td><code>{name}</code></td>") >= 3
+
+
+@pytest.mark.parametrize(
+    ("form", "texts", "value", "wrong"),
+    [
+        ("ids", ["1", "", "a"], ["1", "a"], ["1", [None], [[1]], ["\ud800"]]),
+        ("text", ["a"], "a", [1, ["a"]]),
+        ("flag", ["TRUE"], True, [1, "true"]),
+        ("whole", ["-3"], -3, [3.0, "3", True, 2**63]),
+        ("number", ["0.5"], 0.5, ["0.5", True, 10**400]),
+        ("rule", ['{"by": 2}', '{"by": 3}'], [{"by": 2}, {"by": 3}], [1, [1], [[{}]]]),
+    ],
+)
+def test_an_option_of_any_form_is_read_strictly_from_json_or_from_the_address(form, texts, value, wrong):
+    option = Option(form, "", None, (lambda texts: list(map(json.loads, texts))) if form == "rule" else None)
+    fields = fields_of({"new": option})
+    assert fields.read({"new": texts}, is_text=True).given() == fields.read({"new": value}).given() == {"new": value}
+    assert fields.read({"new": None}).given() == {}
+    for each in wrong:
+        with pytest.raises(osdl.OsdlError, match=r"^new must be \w.*, not "):
+            fields.read({"new": each})

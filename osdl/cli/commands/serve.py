@@ -8,7 +8,7 @@ from osdl.cli.flags.common import ModelArgument
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import Store
 from osdl.cli.output.messages import say
-from osdl.serving.requests.limits import Limits
+from osdl.serving.limits import Limits
 
 
 @with_flag_groups(Store)

@@ -1,4 +1,4 @@
-"""Making the lists of requests that arrive together in one call, which costs little more than a call for one."""
+"""Dynamic batching: requests that arrive together are ranked in one call, which costs little more than one alone."""
 
 import asyncio
 import time
@@ -20,7 +20,7 @@ _THREADS = 4
 
 
 @dataclass(frozen=True)
-class _Asked:
+class _Queued:
     served: ServedModel
     users: list[str]
     n: int
@@ -28,11 +28,11 @@ class _Asked:
 
 
 class Batcher:
-    """No request waits for others to come. Those that came while the last batch was being made are the next."""
+    """Runs the model's work. No request waits for others: those that arrive during one batch make the next."""
 
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(_THREADS, thread_name_prefix="request")
-        self._waiting: list[_Asked] = []
+        self._waiting: list[_Queued] = []
         self._draining: asyncio.Task[None] | None = None
         self._seconds_a_user = 0.0
 
@@ -42,13 +42,13 @@ class Batcher:
         )
 
     async def lists(self, served: ServedModel, users: list[str], n: int) -> list[UserList]:
-        """Of distinct users, from what the model holds of them, and with no rules."""
+        """The lists of distinct users, from their stored histories and with no options."""
         if len(users) > _MOST_USERS or n > _LONGEST_LIST:
             return await self.in_thread(served.lists, users, n)
-        self._waiting.append(asked := _Asked(served, users, n, asyncio.get_running_loop().create_future()))
+        self._waiting.append(queued := _Queued(served, users, n, asyncio.get_running_loop().create_future()))
         if self._draining is None or self._draining.done():
             self._draining = asyncio.create_task(self._drain())
-        return await asked.answer
+        return await queued.answer
 
     async def _drain(self) -> None:
         while self._waiting:
@@ -59,7 +59,7 @@ class Batcher:
                     break
             await self._answer(self._next_batch())
 
-    def _next_batch(self) -> list[_Asked]:
+    def _next_batch(self) -> list[_Queued]:
         """The request that has waited longest, and the others for the same version and length."""
         first, batch, rest, users = self._waiting[0], [], [], 0
         for each in self._waiting:
@@ -71,17 +71,17 @@ class Batcher:
         self._waiting = rest
         return batch
 
-    async def _answer(self, batch: list[_Asked]) -> None:
+    async def _answer(self, batch: list[_Queued]) -> None:
         users = list(dict.fromkeys(user for each in batch for user in each.users))
 
-        def made() -> dict[str, UserList]:
+        def ranked() -> dict[str, UserList]:
             began = time.thread_time()
             lists = batch[0].served.lists(users, batch[0].n)
             self._seconds_a_user = (time.thread_time() - began) / len(users)
             return dict(zip(users, lists, strict=True))
 
         try:
-            by_user = made() if self._seconds_a_user * len(users) < _BRIEF_SECONDS else await self.in_thread(made)
+            by_user = ranked() if self._seconds_a_user * len(users) < _BRIEF_SECONDS else await self.in_thread(ranked)
         except Exception as error:
             for each in batch:
                 if not each.answer.cancelled():

@@ -1,15 +1,16 @@
-"""What a route is, and what its function is given."""
+"""A route, and the request that its function is given."""
 
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+import inspect
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
-from starlette.responses import Response
-
 from osdl.core.errors import OsdlError
+from osdl.serving.limits import Limits
 from osdl.serving.requests.batching import Batcher
-from osdl.serving.requests.fields import Field, Query, Schema, check_names, json_object, values_of
-from osdl.serving.requests.limits import Limits
+from osdl.serving.requests.fields import Fields
+from osdl.serving.requests.payloads import JSON, json_object
 from osdl.serving.served import ServedModel
 
 Result = TypeVar("Result")
@@ -20,60 +21,50 @@ _SMALL_BODY = 4096
 class Call:
     """One request. `served` is the version that was current once its body had arrived, and answers all of it."""
 
-    route: "Route"
     served: ServedModel
     limits: Limits
     batcher: Batcher
-    query: Query
+    query: Mapping[str, list[str]]
     body: bytes
     content_type: str
 
     async def read(self, reader: Callable[[], Result]) -> Result:
-        """Reading a large body in the event loop would hold up every other request."""
+        """Run what reads the request. For a large body that is in a thread, so that other requests need not wait."""
         return reader() if len(self.body) <= _SMALL_BODY else await self.batcher.in_thread(reader)
 
-    async def values(self) -> dict[str, Any]:
-        """The route's fields: from the address for a GET, and from the body for a POST."""
-        is_text, fields = self.route.method == "GET", self.route.fields
-        if self.query and not is_text:
-            raise OsdlError(f"POST {self.route.path} takes nothing in its address. Put all fields in the JSON body.")
 
-        def read() -> dict[str, Any]:
-            given = self.query if is_text else json_object(self.body)
-            check_names(given, [field.name for field in fields], "The request")
-            return values_of(fields, given, is_text=is_text)
-
-        return await self.read(read)
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Route:
-    """`answer` is the schema of a reply, and `example` is a query or a body that would be answered.
+    """A method and a path, and the function that answers them.
 
-    `fields` are in the address, unless the method is POST and there are no `bodies`, which are schemas by media type.
+    The function takes a `Call` and, if the route has fields, `fields`, which come from the query string of a GET or the
+    JSON body of a POST. It returns a TypedDict, or a whole `Response`. Its annotations and docstring make the OpenAPI.
     """
 
     method: str
     path: str
-    summary: str
-    function: Callable[[Call], Awaitable[Response]]
-    answer: Schema
-    description: str = ""
-    fields: Sequence[Field] = ()
-    bodies: dict[str, Schema] | None = None
-    example: dict[str, Any] | None = None
+    function: Callable[..., Awaitable[Any]]
+    _: KW_ONLY
+    example: dict[str, Any] | None = None  # a query or a body that would be answered
+    bodies: dict[str, Any] | None = None  # types by media type, if the function reads the body itself
     other_statuses: Sequence[int] = ()  # of errors that not every route has
-    media_type: str = "application/json"
+    media_type: str = JSON
     asks_model: bool = True
     is_open: bool = False  # to clients without the token
 
+    @cached_property
+    def fields(self) -> type[Fields] | None:
+        return inspect.get_annotations(self.function).get("fields")
 
-def object_schema(optional: Sequence[str] = (), **properties: Schema) -> Schema:
-    return {"type": "object", "properties": properties, "required": [x for x in properties if x not in optional]}
+    @property
+    def has_fields_in_body(self) -> bool:
+        return self.method == "POST" and not self.bodies
 
-
-def array_schema(items: Schema) -> Schema:
-    return {"type": "array", "items": items}
-
-
-STRING, INTEGER, REAL, BOOLEAN = ({"type": name} for name in ("string", "integer", "number", "boolean"))
+    async def answer(self, call: Call) -> Any:
+        if not (fields := self.fields):
+            return await self.function(call)
+        if not self.has_fields_in_body:
+            return await self.function(call, fields.read(call.query, is_text=True))
+        if call.query:
+            raise OsdlError(f"POST {self.path} takes nothing in its address. Put all fields in the JSON body.")
+        return await self.function(call, await call.read(lambda: fields.read(json_object(call.body))))

@@ -1,15 +1,18 @@
-"""The bodies of MLflow's scoring protocol, read without MLflow, which takes seconds to import."""
+"""Parsing a query string or a body. MLflow's protocol is read without MLflow, which takes seconds to import."""
 
 import io
+import json
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import parse_qs
 
+import numpy as np
 import pandas as pd
 
 from osdl.core.errors import OsdlError, suggest
-from osdl.serving.requests.fields import checked_columns, json_object
-from osdl.serving.requests.limits import MOST_ROWS
+from osdl.serving.limits import MOST_ROWS
 from osdl.serving.requests.replies import RefusalError, unreadable
 from osdl.serving.served import Columns
 
@@ -17,6 +20,7 @@ JSON, CSV, PARQUET = "application/json", "text/csv", "application/vnd.apache.par
 FORMS = ("dataframe_records", "dataframe_split", "instances", "inputs")
 # With one of these keys, MLflow takes the whole object as the columns and the parameters, and wraps no answer.
 _BARE_KEYS = ("messages", "prompt", "input")
+_HALF_CHARACTER = re.compile("[\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,39 @@ class Payload:
     columns: Columns
     params: dict[str, Any] = field(default_factory=dict)
     is_bare: bool = False
+
+
+def query_of(text: bytes) -> dict[str, list[str]]:
+    try:
+        return parse_qs(text.decode(), keep_blank_values=True, errors="strict") if text else {}
+    except UnicodeError:
+        raise unreadable("The address is not in UTF-8. Percent-encode each value's UTF-8 bytes.") from None
+
+
+def json_object(body: bytes) -> dict[str, Any]:
+    try:
+        content = json.loads(body)
+    except (ValueError, RecursionError) as error:
+        raise unreadable(f"The body is not valid JSON in UTF-8: {error}.") from None
+    if not isinstance(content, dict):
+        raise unreadable("The body must be a JSON object, which starts with {.")
+    return content
+
+
+def checked_columns(columns: Columns) -> Columns:
+    """With cells that pandas can hold: single values, in which text is whole and a number of any size is text."""
+    for name, cells in columns.items():
+        types = set(map(type, cells))
+        if not types.isdisjoint((list, dict, tuple, np.ndarray)):
+            raise OsdlError(f"The column {name!r} holds a list or a mapping. Give one number or text in each row.")
+        if bytes in types:
+            cells = [each.decode(errors="surrogateescape") if type(each) is bytes else each for each in cells]
+        if types & {str, bytes} and _HALF_CHARACTER.search("".join(each for each in cells if type(each) is str)):
+            raise OsdlError(f"The column {name!r} holds text that is not valid Unicode. Send it as UTF-8.")
+        if int in types:
+            cells = [str(each) if type(each) is int and abs(each) >= 2**63 else each for each in cells]
+        columns[name] = cells
+    return columns
 
 
 def media_type_of(content_type: str) -> str:
@@ -94,8 +131,8 @@ def _of_split(split: Any, names: Collection[str]) -> Columns:
     is_table = isinstance(header, list) and isinstance(rows, list)
     if not (is_table and all(isinstance(row, list) and len(row) <= len(split["columns"]) for row in rows)):
         return _of_frame(_frame(**split), names)
-    places = _places(split["columns"], names)
-    return {name: [row[place] if place < len(row) else None for row in rows] for name, place in places.items()}
+    indices = _column_indices(split["columns"], names)
+    return {name: [row[index] if index < len(row) else None for row in rows] for name, index in indices.items()}
 
 
 def _frame(**parts: Any) -> pd.DataFrame:
@@ -105,7 +142,7 @@ def _frame(**parts: Any) -> pd.DataFrame:
         raise unreadable(f"The rows do not make a table: {str(error).rstrip('.')}.") from None
 
 
-def _places(header: list[Any], names: Collection[str]) -> dict[str, int]:
+def _column_indices(header: list[Any], names: Collection[str]) -> dict[str, int]:
     for name in names:
         if header.count(name) > 1:
             raise OsdlError(f"The input has more than one column {name!r}. Drop the others.")
@@ -114,7 +151,8 @@ def _places(header: list[Any], names: Collection[str]) -> dict[str, int]:
 
 def _of_frame(frame: pd.DataFrame, names: Collection[str]) -> Columns:
     _check_rows(len(frame))
-    return {name: frame.iloc[:, place].tolist() for name, place in _places(frame.columns.tolist(), names).items()}
+    indices = _column_indices(frame.columns.tolist(), names)
+    return {name: frame.iloc[:, index].tolist() for name, index in indices.items()}
 
 
 def _read_csv(body: bytes, user_column: str) -> pd.DataFrame:

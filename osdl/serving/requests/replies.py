@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from starlette.responses import Response
+from typing_extensions import TypedDict
 
 from osdl.core.errors import OsdlError
 
@@ -24,6 +25,11 @@ ERRORS = {
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 
 
+class ErrorReply(TypedDict):
+    error_code: str
+    message: str
+
+
 class RefusalError(OsdlError):
     """A client's fault with a status or a code of its own. Any other `OsdlError` is a 400."""
 
@@ -36,6 +42,12 @@ def unreadable(message: str) -> RefusalError:
     return RefusalError(message, code="BAD_REQUEST")
 
 
+def row_count(content: Any) -> int:
+    """Of the lists in a reply."""
+    parts = content.values() if isinstance(content, dict) else [content]
+    return sum(len(each) for each in parts if isinstance(each, list))
+
+
 def json_reply(content: Any) -> Response:
     return Response(json.dumps(content, allow_nan=False), media_type="application/json")
 
@@ -43,5 +55,5 @@ def json_reply(content: Any) -> Response:
 def error_reply(message: str, status: int, code: str | None = None) -> Response:
     if len(message) > _LONGEST_MESSAGE:
         message = f"{message[: _LONGEST_MESSAGE // 2]} … {message[-_LONGEST_MESSAGE // 2 :]}"
-    content = json.dumps({"error_code": code or ERRORS[status][0], "message": message})
+    content = json.dumps(ErrorReply(error_code=code or ERRORS[status][0], message=message))
     return Response(content, status, _HEADERS.get(status), "application/json")

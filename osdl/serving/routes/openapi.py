@@ -1,5 +1,6 @@
 """The routes as an OpenAPI document, and as a page that loads nothing else."""
 
+import inspect
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,13 +8,16 @@ from html import escape
 from typing import Any
 from urllib.parse import urlencode
 
-from osdl.core.version import __version__
-from osdl.serving.requests.calls import STRING, Route, object_schema
-from osdl.serving.requests.fields import Field, Schema
-from osdl.serving.requests.limits import MOST_ROWS, Limits
-from osdl.serving.requests.payloads import JSON
-from osdl.serving.requests.replies import ERRORS, VERSION_HEADER
+from starlette.responses import Response
 
+from osdl.core.version import __version__
+from osdl.serving.limits import MOST_ROWS, Limits
+from osdl.serving.requests.calls import Route
+from osdl.serving.requests.payloads import JSON
+from osdl.serving.requests.replies import ERRORS, VERSION_HEADER, ErrorReply
+from osdl.serving.requests.schemas import Schema, schema_of
+
+_STRING = {"type": "string"}
 _STYLE = """
 :root { color-scheme: light dark }
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
@@ -33,45 +37,52 @@ def _introduction(limits: Limits) -> str:
     )
 
 
-def _has_fields_in_body(route: Route) -> bool:
-    return route.method == "POST" and not route.bodies
+def _summary_and_description(route: Route) -> tuple[str, str]:
+    summary, _, description = (inspect.getdoc(route.function) or "").partition("\n\n")
+    return summary.removesuffix("."), description.replace("\n", " ")
 
 
-def _parameter(field: Field) -> dict[str, Any]:
-    schema = field.kind.text_schema or field.kind.schema
-    return {
-        "name": field.name,
-        "in": "query",
-        "required": field.required,
-        "description": field.description,
-        "schema": schema,
-    }
+def _reply_schema(route: Route) -> Schema:
+    reply = inspect.get_annotations(route.function)["return"]
+    return {} if reply is Response else schema_of(reply)
+
+
+def _fields(model: Any) -> Iterator[tuple[str, Schema, bool]]:
+    """Each field's name and schema, and whether it is required."""
+    for name in model.names() if model else ():
+        yield name, schema_of(model)["properties"][name], model.model_fields[name].is_required()
+
+
+def _parameter(name: str, schema: Schema, is_required: bool) -> dict[str, Any]:
+    """In a query string an id is text, and a list or a rule repeats its name."""
+    if "array" in schema["type"]:
+        written: Schema = {"type": "array", "items": _STRING}
+    else:
+        written = _STRING if "string" in schema["type"] else {"type": schema["type"]}
+    description = schema["description"]
+    return {"name": name, "in": "query", "required": is_required, "description": description, "schema": written}
 
 
 def _operation(route: Route, has_token: bool) -> dict[str, Any]:
-    answer: dict[str, Any] = {"description": route.summary, "content": {route.media_type: {"schema": route.answer}}}
+    summary, description = _summary_and_description(route)
+    answer: dict[str, Any] = {"description": summary, "content": {route.media_type: {"schema": _reply_schema(route)}}}
     statuses = [401] * (has_token and not route.is_open)
     if route.asks_model:
-        answer["headers"] = {VERSION_HEADER: {"description": "The version that answered.", "schema": STRING}}
+        answer["headers"] = {VERSION_HEADER: {"description": "The version that answered.", "schema": _STRING}}
         statuses += [400, 500, 503, *[408, 413] * (route.method == "POST"), *route.other_statuses]
     error = {JSON: {"schema": {"$ref": "#/components/schemas/Error"}}}
     operation: dict[str, Any] = {
         "operationId": re.sub(r"\W", "_", route.method.lower() + route.path),
-        "summary": route.summary,
-        "description": route.description,
+        "summary": summary,
+        "description": description,
         "responses": {"200": answer}
         | {str(x): {"description": ERRORS[x][1], "content": error} for x in sorted(statuses)},
         "security": [{"token": []}] * (401 in statuses),
     }
-    bodies = route.bodies
-    if _has_fields_in_body(route):
-        properties = {each.name: each.kind.schema | {"description": each.description} for each in route.fields}
-        optional = [each.name for each in route.fields if not each.required]
-        bodies = {JSON: object_schema(optional, **properties) | {"additionalProperties": False}}
-    else:
-        operation["parameters"] = list(map(_parameter, route.fields))
-    if bodies:
-        content = {name: {"schema": schema} for name, schema in bodies.items()}
+    if not route.has_fields_in_body:
+        operation["parameters"] = [_parameter(*each) for each in _fields(route.fields)]
+    if route.method == "POST":
+        content = {name: {"schema": schema_of(body)} for name, body in (route.bodies or {JSON: route.fields}).items()}
         content[JSON] |= {"example": route.example or {}}
         operation["requestBody"] = {"required": True, "content": content}
     return operation
@@ -86,7 +97,7 @@ def document_of(routes: Sequence[Route], limits: Limits, has_token: bool) -> dic
         "info": {"title": "osdl", "version": __version__, "description": _introduction(limits)},
         "paths": paths,
         "components": {
-            "schemas": {"Error": object_schema(error_code=STRING, message=STRING)},
+            "schemas": {"Error": schema_of(ErrorReply)},
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
@@ -118,18 +129,21 @@ def _example(route: Route, has_token: bool) -> str:
     return f"{curl} \"$SERVER{route.path}\" --json '{json.dumps(route.example)}'"
 
 
+def _table_of_fields(title: str, model: Any) -> str:
+    rows = [(f"`{name}`", each["description"] + " Required." * needed) for name, each, needed in _fields(model)]
+    return _table((title, "meaning"), rows) if rows else ""
+
+
 def _section(route: Route, has_token: bool) -> Iterator[str]:
-    yield f"<h2><code>{route.method} {route.path}</code></h2><p>{_prose(f'{route.summary}. {route.description}')}</p>"
+    text = ". ".join(_summary_and_description(route))
+    yield f"<h2><code>{route.method} {route.path}</code></h2><p>{_prose(text)}</p>"
     if route.bodies:
-        keys = route.bodies[JSON]["properties"].items()
-        yield _table(("in a JSON body", "meaning"), ((f"`{name}`", each["description"]) for name, each in keys))
-    if route.fields:
-        rows = ((f"`{x.name}`", x.description + " Required." * x.required) for x in route.fields)
-        yield _table(("in the JSON body" if _has_fields_in_body(route) else "in the address", "meaning"), rows)
+        yield _table_of_fields("in a JSON body", route.bodies[JSON])
+    yield _table_of_fields("in the JSON body" if route.has_fields_in_body else "in the address", route.fields)
     if route.example:
         yield f"<pre>{escape(_example(route, has_token))}</pre>"
-    if "properties" in route.answer:
-        yield f"<p>The answer: <code>{escape(_shape(route.answer))}</code></p>"
+    if reply := _reply_schema(route):
+        yield f"<p>The answer: <code>{escape(_shape(reply))}</code></p>"
 
 
 def page_of(routes: Sequence[Route], limits: Limits, has_token: bool) -> str:

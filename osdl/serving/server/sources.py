@@ -6,6 +6,7 @@ the original file. NumPy and MLflow are imported only where they are needed, as 
 
 import hashlib
 import os
+import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
@@ -33,6 +34,8 @@ class Copy:
 
 @dataclass(frozen=True)
 class Source(ABC):
+    """A model file or an MLflow URI, as the user named it."""
+
     name: str
 
     @abstractmethod
@@ -104,10 +107,7 @@ def _file_in(path: Path) -> Path:
 
 
 def _copied(file: Path, target: Path) -> str:
-    """Returns the start of the content's SHA-256."""
-    digest = hashlib.sha256()
-    with file.open("rb") as original, target.open("wb") as copy:
-        while block := original.read(2**20):
-            digest.update(block)
-            copy.write(block)
-    return digest.hexdigest()[:12]
+    """Copy a file, and return the start of the content's SHA-256."""
+    shutil.copyfile(file, target)
+    with target.open("rb") as copy:
+        return hashlib.file_digest(copy, "sha256").hexdigest()[:12]

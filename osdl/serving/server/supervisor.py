@@ -1,4 +1,4 @@
-"""The process that `osdl serve` is. It holds the port, keeps the workers alive, and gives them each new version.
+"""The main process of `osdl serve`. It holds the port, keeps the workers alive, and gives them each new version.
 
 It answers no request itself, so nothing that MLflow does can hold one up.
 """
@@ -21,14 +21,15 @@ from typing import Any
 from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
 from osdl.core.system.files import locked_folder, write_atomically
-from osdl.serving.processes import STATUS_FILE, Status, WorkerProcess
-from osdl.serving.requests.addresses import bound_sockets, listen, url_of
-from osdl.serving.requests.limits import FINISHING_SECONDS, Limits
+from osdl.serving.addresses import bound_sockets, listen, url_of
+from osdl.serving.limits import FINISHING_SECONDS, Limits
+from osdl.serving.server.processes import WorkerProcess
 from osdl.serving.server.sources import Copy, Source
+from osdl.serving.status import STATUS_FILE, Status
 from osdl.tracking.faults import reason
 
 # A source that takes longer to say whether it has changed is reported.
-_PATIENCE_SECONDS = 10
+_SLOW_POLL_SECONDS = 10
 # What keeps failing is tried less and less often, but at least this often.
 _LONGEST_RESTART_PAUSE, _LONGEST_RETRY_PAUSE = 30, 300
 
@@ -64,7 +65,7 @@ def _in_thread(function: Callable[..., Any], *arguments: Any) -> asyncio.Future[
 
 
 async def _load(workers: list[WorkerProcess], copy: Copy) -> None:
-    """Every worker has replied before a fault is raised, so that none is left with an order pending."""
+    """Every worker has replied before a fault is raised, so that none is left with a command pending."""
     for fault in await asyncio.gather(*(each.load(copy) for each in workers), return_exceptions=True):
         if fault:
             raise fault
@@ -84,7 +85,7 @@ class Supervisor:
     # Held while workers load, so that one which starts during a change cannot be left with the old version.
     _loading: asyncio.Lock = field(default_factory=asyncio.Lock)
     _current: Copy = field(init=False)
-    _trouble: str = ""
+    _last_error: str = ""
 
     async def run(self) -> None:
         serving = asyncio.create_task(self._serve())
@@ -111,8 +112,8 @@ class Supervisor:
         self.say(f"Serving {self.source.name} at {url}/invocations. Ctrl-C stops it.")
         self.say(f"This is version {version}. All routes are described at {url}/docs.")
         async with asyncio.TaskGroup() as tasks:
-            for place in range(self.worker_count):
-                tasks.create_task(self._keep_alive(place))
+            for index in range(self.worker_count):
+                tasks.create_task(self._keep_alive(index))
             if self.follow:
                 tasks.create_task(self._follow(stamp, self.follow))
 
@@ -124,69 +125,68 @@ class Supervisor:
         with suppress(OSError):  # a full disk must not stop the server
             write_atomically(self.folder / STATUS_FILE, json.dumps(asdict(self._status)), sync=False)
 
-    async def _keep_alive(self, place: int) -> None:
-        """New connections wait at the port meanwhile, or go to the other workers."""
+    async def _keep_alive(self, index: int) -> None:
+        """Replace a worker whenever it ends. New connections wait at the port meanwhile, or go to the others."""
         while True:
-            process = self._workers[place].process
+            process = self._workers[index].process
             code = await process.wait()
             self._count(workers=-1)
             how = f"was ended by signal {-code}" if code < 0 else f"ended with status {code}"
             self.say(f"The worker with process id {process.pid} {how}. Starting another.")
             pause = 1
-            while not await self._is_replaced(place):
+            while not await self._is_replaced(index):
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, _LONGEST_RESTART_PAUSE)
             self._count(workers=1, worker_restarts=1)
 
-    async def _is_replaced(self, place: int) -> bool:
+    async def _is_replaced(self, index: int) -> bool:
         async with self._loading:
             try:
-                self._workers[place] = await self._new_worker()
-                await self._workers[place].load(self._current)
+                self._workers[index] = await self._new_worker()
+                await self._workers[index].load(self._current)
             except (OsdlError, OSError) as error:
                 self.say(f"A worker could not start, and will be tried again. {error}")
-                await self._workers[place].stop(0)
+                await self._workers[index].stop(0)
                 return False
-            await self._workers[place].serve()
+            await self._workers[index].serve()
         return True
 
     async def _follow(self, served: Hashable, seconds: float) -> None:
-        refused, retry_at, pause = served, 0.0, seconds
+        """Poll the source, and roll out each new version. One that fails to load is retried with backoff."""
+        failed, retry_at, pause = served, 0.0, seconds
         while True:
             await asyncio.sleep(seconds)
             try:
                 stamp = await self._stamp()
                 if stamp != served:
-                    if stamp == refused and time.monotonic() < retry_at:
+                    if stamp == failed and time.monotonic() < retry_at:
                         continue
-                    pause = min(2 * pause, _LONGEST_RETRY_PAUSE) if stamp == refused else seconds
-                    refused, retry_at = stamp, time.monotonic() + pause
+                    pause = min(2 * pause, _LONGEST_RETRY_PAUSE) if stamp == failed else seconds
+                    failed, retry_at = stamp, time.monotonic() + pause
                     await self._change_to(await self._copy_of(stamp))
                     served = stamp
             except Exception as error:  # whatever it is, the model that is loaded is still good
                 self._report(str(error) if isinstance(error, OsdlError) else f"It failed with: {reason(error)}.")
             else:
-                if self._trouble:
-                    self._trouble = ""
+                if self._last_error:
+                    self._last_error = ""
                     self.say(
                         f"{self.source.name} can be followed again, and version {self._current.version} is current."
                     )
 
     async def _stamp(self) -> Hashable:
         stamp = _in_thread(self.source.stamp)
-        if not (await asyncio.wait([stamp], timeout=_PATIENCE_SECONDS))[0] and not self._trouble:
-            self._report(f"There has been no answer for {_PATIENCE_SECONDS} seconds.")
+        if not (await asyncio.wait([stamp], timeout=_SLOW_POLL_SECONDS))[0] and not self._last_error:
+            self._report(f"There has been no answer for {_SLOW_POLL_SECONDS} seconds.")
         return await stamp
 
-    def _report(self, trouble: str) -> None:
-        """Each fault is told once, however long it lasts."""
+    def _report(self, error: str) -> None:
+        """Count a failure to follow the model, and log it unless it is the same as the last."""
         self._count(follow_failures=1)
-        trouble = trouble.replace(", and run the same command again", "")
-        if trouble != self._trouble:
-            self.say(
-                f"Still serving version {self._current.version}, as {self.source.name} cannot be loaded. {trouble}"
-            )
-        self._trouble = trouble
+        error = error.replace(", and run the same command again", "")
+        if error != self._last_error:
+            self.say(f"Still serving version {self._current.version}, as {self.source.name} cannot be loaded. {error}")
+        self._last_error = error
 
     async def _copy_of(self, stamp: Hashable) -> Copy:
         file = self.folder / f"{uuid.uuid4().hex}.npz"
@@ -197,7 +197,7 @@ class Supervisor:
             raise
 
     async def _change_to(self, new: Copy) -> None:
-        """Either all workers change, at one moment, or none does."""
+        """Roll out a version. Either all workers change, at one moment, or none does."""
         old = self._current
         try:
             if (new.version, new.digest) == (old.version, old.digest):  # a file that was only touched
@@ -212,7 +212,7 @@ class Supervisor:
                     await asyncio.gather(*(each.discard() for each in workers if each.is_alive))
                     raise
                 await asyncio.gather(*(each.serve() for each in workers))
-                self._current, self._trouble = new, ""
+                self._current, self._last_error = new, ""
             self._count(model_changes=1)
             self.say(f"Now serving version {new.version} of {new.source}, in place of version {old.version}.")
         finally:

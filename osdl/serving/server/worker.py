@@ -1,4 +1,4 @@
-"""A worker: it answers requests in its main thread, and carries out the supervisor's orders in another."""
+"""A worker process. It answers requests in its main thread, and runs the supervisor's commands in another."""
 
 import ctypes
 import gc
@@ -23,9 +23,9 @@ from osdl.core.errors import OsdlError
 from osdl.core.system.threads import single_threaded_blas
 from osdl.model.estimator import OSDL
 from osdl.model.storage import read_state
+from osdl.serving.addresses import BACKLOG, bearer_token
 from osdl.serving.app import Service
-from osdl.serving.requests.addresses import BACKLOG, bearer_token
-from osdl.serving.requests.limits import FINISHING_SECONDS, Limits
+from osdl.serving.limits import FINISHING_SECONDS, Limits
 from osdl.serving.served import ServedModel
 from osdl.serving.server.sources import Copy
 
@@ -40,7 +40,7 @@ def main(sockets: list[int], folder: str, limits: dict[str, Any], workers: int) 
     logging.basicConfig(format="%(message)s")
     gc.freeze()  # looking for garbage among the imports' objects would hold requests up
     worker = _Worker(Path(folder), Limits(**limits), workers)
-    threading.Thread(target=worker.obey, args=(sys.stdin, replies), daemon=True).start()
+    threading.Thread(target=worker.run_commands, args=(sys.stdin, replies), daemon=True).start()
     worker.has_started.wait()
     if worker.server:
         with single_threaded_blas():  # held throughout, as each request would otherwise take it anew
@@ -56,22 +56,22 @@ class _Worker:
         self.server: uvicorn.Server | None = None
         self.has_started = threading.Event()
 
-    def obey(self, orders: TextIO, replies: TextIO) -> None:
+    def run_commands(self, commands: TextIO, replies: TextIO) -> None:
         try:
             with suppress(BrokenPipeError):
-                for line in orders:
-                    print(json.dumps({"fault": self._fault_of(**json.loads(line))}), file=replies, flush=True)
+                for line in commands:
+                    print(json.dumps({"error": self._run(**json.loads(line))}), file=replies, flush=True)
             shutil.rmtree(self._folder, ignore_errors=True)  # the supervisor was killed
         finally:
             if self.server:
                 self.server.should_exit = True
             self.has_started.set()
 
-    def _fault_of(self, order: str, copy: dict[str, Any] | None = None) -> str | None:
-        """Carry out an order, and say what went wrong, if anything did."""
-        if order == "load" and copy:
+    def _run(self, command: str, copy: dict[str, Any] | None = None) -> str | None:
+        """Run a command, and return its error message if it failed."""
+        if command == "load" and copy:
             return self._load(Copy(**copy))
-        if order == "serve" and self._next:
+        if command == "serve" and self._next:
             self._serve(self._next)
         else:
             _release_when_unused(self._next)
@@ -84,8 +84,8 @@ class _Worker:
             self._next = ServedModel(model, copy.version, copy.source).warmed()
         except Exception as error:
             name = f"Version {copy.number} of {copy.source}" if copy.number else copy.source
-            told = str(error) if isinstance(error, OsdlError) else f"{name} cannot answer: {error!r:.300}."
-            return told.replace(copy.file, name)
+            message = str(error) if isinstance(error, OsdlError) else f"{name} cannot answer: {error!r:.300}."
+            return message.replace(copy.file, name)
         return None
 
     def _serve(self, served: ServedModel) -> None:

@@ -1,4 +1,4 @@
-"""A worker's process as the supervisor sees it. Orders and replies are lines of JSON on its standard streams."""
+"""The supervisor's handle on a worker process. Commands and replies are lines of JSON on its standard streams."""
 
 import asyncio
 import json
@@ -6,16 +6,15 @@ import os
 import socket
 import sys
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
 from osdl.core.errors import OsdlError
 from osdl.core.system.threads import thread_count
-from osdl.serving.requests.limits import Limits
+from osdl.serving.limits import Limits
 from osdl.serving.server.sources import Copy
 
-STATUS_FILE = "status.json"
 # Long enough to compile the kernels and read a large model. A worker that takes longer is stuck.
 _REPLY_SECONDS = 600
 # Ctrl-C reaches every process of the terminal, and would end the imports with a traceback.
@@ -23,16 +22,6 @@ _START = (
     "import json, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); settings = json.loads(sys.argv[1]); "
     "sys.path[:] = settings.pop('path'); from osdl.serving.server.worker import main; main(**settings)"
 )
-
-
-@dataclass
-class Status:
-    """What only the supervisor knows. It writes this to `STATUS_FILE`, for the workers' metrics."""
-
-    workers: int = 0
-    worker_restarts: int = 0
-    model_changes: int = 0
-    follow_failures: int = 0
 
 
 class WorkerProcess:
@@ -60,31 +49,31 @@ class WorkerProcess:
         return self.process.returncode is None
 
     async def load(self, copy: Copy) -> None:
-        """Returns once the worker has tried the model out. Until `serve`, the one before goes on answering."""
-        if (reply := await self._ask(order="load", copy=asdict(copy))) is None:
+        """Returns once the worker has loaded and warmed up the model. The old one answers until `serve`."""
+        if (reply := await self._send(command="load", copy=asdict(copy))) is None:
             raise OsdlError(f"A worker ended while it loaded {copy.source}. Check that there is enough memory.")
-        if reply["fault"]:
-            raise OsdlError(reply["fault"])
+        if reply["error"]:
+            raise OsdlError(reply["error"])
 
     async def serve(self) -> None:
-        await self._ask(order="serve")
+        await self._send(command="serve")
 
     async def discard(self) -> None:
-        await self._ask(order="discard")
+        await self._send(command="discard")
 
-    async def _ask(self, **order: Any) -> dict[str, Any] | None:
-        """None if the worker has ended."""
+    async def _send(self, **message: Any) -> dict[str, Any] | None:
+        """Send a command and return its reply, or None if the worker has ended."""
         assert self.process.stdin and self.process.stdout
         with suppress(OSError, TimeoutError):
             async with asyncio.timeout(_REPLY_SECONDS):
-                self.process.stdin.write(json.dumps(order).encode() + b"\n")
+                self.process.stdin.write(json.dumps(message).encode() + b"\n")
                 if line := await self.process.stdout.readline():
                     return json.loads(line)
         await self.stop(0)
         return None
 
     async def stop(self, seconds: float) -> None:
-        """It has that long to finish its requests."""
+        """Send SIGTERM, and kill the worker if it has not ended after that long."""
         with suppress(ProcessLookupError):
             self.process.terminate()
             try:
