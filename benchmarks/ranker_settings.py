@@ -7,7 +7,6 @@ for other seeds show how much of that is chance. The test part is not read.
 import argparse
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from swept_logs import LOGS, shards_of
 
 from osdl.evaluation.list_dataset import load_list_dataset
 from osdl.ranking.settings import RankerSettings
-from osdl.sweep.worker.rankers import ReusingLearner
+from osdl.sweep.worker.rankers import ReusingFitter
 
 FACTORS = {
     "shortlist": (0.5, 2),
@@ -34,23 +33,24 @@ FACTORS = {
 
 
 def changes(usual: RankerSettings) -> dict[str, dict[str, Any]]:
-    scaled = {
-        f"{name} ×{factor}": {name: getattr(usual, name) * factor} for name in FACTORS for factor in FACTORS[name]
-    }
-    scaled["half_lives ×0.25"] = {"half_lives": tuple(each / 4 for each in usual.half_lives)}
+    values = usual.to_dict()
+    scaled = {f"{name} ×{factor}": {name: values[name] * factor} for name in FACTORS for factor in FACTORS[name]}
+    scaled["half_lives ×0.25"] = {"half_lives": tuple(each / 4 for each in values["half_lives"])}
     for name in usual.signals.keys() & {"ease", "transitions", "trend"}:
         scaled[f"{name}'s weight ×3"] = {"signals": usual.signals | {name: 3 * usual.signals[name]}}
     return scaled
 
 
 def measure(shards: Path) -> None:
-    splits, learner = load_list_dataset(shards).splits, ReusingLearner()
+    splits, fitter = load_list_dataset(shards).splits, ReusingFitter()
     usual, first = splits.whole_fit(0).default_settings, 0.0
-    trials = {"defaults": (usual, 0)} | {label: (replace(usual, **each), 0) for label, each in changes(usual).items()}
+    trials = {"defaults": (usual, 0)} | {
+        label: (RankerSettings.from_dict(usual.to_dict() | each), 0) for label, each in changes(usual).items()
+    }
     print(f"\n{shards.name}: {len(splits.validation):,} validation users")
     for label, (settings, seed) in (trials | {f"seed {seed}": (usual, seed) for seed in (1, 2)}).items():
         began = time.monotonic()
-        state = splits.whole_fit(seed).state(settings=settings, learner=ReusingLearner() if seed else learner)
+        state = splits.whole_fit(seed).state(settings=settings, fitter=ReusingFitter() if seed else fitter)
         ndcg = splits.validation.measures(state)["ndcg"].mean()
         first = first or ndcg
         print(f"{ndcg:8.4f} {ndcg / first - 1:+7.1%} {time.monotonic() - began:6.1f} s  {label}", flush=True)

@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from osdl.compat.imports import MODULES, keep_old_paths
+from osdl.compat.imports import keep_old_paths
+from osdl.compat.moves import MODULES
 from osdl.core.errors import FallbackWarning, LeakWarning, OsdlError
 from osdl.core.version import __version__ as __version__
 

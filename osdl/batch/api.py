@@ -2,7 +2,6 @@
 
 import os
 import threading
-from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -12,15 +11,16 @@ from osdl.batch.job import Job, run_job
 from osdl.batch.parts import Lister, arrow_ids, split_request
 from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
+from osdl.core.query import Query, takes_query_options
 from osdl.evaluation.titles import ItemTitles
 from osdl.loading import load
 from osdl.model.estimator import OSDL
-from osdl.model.estimator.requests import list_request
-from osdl.model.estimator.rules import rules_of
+from osdl.model.recommending import list_request
 from osdl.sweep.isolation import run_apart
 from osdl.sweep.ray_tune.connection import is_ray_running
 
 
+@takes_query_options
 def write_recommendations(
     model: OSDL | str | os.PathLike[str],
     out: str | os.PathLike[str],
@@ -31,15 +31,12 @@ def write_recommendations(
     exclude: Any = None,
     rank_by: str | None = None,
     *,
-    repeats: bool | None = None,
-    where: Mapping[str, Any] | None = None,
-    at_most: Mapping[str, int] | None = None,
-    novelty: float = 0.0,
     titles: Any = None,
     workers: int | None = None,
     address: str | None = None,
     wait: float = 60,
     quiet: bool = False,
+    **options: Any,
 ) -> dict[str, Any]:
     """Make the lists of `OSDL.recommend` on Ray, and write them as a folder of Parquet parts.
 
@@ -55,10 +52,6 @@ def write_recommendations(
         candidates: As in `recommend`.
         exclude: As in `recommend`.
         rank_by: As in `recommend`.
-        repeats: As in `recommend`.
-        where: As in `recommend`.
-        at_most: As in `recommend`.
-        novelty: As in `recommend`.
         titles: Adds a column `title`, from a mapping of item ids to titles, or from a file with a table of them.
         workers: The most CPUs to take at once, with a worker on each. By default it takes all.
         address: A running Ray cluster, as `auto` or `HOST:PORT`. Without one, Ray is started on this machine, unless
@@ -81,11 +74,9 @@ def write_recommendations(
     model = model if isinstance(model, OSDL) else load(model)
     state, titles = model.state_, None if titles is None else ItemTitles.of(titles, model)
     # The request is read here, once, so that every part reads it alike and each warning is given once.
-    rules = rules_of(state.item_facts, where, at_most, novelty)
-    request = list_request(state, users, n, history, candidates, exclude, rank_by, repeats, rules)
-    shared, asked = split_request(state, request)
+    ids, request = list_request(state, Query(users, n, history, candidates, exclude, rank_by, **options))
+    shared, asked = split_request(request, arrow_ids(state, "user", ids))
     lister = Lister(
-        predictor=state.predictor,
         request=shared,
         item_ids=arrow_ids(state, "item", state.items),
         titles=titles and pa.array(titles.of_items(state.items.texts), pa.large_string()),

@@ -9,13 +9,13 @@ import numpy as np
 from ray import cloudpickle
 
 from osdl.batch.parts import Lister
-from osdl.ranking.head import EaseWeights
+from osdl.ranking.signals.ease import Ease
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, each: Any) -> Any:
-        """A head's own pickle is small, and every task would unpack it again, into memory of its own."""
-        if isinstance(each, EaseWeights):
+        """EASE's own pickle is small, and every task would unpack it again, into memory of its own."""
+        if isinstance(each, Ease):
             return object.__new__, (type(each),), vars(each) | {"weights": each.weights, "triangles": None}
         return super().reducer_override(each)
 

@@ -11,11 +11,8 @@ import pyarrow.parquet as pq
 from osdl.core.checks import warn
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
-from osdl.model.estimator.hints import id_column
-from osdl.model.estimator.requests import ListRequest
 from osdl.model.state import State
-from osdl.ranking.top_items import TopItems, narrowed, user_blocks
-from osdl.ratings.predictors.base import Predictor
+from osdl.ranking.lists.top_items import ListRequest, TopItems, top_items
 
 # The limits bound the memory that a part takes, and the work that is lost with a worker.
 LEAST_USERS, MOST_USERS, MOST_ENTRIES = 512, 20_000, 1_000_000
@@ -24,7 +21,7 @@ LEAST_USERS, MOST_USERS, MOST_ENTRIES = 512, 20_000, 1_000_000
 def arrow_ids(state: State, role: str, ids: Ids) -> pa.Array:
     """All of `ids`, in the type that `recommend` gives them if Parquet has one for them all."""
     try:
-        column = pa.array(id_column(state, role, ids, np.arange(len(ids))))
+        column = pa.array(state.id_column(role, ids, np.arange(len(ids))))
     except (pa.ArrowException, OverflowError):
         warn(f"No one Parquet type holds all the {role}s' ids, so they are written as text.")
         column = pa.array(ids.texts, pa.large_string())
@@ -49,11 +46,11 @@ class Users:
         return Users(ids=ids, rows={name: spans[id(each)] for name, each in self.rows.items()})
 
 
-def split_request(state: State, request: ListRequest) -> tuple[ListRequest, Users]:
+def split_request(request: ListRequest, user_ids: pa.Array) -> tuple[ListRequest, Users]:
     """The same request for no users, and its users."""
     rows = {name: each for name, each in vars(request).items() if isinstance(each, Rows)}
     emptied: dict[str, Any] = dict.fromkeys(rows, Rows.empty())
-    return replace(request, users=Ids(), **emptied), Users(ids=arrow_ids(state, "user", request.users), rows=rows)
+    return replace(request, **emptied), Users(ids=user_ids, rows=rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,14 +58,13 @@ class Part:
     content: bytes
     users: int
     rows: int
-    items: np.ndarray  # the places of those that are on any list
+    items: np.ndarray  # the indices of those that are on any list
 
 
 @dataclass(frozen=True, kw_only=True)
 class Lister:
     """What all parts share. It has no user's history, and a node's workers read its arrays from one copy."""
 
-    predictor: Predictor | None
     request: ListRequest
     item_ids: pa.Array
     titles: pa.Array | None
@@ -78,8 +74,7 @@ class Lister:
         return replace(self.request, **rows)
 
     def part_for(self, users: Users) -> Part:
-        blocks = self.request_for(users).blocks(self.predictor)
-        top, sink = TopItems.joined(list(blocks)), pa.BufferOutputStream()
+        top, sink = TopItems.joined(top_items(self.request_for(users))), pa.BufferOutputStream()
         ids = {"user": users.ids.take(top.users), "item": self.item_ids.take(top.items)}
         titles = {} if self.titles is None else {"title": self.titles.take(top.items)}
         pq.write_table(pa.table({**ids, "score": top.scores, "rank": top.ranks, **titles}), sink, compression="zstd")
@@ -93,9 +88,7 @@ def part_spans(lister: Lister, users: Users, cpus: Callable[[], int]) -> Iterato
     They end where the blocks of `recommend` do, as a score's last bit may depend on who else is in its block.
     """
     request = lister.request_for(users)
-    candidates = narrowed(request.candidates, request.rules.allowed)
-    blocks = user_blocks(lister.predictor, len(users), request.count, request.ranker, candidates, request.rules)
-    ends, first = np.array([block.stop for block in blocks] or [0]), 0
+    ends, first = np.array([block.stop for block in request.user_blocks()] or [0]), 0
     most = min(MOST_USERS, MOST_ENTRIES // min(request.count, len(lister.item_ids)))
     starts = [rows.starts for rows in users.rows.values()]
     while len(ends):

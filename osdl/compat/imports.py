@@ -1,112 +1,75 @@
-"""Import paths of earlier releases, which programs and pickles still name."""
+"""Keeps the import paths of earlier releases working, wherever what they named survives. `moves` has the tables."""
 
 import sys
-from collections.abc import Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import spec_from_file_location
+from operator import attrgetter
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-# For each module that is gone, the modules that now hold its names. All are relative to `osdl`.
-MODULES = {
-    "data.manifest": ["data.shards.manifest"],
-    "data.partition": ["data.shards.partition"],
-    "data.publish": ["data.shards.publish"],
-    "data.readers.decoding": ["data.readers.formats.decoding"],
-    "data.readers.delimited": ["data.readers.formats.delimited"],
-    "data.readers.delimiters": ["data.readers.formats.delimiters"],
-    "data.readers.json_records": ["data.readers.formats.json_records"],
-    "data.readers.opening": ["data.readers.formats.opening"],
-    "data.readers.records": ["data.readers.formats.records"],
-    "data.readers.typed": ["data.readers.formats.typed"],
-    "data.readers.workbooks": ["data.readers.formats.workbooks"],
-    "data.readers.id_cells": ["data.readers.layouts.id_cells"],
-    "data.readers.long": [
-        "data.readers.layouts.long",
-        "data.readers.layouts.long_columns",
-        "data.readers.layouts.long_order",
-    ],
-    "data.readers.outline": ["data.readers.layouts.outline"],
-    "data.readers.wide": ["data.readers.layouts.wide"],
-    "data.readers.wide_guess": ["data.readers.layouts.wide_columns", "data.readers.layouts.jester"],
-    "data.readers.layout": ["data.readers.layouts.detection"],
-    "data.split": ["data.splitting"],
-    "data.writer": ["data.shards.writer"],
-    "environment": ["core.environment"],
-    "errors": ["core.errors"],
-    "files": ["core.files"],
-    "ids": ["core.ids"],
-    "model.checks": ["core.checks"],
-    "model.comparison": ["metrics.bootstrap"],
-    "model.correction": ["model.corrections.neighbours"],
-    "model.habits": ["model.user_statistics"],
-    "model.explaining": ["model.ranking.similar"],
-    "model.kernels.habits": ["model.kernels.moments"],
-    "model.kernels.pricing": ["model.kernels.scoring"],
-    "model.learned": ["model.corrections.learned"],
-    "model.network": ["model.corrections.network"],
-    "model.predictor": ["model.predictors.rating"],
-    "model.queries": ["model.estimator.queries"],
-    "model.ranking.mix": ["model.ranking.second_stage"],
-    "model.recommending": ["model.ranking.top_items"],
-    "model.rows": ["core.rows"],
-    "model.threads": ["core.threads"],
-    "sweep.dataset": ["evaluation.dataset"],
-    "sweep.assessment": ["sweep.worker.scoring"],
-    "sweep.conclusion": ["sweep.results.summary"],
-    "sweep.contest": ["sweep.scheduler"],
-    "sweep.driver": ["sweep.coordinator"],
-    "sweep.grid": ["sweep.samplers.grid", "sweep.trial"],
-    "sweep.legs": ["sweep.worker.segments"],
-    "sweep.record": ["sweep.trial"],
-    "sweep.runner": ["sweep.api"],
-    "sweep.runs": ["sweep.results.mlflow_runs"],
-    "sweep.runtime": ["sweep.ray_tune.connection"],
-    "sweep.spec_text": ["sweep.spec.text"],
-    "sweep.stopping": ["sweep.pruning"],
-    "sweep.trainable": ["sweep.ray_tune.trainable"],
-    "tracking.outbox": ["tracking.upload_queue"],
-    "tracking.scoring": ["serving.app", "serving.invocations"],
-    "workspace": ["tracking.workspace"],
-}
-MODULES |= {"serving.invocations": ["serving.routes.invocations"]}
-RENAMED = {
-    "Assessment": "Scores",
-    "Assessor": "Scorer",
-    "Checkpoint": "ScoringPoint",
-    "Contest": "Scheduler",
-    "FINISHED": "TRAINED",
-    "Leg": "Segment",
-    "LegRunner": "SegmentRunner",
-    "checkpoints": "scoring_points",
-    "Habits": "UserStatistics",
-    "Mix": "SecondStage",
-    "Shape": "RatingsSummary",
-    "Outbox": "UploadQueue",
-    "Predictor": "RatingPredictor",
-    "cheapest": "best_correction",
-    "price": "score_corrections",
-}
+from osdl.compat.moves import FOLDERS, MODULES, RENAMED
+
+_ROOT = Path(__file__).parents[1]
 
 
-def find_moved(old_module: str, homes: Sequence[str], name: str) -> Any:
-    if not name.startswith("__"):
-        for home in homes:
+def _source(module: str) -> Path | None:
+    path = _ROOT.joinpath(*module.split("."))
+    return next(filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py")), None)
+
+
+def homes_of(old: str) -> list[str]:
+    """The modules that now hold an old module's names. All are relative to `osdl`."""
+    if old in MODULES:
+        return MODULES[old].split()
+    folder = max((each for each in FOLDERS if f"{old}.".startswith(f"{each}.")), key=len, default=None)
+    moved = (new + old.removeprefix(folder) for new in FOLDERS[folder].split()) if folder else ()
+    return [each for each in moved if _source(each)][:1]
+
+
+def _old_name(old: str, name: str) -> Any:
+    for current in () if name.startswith("__") else (*RENAMED.get(name, "").split(), name):
+        for home in homes_of(old):
             module = import_module(f"osdl.{home}")
-            if hasattr(module, current := RENAMED.get(name, name)):
-                return getattr(module, current)
-    raise AttributeError(f"module {old_module!r} has no attribute {name!r}")
+            if current.partition(".")[0] in vars(module):
+                return attrgetter(current)(module)
+    raise AttributeError(f"module 'osdl.{old}' has no attribute {name!r}")
 
 
-class _MovedModules(MetaPathFinder, Loader):
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name.startswith("osdl.") and name.removeprefix("osdl.") in MODULES else None
+class _OldNames(Loader):
+    """Gives a module its old names, beside those of its source file if it still has one."""
+
+    def __init__(self, source: Loader | None = None) -> None:
+        self._source = source
 
     def exec_module(self, module: ModuleType) -> None:
-        homes = MODULES[module.__name__.removeprefix("osdl.")]
-        vars(module)["__getattr__"] = lambda name: find_moved(module.__name__, homes, name)
+        if self._source:
+            self._source.exec_module(module)
+            module.__loader__ = self._source
+        own, old = vars(module).get("__getattr__"), module.__name__.removeprefix("osdl.")
+
+        def find(name: str) -> Any:
+            return own(name) if own and name in module.__all__ else _old_name(old, name)
+
+        vars(module)["__getattr__"] = find
+
+
+class _OldPaths(MetaPathFinder):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith("osdl."):
+            return None
+        old, spec = name.removeprefix("osdl."), PathFinder.find_spec(name, path)
+        if spec and spec.origin:  # a folder that holds only an earlier release's bytecode has none
+            spec.loader = _OldNames(spec.loader) if old in MODULES else spec.loader
+            return spec
+        if not (homes := homes_of(old)):
+            return None
+        if old.endswith(".__main__"):  # `python -m` needs its code
+            return spec_from_file_location(name, _source(homes[0]))
+        return ModuleSpec(name, _OldNames(), is_package=True)
 
 
 def keep_old_paths() -> None:
-    sys.meta_path.append(_MovedModules())
+    sys.meta_path.insert(0, _OldPaths())

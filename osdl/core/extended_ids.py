@@ -22,7 +22,7 @@ class ExtendedIds(Ids):
     def __init__(self, ids: Ids, new: list[str]) -> None:
         earlier = ids if isinstance(ids, ExtendedIds) else None
         self._first = earlier._first if earlier else ids
-        self._added = (earlier._added if earlier else {}) | {text: len(ids) + place for place, text in enumerate(new)}
+        self._added = (earlier._added if earlier else {}) | {text: len(ids) + index for index, text in enumerate(new)}
         self._added_by_unpadded = (earlier._added_by_unpadded if earlier else {}) | Ids(new)._by_unpadded
         self._added_are_whole = (not earlier or earlier._added_are_whole) and are_whole_numbers(new)
 
@@ -38,8 +38,8 @@ class ExtendedIds(Ids):
         return Ids(self._added)
 
     @cached_property
-    def _places(self) -> Any:
-        return ChainMap(self._added, self._first._places)
+    def _indices(self) -> Any:
+        return ChainMap(self._added, self._first._indices)
 
     @cached_property
     def _by_unpadded(self) -> Any:
@@ -51,18 +51,18 @@ class ExtendedIds(Ids):
 
     def find(self, texts: Iterable[str]) -> np.ndarray:
         """A chain of tables is slow, so only what the first ids lack is looked up in it."""
-        places = self._first.find(texts := list(texts))
-        lacking = np.flatnonzero(places < 0)
-        places[lacking] = super().find([texts[each] for each in lacking])
-        return places
+        indices = self._first.find(texts := list(texts))
+        lacking = np.flatnonzero(indices < 0)
+        indices[lacking] = super().find([texts[each] for each in lacking])
+        return indices
 
-    def column(self, places: np.ndarray, id_type: str = TEXT) -> Any:
-        is_added = places >= len(self._first)
-        column = self._first.column(np.where(is_added, 0, places), id_type)
-        added = self._rest.column(places[is_added] - len(self._first), id_type)
+    def column(self, indices: np.ndarray, id_type: str = TEXT) -> Any:
+        is_added = indices >= len(self._first)
+        column = self._first.column(np.where(is_added, 0, indices), id_type)
+        added = self._rest.column(indices[is_added] - len(self._first), id_type)
         if column.dtype != added.dtype:
             if {column.dtype.kind, added.dtype.kind} <= {"i", "u"}:  # only all of them tell which width holds them
-                return super().column(places, id_type)
+                return super().column(indices, id_type)
             column, added = np.array(column, object), np.array(added, object)
         if len(added):
             column[is_added] = added

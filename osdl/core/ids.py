@@ -36,9 +36,9 @@ def id_text(value: Any) -> str:
 
 
 def factorize_ids(column: Any) -> tuple[np.ndarray, list[str]]:
-    """A column's distinct ids as text, in order of appearance, and each row's place among them.
+    """A column's distinct ids as text, in order of appearance, and each row's index among them.
 
-    A missing id has the place -1.
+    A missing id has the index -1.
     """
     if not isinstance(column, pd.Series | pd.Index | np.ndarray | pd.api.extensions.ExtensionArray):
         values = column.to_pylist() if hasattr(column, "to_pylist") else column  # Arrow wraps each value
@@ -51,9 +51,9 @@ def factorize_ids(column: Any) -> tuple[np.ndarray, list[str]]:
     texts = [id_text(value) for value in (np.asarray(distinct) if is_float else distinct.tolist())]
     if len(set(texts)) == len(texts):
         return codes, texts
-    places: dict[str, int] = {}
-    merged = [places.setdefault(text, len(places)) for text in texts]
-    return np.array([*merged, -1])[codes], list(places)
+    indices: dict[str, int] = {}
+    merged = [indices.setdefault(text, len(indices)) for text in texts]
+    return np.array([*merged, -1])[codes], list(indices)
 
 
 def examples(ids: Sequence[str]) -> str:
@@ -81,19 +81,19 @@ class Ids:
         return len(self.texts)
 
     @cached_property
-    def _places(self) -> dict[str, int]:
-        return {text: place for place, text in enumerate(self.texts)}
+    def _indices(self) -> dict[str, int]:
+        return {text: index for index, text in enumerate(self.texts)}
 
     def find(self, texts: Iterable[str]) -> np.ndarray:
-        """The place of each id, or -1."""
-        places = self._places
-        return np.array([places[text] if text in places else self._respelled(text) for text in texts], dtype=np.int32)
+        """The index of each id, or -1."""
+        indices = self._indices
+        return np.array([indices[text] if text in indices else self._respelled(text) for text in texts], dtype=np.int32)
 
     def _respelled(self, text: str) -> int:
-        """The place of "7" for "7.0", and the other way round, unless the model has both."""
+        """The index of "7" for "7.0", and the other way round, unless the model has both."""
         other = plain if (plain := _without_point(text)) != text else text + ".0"
-        are_apart = self.known is not None and text in self.known._places and other in self.known._places
-        return -1 if are_apart else self._places.get(other, -1)
+        are_apart = self.known is not None and text in self.known._indices and other in self.known._indices
+        return -1 if are_apart else self._indices.get(other, -1)
 
     @cached_property
     def _by_unpadded(self) -> dict[str, str]:
@@ -104,18 +104,18 @@ class Ids:
 
         `what` names the distinct ids `texts`, as in "items in exclude".
         """
-        places = self.find(texts)
-        unknown = [texts[each] for each in np.flatnonzero(places < 0).tolist()]
+        indices = self.find(texts)
+        unknown = [texts[each] for each in np.flatnonzero(indices < 0).tolist()]
         # Zeros are not gained by accident, so one new id that has them is meant as it is.
         is_meant = may_be_new and len(unknown) == 1 and unknown[0].startswith("0")
         advice = "" if is_meant else self.advice_on(unknown)
-        if advice or (2 * len(unknown) > len(places) and not may_be_new):
+        if advice or (2 * len(unknown) > len(indices) and not may_be_new):
             warn(
-                f"{len(unknown):,} of the {len(places):,} {what} ({examples(unknown)}) match no id that the model "
+                f"{len(unknown):,} of the {len(indices):,} {what} ({examples(unknown)}) match no id that the model "
                 f"knows. {advice or f'Its ids look like {examples(self.texts[:3].tolist())}.'}",
                 FallbackWarning,
             )
-        return places
+        return indices
 
     def advice_on(self, unknown: Iterable[str]) -> str:
         """A sentence about the first of these ids that differs from a known one only in leading zeros, if any does."""
@@ -125,7 +125,7 @@ class Ids:
         return ""
 
     def locate(self, column: Any) -> np.ndarray:
-        """The place of each row's id, or -1."""
+        """The index of each row's id, or -1."""
         codes, texts = factorize_ids(column)
         return np.append(self.find(texts), np.int32(-1))[codes]
 
@@ -137,15 +137,15 @@ class Ids:
     def are_whole_numbers(self) -> bool:
         return are_whole_numbers(list(self.texts))
 
-    def column(self, places: np.ndarray, id_type: str = TEXT) -> Any:
-        """The ids at these places, ready for a DataFrame."""
+    def column(self, indices: np.ndarray, id_type: str = TEXT) -> Any:
+        """The ids at these indices, ready for a DataFrame."""
         if id_type not in self._columns:
             self._columns[id_type] = typed_ids(list(self.texts), id_type)
-        return self._columns[id_type].take(places)
+        return self._columns[id_type].take(indices)
 
     def lacking(self, texts: list[str]) -> list[str]:
         """Those of `texts` that are new, as `extended` writes and orders them."""
-        new = [text for text, place in zip(texts, self.find(texts), strict=True) if place < 0]
+        new = [text for text, index in zip(texts, self.find(texts), strict=True) if index < 0]
         if (plain := list(map(_without_point, new))) != new and len(self) and self.are_whole_numbers:
             new = list(dict.fromkeys(plain))
         return Ids.sorted(new).texts.tolist()

@@ -1,8 +1,8 @@
-"""Ratings or events grouped by user, as the CSR arrays that the kernels read."""
+"""A sparse matrix in CSR form, which is how the kernels read ratings, candidates and item graphs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ _BLOCK_ENTRIES = 1_000_000
 
 
 def starts_from(counts: np.ndarray) -> np.ndarray:
+    """The CSR offsets of rows that have these numbers of entries."""
     starts = np.zeros(len(counts) + 1, np.int64)
     np.add.accumulate(counts, dtype=np.int64, out=starts[1:])
     return starts
@@ -27,47 +28,49 @@ def among(values: np.ndarray, rising: np.ndarray) -> np.ndarray:
     return rising[np.minimum(rising.searchsorted(values), len(rising) - 1)] == values
 
 
+def last_of_each_pair(users: np.ndarray, items: np.ndarray) -> np.ndarray | slice:
+    """The index that sorts entries by user and item, and keeps the last of a repeated pair, unless its item is -1."""
+    keys = pair_keys(users, items)
+    if np.all(keys[1:] > keys[:-1]):
+        return slice(None)
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    return order[np.append(keys[1:] != keys[:-1], True) | (items[order] < 0)]
+
+
 @dataclass(frozen=True)
 class Rows:
-    """User u's entries are `starts[u]` up to `starts[u + 1]`. Among targets, an item of -1 is unknown.
+    """A row for each user, whose entries are those from `starts[u]` up to `starts[u + 1]`.
 
-    `times`, if there are any, are seconds since 1970, or numbers that give only an order.
+    `items` has each entry's column, which is an item's index, or -1 for an unknown item. In an item graph, the rows
+    are items too.
     """
 
     starts: np.ndarray
     items: np.ndarray
     values: np.ndarray
-    times: np.ndarray | None = None
 
     @classmethod
-    def from_entries(
-        cls, users: np.ndarray, items: np.ndarray, values: np.ndarray, user_count: int, times: np.ndarray | None = None
-    ) -> "Rows":
-        """Sorted by item within each user. Of a repeated pair, the last entry counts."""
-        keys = pair_keys(users, items)
-        if np.any(keys[1:] <= keys[:-1]):
-            order = np.argsort(keys, kind="stable")
-            keys = keys[order]
-            order = order[np.append(keys[1:] != keys[:-1], True) | (items[order] < 0)]
-            users, items, values = users[order], items[order], values[order]
-            times = None if times is None else times[order]
-        starts = starts_from(np.bincount(users, minlength=user_count))
-        return cls(starts, np.ascontiguousarray(items, np.int32), np.ascontiguousarray(values, np.float32), times)
+    def from_entries(cls, users: np.ndarray, items: np.ndarray, values: np.ndarray, user_count: int) -> Self:
+        """Rows that are sorted by item. Of a repeated pair, the last entry counts."""
+        kept = last_of_each_pair(users, items)
+        starts = starts_from(np.bincount(users[kept], minlength=user_count))
+        return cls(starts, np.ascontiguousarray(items[kept], np.int32), np.ascontiguousarray(values[kept], np.float32))
 
     @classmethod
-    def empty(cls, user_count: int = 0) -> "Rows":
+    def empty(cls, user_count: int = 0) -> Self:
         return cls(np.zeros(user_count + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, np.float32))
 
     @classmethod
     def stacked(cls, parts: "Sequence[Rows]") -> "Rows":
-        """All the rows of the first, then those of the second, and so on, with no times."""
+        """All the rows of the first, then those of the second, and so on."""
         columns = zip(*((each.counts, each.items, each.values) for each in (Rows.empty(), *parts)), strict=True)
         counts, items, values = map(np.concatenate, columns)
         return Rows(starts_from(counts), items, values)
 
     @classmethod
     def single(cls, item: int) -> "Rows":
-        """One user with one target."""
+        """One row with one item."""
         return cls(np.array([0, 1]), np.array([item], np.int32), np.zeros(1, np.float32))
 
     def __len__(self) -> int:
@@ -90,7 +93,12 @@ class Rows:
         return np.asarray(per_user).repeat(self.counts, axis=0)
 
     def users(self) -> np.ndarray:
+        """Each entry's row."""
         return self.spread(np.arange(len(self), dtype=np.int32))
+
+    def positions(self) -> np.ndarray:
+        """Each entry's position in its row, from 0."""
+        return np.arange(self.size) - self.spread(self.starts[:-1])
 
     def keys(self) -> np.ndarray:
         return pair_keys(self.users(), self.items)
@@ -107,7 +115,7 @@ class Rows:
         return found & (self.items >= 0)
 
     def transposed(self, catalogue: int) -> "Rows":
-        """A row for each item, with its users in place of items."""
+        """A row for each item, with its users as the columns."""
         from scipy.sparse import csr_array  # slow to import, and only fitting needs it
 
         starts = self.starts.astype(np.int32) if self.size < 2**31 else self.starts  # or SciPy widens the items
@@ -131,64 +139,58 @@ class Rows:
         sums[filled] = np.add.reduceat(table.take(self.items, axis=0), self.starts[:-1][filled], axis=0)
         return sums
 
-    def with_values(self, values: np.ndarray) -> "Rows":
-        values = np.ascontiguousarray(values, np.float32)
-        if type(self) is Rows:  # `replace` is slow, and one list calls this dozens of times
-            return Rows(self.starts, self.items, values, self.times)
-        return replace(self, values=values)
+    def _with(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, which is too slow for the dozens of calls that one list makes."""
+        return type(self)(**(vars(self) | changes))
 
-    def without_times(self) -> "Rows":
-        return Rows(*self.arrays)
+    def with_values(self, values: np.ndarray) -> Self:
+        return self._with(values=np.ascontiguousarray(values, np.float32))
 
-    def _of_entries(self, starts: np.ndarray, entries: Any) -> "Rows":
-        times = None if self.times is None else self.times[entries]
-        return Rows(starts, self.items[entries], self.values[entries], times)
+    def regrouped(self, starts: np.ndarray, entries: Any) -> Self:
+        """The entries that an index or a mask picks, as the rows that `starts` marks."""
+        return type(self)(starts, self.items[entries], self.values[entries])
 
-    def span(self, users: slice) -> "Rows":
+    def span(self, users: slice) -> Self:
+        """A view of a run of rows."""
         first, last = self.starts[users.start], self.starts[users.stop]
-        starts = self.starts[users.start : users.stop + 1] - first
-        return self._of_entries(starts, slice(first, last))
+        return self.regrouped(self.starts[users.start : users.stop + 1] - first, slice(first, last))
 
-    def blocks(self, most_entries: int = 5_000_000) -> list["Rows"]:
+    def blocks(self, most_entries: int = 5_000_000) -> list[Self]:
         """Views of runs of users, for work whose temporary arrays would be too large for all at once."""
         return [self.span(users) for users in spans(self.starts, len(self), most_entries)]
 
-    def take(self, users: np.ndarray) -> "Rows":
+    def take(self, users: np.ndarray) -> Self:
         """These users' rows, in this order. A user of -1 gets an empty row."""
         firsts = self.starts[users]
         counts = np.where(users < 0, 0, self.starts[users + 1] - firsts)
         starts = starts_from(counts)
-        return self._of_entries(starts, np.repeat(firsts - starts[:-1], counts) + np.arange(starts[-1]))
+        return self.regrouped(starts, np.repeat(firsts - starts[:-1], counts) + np.arange(starts[-1]))
 
-    def take_any(self, users: np.ndarray) -> "Rows":
+    def take_any(self, users: np.ndarray) -> Self:
         """As `take`, and a user beyond the last row gets an empty row too."""
         return self.take(np.where(users < len(self), users, -1))
 
-    def followed_by(self, others: "Rows") -> "Rows":
-        """These rows and then the others. Times are kept if both have them."""
-        times = None if self.times is None or others.times is None else np.concatenate([self.times, others.times])
+    def where(self, keep: np.ndarray) -> Self:
+        """The same rows, with only the entries that a mask keeps."""
+        return self.regrouped(starts_from(keep)[self.starts], keep)
+
+    def followed_by(self, others: "Rows") -> Self:
+        """These rows and then the others."""
         items, values = np.concatenate([self.items, others.items]), np.concatenate([self.values, others.values])
-        return Rows(np.concatenate([self.starts, others.starts[1:] + self.size]), items, values, times)
+        return type(self)(np.concatenate([self.starts, others.starts[1:] + self.size]), items, values)
 
-    def grown(self, user_count: int) -> "Rows":
+    def grown(self, user_count: int) -> Self:
         """With empty rows after these, up to `user_count`."""
-        return replace(self, starts=np.pad(self.starts, (0, user_count - len(self)), "edge"))
+        return self._with(starts=np.pad(self.starts, (0, user_count - len(self)), "edge"))
 
-    def where(self, keep: np.ndarray) -> "Rows":
-        return self._of_entries(starts_from(keep)[self.starts], keep)
-
-    def merged(self, newer: "Rows") -> "Rows":
-        """Both sets of entries. Where they share a pair, the newer counts. Times are kept if both have them."""
-        return Rows.from_entries(
-            np.concatenate([self.users(), newer.users()]),
-            np.concatenate([self.items, newer.items]),
-            np.concatenate([self.values, newer.values]),
-            max(len(self), len(newer)),
-            None if self.times is None or newer.times is None else np.concatenate([self.times, newer.times]),
-        )
+    def merged(self, newer: "Rows") -> Self:
+        """Each user's entries in both. Where they share a pair, the newer counts."""
+        both, users = self.followed_by(newer), np.concatenate([self.users(), newer.users()])
+        kept = last_of_each_pair(users, both.items)
+        return both.regrouped(starts_from(np.bincount(users[kept], minlength=max(len(self), len(newer)))), kept)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {name: array for name, array in vars(self).items() if array is not None}
+        return {"starts": self.starts, "items": self.items, "values": self.values}
 
 
 def spans(starts: np.ndarray, most_users: int, most_entries: int) -> Iterator[slice]:

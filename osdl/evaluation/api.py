@@ -1,23 +1,20 @@
 """`osdl.evaluate`: a model on ratings or events that it has not seen."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from osdl.core.checks import number, warn, whole_number
 from osdl.core.errors import FallbackWarning, LeakWarning, OsdlError
+from osdl.core.events import Events
+from osdl.core.histories import Histories
 from osdl.core.ids import Ids
-from osdl.core.rows import Rows, starts_from
 from osdl.data.readers import ReadOptions, read_ratings
 from osdl.data.readers.stream import is_path
 from osdl.data.shards import is_shard_folder, read_manifest
 from osdl.evaluation.files import named_for, read_for
 from osdl.evaluation.measures import evaluate_rows
 from osdl.evaluation.sources import shard_parts
-from osdl.model.estimator.inputs import entries_for
-from osdl.model.estimator.queries import given_history
-from osdl.model.frames import Entries
+from osdl.model.inputs.frames import warn_of_repeats, warn_of_unmatched
+from osdl.model.inputs.later import events_for, given_history
 from osdl.model.state import State
 
 if TYPE_CHECKING:
@@ -34,17 +31,10 @@ def read_test_ratings(source: Any, options: ReadOptions, model: "OSDL | None" = 
     return named_for(model, test) if model else test
 
 
-def rows_under_test(state: State, entries: Entries, users: Ids) -> Rows:
-    """A row for each of `users`, with unknown items numbered after the model's. No two events are added up."""
-    items = state.items.extended(entries.item_ids)
-    if not entries.is_events:
-        rows = entries.rows(users, items)
-        entries.warn_of_repeats(rows, "test")
-        return rows
-    owners, places = users.find(entries.user_ids)[entries.users], items.find(entries.item_ids)[entries.items]
-    order, times = np.lexsort((places, owners)), entries.dated_first().times
-    rows = Rows(starts_from(np.bincount(owners, minlength=len(users))), places[order], entries.values[order])
-    return rows if times is None else replace(rows, times=times[order])
+def rows_under_test(state: State, events: Events, users: Ids) -> Histories:
+    """A row for each of `users`, with unknown items indexed after the model's. No two events are added up."""
+    warn_of_repeats(events, "test")
+    return events.dated_first().indexed(users, state.items.extended(events.item_ids)).grouped(len(users))
 
 
 def evaluate(
@@ -114,20 +104,20 @@ def evaluate(
         raise OsdlError("liked is for ratings, and this model learned from events. Leave it out.")
     if repeats not in (None, True, False):
         raise OsdlError(f"repeats must be True, False or None, not {repeats!r}.")
-    entries = entries_for(state, read_test_ratings(test, ReadOptions(), model) if is_path(test) else test, "test")
-    entries.warn_of_unmatched(state.users, state.items, "test")
+    events = events_for(state, read_test_ratings(test, ReadOptions(), model) if is_path(test) else test, "test")
+    warn_of_unmatched(events, state.users, state.items, "test")
     given = given_history(state, read_for(model, history, ReadOptions()) if is_path(history) else history)
     # In a fixed order, so that the order of the rows changes neither the sample nor the intervals.
-    users = Ids.sorted(entries.user_ids)
+    users = Ids.sorted(events.user_ids)
     rated = state.histories(list(users.texts), given)
     result = evaluate_rows(
         state.predictor,
         rated,
-        rows_under_test(state, entries, users),
-        training=state.ratings if state.ratings.size else rated,
+        rows_under_test(state, events, users),
+        training=state.store.whole if state.store.whole.size else rated,
         ranker=state.ranker,
         feedback=state.feedback,
-        learned=state.ratings.take(state.users.find(users.texts)) if given else None,
+        learned=state.store.take(state.users.find(users.texts)) if given else None,
         repeats=None if repeats is None else bool(repeats),
         **options,
     )

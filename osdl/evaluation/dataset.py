@@ -21,7 +21,8 @@ from osdl.features.dense import SideFeatures
 from osdl.features.reading import fitted_features
 from osdl.features.table import FeatureTable
 from osdl.metrics.rating import Errors
-from osdl.model.frames import MAX_ITEMS, MAX_RATING
+from osdl.model.inputs.frames import MAX_ITEMS, MAX_RATING
+from osdl.ranking.data import FeatureTables
 from osdl.ratings.baseline import Baseline
 
 _BLOCK_ENTRIES = 1_000_000
@@ -66,14 +67,13 @@ class Splits:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Items are those with a training rating, and then those with facts. The rest follow them in `all_items`."""
+    """Items are those with a training rating, and then those with features. The rest follow them in `all_items`."""
 
     splits: Splits
     users: Ids
     all_items: Ids
     cold_entries: Rows
-    item_facts: FeatureTable | None = None
-    user_facts: FeatureTable | None = None
+    features: FeatureTables
 
     def all_ratings(self) -> Rows:
         splits = self.splits
@@ -89,7 +89,7 @@ class Dataset:
 
 @dataclass(frozen=True)
 class _Shard:
-    """`users` and `items` are places in the shard's own ids, and `splits` in SPLITS."""
+    """`users` and `items` are indices in the shard's own ids, and `splits` in SPLITS."""
 
     users: np.ndarray
     user_ids: pa.Array
@@ -133,18 +133,18 @@ class _Census:
             cells = shard.users * len(SPLITS) + shard.splits
             counts.append(np.bincount(cells, minlength=len(shard.user_ids) * len(SPLITS)).reshape(-1, len(SPLITS)))
             encoded = pa.concat_arrays([item_ids, shard.item_ids]).dictionary_encode()
-            places, item_ids = encoded.indices.to_numpy()[len(item_ids) :], encoded.dictionary
+            indices, item_ids = encoded.indices.to_numpy()[len(item_ids) :], encoded.dictionary
             trained = np.pad(trained, (0, len(item_ids) - len(trained)))
-            trained[places[shard.items[shard.splits == TRAIN]]] = True
+            trained[indices[shard.items[shard.splits == TRAIN]]] = True
         return cls(pa.concat_arrays(user_ids), np.concatenate(counts).T, item_ids, trained)
 
 
 def _fill(rows: Rows, numbers: np.ndarray, users: np.ndarray, items: np.ndarray, values: np.ndarray) -> None:
-    """Put in a shard's entries, whose `users` are places in `numbers`."""
+    """Put in a shard's entries, whose `users` are indices in `numbers`."""
     order = np.argsort(pair_keys(users, items), kind="stable")
     counts = np.bincount(users, minlength=len(numbers))
-    places = np.repeat(rows.starts[numbers] - starts_from(counts)[:-1], counts) + np.arange(len(users))
-    rows.items[places], rows.values[places] = items[order], values[order]
+    indices = np.repeat(rows.starts[numbers] - starts_from(counts)[:-1], counts) + np.arange(len(users))
+    rows.items[indices], rows.values[indices] = items[order], values[order]
 
 
 def load_dataset(location: str | Path) -> Dataset:
@@ -159,8 +159,8 @@ def load_dataset(location: str | Path) -> Dataset:
     # Numbered as `OSDL.fit` numbers them, so that a trial learns the same dictionary as a fit on its ratings.
     user_order = shortest_first(census.user_ids)
     given = with_stored_features(NONE_GIVEN, location)
-    items, all_items, item_numbers, item_facts = _numbered_items(census, given)
-    users, user_facts = fitted_features(given, "user", Ids(census.user_ids.take(user_order).to_pylist()), RATINGS)
+    items, all_items, item_numbers, item_features = _numbered_items(census, given)
+    users, user_features = fitted_features(given, "user", Ids(census.user_ids.take(user_order).to_pylist()), RATINGS)
     unrated = (0, len(users) - len(user_order))
     train, validation, test = parts = [_unfilled(np.pad(counts[user_order], unrated)) for counts in census.counts]
     user_numbers, first = np.argsort(user_order), 0
@@ -174,24 +174,24 @@ def load_dataset(location: str | Path) -> Dataset:
     pa.default_memory_pool().release_unused()
 
     cold = _cold_entries(validation, len(items)).merged(_cold_entries(test, len(items)))
-    features = SideFeatures.of(item_facts, user_facts)
+    features = SideFeatures.of(item_features, user_features)
     baseline = Baseline.fit(train, len(items), manifest.scale, features)
     splits = Splits(features.profiled(train), validation, test, baseline, items, manifest.scale)
-    return Dataset(splits, users, all_items, cold, item_facts, user_facts)
+    return Dataset(splits, users, all_items, cold, FeatureTables(item_features, user_features))
 
 
 def _numbered_items(census: _Census, given: GivenFeatures) -> tuple[Ids, Ids, np.ndarray, FeatureTable | None]:
     texts = census.item_ids.to_pylist()
     trained = Ids.sorted(np.array(texts, object)[census.trained])
-    items, facts = fitted_features(given, "item", Ids(texts), RATINGS, first=trained)
+    items, features = fitted_features(given, "item", Ids(texts), RATINGS, first=trained)
     all_items = items.extended(texts)
     # Copies, without the look-up tables that these two have built.
-    return Ids(items.texts), Ids(all_items.texts), all_items.find(texts), facts
+    return Ids(items.texts), Ids(all_items.texts), all_items.find(texts), features
 
 
 def _cold_entries(rows: Rows, trained_items: int) -> Rows:
-    """The entries whose items have neither a training rating nor facts. In `rows`, those items become -1."""
-    places = np.flatnonzero(rows.items >= trained_items)
-    cold = Rows(np.searchsorted(places, rows.starts), rows.items[places], rows.values[places])
-    rows.items[places] = -1
+    """The entries whose items have neither a training rating nor features. In `rows`, those items become -1."""
+    indices = np.flatnonzero(rows.items >= trained_items)
+    cold = Rows(np.searchsorted(indices, rows.starts), rows.items[indices], rows.values[indices])
+    rows.items[indices] = -1
     return cold

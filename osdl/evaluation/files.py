@@ -67,7 +67,7 @@ def read_for(model: OSDL, source: Any, options: ReadOptions) -> pd.DataFrame:
             f"This model learned from {model.feedback_}, and the options are for {options.asked_feedback}. "
             "Leave them out, or fit a new model."
         )
-    order = options.date_order or state.hints.get("time_form", {}).get("order")
+    order = options.date_order or state.schema.time_form.get("order")
     options = options_for(model, source, replace(options, date_order=order), (*ROLES, *EVENT_ROLES))
     if model.feedback_ == RATINGS and not state.feedback.has_order:
         return named_for(model, read_ratings(source, options=options))
@@ -76,7 +76,7 @@ def read_for(model: OSDL, source: Any, options: ReadOptions) -> pd.DataFrame:
     frame, _ = read_feedback(source, replace(options, feedback=model.feedback_))
     if options.named_columns.get("weight", "none") != "none" and "weight" not in model.columns_:
         warn("This model learned from events with no weights, so the column of weights is not used.", ReadWarning)
-    kinds = frame["event"].dropna().unique() if "event" in frame and "event_weights" not in state.hints else ()
+    kinds = frame["event"].dropna().unique() if "event" in frame and not state.schema.event_weights else ()
     if note := unweighted_kinds_note(kinds, "--event-weights, as in view=1,buy=5"):
         warn(note, ReadWarning)
     return named_for(model, frame)

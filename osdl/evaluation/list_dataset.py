@@ -1,6 +1,6 @@
 """Shards of ratings or events, as a search for the best lists reads them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.errors import OsdlError
+from osdl.core.events import Events
+from osdl.core.histories import Histories
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
 from osdl.core.tables.feedback import EVENTS
@@ -18,13 +20,12 @@ from osdl.data.splitting import SPLITS
 from osdl.evaluation.lists import model_lists
 from osdl.evaluation.sources import shard_parts
 from osdl.metrics.ranking import relevant_items, user_measures
-from osdl.model.estimator.inputs import TrainingInputs
-from osdl.model.estimator.whole_fit import WholeFit, rating_feedback
-from osdl.model.feedback import Feedback, joined_logs
-from osdl.model.frames import Entries
+from osdl.model.fitting import WholeFit, rating_feedback
+from osdl.model.inputs.frames import events_of, ratings_of
+from osdl.model.inputs.training import TrainingInputs
 from osdl.model.state import State
-from osdl.ranking.observed import present_time
-from osdl.ranking.training import comes_after
+from osdl.ranking.feedback import Feedback, present_time
+from osdl.ranking.training.splits import Split
 
 LIST_LENGTH = 10
 # Making a list costs about as much as learning from one, so trials are measured on this many users at most.
@@ -33,46 +34,46 @@ MOST_JUDGED_USERS = 8192
 
 @dataclass(frozen=True)
 class JudgedUsers:
-    """Users who liked a held-out item, in a seeded order. `places` is where the model has them, or -1."""
+    """Users who liked a held-out item, in a seeded order. `indices` is where the model has them, or -1."""
 
-    places: np.ndarray
-    history: Rows
+    indices: np.ndarray
+    history: Histories
     relevant: Rows
 
     @classmethod
     def of(
         cls,
-        held_out: Entries,
+        held_out: Events,
         model: "State | TrainingInputs",
         feedback: Feedback,
         seed: int,
-        more: Entries | None = None,
+        more: Events | None = None,
     ) -> Self:
         """`more` has further entries for their histories."""
         users, known = Ids.sorted(held_out.user_ids), model.items
-        rows = replace(held_out, times=None).rows(users, known.extended(held_out.item_ids))
-        relevant, places = relevant_items(feedback.pairs(rows), feedback.liked), model.users.find(users.texts)
-        history = (model.ratings if isinstance(model, State) else model.rows).take(places)
+        rows = held_out.without_times().histories(users, known.extended(held_out.item_ids))
+        relevant, indices = relevant_items(feedback.pairs(rows), feedback.liked), model.users.find(users.texts)
+        history = (model.store if isinstance(model, State) else model.rows).take(indices)
         if more:
-            later = more.rows(users, known)
+            later = more.histories(users, known)
             later = later.where(later.items >= 0)
-            history = joined_logs(history, later) if feedback.is_events else history.merged(later)
+            history = history.with_events(later) if feedback.is_events else history.merged(later)
         chosen = np.random.default_rng([seed, 15]).permutation(np.flatnonzero(relevant.counts))
-        return cls(places, history, relevant).take(chosen)
+        return cls(indices, history, relevant).take(chosen)
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.indices)
 
     def take(self, users: np.ndarray) -> Self:
-        return type(self)(self.places[users], self.history.take(users), self.relevant.take(users))
+        return type(self)(self.indices[users], self.history.take(users), self.relevant.take(users))
 
     def first(self, count: int) -> Self:
         return self.take(np.arange(min(count, len(self))))
 
     def measures(self, state: State, k: int = LIST_LENGTH) -> dict[str, np.ndarray]:
         """Each user's, as `osdl.evaluate` takes them."""
-        history, feedback = state.profiled(self.history, self.places), state.feedback
-        had = feedback.had(feedback.pairs(history.without_times()))
+        history, feedback = state.profiled(self.history, self.indices), state.feedback
+        had = feedback.had(history)
         lists = model_lists(state.predictor, state.ranker, history, had, min(k, len(state.items)))
         return user_measures(lists, self.relevant, k)
 
@@ -98,34 +99,36 @@ class ListDataset:
     splits: ListSplits
     parts: list[pd.DataFrame]
     manifest: Manifest
-    facts: GivenFeatures
+    features: GivenFeatures
 
     def whole_fit(self, parts: int, seed: int) -> WholeFit:
         """Of the first so many parts together."""
-        given, feedback = _training(pd.concat(self.parts[:parts], ignore_index=True), self.manifest, self.facts)
+        given, feedback = _training(pd.concat(self.parts[:parts], ignore_index=True), self.manifest, self.features)
         return WholeFit(given, feedback, seed, by_user=self.splits.by_user)
 
 
-def _training(frame: pd.DataFrame, manifest: Manifest, facts: GivenFeatures) -> tuple[TrainingInputs, Feedback]:
+def _training(frame: pd.DataFrame, manifest: Manifest, features: GivenFeatures) -> tuple[TrainingInputs, Feedback]:
     if manifest.feedback == EVENTS:
-        given = TrainingInputs.of_log(frame, None, {}, None, "text", facts)
+        given = TrainingInputs.of_log(frame, None, {}, None, "text", features)
         return given, Feedback.of_events(given.rows, given.positive_rows, None)
-    given = TrainingInputs.of(frame, scale=manifest.scale, id_type="text", timed=True, facts=facts)
+    given = TrainingInputs.of_ratings(frame, scale=manifest.scale, id_type="text", timed=True, features=features)
     return given, rating_feedback(given)
 
 
-def _entries(frame: pd.DataFrame, name: str, feedback: Feedback) -> Entries:
-    entries = Entries.of_log(frame, name, None) if feedback.is_events else Entries.of_standard(frame, name, timed=True)
-    return entries.dated_first() if feedback.has_order else replace(entries, times=None)
+def _events(frame: pd.DataFrame, name: str, feedback: Feedback) -> Events:
+    events = events_of(frame, name, None) if feedback.is_events else ratings_of(frame, name, timed=True)
+    return events.dated_first() if feedback.has_order else events.without_times()
 
 
-def _splits(parts: list[pd.DataFrame], manifest: Manifest, facts: GivenFeatures, seed: int) -> ListSplits | None:
+def _splits(parts: list[pd.DataFrame], manifest: Manifest, features: GivenFeatures, seed: int) -> ListSplits | None:
     """None if there are times, and validation does not come after training."""
-    train, feedback = _training(parts[0], manifest, facts)
-    validation, test = (_entries(parts[place], SPLITS[place], feedback) for place in (1, 2))
+    train, feedback = _training(parts[0], manifest, features)
+    validation, test = (_events(parts[place], SPLITS[place], feedback) for place in (1, 2))
     by_user = False
     if validation.times is not None:
-        if not comes_after(train.rows, validation.rows(train.users.extended(validation.user_ids), train.items)):
+        if not Split(
+            train.rows, validation.histories(train.users.extended(validation.user_ids), train.items)
+        ).is_in_order():
             return None
         by_user = bool(np.mean(validation.times >= present_time(train.rows)) < 0.5)
     judged: dict[str, Any] = {
@@ -144,13 +147,13 @@ def _splits(parts: list[pd.DataFrame], manifest: Manifest, facts: GivenFeatures,
 
 def load_list_dataset(location: str | Path, seed: int = 0) -> ListDataset:
     """A random share of the rows asks for no notion of what comes next, so times are then left out."""
-    manifest, facts = read_manifest(location), with_stored_features(NONE_GIVEN, location)
+    manifest, features = read_manifest(location), with_stored_features(NONE_GIVEN, location)
     parts = shard_parts(location)
     for name, part in zip(SPLITS, parts, strict=True):
         if part.empty:
             raise OsdlError(f"{location} has no {name} {manifest.feedback}. A sweep needs more of them than this.")
-    if manifest.splitting["method"] == "random" or not (splits := _splits(parts, manifest, facts, seed)):
+    if manifest.splitting["method"] == "random" or not (splits := _splits(parts, manifest, features, seed)):
         parts = [part.drop(columns="time", errors="ignore") for part in parts]
-        splits = _splits(parts, manifest, facts, seed)
+        splits = _splits(parts, manifest, features, seed)
     assert splits
-    return ListDataset(splits=splits, parts=parts, manifest=manifest, facts=facts)
+    return ListDataset(splits=splits, parts=parts, manifest=manifest, features=features)

@@ -3,21 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import isnan, nan
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from osdl.core.histories import Histories
 from osdl.core.rows import Rows, spans
 from osdl.evaluation.dataset import Splits
 from osdl.evaluation.groups import measures_by_count
 from osdl.evaluation.lists import buy_again_lists, liked_counts, model_lists, recent_counts, same_for_all_lists
 from osdl.metrics.bootstrap import interval, resampled_sums
 from osdl.metrics.ranking import MEASURES, coverage, liked_threshold, relevant_items, user_measures
-from osdl.model.feedback import Feedback
+from osdl.ranking.feedback import Feedback
 from osdl.ranking.ranker import Ranker
 from osdl.ratings.baseline import falls_back
 from osdl.ratings.predictors.base import BLOCK_ENTRIES, Predictor
 
+AnyRows = TypeVar("AnyRows", bound=Rows)
 MODEL, BIAS, MOST_LIKED = "model", "bias", "most_liked"
 RECENT_FAVOURITES, BUY_AGAIN = "recent_favourites", "buy_again"
 # By default, lists are made for as many users as this many pairs of a user and an item allow, within these bounds.
@@ -49,7 +51,7 @@ def _means(sums: Mapping[str, Mapping[str, np.ndarray]], weights: np.ndarray, se
 
 
 def _rating_errors(
-    predictor: Predictor, history: Rows, test: Rows, known: np.ndarray | None, seed: int
+    predictor: Predictor, history: Histories, test: Histories, known: np.ndarray | None, seed: int
 ) -> tuple[Estimates, np.ndarray]:
     """The estimates, and the size of the model's error on each entry."""
     baseline, tested, each = predictor.baseline, np.flatnonzero(test.counts), np.empty(test.size, np.float32)
@@ -81,7 +83,7 @@ def _list_measures(lists: Mapping[str, np.ndarray], relevant: Rows, k: int, item
     return estimates
 
 
-def may_be_learned(test: Rows, learned: Rows, feedback: Feedback) -> np.ndarray:
+def may_be_learned(test: Histories, learned: Histories, feedback: Feedback) -> np.ndarray:
     """Whether each test entry is among the same user's `learned`. An event that is seen to come later is not."""
     known = test.among(learned)
     if feedback.is_events and test.times is not None and learned.times is not None:
@@ -90,7 +92,7 @@ def may_be_learned(test: Rows, learned: Rows, feedback: Feedback) -> np.ndarray:
     return known
 
 
-def _already_known(test: Rows, learned: Rows, feedback: Feedback) -> np.ndarray:
+def _already_known(test: Histories, learned: Histories, feedback: Feedback) -> np.ndarray:
     known = may_be_learned(test, learned, feedback)
     if not feedback.is_events or (test.times is not None and learned.times is not None):
         return known
@@ -99,19 +101,19 @@ def _already_known(test: Rows, learned: Rows, feedback: Feedback) -> np.ndarray:
     return known & (not (feedback.repeats or feedback.repeats_chosen) or known.all())
 
 
-def _relevant(test: Rows, feedback: Feedback, item_count: int) -> Rows:
+def _relevant(test: Histories, feedback: Feedback, item_count: int) -> Rows:
     """The liked pairs, in which an unknown item is -1."""
     return _with_unknown_items(relevant_items(feedback.pairs(test), feedback.liked), item_count)
 
 
-def _with_unknown_items(rows: Rows, item_count: int) -> Rows:
+def _with_unknown_items(rows: AnyRows, item_count: int) -> AnyRows:
     if rows.items.max(initial=-1) < item_count:
         return rows
     return replace(rows, items=np.where(rows.items < item_count, rows.items, -1))
 
 
 def _baseline_lists(
-    training: Rows, history: Rows, excluded: Rows, feedback: Feedback, item_count: int, k: int
+    training: Histories, history: Histories, excluded: Rows, feedback: Feedback, item_count: int, k: int
 ) -> dict[str, np.ndarray]:
     """Those that need no predictor."""
     favourites = liked_counts(feedback.pairs(training.without_times()), feedback.liked, item_count)
@@ -120,7 +122,7 @@ def _baseline_lists(
         favourites = recent_counts(training, feedback.liked, item_count, k) + favourites / (favourites.max() + 1)
         lists[RECENT_FAVOURITES] = same_for_all_lists(favourites, excluded, k)
     if feedback.is_events or feedback.repeats:
-        unwanted = feedback.had(feedback.pairs(history), repeats=True)
+        unwanted = feedback.had(history, repeats=True)
         lists[BUY_AGAIN] = buy_again_lists(history, feedback.liked, favourites, unwanted, k)
     return lists
 
@@ -128,9 +130,9 @@ def _baseline_lists(
 def compared_lists(
     predictor: Predictor | None,
     ranker: Ranker | None,
-    history: Rows,
+    history: Histories,
     excluded: Rows,
-    training: Rows,
+    training: Histories,
     feedback: Feedback,
     item_count: int,
     k: int,
@@ -150,10 +152,10 @@ def sampled_users(users: np.ndarray, item_count: int, max_users: int | None, see
 
 def evaluate_rows(
     predictor: Predictor | None,
-    history: Rows,
-    test: Rows,
+    history: Histories,
+    test: Histories,
     *,
-    training: Rows,
+    training: Histories,
     ranker: Ranker | None = None,
     k: int = 10,
     liked: float | None = None,
@@ -161,7 +163,7 @@ def evaluate_rows(
     seed: int = 0,
     predictions: np.ndarray | None = None,
     feedback: Feedback | None = None,
-    learned: Rows | None = None,
+    learned: Histories | None = None,
     repeats: bool | None = None,
 ) -> dict[str, Any]:
     """The result of `osdl.evaluate`.
@@ -176,7 +178,7 @@ def evaluate_rows(
         own = feedback or (ranker.feedback if ranker else Feedback(liked=liked_threshold(baseline.low, baseline.high)))
     else:
         assert ranker
-        item_count, own = ranker.relevance.catalogue, feedback or ranker.feedback
+        item_count, own = ranker.generator.catalogue, feedback or ranker.feedback
     feedback = replace(
         own, liked=own.liked if liked is None else liked, repeats=own.repeats if repeats is None else repeats
     )
@@ -185,7 +187,7 @@ def evaluate_rows(
     liking, share_liked = np.flatnonzero(relevant.counts), relevant.size / max(test.size, 1)
     users = sampled_users(liking, item_count, max_users, seed)
     rated, relevant, width = history.take(users), relevant.take(users), min(k, item_count)
-    had = feedback.had(feedback.pairs(rated.without_times()))
+    had = feedback.had(rated)
     excluded = had.where(~had.among(test.where(known).take(users)))
 
     lists = compared_lists(predictor, ranker, rated, excluded, training, feedback, item_count, width)
@@ -233,7 +235,7 @@ def _compared(estimates: Estimates) -> dict[str, Any]:
     }
 
 
-def _notes(result: Mapping[str, Any], test: Rows, share_liked: float, barred: int) -> list[str]:
+def _notes(result: Mapping[str, Any], test: Histories, share_liked: float, barred: int) -> list[str]:
     """`barred` counts the liked test pairs that no list was allowed to hold."""
     rated = result["liked"] is not None
     notes = {
@@ -269,6 +271,5 @@ def evaluate_splits(
     predictor: Predictor, splits: Splits, *, ranker: Ranker | None = None, **options: Any
 ) -> dict[str, Any]:
     """`evaluate_rows` on the test part, ready for JSON, of a predictor that learned from the training part."""
-    return without_nan(
-        evaluate_rows(predictor, splits.train, splits.test, training=splits.train, ranker=ranker, **options)
-    )
+    train, test = Histories.of(splits.train), Histories.of(splits.test)
+    return without_nan(evaluate_rows(predictor, train, test, training=train, ranker=ranker, **options))

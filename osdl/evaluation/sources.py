@@ -18,6 +18,7 @@ from osdl.data.jester import jester_files
 from osdl.data.readers import ReadOptions, read_feedback, read_ratings
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.splitting import SPLITS
+from osdl.model.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,19 +34,19 @@ class Parts:
     source: dict[str, Any] = field(default_factory=dict)
     event_weights: dict[str, float] | None = None  # with which shards were made
 
-    def remembered(self, hints: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
-        """A model's hints, with how the source was written in place of how these frames are."""
-        source, kinds = self.source, options.event_weights or self.event_weights
+    def remembered(self, state: State, options: ReadOptions) -> State:
+        """A model of these frames, with the schema of the source in place of theirs."""
+        source, schema, kinds = self.source, state.schema, options.event_weights or self.event_weights
         if source.get("layout") == "long, with a header":
             names = {role: name for role, name in source["columns"].items() if role != "clock"}
-            roles = [role for role in hints["columns"] if role not in names.values()]
+            roles = [role for role in schema.columns if role not in names.values()]
             # Shards always have weights. The model needs them only where they stand for kinds that it does not know.
             if "event" not in names or kinds:
                 roles = [role for role in roles if role != "weight"]
-            hints = hints | {"columns": {role: role for role in roles} | names}
+            schema = replace(schema, columns={role: role for role in roles} | names)
         if order := source.get("date_order"):
-            hints = hints | {"time_form": asdict(TimeForm(order=order))}
-        return hints | ({"event_weights": kinds} if kinds else {})
+            schema = replace(schema, time_form=asdict(TimeForm(order=order)))
+        return replace(state, schema=replace(schema, event_weights=kinds or schema.event_weights))
 
 
 def first_source(understood: dict[str, Any]) -> dict[str, Any]:

@@ -9,61 +9,64 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from osdl.compat.predictors import migrated_predictor
+from osdl.compat.model_files import migrated
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.errors import OsdlError, check_format_version
+from osdl.core.histories import DETAILS, Histories
 from osdl.core.ids import Ids
 from osdl.core.json_arrays import json_array, json_value
-from osdl.core.rows import Rows
+from osdl.core.stored_rows import check_rows, stored_rows
 from osdl.core.version import __version__
 from osdl.features.table import FeatureTable
-from osdl.model.backlog import Backlog
 from osdl.model.compact import compacted, expanded
-from osdl.model.feedback import Feedback
-from osdl.model.refreshing import with_backlog
-from osdl.model.state import State
+from osdl.model.schema import Schema
+from osdl.model.state import Parameters, State
+from osdl.model.store import Backlog, HeldOut, HistoryStore
+from osdl.model.updates.recording import with_backlog
+from osdl.ranking.data import FeatureTables
+from osdl.ranking.feedback import Feedback
 from osdl.ranking.ranker import Ranker
-from osdl.ranking.sparse import check_rows, items_rise, repeated
+from osdl.ranking.sparse import items_rise, repeated
 from osdl.ratings.predictors.base import predictor_of_kind
 from osdl.ratings.settings import CorrectionGrid
 
-# Format 2 added the ranker, the held-out pairs and the hints. Format 3 added times, events, facts, signals and the
-# backlog.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL_FILE = "model.npz"
-_ID_LISTS = ("items", "users", "held_out_items", "held_out_users")
-_FACTS = {"item_facts": "items", "user_facts": "users"}
 
 
 def write_state(state: State, stream: BinaryIO, *, compact: bool = False) -> None:
-    whole, state = state, state.without_backlog()
-    header, arrays = state.predictor.to_parts() if state.predictor else ({}, {})
+    parameters, store = state.parameters, state.store
+    header, arrays = parameters.predictor.to_parts() if parameters.predictor else ({}, {})
     if compact:
         arrays = compacted(arrays)
     header |= {
         "format_version": FORMAT_VERSION,
         "osdl_version": __version__,
-        "predictor": state.predictor and state.predictor.kind,
-        "feedback": asdict(state.feedback),
-        "grid": state.grid.to_dict(),
-        "scale": state.scale,
-        "hints": state.hints,
+        "catalogue": parameters.catalogue,
+        "predictor": parameters.predictor and parameters.predictor.kind,
+        "feedback": asdict(parameters.feedback),
+        "grid": parameters.grid.to_dict(),
+        "scale": parameters.scale,
+        "hints": state.schema.to_dict(),
     }
-    if state.ranker:
-        header["ranker"], ranker_arrays = state.ranker.to_parts()
-        arrays |= grouped("ranker", ranker_arrays)
-    for name in _FACTS:
-        if facts := getattr(state, name):
-            header[name], own = facts.to_parts()
+    features = parameters.features
+    for name, part in {"ranker": parameters.ranker, "item_facts": features.items, "user_facts": features.users}.items():
+        if part:
+            header[name], own = part.to_parts()
             arrays |= grouped(name, own)
-    if backlog := whole.backlog:
+    if store.backlog:
         header["has_backlog"] = True
-        new = {name: getattr(whole, name).texts[len(getattr(state, name)) :].tolist() for name in ("users", "items")}
-        arrays |= grouped("backlog", {"new_ids": json_array(new), "users": backlog.users, **backlog.rows.to_arrays()})
-    arrays |= grouped("held_out", {"starts": state.held_out.starts, "items": state.held_out.items})
-    texts = {"header": header, **{name: list(getattr(state, name).texts) for name in _ID_LISTS}}
-    stored: dict[str, Any] = {name: json_array(value) for name, value in texts.items()}
-    np.savez(stream, **(stored | arrays | grouped("ratings", state.ratings.to_arrays())))
+        arrays |= grouped("backlog", {"users": store.backlog.users, **store.backlog.rows.to_arrays()})
+    held_out = store.held_out
+    ids = {
+        "users": store.users,
+        "items": store.items,
+        "held_out_users": held_out.users,
+        "held_out_items": held_out.items,
+    }
+    arrays |= {name: json_array(list(each.texts)) for name, each in ids.items()}
+    arrays |= grouped("held_out", {"starts": held_out.pairs.starts, "items": held_out.pairs.items})
+    np.savez(stream, header=json_array(header), **arrays, **grouped("ratings", store.learned.to_arrays()))
 
 
 def state_to_bytes(state: State) -> bytes:
@@ -72,63 +75,65 @@ def state_to_bytes(state: State) -> bytes:
     return stream.getvalue()
 
 
-def _build(header: dict[str, Any], arrays: Arrays) -> State:
-    header, arrays = migrated_predictor(header, arrays)
-    ids: dict[str, Any] = {name: Ids(json_value(arrays[name])) for name in _ID_LISTS if name in arrays}
-    held_out, ranker = members("held_out", arrays), header.get("ranker")
-    kind = header.get("predictor", "rating")
-    later: dict[str, Any] = {"feedback": Feedback(**header["feedback"])} if "feedback" in header else {}
-    for name in _FACTS.keys() & header.keys():
-        later[name] = FeatureTable.from_parts(header[name], members(name, arrays), len(ids[_FACTS[name]]))
-    state = State(
+def state_from_parts(header: dict[str, Any], arrays: Arrays) -> State:
+    """Of a file of any format. Raises ValueError if they do not fit together, as the kernels trust their indices."""
+    header, arrays = migrated(header, arrays)
+    users, items = Ids(json_value(arrays["users"])), Ids(json_value(arrays["items"]))
+    feedback, catalogue = Feedback(**header["feedback"]), header["catalogue"]
+    learned = _histories(members("ratings", arrays), catalogue, feedback)
+    parameters = _parameters(header, arrays, feedback, len(learned))
+    store = HistoryStore(
+        users=users, items=items, learned=learned, held_out=_held_out(arrays), are_ratings=not feedback.is_events
+    )
+    state, learned_sizes = State(parameters, store, Schema(**header["hints"])), (len(learned), catalogue)
+    if not header.get("has_backlog"):
+        _require(learned_sizes == (len(users), len(items)))
+        return state
+    waiting = members("backlog", arrays)
+    owners, rows = waiting.pop("users"), _histories(waiting, len(items), feedback)
+    check_rows(repeated(owners, 1), len(users))
+    _require((owners.dtype, owners.shape) == (np.int32, (len(rows),)) and np.all(np.diff(owners) > 0) and rows.size)
+    _require(len(learned) <= len(users) and catalogue <= len(items) and rows.details.keys() == learned.details.keys())
+    return with_backlog(state, Backlog(owners, rows))
+
+
+def _require(fits: Any) -> None:
+    if not fits:
+        raise ValueError("its arrays do not fit together")
+
+
+def _parameters(header: dict[str, Any], arrays: Arrays, feedback: Feedback, user_count: int) -> Parameters:
+    catalogue, kind = header["catalogue"], header["predictor"]
+
+    def part(name: str, of_type: Any, size: int) -> Any:
+        return of_type.from_parts(header[name], members(name, arrays), size) if header.get(name) else None
+
+    parameters = Parameters(
+        feedback=feedback,
         predictor=kind and predictor_of_kind(kind).from_parts(header, arrays),
+        ranker=part("ranker", Ranker, catalogue),
         grid=CorrectionGrid.from_dict(header["grid"]),
         scale=(header["scale"][0], header["scale"][1]) if header["scale"] else None,
-        ratings=Rows(**members("ratings", arrays)),
-        ranker=Ranker.from_parts(ranker, members("ranker", arrays), len(ids["items"])) if ranker else None,
-        held_out=Rows(**held_out, values=np.zeros(len(held_out["items"]), np.float32)) if held_out else Rows.empty(),
-        hints=dict(header.get("hints", {})),
-        **(ids | later),
+        features=FeatureTables(
+            part("item_facts", FeatureTable, catalogue), part("user_facts", FeatureTable, user_count)
+        ),
     )
-    _check_shapes(state)
-    state = state.with_linked_facts()
-    return _with_stored_backlog(state, members("backlog", arrays)) if header.get("has_backlog") else state
+    _require(feedback.is_events == (kind is None) and (kind or parameters.ranker) and parameters.catalogue == catalogue)
+    return parameters.with_linked_features()
 
 
-def _with_stored_backlog(state: State, arrays: Arrays) -> State:
-    new, places = json_value(arrays.pop("new_ids")), arrays.pop("users")
-    users, items = Ids([*state.users.texts, *new["users"]]), Ids([*state.items.texts, *new["items"]])
-    _check_entries(rows := Rows(**arrays), len(items), state.feedback)
-    check_rows(repeated(places, 1), len(users))
-    if (places.dtype, places.shape) != (np.int32, (len(rows),)) or np.any(np.diff(places) <= 0) or not rows.size:
-        raise ValueError("its backlog does not fit its users")
-    return with_backlog(state, Backlog(places, rows), users, items)
+def _histories(arrays: Arrays, catalogue: int, feedback: Feedback) -> Histories:
+    check_rows(rows := Histories(**arrays), catalogue)
+    _require(rows.profiles is None and feedback.has_order == (rows.times is not None))
+    _require(all((each.dtype, len(each)) == (DETAILS[name], rows.size) for name, each in rows.details.items()))
+    _require(items_rise(feedback.pairs(rows)))
+    return rows
 
 
-def _check_entries(rows: Rows, items: int, feedback: Feedback) -> None:
-    check_rows(rows, items)
-    fits = (
-        feedback.has_order == (rows.times is not None)
-        and (rows.times is None or (rows.times.dtype, rows.times.shape) == (np.float64, rows.items.shape))
-        and items_rise(feedback.pairs(rows))
-    )
-    if not fits:
-        raise ValueError("its arrays do not fit together")
-
-
-def _check_shapes(state: State) -> None:
-    """The kernels trust their indices, so a file must not be able to send them astray."""
-    items, users = len(state.items), len(state.users)
-    _check_entries(state.ratings, items, state.feedback)
-    check_rows(state.held_out, items + len(state.held_out_items))
-    fits = (
-        (len(state.predictor.baseline.item_counts) == items if state.predictor else state.ranker is not None)
-        and state.feedback.is_events == (state.predictor is None)
-        and len(state.ratings) == users
-        and len(state.held_out) <= users + len(state.held_out_users)
-    )
-    if not fits:
-        raise ValueError("its arrays do not fit together")
+def _held_out(arrays: Arrays) -> HeldOut:
+    users, items = Ids(json_value(arrays["held_out_users"])), Ids(json_value(arrays["held_out_items"]))
+    pairs = members("held_out", arrays) | {"values": np.zeros(len(arrays["held_out.items"]), np.float32)}
+    return HeldOut(users, items, stored_rows(pairs, len(items), len(users)))
 
 
 def read_state(source: Path | bytes) -> State:
@@ -138,7 +143,7 @@ def read_state(source: Path | bytes) -> State:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 header = json_value(archive["header"])
                 check_format_version(name, header["format_version"], FORMAT_VERSION)
-                return _build(header, expanded(dict(archive)))
+                return state_from_parts(header, expanded(dict(archive)))
         except OsdlError:
             raise
         except (

@@ -1,9 +1,7 @@
-"""The order of a recommendation list: how likely a user is to take an item up, times how likely to like it.
+"""A ranker: candidate generation, and then a reranker (Covington, Adams and Sargin, 2016).
 
-It is found in two stages. Relevance picks a shortlist from the whole catalogue, and the second stage orders that. The
-remaining items follow, by relevance and predicted rating alone. So the order depends on nothing but the user's
-history: a longer list, or one with fewer candidates, keeps it. The two stages follow Covington, Adams and Sargin
-(2016).
+The items beyond the candidates follow in the *plain order*, by retrieval score and predicted rating alone. So the
+order depends on nothing but the user's history: a longer list, or one with fewer allowed items, keeps it.
 """
 
 from dataclasses import dataclass, replace
@@ -12,101 +10,95 @@ from typing import Any, Self
 import numpy as np
 
 from osdl.core.arrays import Arrays, grouped, members
-from osdl.core.rows import Rows
+from osdl.core.histories import Histories
 from osdl.core.system.threads import single_threaded_blas
-from osdl.model.feedback import Feedback
-from osdl.ranking.histories import Histories
-from osdl.ranking.listed import Listed
-from osdl.ranking.observed import KnownFacts
-from osdl.ranking.relevance import Relevance
-from osdl.ranking.second_stage import SecondStage
+from osdl.ranking.candidates import Candidates
+from osdl.ranking.data import FeatureTables
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.generator import CandidateGenerator
+from osdl.ranking.reranker import Reranker
 from osdl.ranking.sparse import padded
-from osdl.ratings.predictors.base import Predictor
+from osdl.ranking.users import UserBatch
 
 # Users are ranked in blocks of this many, whose scores stay in the processor's cache.
 BLOCK_USERS = 128
-# After growth by this factor, an update makes every choice again. That costs a few fits in all.
-_CHOOSING_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
 class Ranker:
-    """`chosen_on` is how many entries `osdl.fit` had for the settings and the second stage, or 0 if the user chose."""
+    """Orders items for users.
 
-    relevance: Relevance
-    second_stage: SecondStage
-    chosen_on: int = 0
+    `tuned_size` is how many entries `osdl.fit` had for the settings and the reranker, or 0 if the user chose those.
+    """
+
+    generator: CandidateGenerator
+    reranker: Reranker
+    tuned_size: int = 0
 
     @property
     def feedback(self) -> Feedback:
-        return self.relevance.feedback
+        return self.generator.feedback
 
-    def order(self, users: Histories, listed: Listed) -> np.ndarray:
-        """A score for each shortlisted item."""
-        suited = self.second_stage.has_learned_for(users.pairs.counts)
+    def scores(self, users: UserBatch, candidates: Candidates) -> np.ndarray:
+        """The logarithm of each candidate's chance, up to a constant for each user."""
+        rows, suited = candidates.rows, self.reranker.has_learned_for(users.pairs.counts)
         if not suited.any():
-            return self.plain_order(users, listed)
-        features = self.relevance.features(users, listed)
-        columns = np.array([features[name] for name in self.relevance.settings.features], np.float32)
+            return self.plain_scores(users, candidates)
+        features = self.generator.features(users, candidates)
+        columns = np.array([features[name] for name in self.generator.settings.features], np.float32)
         # With a matrix of one size for each user, rounding cannot depend on who else is in the block.
-        if listed.rows.size == len(users) * (width := self.relevance.shortlist_length):
-            scores = self.second_stage.scores(np.ascontiguousarray(columns.T).reshape(len(users), width, -1)).ravel()
+        if rows.size == len(users) * (width := self.generator.candidate_count):
+            scores = self.reranker.scores(np.ascontiguousarray(columns.T).reshape(len(users), width, -1)).ravel()
         else:
-            table, filled = padded(listed.rows, columns.T, width)
-            scores = self.second_stage.scores(table)[filled]
-        return scores if suited.all() else np.where(listed.rows.spread(suited), scores, self.plain_order(users, listed))
+            table, filled = padded(rows, columns.T, width)
+            scores = self.reranker.scores(table)[filled]
+        return scores if suited.all() else np.where(rows.spread(suited), scores, self.plain_scores(users, candidates))
 
-    def plain_order(self, users: Histories, listed: Listed) -> np.ndarray:
-        """Relevance times liking, with nothing learned. The prior, all there is for a new user, includes liking."""
-        rows = listed.rows
-        if users.baseline is None or listed.predictions is None:
+    def plain_scores(self, users: UserBatch, candidates: Candidates) -> np.ndarray:
+        """Those of the plain order: retrieval score times the chance of liking, which a new user's prior includes."""
+        rows = candidates.rows
+        if users.baseline is None or candidates.predictions is None:
             return np.arcsinh(20 * rows.values)
-        positive = np.maximum(rows.values, 0) + self.relevance.prior[rows.items]
-        liking = -np.logaddexp(0, 2 * (self.feedback.liked - listed.predictions) / users.baseline.unit - 0.5)
+        positive = np.maximum(rows.values, 0) + self.generator.prior.scores[rows.items]
+        liking = -np.logaddexp(0, 2 * (self.feedback.liked - candidates.predictions) / users.baseline.unit - 0.5)
         return np.log(positive + 1e-9) + liking * rows.spread(users.pairs.counts > 0)
 
-    def explain(self, history: Rows, item: int) -> tuple[np.ndarray, float]:
-        """The shares of an item's relevance that come from each of one user's items, and from all else.
+    def explain(self, history: Histories, item: int) -> tuple[np.ndarray, float]:
+        """The shares of an item's retrieval score that come from each of one user's items, and from all else.
 
-        The positive shares sum to 1. An unknown item has no relevance to share.
+        The positive shares sum to 1. An unknown item has no score to share.
         """
-        user = self.relevance.histories(history, None)
+        user = self.generator.users(history, None)
         if item < 0:
             return np.zeros(user.pairs.size), 0.0
-        terms, prior = self.relevance.terms(user, self.feedback.had(user.pairs), item)
-        total = float(np.maximum(terms, 0).sum() + prior) or 1.0
-        return terms / total, prior / total
+        by_pair, rest = self.generator.contributions(user, self.feedback.had(history), item)
+        total = float(np.maximum(by_pair, 0).sum() + rest) or 1.0
+        return by_pair / total, rest / total
 
-    def refit(self, predictor: Predictor | None, rows: Rows, facts: KnownFacts | None = None) -> Self:
-        """Learned afresh from `rows`, keeping every choice that was made on validation.
-
-        The items must keep their numbers, but more may follow them if `predictor` has them.
-        """
-        before, recent = self.relevance, self.relevance.recent
-        catalogue = len(predictor.baseline.item_counts) if predictor else before.catalogue
-        if len(recent):  # an item that is new since the first fit has only recent ratings
-            recent = np.append(recent, np.bincount(rows.items, minlength=catalogue)[len(recent) :])
+    def with_signals_refitted(self, log: Histories, catalogue: int, features: FeatureTables) -> Self:
+        """With the same settings and reranker. The items must keep their indices, but more may follow them."""
+        data = self.generator.training_data(log, catalogue, features)
+        if known := len(data.recent_counts):  # an item that is new since the first fit has only recent ratings
+            counts = np.append(data.recent_counts, np.bincount(log.items, minlength=catalogue)[known:])
+            data = replace(data, recent_counts=counts.astype(np.float32))
         with single_threaded_blas():
-            return replace(self, relevance=Relevance.fit(before.observed(rows, catalogue, recent, facts or {})))
+            return replace(self, generator=CandidateGenerator.fit(data))
 
-    def is_outgrown(self, log: Rows) -> bool:
-        return 0 < _CHOOSING_GROWTH * self.chosen_on <= log.size
-
-    def updated(self, log: Rows, new: Rows, added: np.ndarray, catalogue: int, facts: KnownFacts) -> Self:
+    def with_features(self, log: Histories, catalogue: int, features: FeatureTables, role: str) -> Self:
+        """After a change in the features of the "item"s or the "user"s, which may have brought new ones."""
+        data = self.generator.training_data(log, catalogue, features)
+        if known := len(data.recent_counts):
+            data = replace(data, recent_counts=np.pad(data.recent_counts, (0, catalogue - known)))
         with single_threaded_blas():
-            return replace(self, relevance=self.relevance.updated(log, new, added, catalogue, facts))
-
-    def described(self, log: Rows, catalogue: int, facts: KnownFacts, role: str) -> Self:
-        with single_threaded_blas():
-            return replace(self, relevance=self.relevance.described(log, catalogue, facts, role))
+            return replace(self, generator=self.generator.with_features(data, role))
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
-        header, arrays = self.relevance.to_parts()
-        return header | {"chosen_on": self.chosen_on}, arrays | grouped("mix", vars(self.second_stage))
+        header, arrays = self.generator.to_parts()
+        return header | {"chosen_on": self.tuned_size}, arrays | grouped("reranker", vars(self.reranker))
 
     @classmethod
-    def from_parts(cls, header: dict[str, Any], arrays: Arrays, items: int) -> Self:
+    def from_parts(cls, header: dict[str, Any], arrays: Arrays, catalogue: int) -> Self:
         """Raises ValueError if the arrays do not fit together, because the kernels trust their indices."""
-        relevance = Relevance.from_parts(header, arrays, items)
-        second_stage = SecondStage.from_arrays(members("mix", arrays), relevance.settings.features)
-        return cls(relevance, second_stage, int(header.get("chosen_on", 0)))
+        generator = CandidateGenerator.from_parts(header, arrays, catalogue)
+        reranker = Reranker.from_arrays(members("reranker", arrays), generator.settings.features)
+        return cls(generator, reranker, int(header["chosen_on"]))

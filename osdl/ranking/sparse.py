@@ -1,19 +1,35 @@
-"""Operations on rows of items that lists need."""
+"""Operations on sparse rows that ranking needs: products, padding, and picking the highest."""
 
 import numpy as np
 
-from osdl.core.rows import Rows, starts_from
-from osdl.core.rows import among as among  # where release 0.2 had it
-from osdl.core.stored_rows import check_rows as check_rows  # where release 0.2 had it
-from osdl.ranking.kernels.selection import best_entries, unrated_items
+from osdl.core.rows import Rows, spans, starts_from
+from osdl.core.system.threads import map_blocks
+from osdl.ranking.kernels.products import add_rows, sparse_product
+from osdl.ranking.kernels.selection import best_entries, missing_items
 
 # Past this many, sorting beats the kernel's insertion.
 _LONG_LIST = 200
 _NO_VALUES = np.zeros(0, np.float32)
 
 
+def product(left: Rows, right: Rows, width: int) -> Rows:
+    """The product of two sparse matrices, of which the second has `width` columns. A row's items are in no order."""
+    most = int(np.minimum(left.reduce(right.starts[left.items + 1] - right.starts[left.items]), width).sum())
+    starts, items, values = np.zeros(len(left) + 1, np.int64), np.empty(most + 1, "i4"), np.empty(most + 1, "f4")
+    sparse_product(left.arrays, right.arrays, starts, items, values, np.zeros(width, np.float32))
+    return Rows(starts, items[: starts[-1]], values[: starts[-1]])
+
+
+def dense_product(rows: Rows, matrix: np.ndarray) -> np.ndarray:
+    """The product of a sparse matrix and a dense one, on all cores."""
+    result = np.zeros((len(rows), matrix.shape[1]), np.float32)
+    blocks = spans(rows.starts, len(rows), 100_000)
+    list(map_blocks(lambda block: add_rows(rows.span(block).arrays, matrix, result[block]), blocks))
+    return result
+
+
 def padded(rows: Rows, per_entry: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """A table with a line of `width` places for each row, and which of its places are filled."""
+    """A table with a line of `width` cells for each row, and which of its cells are filled."""
     filled = np.arange(width) < rows.counts[:, None]
     table = np.zeros((*filled.shape, *per_entry.shape[1:]), per_entry.dtype)
     table[filled] = per_entry
@@ -26,26 +42,26 @@ def repeated(items: np.ndarray, users: int) -> Rows:
     return Rows(np.arange(users + 1) * len(items), tiled, np.zeros(len(tiled), np.float32))
 
 
-def open_items(catalogue: int, excluded: Rows, candidates: np.ndarray | Rows | None) -> Rows:
-    """For each user, the candidates (by default, all items) that are not excluded."""
-    if candidates is None:
+def listable_items(catalogue: int, excluded: Rows, allowed: np.ndarray | Rows | None) -> Rows:
+    """For each user, the allowed items (by default, all) that are not excluded."""
+    if allowed is None:
         if excluded.size and not (excluded.items.min() >= 0 and items_rise(excluded)):
             raise ValueError("each user's excluded items must be known, distinct and rising")
         starts = starts_from(catalogue - excluded.counts)
         rows = Rows(starts, np.empty(starts[-1], np.int32), _NO_VALUES)
-        unrated_items(excluded.starts, excluded.items, catalogue, rows.items)
+        missing_items(excluded.starts, excluded.items, catalogue, rows.items)
         return rows
-    rows = candidates if isinstance(candidates, Rows) else repeated(candidates, len(excluded))
+    rows = allowed if isinstance(allowed, Rows) else repeated(allowed, len(excluded))
     return rows.where(~rows.among(excluded))
 
 
 def best_of(rows: Rows, scores: np.ndarray, count: int) -> Rows:
-    """Each row's `count` entries of highest score, best first, as places in `scores`. Ties keep their order."""
+    """Each row's `count` entries of highest score, best first, as indices in `scores`. Ties keep their order."""
     counts = np.minimum(rows.counts, min(count, rows.size))
     starts = starts_from(counts)
     if count > _LONG_LIST:
-        places = np.arange(starts[-1]) + np.repeat(rows.starts[:-1] - starts[:-1], counts)
-        return Rows(starts, np.lexsort((-scores, rows.users()))[places], _NO_VALUES)
+        indices = np.arange(starts[-1]) + np.repeat(rows.starts[:-1] - starts[:-1], counts)
+        return Rows(starts, np.lexsort((-scores, rows.users()))[indices], _NO_VALUES)
     kept = np.empty(starts[-1], np.int64)
     if count:  # the kernel needs room for an entry
         best_entries(rows.starts, scores.astype(np.float32, copy=False), starts, kept)
@@ -65,6 +81,3 @@ def items_rise(rows: Rows) -> bool:
     np.greater(rows.items[1:], rows.items[:-1], out=is_sound[1:-1])
     is_sound[rows.starts] = True
     return bool(is_sound.all())
-
-
-pair_keys, shared_with, transposed = Rows.keys, Rows.among, Rows.transposed  # as release 0.2 named them

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.errors import OsdlError
-from osdl.core.rows import Rows, starts_from
+from osdl.core.events import Events
+from osdl.core.histories import Histories
+from osdl.core.rows import starts_from
 from osdl.data.readers import ReadOptions
 from osdl.data.readers.stream import is_path
 from osdl.evaluation.api import evaluate, read_test_ratings
@@ -17,38 +19,37 @@ from osdl.evaluation.list_dataset import JudgedUsers
 from osdl.evaluation.measures import may_be_learned
 from osdl.metrics.bootstrap import paired_differences
 from osdl.model.estimator import OSDL
-from osdl.model.estimator.inputs import entries_for
-from osdl.model.estimator.queries import Pairs
-from osdl.model.frames import Entries
+from osdl.model.inputs.later import events_for
+from osdl.model.inputs.pairs import Pairs
 from osdl.ratings.settings import METRICS
 
 
-def _learned_from(model: OSDL, entries: Entries) -> np.ndarray:
+def _learned_from(model: OSDL, events: Events) -> np.ndarray:
     """Whether the model may have learned from each entry. With no times, any repeat of a known pair counts."""
-    state, order = model.state_, np.argsort(entries.users, kind="stable")
-    starts = starts_from(np.bincount(entries.users, minlength=len(entries.user_ids)))
-    items, times = state.items.find(entries.item_ids)[entries.items], entries.dated_first().times
-    test = Rows(starts, items[order], entries.values[order], None if times is None else times[order])
-    return may_be_learned(test, state.histories(entries.user_ids, None), state.feedback)[np.argsort(order)]
+    state, order = model.state_, np.argsort(events.users, kind="stable")
+    starts = starts_from(np.bincount(events.users, minlength=len(events.user_ids)))
+    items, times = state.items.find(events.item_ids)[events.items], events.dated_first().times
+    test = Histories(starts, items[order], events.values[order], None if times is None else times[order])
+    return may_be_learned(test, state.histories(events.user_ids), state.feedback)[np.argsort(order)]
 
 
-def _frame(entries: Entries) -> pd.DataFrame:
-    users, items = np.array(entries.user_ids, object), np.array(entries.item_ids, object)
-    columns = {"user": users[entries.users], "item": items[entries.items]}
-    columns["weight" if entries.is_events else "rating"] = entries.values
-    if entries.times is not None:  # as numbers, they would be read in the form that a model learned from
-        columns["time"] = (entries.times * 1e6).round().astype("datetime64[us]")
+def _frame(events: Events) -> pd.DataFrame:
+    users, items = np.array(events.user_ids, object), np.array(events.item_ids, object)
+    columns = {"user": users[events.users], "item": items[events.items]}
+    columns["rating" if events.are_ratings else "weight"] = events.values
+    if events.times is not None:  # as numbers, they would be read in the form that a model learned from
+        columns["time"] = (events.times * 1e6).round().astype("datetime64[us]")
     return pd.DataFrame(columns)
 
 
-def _ndcg_difference(models: dict[str, OSDL], entries: Entries, result: dict[str, Any]) -> list[float]:
+def _ndcg_difference(models: dict[str, OSDL], events: Events, result: dict[str, Any]) -> list[float]:
     """The nDCG of `model` minus that of `other`, with a 95% interval, on as many users as `evaluate` took."""
     if not result["ranked_users"]:
         return [nan] * 3
     own = models["model"].state_.feedback
     feedback, by_user = own if result["liked"] is None else replace(own, liked=result["liked"]), {}
     for name, model in models.items():
-        users = JudgedUsers.of(entries, model.state_, feedback, 0).first(result["ranked_users"])
+        users = JudgedUsers.of(events, model.state_, feedback, 0).first(result["ranked_users"])
         by_user[name] = users.measures(model.state_, result["k"])["ndcg"]
     return list(paired_differences(np.arange(len(users)), by_user, "other", "mae")["model"])  # a plain mean
 
@@ -86,27 +87,25 @@ def compare_models(model: OSDL, other: OSDL, test: Any, k: int = 10, liked: floa
             f"model learned from {model.feedback_} and other from {other.feedback_}, so they cannot be measured on "
             "the same rows. Give two models of one kind."
         )
-    entries = entries_for(
-        model.state_, read_test_ratings(test, ReadOptions(), model) if is_path(test) else test, "test"
-    )
-    fair = ~(_learned_from(model, entries) | _learned_from(other, entries))
+    events = events_for(model.state_, read_test_ratings(test, ReadOptions(), model) if is_path(test) else test, "test")
+    fair = ~(_learned_from(model, events) | _learned_from(other, events))
     if not fair.any():
         raise OsdlError(
             f"One of the two models has learned from each of the {len(fair):,} test {model.feedback_}, so they cannot "
             f"be compared fairly. Give newer {model.feedback_}."
         )
-    entries, models = entries.take(fair), {"model": model, "other": other}
-    rows, differences = _frame(entries), {}
+    events, models = events.take(fair), {"model": model, "other": other}
+    rows, differences = _frame(events), {}
     first = evaluate(model, named_for(model, rows), k, liked)
-    if not entries.is_events:
+    if events.are_ratings:
         errors = {
-            name: _predictions(x, named_for(x, rows[["user", "item"]])) - entries.values for name, x in models.items()
+            name: _predictions(x, named_for(x, rows[["user", "item"]])) - events.values for name, x in models.items()
         }
-        differences = {x: list(paired_differences(entries.users, errors, "other", x)["model"]) for x in METRICS}
+        differences = {x: list(paired_differences(events.users, errors, "other", x)["model"]) for x in METRICS}
     return {
         "ratings": len(rows),
         "left_out": len(fair) - len(rows),
         "model": first,
         "other": evaluate(other, named_for(other, rows), k, first["liked"]),
-        "differences": differences | {"ndcg": _ndcg_difference(models, entries, first)},
+        "differences": differences | {"ndcg": _ndcg_difference(models, events, first)},
     }

@@ -12,14 +12,13 @@ import pandas as pd
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids
+from osdl.core.query import Query
 from osdl.model.estimator import OSDL
-from osdl.model.estimator.hints import id_column
-from osdl.model.estimator.lists import similar_items_of, similar_places
-from osdl.model.estimator.requests import are_unknown, list_request
-from osdl.model.estimator.rules import rules_of
-from osdl.ranking.kernels.caps import keep_within_caps
-from osdl.ranking.similar import SimilarItems
-from osdl.ranking.top_items import TopItems
+from osdl.model.recommending import are_unknown, list_request
+from osdl.model.similar import nearest_items, similar_items_of
+from osdl.ranking.kernels.selection import keep_within_caps
+from osdl.ranking.lists.similar import SimilarItems
+from osdl.ranking.lists.top_items import TopItems, top_items
 from osdl.tracking.pyfunc import RatingModel, input_columns
 
 Row = dict[str, Any]
@@ -39,7 +38,7 @@ class ServedModel:
     def __init__(self, model: OSDL, version: str, source: str) -> None:
         self.model, self.state, self.version, self.source = model, model.state_, version, source
         self.pyfunc = RatingModel(model)
-        self.input_columns = input_columns(self.state.hints, self.state.feedback.is_events)
+        self.input_columns = input_columns(self.state.schema.to_dict(), self.state.feedback.is_events)
         self.id_columns = {name for role in ("user", "item") for name in (role, model.columns_[role])}
         self.user_column = model.columns_["user"]
         self.loaded_at = time.time()
@@ -48,7 +47,7 @@ class ServedModel:
     def visitor(self) -> str:
         """An id for an anonymous visit, which is no stored user's."""
         name = "visitor"
-        while self.state.places_of([name])[0] >= 0:
+        while self.state.store.holds([name])[0]:
             name += "_"
         return name
 
@@ -65,42 +64,29 @@ class ServedModel:
         """Of columns that have their roles' names, under those that the model was fitted with."""
         return self.pyfunc.named(self.frame_of(columns))
 
-    def _ids(self, role: str, ids: Ids, places: np.ndarray) -> list[Any]:
-        is_text = "id_type" not in self.state.hints
-        return (ids.texts[places] if is_text else id_column(self.state, role, ids, places)).tolist()
+    def _ids(self, role: str, ids: Ids, indices: np.ndarray) -> list[Any]:
+        is_text = self.state.schema.id_type == "text"
+        return (ids.texts[indices] if is_text else self.state.id_column(role, ids, indices)).tolist()
 
-    def lists(
-        self,
-        users: Sequence[str],
-        n: int,
-        history: pd.DataFrame | None = None,
-        candidates: list[str] | None = None,
-        exclude: list[str] | None = None,
-        rank_by: str | None = None,
-        repeats: bool | None = None,
-        where: Any = None,
-        at_most: Any = None,
-        novelty: float = 0.0,
-    ) -> list[UserList]:
+    def lists(self, users: Sequence[str], n: int, history: Any = None, **options: Any) -> list[UserList]:
         """What `OSDL.recommend` gives these distinct users, with no frame made of it."""
         state = self.state
-        rules = rules_of(state.item_facts, where, at_most, novelty)
-        asked = list_request(state, users, n, history, candidates, exclude, rank_by, repeats, rules)
-        top = TopItems.joined(list(asked.blocks(state.predictor)))
+        asked, request = list_request(state, Query(users, n, history, **options))
+        top = TopItems.joined(top_items(request))
         columns = self._ids("item", state.items, top.items), top.scores.tolist(), top.ranks.tolist()
         rows = [{"item": item, "score": score, "rank": rank} for item, score, rank in zip(*columns, strict=True)]
-        places = np.arange(len(users) + 1)
-        items = (rows[first:last] for first, last in pairwise(top.users.searchsorted(places).tolist()))
-        fallbacks = are_unknown(asked.history).tolist()
-        return list(map(UserList, self._ids("user", asked.users, places[:-1]), items, fallbacks))
+        indices = np.arange(len(users) + 1)
+        items = (rows[first:last] for first, last in pairwise(top.users.searchsorted(indices).tolist()))
+        fallbacks = are_unknown(request.history).tolist()
+        return list(map(UserList, self._ids("user", asked, indices[:-1]), items, fallbacks))
 
     @cached_property
     def _similar_items(self) -> SimilarItems:
         return similar_items_of(self.state)
 
     def similar(self, item: str, n: int, min_ratings: int | None = None) -> list[Row]:
-        places, similarities = similar_places(self.state, self._similar_items, item, n, min_ratings)
-        pairs = zip(self._ids("item", self.state.items, places), similarities.tolist(), strict=True)
+        indices, similarities = nearest_items(self.state, self._similar_items, item, n, min_ratings)
+        pairs = zip(self._ids("item", self.state.items, indices), similarities.tolist(), strict=True)
         return [{"item": each, "similarity": similarity} for each, similarity in pairs]
 
     def warmed(self) -> Self:
@@ -112,12 +98,12 @@ class ServedModel:
         history = self.named_frame(rows | ratings)
         users = [user, *state.users.texts[:1]]
         lists = self.lists(users, 10, history)
-        if state.ranker:  # which reaches past the shortlist
-            lists += self.lists(users, 10, history, state.items.texts[-3:].tolist(), novelty=0.5)
+        if state.ranker:  # which reaches past the candidates
+            lists += self.lists(users, 10, history, candidates=state.items.texts[-3:].tolist(), novelty=0.5)
         scores = [row["score"] for each in lists for row in each.items]
         if state.predictor:
             scores += self.model.predict(self.named_frame(rows), history).tolist()
-        if state.item_facts is not None:
+        if state.item_features is not None:
             keep_within_caps.load()
         if not np.isfinite(scores).all():
             raise OsdlError(f"Version {self.version} of {self.source} gives scores that are not numbers. Fit it again.")

@@ -11,7 +11,7 @@ from osdl.core.system.environment import environment
 from osdl.core.system.threads import single_threaded_blas
 from osdl.evaluation.dataset import Splits
 from osdl.evaluation.list_dataset import ListSplits
-from osdl.ranking.observed import MOST_FITTED_RATINGS
+from osdl.ranking.data import MOST_FITTED_RATINGS
 from osdl.ranking.settings import RankerSettings
 from osdl.ratings.baseline import Baseline
 from osdl.ratings.corrections.learned import learning_passes
@@ -109,8 +109,9 @@ def _ranker_bytes(size: Size) -> float:
 
 
 def _signal_bytes(settings: RankerSettings, size: Size) -> int:
-    links = min(settings.neighbours * size.items, 16 * size.train)
-    return 32 * links + 6 * settings.atoms * size.items + 3 * min(settings.ease_items, size.items) ** 2
+    links = min(settings.of_signals["neighbours"] * size.items, 16 * size.train)
+    embeddings = settings.of_signals["atoms"] * size.items
+    return 32 * links + 6 * embeddings + 3 * min(settings.of_signals["ease_items"], size.items) ** 2
 
 
 def _lists_learned_from(settings: RankerSettings, size: Size) -> int:

@@ -22,7 +22,7 @@ class RankerTrial(SimpleNamespace):
     def ranker(self) -> RankerSettings:
         own = {name: value for name, value in vars(self).items() if name != "seed" and not name.startswith(SIGNAL)}
         weights = {name.removeprefix(SIGNAL): value for name, value in vars(self).items() if name.startswith(SIGNAL)}
-        return RankerSettings(**own, signals=weights)
+        return RankerSettings.from_dict(own | {"signals": weights})
 
     @property
     def params(self) -> dict[str, Any]:

@@ -12,30 +12,31 @@ import pandas as pd
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
-from osdl.core.rule_texts import parsed_at_most, parsed_where
+from osdl.core.query import OPTIONS
 from osdl.core.tables.columns import PAIR, ROLES
 from osdl.core.tables.feedback import EVENT_ROLES
 from osdl.model.estimator import OSDL
-from osdl.model.estimator.hints import frame_for
-from osdl.model.frames import rating_values
+from osdl.model.inputs.frames import rating_values
 from osdl.model.storage import model_file, read_state
 
 # MLflow fills in a list for a parameter that was left out, and an empty one must mean that no item may be shown.
 _EVERY_ITEM = [""]
-# The type and the default of each parameter.
-PARAMETERS: dict[str, tuple[str, Any]] = {
-    "top_n": ("long", 0),
-    "candidates": ("string", _EVERY_ITEM),
-    "exclude": ("string", []),
-    "rank_by": ("string", ""),
-    "fallback": ("boolean", False),
-    "repeats": ("boolean", False),  # a model's signature has its own default
-    "where": ("string", ""),
-    "at_most": ("string", ""),
-    "novelty": ("double", 0.0),
+# For each form of option, its type in a signature and its default. A signature has no mappings, so rules come as text.
+_FORMS: dict[str, tuple[str, Any]] = {
+    "ids": ("string", []),
+    "text": ("string", ""),
+    "rule": ("string", ""),
+    "flag": ("boolean", False),
+    "whole": ("long", 0),
+    "number": ("double", 0.0),
 }
-# A signature cannot have a mapping with free keys, so these come as text.
-RULES = {"where": parsed_where, "at_most": parsed_at_most}
+PARAMETERS: dict[str, tuple[str, Any]] = {
+    "top_n": _FORMS["whole"],
+    "fallback": _FORMS["flag"],
+    **{name: _FORMS[option.form] for name, option in OPTIONS.items()},
+    "candidates": ("string", _EVERY_ITEM),
+}
+_RULES = {name: option.from_texts for name, option in OPTIONS.items() if option.from_texts}
 
 
 class RatingModel:
@@ -69,7 +70,7 @@ class RatingModel:
         given = {name: params[name] for name in defaults if params.get(name) is not None}
         given = {name: each.tolist() if isinstance(each, np.ndarray) else each for name, each in given.items()}
         return {
-            name: RULES[name]([each]) if name in RULES and isinstance(each, str) else each
+            name: _RULES[name]([each]) if name in _RULES and isinstance(each, str) else each
             for name, each in given.items()
             if each not in (defaults[name], {})
         }
@@ -114,7 +115,7 @@ class RatingModel:
         if isinstance(frame, pd.DataFrame) and "user" in frame and self.model.columns_["user"] not in frame:
             frame = self.named(frame)
         others = ("item", "time", *(EVENT_ROLES if state.feedback.is_events else ["rating"]))
-        return frame_for(state, frame, "The input", needed, [role for role in others if role not in needed])
+        return state.schema.frame(frame, "The input", needed, [role for role in others if role not in needed])
 
     def named(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With the names that the model was fitted with in place of the roles' own."""

@@ -18,10 +18,10 @@ from sweeps import assert_refused, osdl_command, wait_until
 import osdl
 from osdl.batch import api, parts
 from osdl.batch.api import write_recommendations
+from osdl.core.query import Query
 from osdl.data.readers import read_items
 from osdl.data.store import S3Folder
-from osdl.model.estimator.requests import list_request
-from osdl.ranking.rules import Rules
+from osdl.model.recommending import list_request
 
 pytestmark = pytest.mark.usefixtures("cluster")
 EVERYONE = np.arange(320)
@@ -145,9 +145,9 @@ def test_titles_are_added_and_only_listed_items_are_missed(out):
 def test_parts_are_whole_blocks_within_the_limits_and_shrink(monkeypatch, count, entries_each, first_sizes):
     monkeypatch.setattr(parts, "MOST_ENTRIES", 6000)
     rows = parts.Rows(np.arange(10_001) * entries_each, None, None)
-    request = list_request(fitted("ranking").state_, [], count, None, None, None, None, None, Rules())
+    _, request = list_request(fitted("ranking").state_, Query([], count))
     users = parts.Users(ids=range(10_000), rows={"history": rows})
-    lister = parts.Lister(predictor=None, request=request, item_ids=range(ITEMS), titles=None)
+    lister = parts.Lister(request=request, item_ids=range(ITEMS), titles=None)
     sizes = [each.stop - each.start for each in parts.part_spans(lister, users, lambda: 2)]
     assert (sizes[:3], sizes[-2:], sum(sizes)) == (first_sizes, [128, 16], 10_000)
 
@@ -158,8 +158,8 @@ def test_workers_read_the_unpacked_weights_in_place():
     from osdl.batch.packing import PackedLister
 
     ranker = fitted("ranking").state_.ranker
-    sent, own = ray.get(ray.put(PackedLister.of(ranker))).unpacked(), ranker.relevance.signals["ease"].head.weights
-    weights = sent.relevance.signals["ease"].head.weights
+    sent, own = ray.get(ray.put(PackedLister.of(ranker))).unpacked(), ranker.generator.signals["ease"].weights
+    weights = sent.generator.signals["ease"].weights
     assert np.array_equal(weights, own) and not weights.flags.writeable
 
 

@@ -98,7 +98,7 @@ def test_forget_changes_a_file_in_place_and_loses_no_other_command_s_change(mode
     link = tmp_path / "link.npz"
     link.symlink_to(saved)
     printed = json.loads(in_process("forget", link, 7, "nobody", "--json"))
-    assert printed == {"model_uri": str(link), "users": 1, "ratings": model.state_.ratings.counts[6]}
+    assert printed == {"model_uri": str(link), "users": 1, "ratings": model.state_.store.whole.counts[6]}
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda user: forget(str(saved), [user]), "1234"))
     assert set(model.users_) - set(osdl.load(saved).users_) == set("12347") and saved.stat().st_mode & 0o777 == 0o600

@@ -85,7 +85,7 @@ def test_of_shards_split_by_time_all_but_the_test_part_is_learned(split):
     run("ingest", "earlier.csv", "--out", "shards", "--split", split, *FLAGS)
     run("fit", "shards", "--out", "m.npz")
     tested = sum(pd.read_parquet("shards")["split"] == "test")
-    assert osdl.load("m.npz").state_.ratings.size == 3500 - tested
+    assert osdl.load("m.npz").state_.store.whole.size == 3500 - tested
     result = json.loads(run("evaluate", "m.npz", "shards", "--json"))
     assert (result["ratings"], result["already_known"]) == (tested, 0)
     assert result["ndcg"] > result["baselines"]["recent_favourites"]["ndcg"]
@@ -164,7 +164,7 @@ def test_a_model_remembers_that_its_files_dates_start_with_the_day():
         part.to_csv(name, index=False, date_format="%d/%m/%Y %H:%M")
     run("fit", "earlier.csv", "--out", "m.npz", *FLAGS)
     run("update", "m.npz", "later.csv", "--out", "m2.npz")
-    assert osdl.load("m2.npz").state_.ratings.times.max() == later["at"].max().timestamp()
+    assert osdl.load("m2.npz").state_.store.whole.times.max() == later["at"].max().timestamp()
 
 
 @pytest.mark.parametrize("by_shards", [False, True])

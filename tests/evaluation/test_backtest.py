@@ -120,8 +120,8 @@ def test_rows_of_one_time_stay_together_and_options_reach_the_fits(fitted):
         result = osdl.backtest(pd.concat([weekly, undated]), 2, items="demo-items", max_users=10, **options)
     assert result["train"].tolist() == [(weekly["time"] < start).sum() for start in result["start"]]
     for state, start in zip(fitted, result["start"][::-1], strict=True):
-        assert state.ratings.times.max() < start.timestamp() and "undated" not in state.items.texts
-        assert state.hints["event_weights"] == {"view": 1, "buy": 5} and not state.feedback.repeats
+        assert state.store.whole.times.max() < start.timestamp() and "undated" not in state.items.texts
+        assert state.schema.event_weights == {"view": 1, "buy": 5} and not state.feedback.repeats
     assert "too few to trust the intervals" in result.attrs["summary"]
     assert result["ranked_users"].tolist() == [10, 10] and result["ndcg_updated_1"][1] > 0
 

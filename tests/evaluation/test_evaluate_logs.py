@@ -8,7 +8,7 @@ import pytest
 from shop import KINDS, NAMES, shop_log, shop_model
 
 import osdl
-from osdl.core.rows import Rows
+from osdl.core.histories import Histories
 from osdl.evaluation.lists import recent_counts
 
 pytestmark = pytest.mark.filterwarnings("error::osdl.core.errors.LeakWarning", "ignore::osdl.FallbackWarning")
@@ -55,7 +55,9 @@ def test_buy_again_lists_a_users_own_items_by_count_and_then_the_favourites():
 @pytest.mark.parametrize(("lifetime", "expected"), [(30, 20), (10_000, 100)])
 def test_recent_favourites_look_back_less_far_where_favourites_change_quickly(lifetime, expected):
     times = np.arange(1000.0)
-    log = Rows(np.array([0, 1000]), ((times + 10) // (2 * lifetime)).astype(np.int32), np.ones(1000, np.float32), times)
+    log = Histories(
+        np.array([0, 1000]), ((times + 10) // (2 * lifetime)).astype(np.int32), np.ones(1000, np.float32), times
+    )
     assert recent_counts(log, 1, 20, 1).sum() == expected
 
 

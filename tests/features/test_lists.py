@@ -59,11 +59,11 @@ def test_a_user_with_only_a_profile_gets_what_such_users_choose(model):
 
 def test_an_explanation_accounts_for_what_a_profile_adds(model):
     state, user = model.state_, model.state_.histories(["3"], None)
-    relevance = state.ranker.relevance
-    history = relevance.histories(user, None)
-    shortlist = relevance.shortlists(history, user)
+    generator = state.ranker.generator
+    history = generator.users(user, None)
+    shortlist = generator.candidates(history, user)
     for entry in np.argsort(-shortlist.values)[:5]:
-        terms, rest = relevance.terms(history, user, shortlist.items[entry])
+        terms, rest = generator.contributions(history, user, shortlist.items[entry])
         assert terms.sum() + rest == pytest.approx(shortlist.values[entry], abs=1e-5)
 
 

@@ -109,7 +109,7 @@ def test_features_stay_with_their_ids_through_updates_and_files(size, tmp_path):
     model = reloaded(fitted().partial_fit(pd.concat([strangers, TEST.head(size)])), tmp_path)
     model.partial_fit(TEST.head(1).assign(rating=2.0)).add_items(ITEMS.tail(1).assign(item=801))
     state = reloaded(model, tmp_path).state_
-    assert [state.item_facts.columns["genres"].cell(x) for x in state.items.find(["7", "800", "801"])] == [
+    assert [state.item_features.columns["genres"].cell(x) for x in state.items.find(["7", "800", "801"])] == [
         ITEMS["genres"][7],
         "",
         ITEMS["genres"][159],
@@ -146,7 +146,7 @@ def test_the_online_trainers_predict_a_new_item_from_the_baseline_of_its_feature
 
 def test_a_training_with_features_that_is_cut_in_two_gives_the_same_dictionary():
     state = fitted().state_
-    data, settings = TrainingSet(state.ratings, state.predictor.baseline), state.predictor.dictionary.settings
+    data, settings = TrainingSet(state.store.whole, state.predictor.baseline), state.predictor.dictionary.settings
     initial = Dictionary.initial(settings, 160)
     np.testing.assert_array_equal(data.train(data.train(initial, 0, 360), 360).matrix, data.train(initial).matrix)
 

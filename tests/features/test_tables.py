@@ -9,7 +9,7 @@ from osdl.core.ids import Ids
 from osdl.features.encoders import sparse_matrix
 from osdl.features.reading import ParsedTable
 from osdl.features.table import FeatureTable
-from osdl.model.describing import joined_facts
+from osdl.model.updates.features import joined_table
 
 IDS = Ids(["1", "2", "3"])
 NAN = np.nan
@@ -17,7 +17,7 @@ NAN = np.nan
 
 def features_of(source, kinds=None, earlier=None, ids=IDS):
     table = ParsedTable.of(source, kinds, "item", ids, earlier=earlier)
-    return joined_facts(earlier, table, ids.extended(table.ids))
+    return joined_table(earlier, table, ids.extended(table.ids))
 
 
 def cells(features, name):

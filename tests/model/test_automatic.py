@@ -15,7 +15,7 @@ import osdl
 from osdl.cli.main import app
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import ingest
-from osdl.model.frames import Entries
+from osdl.model.inputs.frames import ratings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")
 EVERYONE = long_tailed(users=600, items=600, per_user=50)
@@ -24,10 +24,10 @@ PARTS = split(EVERYONE[EVERYONE["user"] < 350])
 
 def baseline_rmse(model, frame):
     state = model.state_
-    targets, baseline = Entries.of(frame, "frame").rows(state.users, state.items), state.predictor.baseline
+    targets, baseline = ratings_of(frame, "frame").histories(state.users, state.items), state.predictor.baseline
     predictions = (
-        baseline.clip(baseline.predict(state.ratings, targets)),
-        state.predictor.predict(state.ratings, targets),
+        baseline.clip(baseline.predict(state.store.whole, targets)),
+        state.predictor.predict(state.store.whole, targets),
     )
     return [np.sqrt(np.mean((each - targets.values) ** 2)) for each in predictions]
 
@@ -67,7 +67,7 @@ def test_it_learns_from_every_rating_whatever_the_threads_the_row_order_or_the_s
     train, _, test = PARTS
     model = osdl.fit(train, ranking=False)
     baseline, ours = baseline_rmse(model, test)
-    assert ours < baseline - 0.02 and model.state_.ratings.size == len(train) and model.state_.ranker is None
+    assert ours < baseline - 0.02 and model.state_.store.whole.size == len(train) and model.state_.ranker is None
     assert model.state_.predictor.dictionary.statistics["trained_ratings"] == len(train)
     monkeypatch.setenv("OSDL_NUM_THREADS", "1")
     np.testing.assert_array_equal(osdl.fit(train[::-1], ranking=False).predict(test), model.predict(test))

@@ -191,7 +191,7 @@ def test_nothing_of_a_forgotten_user_is_left_in_the_file(kind, train, later):
     assert {"users", *["ratings.times"] * bool(marks)} <= {name.replace("/", ".") for name in traces(model)}
     model.forget("Zoë-the-leaver")
     assert not traces(model)
-    assert model.state_.ratings.size == fitted(kind).state_.ratings.size
+    assert model.state_.store.whole.size == fitted(kind).state_.store.whole.size
     with pytest.warns(osdl.FallbackWarning):
         assert items_of(model, "Zoë-the-leaver") == items_of(model, "nobody")
 
@@ -232,8 +232,7 @@ DAMAGE = {
 @of_kinds(["ranking", "timed ratings", "untimed events", "weighted events"])
 def test_a_file_with_a_damaged_array_is_refused(model, damage):
     arrays, accepted = arrays_of(model), []
-    # An older format lacks these, or any values will do.
-    harmless = {"missing": ("held_out", "ranker.mix.band_users"), "out of range": ("ranker.mix.band_users",)}
+    harmless = {"out of range": ("ranker.reranker.band_users",)}  # any counts will do
     for name, array in arrays.items():
         damaged = DAMAGE[damage](array)
         is_of_lists = name.startswith(("ranker", "ratings", "items", "users", "header"))

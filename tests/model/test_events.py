@@ -160,7 +160,7 @@ def test_repeats_may_be_set_against_what_the_log_does():
 def test_later_validation_events_are_not_learned_from_and_stay_off_lists():
     train, validation = SMALL[:-60], SMALL[-60:]
     model = osdl.fit(train, validation)
-    assert model.state_.ratings.size == len(train)
+    assert model.state_.store.whole.size == len(train)
     assert model.recommend(n=ITEMS).merge(validation, on=["user", "item"]).empty
 
 

@@ -139,9 +139,9 @@ def test_a_later_id_that_does_not_fit_the_type_is_not_bent_to_it(stars):
 def test_the_latest_of_a_repeated_pair_counts(times):
     frame = pd.DataFrame({"user": 1, "item": 1, "rating": [4, 2], "timestamp": times[::-1]})
     with pytest.warns(ReadWarning, match="latest rating"):
-        assert small().fit(frame).state_.ratings.values.tolist() == [4]
+        assert small().fit(frame).state_.store.whole.values.tolist() == [4]
     with pytest.warns(ReadWarning, match="last row"):
-        assert small(time_column="none").fit(frame).state_.ratings.values.tolist() == [2]
+        assert small(time_column="none").fit(frame).state_.store.whole.values.tolist() == [2]
 
 
 @pytest.mark.parametrize(("odd", "message"), [("ann\u00a0", "only in spaces"), (" ", "is blank"), ("", "is blank")])

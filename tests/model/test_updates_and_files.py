@@ -49,7 +49,10 @@ def test_an_update_learns_new_users_and_items_and_keeps_the_old(parts, ridge):
 def test_a_new_rating_replaces_the_old_one(parts):
     model = osdl.OSDL(**OPTIONS).fit(*parts[:2])
     model.partial_fit(parts[0].head(1).assign(rating=0.125))
-    assert model.state_.ratings.size == len(parts[0]) and np.count_nonzero(model.state_.ratings.values == 0.125) == 1
+    assert (
+        model.state_.store.whole.size == len(parts[0])
+        and np.count_nonzero(model.state_.store.whole.values == 0.125) == 1
+    )
 
 
 def test_forgetting_adapts_faster_to_drift():
@@ -122,7 +125,7 @@ def test_threads_lose_no_update_and_readers_see_whole_states(parts):
     with ThreadPoolExecutor(8) as pool:
         for job in [pool.submit(act, number) for number in range(24) for act in (update, read)]:
             job.result()
-    assert len(model.users_) == 124 and model.state_.ratings.size == len(train) + 24 * len(pairs)
+    assert len(model.users_) == 124 and model.state_.store.whole.size == len(train) + 24 * len(pairs)
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
@@ -143,7 +146,7 @@ def test_a_forgotten_user_leaves_no_id_or_rating_in_the_file(parts, tmp_path):
     with np.load(tmp_path / "model.npz") as archive:
         content = b"".join(array.tobytes() for array in archive.values())
     assert b'"u7."' not in content and b'"u8."' in content
-    assert loaded.state_.ratings.size == np.count_nonzero(train["user"] != "u7.")
+    assert loaded.state_.store.whole.size == np.count_nonzero(train["user"] != "u7.")
     assert loaded.fallbacks(train[train["user"] == "u7."]).all()
     np.testing.assert_array_equal(loaded.predict(others), before)
     pd.testing.assert_frame_equal(loaded.recommend(["u8.", "u1500."]), lists)

@@ -15,22 +15,22 @@ from pandas.testing import assert_frame_equal
 import osdl
 from osdl.core.extended_ids import with_new_ids
 from osdl.core.ids import Ids
-from osdl.model import refreshing
 from osdl.model.storage import read_state, state_to_bytes
+from osdl.model.updates import policy
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::osdl.BaselineWarning")
 USERS = list(range(0, 300, 7))
 RATING_KINDS = [kind for kind in KINDS if "events" not in kind]
 every_kind = pytest.mark.parametrize("kind", KINDS)
 rating_kinds = pytest.mark.parametrize("kind", RATING_KINDS)
-REAL_LIMITS = {name: getattr(refreshing, name) for name in ("SMALL_MODEL", "REFRESHING_SHARE")}
+REAL_LIMITS = {name: getattr(policy, name) for name in ("SMALL_MODEL", "REFRESHING_SHARE")}
 
 
 @pytest.fixture(autouse=True)
 def small_models_wait(monkeypatch):
     """For about 80 rows."""
-    monkeypatch.setattr(refreshing, "SMALL_MODEL", 0)
-    monkeypatch.setattr(refreshing, "REFRESHING_SHARE", 0.02)
+    monkeypatch.setattr(policy, "SMALL_MODEL", 0)
+    monkeypatch.setattr(policy, "REFRESHING_SHARE", 0.02)
 
 
 def after(model, *updates):
@@ -50,7 +50,7 @@ def news(kind):
 
 def waiting(kind):
     model = after(kind, *news(kind))
-    assert model.state_.backlog.rows.size == sum(map(len, news(kind)))
+    assert model.state_.store.backlog.rows.size == sum(map(len, news(kind)))
     return model
 
 
@@ -99,7 +99,7 @@ def test_every_other_answer_counts_the_backlog_too(kind):
             assert abs(reasons["contribution"].iloc[-1]) < 1e-3
     assert np.isfinite(model.similar_items(1000)["similarity"]).all()
     assert f"{len(model.users_)} users of {len(model.items_)} items" in model._repr_html_()
-    assert model.state_.ratings.size == copy.copy(model).refresh().state_.ratings.size > len(train) * 0.7
+    assert model.state_.store.whole.size == copy.copy(model).refresh().state_.store.whole.size > len(train) * 0.7
     test = later[~later["user"].isin(USERS)]
     assert osdl.evaluate(model, test)["ndcg"] == pytest.approx(osdl.evaluate(fitted(kind), test)["ndcg"], abs=0.02)
 
@@ -118,9 +118,9 @@ def test_an_items_predicted_rating_follows_the_backlog_for_everyone(kind):
 def test_a_refresh_gives_the_model_that_one_update_with_the_whole_backlog_gives(kind, monkeypatch):
     model = waiting(kind)
     before, kept = lists(model), copy.copy(model)
-    monkeypatch.setattr(refreshing, "REFRESHING_SHARE", 0)
+    monkeypatch.setattr(policy, "REFRESHING_SHARE", 0)
     assert_same(model.refresh(), after(kind, pd.concat(news(kind))))
-    assert model.state_.backlog is None and model.state_ is model.refresh().state_
+    assert model.state_.store.backlog is None and model.state_ is model.refresh().state_
     assert not lists(model).equals(before)
     assert_frame_equal(lists(kept), before, check_exact=True)
 
@@ -157,7 +157,7 @@ def test_a_correction_leaves_nothing_of_a_rating_of_the_last_refresh(kind):
     own, *others = news(kind)
     slipped, right = (after(after(kind, sent).refresh(), others[0]) for sent in (opposite(own), own))
     corrected, right = after(reopened(slipped), pd.concat([own, others[1]])), after(right, others[1])
-    assert corrected.state_.backlog.rows.size == sum(map(len, others))
+    assert corrected.state_.store.backlog.rows.size == sum(map(len, others))
     pairs = lists(right)
     np.testing.assert_array_equal(corrected.predict(pairs), right.predict(pairs))
 
@@ -182,7 +182,7 @@ def test_a_file_or_a_pickle_between_any_two_updates_changes_nothing(kind):
     later, waited = tables(kind)[1].query("user not in @USERS"), []
     for update in (*news(kind), later[:90], later[90:93].assign(item=2000)):
         kept, stored = after(kept, update), reopened(after(stored, update))
-        waited.append(stored.state_.backlog is not None)
+        waited.append(stored.state_.store.backlog is not None)
         assert_same(stored, kept)
     assert waited == [True, True, True, False, True]
     assert_same(pickle.loads(pickle.dumps(kept)), kept)
@@ -193,7 +193,7 @@ def test_a_file_with_a_damaged_backlog_is_refused(kind):
     with np.load(io.BytesIO(state_to_bytes(waiting(kind).state_))) as archive:
         arrays = dict(archive)
     names = [name for name in arrays if name.startswith("backlog.")]
-    assert len(names) == 6
+    assert len(names) == 5
     for name in names:
         rest, array = {key: each for key, each in arrays.items() if key != name}, arrays[name]
         for damage in [{}, {name: array[:-1]}, *([{name: array + 10**6}] if array.dtype.kind == "i" else [])]:
@@ -216,24 +216,24 @@ def test_nothing_is_learned_from_the_backlog_of_a_forgotten_user(kind):
 def test_forgetting_does_not_put_off_learning_the_signals_afresh():
     model = fitted("timed events").forget(list(range(150)))
     state = after(model, tables("timed events")[1][:90]).state_
-    assert state.ranker.relevance.fitted_ratings == state.ratings.size
+    assert state.ranker.generator.fitted_size == state.store.whole.size
 
 
 def test_an_item_that_many_take_up_does_not_wait():
     train, later = tables("timed events")
     fans = later[:10].assign(user=range(2, 62, 6), item=1000)
-    assert after("timed events", fans[:9], fans[:9].assign(time=train["time"].max())).state_.backlog
-    assert after("timed events", fans.assign(item=train["item"].mode()[0])).state_.backlog
+    assert after("timed events", fans[:9], fans[:9].assign(time=train["time"].max())).state_.store.backlog
+    assert after("timed events", fans.assign(item=train["item"].mode()[0])).state_.store.backlog
     model = after("timed events", fans[:9], fans[9:])
-    assert not model.state_.backlog and 1000 in items_of(model, 62, 30)
+    assert not model.state_.store.backlog and 1000 in items_of(model, 62, 30)
 
 
 def test_a_stream_in_time_makes_the_rankers_choices_again_and_one_large_update_does_not():
     train, later = tables("timed events")
     streamed = after("timed events", later[:90])
-    assert streamed.state_.ranker.chosen_on == len(train)
-    assert after(streamed, later[90:180]).state_.ranker.chosen_on == len(train) + 180
-    assert after("timed events", later[:180]).state_.ranker.chosen_on == len(train)
+    assert streamed.state_.ranker.tuned_size == len(train)
+    assert after(streamed, later[90:180]).state_.ranker.tuned_size == len(train) + 180
+    assert after("timed events", later[:180]).state_.ranker.tuned_size == len(train)
 
 
 def test_a_rising_items_row_follows_its_neighbours_from_one_refresh_to_the_next():
@@ -242,8 +242,8 @@ def test_a_rising_items_row_follows_its_neighbours_from_one_refresh_to_the_next(
     visits = later[:16].assign(user=np.repeat(range(2000, 2008), 2), item=[10, 1000] * 8)
 
     def cosine(state):
-        assert state.ranker.relevance.fitted_ratings == len(train)
-        old, new = state.ranker.relevance.signals["sequence_dictionary"].matrix[state.items.find(["10", "1000"])]
+        assert state.ranker.generator.fitted_size == len(train)
+        old, new = state.ranker.generator.signals["sequence_dictionary"].matrix[state.items.find(["10", "1000"])]
         return old @ new / np.linalg.norm(old) / np.linalg.norm(new)
 
     assert cosine(first.state_) < 0.5 < cosine(after(first, visits).refresh().state_)
@@ -255,7 +255,7 @@ def test_held_out_pairs_stay_off_lists_when_the_backlog_brings_their_ids():
     model = osdl.fit(train[:1500], pd.concat([later, strangers]).merge(train[:1500], "left_anti"))
     model.partial_fit(pd.DataFrame({"user": [8000, 9000, 2], "item": [4000, 12, 5000]}))
     for each in (model, reopened(model), copy.copy(model).forget(8000)):
-        assert each.state_.backlog
+        assert each.state_.store.backlog
         assert {4000, 5000} & set(items_of(each, 1, ITEMS)) <= {4000}
         assert {6, 12, 5000} & set(items_of(each, 9000, 2 * ITEMS)) == {5000}
 
@@ -267,7 +267,7 @@ def test_facts_and_rules_cover_the_ids_of_the_backlog(kind):
     )
     model = after(fitted(kind).add_items(items).add_users(users), *news(kind))
     for each in (model, reopened(model), copy.copy(model).forget(3)):
-        assert each.state_.backlog
+        assert each.state_.store.backlog
         assert set(aisle_of(np.array(items_of(each, 14, 2 * ITEMS, where={"aisle": "a"})))) == {0}
         assert 1000 in items_of(each, 14, 2 * ITEMS, where={"aisle": {"not": "a"}}, at_most={"aisle": 1})
     assert_same(reopened(model), model)
@@ -299,7 +299,7 @@ def large_model(users):
 def test_an_update_and_a_prediction_take_no_more_memory_on_ten_times_the_ratings(monkeypatch):
     """Going over all ratings, users or rows of the dictionary would show."""
     for name, limit in REAL_LIMITS.items():
-        monkeypatch.setattr(refreshing, name, limit)
+        monkeypatch.setattr(policy, name, limit)
 
     def peak(model):
         for number in range(3):

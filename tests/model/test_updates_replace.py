@@ -1,7 +1,6 @@
 """Updates replace ratings, in every kind of rating model. All is judged by predictions."""
 
 import copy
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -40,7 +39,7 @@ def fit(kind, train):
         return osdl.OSDL(**SETTINGS[kind]).fit(train, VALIDATION)
     states = [fit(member, train).state_ for member in ("variational", "ridge")]
     blend = BlendPredictor(tuple(state.predictor for state in states), (0.5, 0.3))
-    return osdl.OSDL.from_state(replace(states[0], predictor=blend))
+    return osdl.OSDL.from_state(states[0].with_parameters(predictor=blend))
 
 
 @cache

@@ -1,7 +1,6 @@
 import io
 import json
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,6 @@ from typer.testing import CliRunner
 import osdl
 from osdl.cli.main import app
 from osdl.core.rows import Rows
-from osdl.model.state import State
-from osdl.ranking import head
-from osdl.ranking.links import WalkNeighbours
 
 pytestmark = pytest.mark.filterwarnings("error::osdl.FallbackWarning", "ignore::osdl.BaselineWarning")
 GENRES = 6
@@ -65,7 +61,7 @@ def test_lists_hold_what_users_choose_and_like(ranked, genres):
 
 
 def test_by_rating_the_ranker_has_no_say(ranked):
-    plain = osdl.OSDL.from_state(replace(ranked.state_, ranker=None))
+    plain = osdl.OSDL.from_state(ranked.state_.with_parameters(ranker=None))
     pd.testing.assert_frame_equal(ranked.recommend(rank_by="rating"), plain.recommend())
     with pytest.raises(osdl.OsdlError, match="no ranker"):
         plain.recommend(rank_by="relevance")
@@ -132,8 +128,10 @@ def test_held_out_pairs_of_unknown_ids_count_once_those_are_known(genres):
     model.partial_fit(pd.DataFrame({"user": [9000, 2], "item": [12, 5000], "rating": 5}))
     found = pairs(model.recommend([1, 3, 9000], n=1000))
     assert {(3, 5000), (9000, 5000)} <= found and not found & pairs(strangers)
-    state = model.state_.without_users(model.state_.places_of(["1"]))
-    assert state.held_out_of(["1", "9000"]).counts.tolist() == [0, 1] and "1" not in state.users.texts
+    state = model.forget(1).state_
+    assert (
+        state.store.held_out.of(["1", "9000"], state.items).counts.tolist() == [0, 1] and "1" not in state.users.texts
+    )
 
 
 def test_threads_and_batches_do_not_change_a_ranker(fitted, genres, monkeypatch):
@@ -146,10 +144,10 @@ def test_threads_and_batches_do_not_change_a_ranker(fitted, genres, monkeypatch)
 
 @pytest.mark.parametrize(("raters", "refits"), [(8, False), (40, True)])
 def test_an_update_brings_a_new_item_to_those_who_would_choose_it(ranked, raters, refits):
-    before = ranked.state_.ranker.relevance.fitted_ratings
+    before = ranked.state_.ranker.generator.fitted_size
     fans = np.arange(raters) * GENRES
     ranked.partial_fit(pd.DataFrame({"user": [*fans, 9000, 9000], "item": [*[5000] * raters, 5000, 6], "rating": 5}))
-    assert (ranked.state_.ranker.relevance.fitted_ratings != before) == refits
+    assert (ranked.state_.ranker.generator.fitted_size != before) == refits
     found = ranked.recommend(range(300, 420), n=1000).query("item == 5000")
     ranks = found.groupby(found["user"] % GENRES == 0)["rank"].median()
     assert len(found) == 120 and ranks[True] < (20 if refits else 0.75 * ranks[False])
@@ -157,7 +155,7 @@ def test_an_update_brings_a_new_item_to_those_who_would_choose_it(ranked, raters
 
 
 def test_a_later_validation_part_tells_what_is_popular_now(fitted, genres):
-    assert not len(fitted.state_.ranker.relevance.recent)
+    assert not len(fitted.state_.ranker.generator.recent_counts)
     train, validation, _ = genres
     rising = train["item"].value_counts().index[200:205]
     rush = pd.DataFrame([(user, item, 5) for user in range(0, 700, 4) for item in rising], columns=train.columns)
@@ -180,45 +178,17 @@ def test_tiny_data_gets_whole_lists(users, items, per_user, constant):
     assert all(np.isfinite(array).all() for array in model.state_.ranker.to_parts()[1].values())
 
 
-def test_the_head_and_the_links_follow_their_definitions(fitted):
-    rows, relevance = fitted.state_.ratings, fitted.state_.ranker.relevance
-    ease, links = relevance.signals["ease"].head, relevance.signals["walk"].links
-    rated = np.zeros((len(rows), relevance.catalogue))
-    rated[rows.users(), rows.items] = 1
-    counts, inside = rated.sum(axis=0), rated[:, ease.items]
-    penalty = 8 * np.sqrt(counts @ counts / counts.sum())
-    inverse = np.linalg.inv(inside.T @ inside + penalty * np.eye(inside.shape[1]))
-    expected = inside @ (np.eye(len(inverse)) - inverse / np.diag(inverse))
-    np.testing.assert_allclose(ease.scores(head.SHARP, rows.with_values(np.ones(rows.size))), expected, atol=1e-3)
-
-    targets = Rows(np.arange(len(rows) + 1), ease.items[np.arange(len(rows)) % 50], None)
-    few = ease.scores_of(head.SHARP, rows.with_values(np.ones(rows.size)), targets)
-    np.testing.assert_allclose(few, expected[np.arange(len(rows)), np.arange(len(rows)) % 50], atol=1e-3)
-
-    walk = rated.T @ (rated / (rated.sum(axis=1, keepdims=True) + 10)) / (counts[:, None] + 10)
-    walk *= counts**0.6 / (counts + 3)
-    cosines = rated.T @ rated / (np.sqrt(np.outer(counts, counts)) + 5)
-    links = links.updated(rows, relevance.catalogue, np.array([3, 40]))
-    where = links.walk.users(), links.walk.items
-    np.testing.assert_allclose([links.walk.values, links.cosines], [walk[where], cosines[where]], rtol=1e-4)
-    strengths = walk * cosines * (1 - np.eye(len(walk)))
-    weakest_kept = links.walk.reduce(strengths[where], np.minimum)
-    strengths[where] = 0
-    assert np.all(strengths.max(axis=1) <= weakest_kept * 1.0001)
-    assert WalkNeighbours.fit(Rows.empty(2), 3).walk.counts.tolist() == [0, 0, 0]
-
-
-def test_a_shortlist_holds_the_most_relevant_items(fitted):
-    relevance, history = fitted.state_.ranker.relevance, fitted.state_.ratings.take(np.array([4, -1, 9]))
-    users, size = relevance.histories(history, None), relevance.catalogue
-    shortlists = relevance.shortlists(users, history)
-    every = relevance.of(users, history, Rows(np.arange(4) * size, np.tile(np.arange(size, dtype="i"), 3), None))
+def test_the_candidates_are_the_most_relevant_items(fitted):
+    generator, history = fitted.state_.ranker.generator, fitted.state_.store.whole.take(np.array([4, -1, 9]))
+    users, size = generator.users(history, None), generator.catalogue
+    candidates = generator.candidates(users, history)
+    every = generator.scores(users, history, Rows(np.arange(4) * size, np.tile(np.arange(size, dtype="i"), 3), None))
     every = every.reshape(3, size)
     every[history.users(), history.items] = -np.inf
-    np.testing.assert_allclose(np.sort(shortlists.values.reshape(3, -1)), np.sort(every)[:, -200:], atol=1e-5)
+    np.testing.assert_allclose(np.sort(candidates.values.reshape(3, -1)), np.sort(every)[:, -200:], atol=1e-5)
     first = history.span(slice(0, 1))
-    terms, popularity = relevance.terms(relevance.histories(first, None), first, shortlists.items[7])
-    assert terms.sum() + popularity == pytest.approx(shortlists.values[7], abs=1e-5)
+    terms, popularity = generator.contributions(generator.users(first, None), first, candidates.items[7])
+    assert terms.sum() + popularity == pytest.approx(candidates.values[7], abs=1e-5)
 
 
 def test_an_explanation_names_the_ratings_behind_a_recommendation(ranked):
@@ -261,14 +231,6 @@ def test_a_saved_ranker_gives_the_same_lists_and_a_damaged_one_is_refused(ranked
         np.savez(path, **arrays | {name: damaged})
         with pytest.raises(osdl.OsdlError, match="damaged"):
             osdl.load(path)
-
-
-def test_a_pickled_state_from_before_rankers_opens(model):
-    old = State.__new__(State)
-    old.__setstate__(
-        {name: vars(model.state_)[name] for name in ("predictor", "grid", "scale", "items", "users", "ratings")}
-    )
-    assert len(osdl.OSDL.from_state(old).recommend(7, n=2)) == 2 and old.ranker is None and old.hints == {}
 
 
 def test_the_commands_take_candidates_exclusions_and_an_order(ranked, tmp_path, monkeypatch):

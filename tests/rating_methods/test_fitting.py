@@ -44,7 +44,7 @@ def test_the_dictionary_step_matches_the_equations(structure, rho, batch_size, e
 
 @pytest.mark.parametrize("ridge", [0, 1])
 def test_training_in_pieces_gives_the_same_dictionary(model, ridge):
-    rows, baseline = model.state_.ratings, model.state_.predictor.baseline
+    rows, baseline = model.state_.store.whole, model.state_.predictor.baseline
     start = Dictionary.initial(Settings(**SMALL, passes=2, ridge=ridge), len(model.items_))
     data = TrainingSet(rows, baseline)
     pieces = data.train(data.train(start, 0, 1600), 1600)
@@ -170,7 +170,7 @@ def test_divergence_is_an_error(model):
     start = Dictionary.initial(Settings(**SMALL), len(model.items_))
     start.padded[0, 0] = np.inf
     with pytest.raises(DivergedError, match="kappa"):
-        TrainingSet(model.state_.ratings, model.state_.predictor.baseline).train(start)
+        TrainingSet(model.state_.store.whole, model.state_.predictor.baseline).train(start)
 
 
 @pytest.mark.parametrize(

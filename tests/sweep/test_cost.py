@@ -4,11 +4,11 @@ import tracemalloc
 
 import numpy as np
 
-from osdl.core.rows import Rows
-from osdl.model.feedback import Feedback
-from osdl.ranking.observed import Observed
-from osdl.ranking.relevance import Relevance
-from osdl.ranking.settings import RankerSettings
+from osdl.core.histories import Histories
+from osdl.ranking.data import TrainingData
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.generator import CandidateGenerator
+from osdl.ranking.presets import PLAIN_RATINGS
 from osdl.sweep.cost import Size, worker_memory
 from osdl.sweep.spec import load_spec
 
@@ -19,11 +19,11 @@ def measured_and_estimated(users):
     generator = np.random.default_rng(0)
     items = generator.random((users, ITEMS)).argsort(axis=1)[:, :RATINGS_PER_USER].ravel()
     owners = np.repeat(np.arange(users), RATINGS_PER_USER)
-    rows = Rows.from_entries(owners, items, generator.integers(1, 6, len(items)), users)
+    rows = Histories.from_entries(owners, items, generator.integers(1, 6, len(items)), users)
     tracemalloc.start()
     try:
-        Relevance.fit(
-            Observed(log=rows, catalogue=ITEMS, feedback=Feedback(liked=4), settings=RankerSettings(), seed=0)
+        CandidateGenerator.fit(
+            TrainingData(log=rows, catalogue=ITEMS, feedback=Feedback(liked=4), settings=PLAIN_RATINGS, seed=0)
         )
         peak = tracemalloc.get_traced_memory()[1]
     finally:

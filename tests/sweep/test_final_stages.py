@@ -76,7 +76,7 @@ def test_the_leaders_gaps_are_those_of_their_models_on_the_test_ratings(sweep):
 
 def test_the_winner_learned_from_training_alone_but_recommends_nothing_that_was_rated(sweep):
     rated = pd.concat(sweep.parts)
-    assert sweep.winner.state_.ratings.size == len(sweep.parts[0]) == pytest.approx(0.7 * len(rated), rel=0.02)
+    assert sweep.winner.state_.store.whole.size == len(sweep.parts[0]) == pytest.approx(0.7 * len(rated), rel=0.02)
     lists = sweep.winner.recommend(rated["user"].unique(), 10)
     assert len(lists) > 5000 and lists.astype(str).merge(rated.astype(str), on=["user", "item"]).empty
 
@@ -92,7 +92,7 @@ def test_the_winners_lists_are_measured_and_logged(sweep):
 def test_the_refit_keeps_the_blend_and_the_ranker_and_both_can_learn(sweep):
     refit = osdl.load("models:/all@refit", workspace=sweep.folder / "workspace")
     assert refit.state_.ranker and refit.state_.predictor.weights == sweep.winner.state_.predictor.weights
-    assert refit.state_.ratings.size == sum(map(len, sweep.parts))
+    assert refit.state_.store.whole.size == sum(map(len, sweep.parts))
     more = sweep.parts[0].head(20).assign(user="newcomer").drop_duplicates("item")
     for model in (refit, osdl.load("models:/all@best", workspace=sweep.folder / "workspace")):
         assert "newcomer" in list(model.partial_fit(more).users_)

@@ -68,7 +68,7 @@ def test_an_extension_trains_only_what_is_new(swept):
 def test_a_trials_model_gives_its_figures_and_has_seen_only_the_training_part(swept):
     entry, (train, validation, _) = swept.result["leaderboard"][0], shard_parts(swept.shards)
     model = load(swept, f"runs:/{entry['run_id']}/model.npz")
-    assert train["time"].max() < validation["time"].min() and model.state_.ratings.size == len(train)
+    assert train["time"].max() < validation["time"].min() and model.state_.store.whole.size == len(train)
     assert osdl.evaluate(model, validation)["ndcg"] == pytest.approx(entry["val_ndcg"])
 
 
@@ -85,12 +85,12 @@ def test_a_stopped_trials_model_is_small_and_still_makes_lists(swept):
 def test_the_winner_learns_from_validation_too_and_the_refit_from_everything(swept):
     best, parts = swept.result["best"], shard_parts(swept.shards)
     winner, refit = load(swept, best["model_uri"]), load(swept, swept.result["refit"]["model_uri"])
-    assert [each.state_.ratings.size for each in (winner, refit)] == [
+    assert [each.state_.store.whole.size for each in (winner, refit)] == [
         len(parts[0]) + len(parts[1]),
         sum(map(len, parts)),
     ]
-    assert winner.state_.ranker.relevance.settings == refit.state_.ranker.relevance.settings
-    assert winner.state_.ranker.relevance.settings.shortlist == best["params"]["shortlist"]
+    assert winner.state_.ranker.generator.settings == refit.state_.ranker.generator.settings
+    assert winner.state_.ranker.generator.settings.shortlist == best["params"]["shortlist"]
     run = mlflow_client(swept.result["tracking_uri"]).get_run(best["run_id"])
     assert osdl.evaluate(winner, swept.shards)["ndcg"] == pytest.approx(best["test_ndcg"])
     assert (run.data.metrics["test_ndcg"], run.data.tags["osdl.winner"]) == (best["test_ndcg"], "true")

@@ -102,7 +102,7 @@ def test_a_refit_is_another_version_with_no_score(reference, runner):
     client = mlflow_client(result["tracking_uri"])
     best, refit = (osdl.load(f"models:/sweep@{alias}", workspace=runner.workspace) for alias in ("best", "refit"))
     version = client.get_model_version_by_alias("sweep", "refit")
-    assert refit.state_.ratings.size == read_manifest(reference.data).ratings > best.state_.ratings.size
+    assert refit.state_.store.whole.size == read_manifest(reference.data).ratings > best.state_.store.whole.size
     assert refit.gamma_ == best.gamma_ and not np.array_equal(refit.dictionary_, best.dictionary_)
     assert not client.get_run(version.run_id).data.metrics and not [tag for tag in version.tags if "test" in tag]
 

@@ -1,7 +1,6 @@
 """`osdl fit`."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -50,7 +49,7 @@ def fit(
     repeats: Repeats = None,
     liked: Liked = None,
     *,
-    facts: FeatureFlags,
+    features: FeatureFlags,
     options: ReadOptions,
 ) -> None:
     """Learn a model from ratings or from a log of events, with no settings to choose.
@@ -64,15 +63,17 @@ def fit(
     from osdl.data.ingest import with_features_of_shards
     from osdl.evaluation.sources import read_for_fitting
     from osdl.model.estimator.automatic import fit as fit_model
-    from osdl.model.frames import Entries
+    from osdl.model.inputs.frames import ratings_of
 
     began = time.monotonic()
     if out.is_dir():
         raise OsdlError(f"{out} is a folder. Give the path of a file, such as {out / 'model.npz'}.")
-    inputs = [Path(each) for each in (*sources, validation, facts.items, facts.users) if each]
+    inputs = [Path(each) for each in (*sources, validation, features.items, features.users) if each]
     if out.exists() and any(each.exists() and out.samefile(each) for each in inputs):
-        raise OsdlError(f"--out would overwrite the ratings or facts in {out}. Give another file, such as model.npz.")
-    given = with_features_of_shards(facts.given(), sources)
+        raise OsdlError(
+            f"--out would overwrite the ratings or features in {out}. Give another file, such as model.npz."
+        )
+    given = with_features_of_shards(features.given(), sources)
     parts = read_for_fitting(sources, validation, options, say)
     model = fit_model(
         parts.train,
@@ -91,13 +92,13 @@ def fit(
     learned = [parts.train] if parts.later is None else [parts.train, parts.later]
     state = (model if parts.later is None else model.partial_fit(parts.later)).state_
     if parts.test is not None and not state.feedback.is_events:
-        state = state.with_held_out_entries(Entries.of(parts.test, "test", allow_empty=True))
-    model.from_state(replace(state, hints=parts.remembered(state.hints, options))).save(out)
+        state = state.with_held_out(ratings_of(parts.test, "test", allow_empty=True))
+    model.from_state(parts.remembered(state, options)).save(out)
     result = {
         "path": str(out),
         "feedback": state.feedback.kind,
         "repeats": state.feedback.repeats,
-        "ratings": sum(map(len, learned)) if state.feedback.is_events else state.ratings.size,
+        "ratings": sum(map(len, learned)) if state.feedback.is_events else state.store.whole.size,
         "users": len(state.users),
         "items": len(state.items),
         "seconds": round(time.monotonic() - began, 1),

@@ -11,11 +11,11 @@ import typer
 
 from osdl.cli.flags.common import JsonOption, ModelArgument
 from osdl.cli.flags.groups import with_flag_groups
-from osdl.cli.flags.models import History, Output, Repeats, Store, Titles, model_command, read_history, titled
+from osdl.cli.flags.models import History, Output, Store, Titles, model_command, read_history, titled
+from osdl.cli.flags.query import QueryFlags, query_options
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.core.errors import OsdlError
-from osdl.core.rule_texts import parsed_at_most, parsed_where
 from osdl.data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class ListOutput:
 
 
 @with_read_options
-@with_flag_groups(Store, ListOutput)
+@with_flag_groups(QueryFlags, Store, ListOutput)
 def recommend(
     model: ModelArgument,
     ids: Annotated[
@@ -95,41 +95,8 @@ def recommend(
     history: History = None,
     count: Count = 10,
     titles: Titles = None,
-    candidates: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="FILE|IDS",
-            help="List only these items: a file of item ids, a table of user and item, or ids separated by commas.",
-        ),
-    ] = None,
-    exclude: Annotated[
-        list[str] | None,
-        typer.Option(metavar="FILE|IDS", help="Never list these items. It takes the same forms as --candidates."),
-    ] = None,
-    rank_by: Annotated[
-        str | None,
-        typer.Option(
-            metavar="relevance|rating",
-            help="What the user is likely to choose and like, or the highest predicted rating. "
-            "[default: relevance, if the model has a ranker]",
-        ),
-    ] = None,
-    repeats: Repeats = None,
-    where: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="RULE",
-            help="Only items whose facts pass, as in genres=Comedy,Drama or 'year>=1990', or JSON. May be repeated.",
-        ),
-    ] = None,
-    at_most: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COLUMN=N", help="How many items of a list may share a value, as in brand=2."),
-    ] = None,
-    novelty: Annotated[
-        float, typer.Option(metavar="SHARE", help="From 0 to 1: how far to favour items that few users have had.")
-    ] = 0.0,
     *,
+    flags: QueryFlags,
     output: ListOutput,
     store: Store,
     options: ReadOptions,
@@ -153,45 +120,13 @@ def recommend(
         "users": asked if asked or users else None,
         "n": count,
         "history": rated,
-        "candidates": _named_items("--candidates", candidates, loaded, options),
-        "exclude": _named_items("--exclude", exclude, loaded, options),
-        "rank_by": rank_by,
-        "repeats": repeats,
-        "where": parsed_where(where) if where else None,
-        "at_most": parsed_at_most(at_most) if at_most else None,
-        "novelty": novelty,
+        **query_options(flags, loaded, options),
     }
     if output.is_on_ray:
         output.write_parts(loaded, request | {"titles": titles and ItemTitles.from_file(titles, options, loaded)})
     else:
         batches = titled(loaded.recommend_in_batches(**request), titles, options, loaded)
         Output(None if output.out is None else Path(output.out), output.as_json).write(batches, "recommendations")
-
-
-def _named_items(flag: str, values: list[str] | None, model: "OSDL", options: ReadOptions) -> Any:
-    """The item ids that a flag names, or its table of user and item."""
-    from osdl.data.readers import read_items
-    from osdl.evaluation.files import named_for, options_for
-
-    if not values:
-        return None
-    items, known = [], model.state_.items
-    for value in values:
-        if not os.path.isfile(os.path.expanduser(value)):
-            ids = [value] if known.find([value])[0] >= 0 else [each.strip() for each in value.split(",")]
-            if known.find(ids).max() >= 0:
-                items += ids
-                continue
-            if not os.path.exists(value):  # else a mistyped file name would exclude nothing, in silence
-                raise OsdlError(f"{flag} {value} is neither a file nor an item of the model. Check its spelling.")
-        found = read_items(value, known=known.texts, options=options_for(model, value, options))
-        if isinstance(found, list):
-            items += found
-        elif len(values) == 1:
-            return named_for(model, found)
-        else:
-            raise OsdlError(f"{value} is a table of users and items, so it must be the only {flag}.")
-    return items
 
 
 @model_command

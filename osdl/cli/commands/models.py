@@ -114,20 +114,20 @@ def update(
     ] = None,
     as_json: JsonOption = False,
     *,
-    facts: FeatureFlags,
+    features: FeatureFlags,
     store: Store,
     options: ReadOptions,
 ) -> None:
     """Go on learning from new ratings or events, users and items. The old model stays as it is.
 
-    --items and --users add or change facts, which need no ratings or events to go with them.
+    --items and --users add or change features, which need no ratings or events to go with them.
     A rating far outside the model's scale is refused, unless --scale widens the scale. --event-weights adds kinds
     of event to those that the model knows. It prints where the new model is. With --json, the keys are model_uri,
     ratings (which counts events too), new_users and new_items.
     """
     from osdl.evaluation.files import read_for
 
-    tables = facts.given().tables
+    tables = features.given().tables
     if not (ratings or tables):
         raise OsdlError("There is nothing to learn from. Give a file of ratings or events, --items or --users.")
     if out and _is_file_of(out, model):
@@ -146,7 +146,7 @@ def update(
 
     where, counts = _changed(model, out, learn, "update", store)
     assert counts is not None
-    learned = f"Learned from {counts['ratings']:,} {kinds[0]}" if ratings else "Added the facts"
+    learned = f"Learned from {counts['ratings']:,} {kinds[0]}" if ratings else "Added the features"
     say("{0}, with {new_users:,} new users and {new_items:,} new items.".format(learned, **counts))
     _print_result(where, counts, as_json)
 
@@ -168,7 +168,8 @@ def forget(
     earlier versions still hold them. It prints where the new model is. With --json, the keys are model_uri, users and
     ratings, which count what was removed.
     """
-    from osdl.model.estimator.queries import distinct_ids, examples
+    from osdl.core.ids import examples
+    from osdl.model.inputs.later import distinct_ids
 
     missing: list[set[str]] = []
     kinds: list[str] = []
@@ -176,11 +177,11 @@ def forget(
     def remove(loaded: "OSDL") -> Counts | None:
         before = loaded.state_
         asked = distinct_ids(before, users, "the users", "user")
-        held = [user for user, place in zip(asked, before.places_of(asked), strict=True) if place >= 0]
+        held = [user for user, is_held in zip(asked, before.store.holds(asked), strict=True) if is_held]
         missing.append(set(asked) - set(held))
         kinds.append(loaded.feedback_)
         after = loaded.forget(held).state_
-        return {"users": len(held), "ratings": before.ratings.size - after.ratings.size} if held else None
+        return {"users": len(held), "ratings": before.store.whole.size - after.store.whole.size} if held else None
 
     in_place = out is None and Path(model).expanduser().is_file()
     where, counts = _changed(model, Path(model) if in_place else out, remove, "forget", store)

@@ -54,8 +54,8 @@ def widened(model: "OSDL", options: ReadOptions) -> "OSDL":
     """The model, changed to take the ratings of a wider `--scale`, or the kinds of event in `--event-weights`."""
     if (state := model.state_).feedback.is_events:
         if kinds := options.event_weights:
-            hints = state.hints | {"event_weights": state.hints.get("event_weights", {}) | kinds}
-            vars(model).update(vars(model.from_state(replace(state, hints=hints))))
+            schema = replace(state.schema, event_weights=state.schema.event_weights | kinds)
+            vars(model).update(vars(model.from_state(replace(state, schema=schema))))
         return model
     low, high = model.scale or model.scale_
     if options.scale and (options.scale[0] < low or options.scale[1] > high):
@@ -76,8 +76,8 @@ class Output:
 
 def say_how_features_were_read(model: "OSDL", roles: Iterable[str]) -> None:
     for role in roles:
-        facts = model.facts_[model.facts_["of"] == role].drop(columns="of")
-        say(f"Facts about {role}s, whose kinds --{role}-kinds can change:\n{facts.to_string(index=False)}")
+        table = model.facts_[model.facts_["of"] == role].drop(columns="of")
+        say(f"Features of {role}s, whose kinds --{role}-kinds can change:\n{table.to_string(index=False)}")
 
 
 def model_command(command: Command) -> Command:

@@ -5,25 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from osdl.core.events import Events
+from osdl.core.histories import Histories
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
 from osdl.evaluation.api import rows_under_test
 from osdl.evaluation.lists import model_lists
 from osdl.evaluation.measures import compared_lists, sampled_users
 from osdl.metrics.ranking import relevant_items
-from osdl.model.estimator.inputs import entries_for
-from osdl.model.frames import Entries
+from osdl.model.inputs.later import events_for
 from osdl.model.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
 class Exam:
-    """`test` has a row for each of `users`, and `relevant` for each of `ranked`. Their items are places in `items`."""
+    """`test` has a row for each of `users`, and `relevant` for each of `ranked`. Their items are indices in `items`."""
 
     users: Ids
     ranked: Ids
     items: Ids
-    test: Rows
+    test: Histories
     relevant: Rows
     users_with_liked: int
     changed: int  # ratings that were left out of `test`
@@ -32,9 +33,9 @@ class Exam:
     @classmethod
     def of(cls, fresh: State, period: pd.DataFrame, k: int, max_users: int | None, seed: int) -> "Exam":
         """`fresh` has learned from all that came before the period. It settles what is liked."""
-        entries, feedback = entries_for(fresh, period, "the period"), fresh.feedback
-        users, items = Ids.sorted(entries.user_ids), fresh.items.extended(entries.item_ids)
-        test = whole = rows_under_test(fresh, entries, users)
+        events, feedback = events_for(fresh, period, "the period"), fresh.feedback
+        users, items = Ids.sorted(events.user_ids), fresh.items.extended(events.item_ids)
+        test = whole = rows_under_test(fresh, events, users)
         if not (feedback.is_events or feedback.repeats):  # a changed rating is no new choice
             test = test.where(~test.among(fresh.histories(list(users.texts), None)))
         relevant = relevant_items(feedback.pairs(test), feedback.liked)
@@ -55,17 +56,17 @@ class Exam:
         """The model's and the baselines', as `evaluate` makes them."""
         (history, had), count = self._histories(fresh, None), len(fresh.items)
         return compared_lists(
-            fresh.predictor, fresh.ranker, history, had, fresh.ratings, fresh.feedback, count, min(self.k, count)
+            fresh.predictor, fresh.ranker, history, had, fresh.store.whole, fresh.feedback, count, min(self.k, count)
         )
 
-    def lists(self, state: State, given: Entries | None) -> np.ndarray:
+    def lists(self, state: State, given: Events | None) -> np.ndarray:
         """Those of an earlier model, which numbers its items in its own way."""
         lists = model_lists(
             state.predictor, state.ranker, *self._histories(state, given), min(self.k, len(state.items))
         )
         return np.append(self.items.find(state.items.texts), -1)[lists]
 
-    def errors(self, state: State, given: Entries | None, *, of_bias: bool = False) -> np.ndarray:
+    def errors(self, state: State, given: Events | None, *, of_bias: bool = False) -> np.ndarray:
         """The size of the error on each entry of `test`."""
         predictor, history = state.rating_predictor, state.histories(list(self.users.texts), given).without_times()
         targets = Rows(self.test.starts, state.items.find(self.items.texts)[self.test.items], self.test.values)
@@ -75,7 +76,7 @@ class Exam:
         )
         return np.abs(predicted.astype(np.float64) - targets.values)
 
-    def _histories(self, state: State, given: Entries | None) -> tuple[Rows, Rows]:
+    def _histories(self, state: State, given: Events | None) -> tuple[Histories, Rows]:
         """And the items that stay off each list."""
         history = state.histories(list(self.ranked.texts), given)
-        return history, state.feedback.had(state.feedback.pairs(history.without_times()))
+        return history, state.feedback.had(history)

@@ -10,6 +10,8 @@ import pyarrow as pa
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
+from osdl.core.events import Events
+from osdl.core.ids import factorize_ids
 from osdl.core.tables.dates import DAY
 from osdl.core.tables.feedback import EVENTS
 from osdl.core.tables.scale import ReadWarning
@@ -19,7 +21,7 @@ from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import NO_ITEM, NO_USER
 from osdl.data.readers.stream import RatingStream
 from osdl.data.splitting.by_time import time_text
-from osdl.model.feedback import ORDER, log_of, timing_of
+from osdl.ranking.feedback import ORDER, timing_of
 
 # By default each period has this share of the rows, unless all together would have more than the second.
 _PERIOD_SHARE, _MOST_TESTED = 0.1, 0.5
@@ -118,8 +120,11 @@ class DatedRows:
     def _check_one_timeline(self) -> None:
         if self.has_dates:
             return
-        (users, ids), items = pd.factorize(self.rows["user"]), pd.factorize(self.rows["item"])[0]
-        if timing_of(log_of(users, items, np.ones(len(users)), self.microseconds / 1e6, len(ids))) == ORDER:
+        (users, user_ids), (items, item_ids) = factorize_ids(self.rows["user"]), factorize_ids(self.rows["item"])
+        events = Events(
+            users, user_ids, items, item_ids, np.ones(len(users)), self.microseconds / 1e6, are_ratings=False
+        )
+        if timing_of(events.grouped(len(user_ids))) == ORDER:
             raise OsdlError(
                 f"The times seem to count each user's {self.feedback} from the same start, so no cut can tell what "
                 "happened earlier from what happened later. Give dates, or use `osdl ingest --split user-time` and "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from osdl.core.events import Events
 from osdl.core.ids import Ids
 from osdl.core.system.progress import progress_bar
 from osdl.evaluation.backtest.current import CurrentLists
@@ -19,8 +20,7 @@ from osdl.evaluation.measures import BIAS, MODEL, MOST_LIKED, RECENT_FAVOURITES
 from osdl.metrics.ranking import user_measures
 from osdl.model.estimator import OSDL
 from osdl.model.estimator.automatic import fit
-from osdl.model.estimator.inputs import entries_for
-from osdl.model.frames import Entries
+from osdl.model.inputs.later import events_for
 from osdl.model.state import State
 
 _FEW_USERS = 30
@@ -130,9 +130,9 @@ class _Run:
     def measure_old(self, state: State, model: OSDL, period: int, age: int) -> None:
         """`state` is as it was fitted. `model` has been updated up to the period before, and now takes that in."""
         exam, before = self.exams[period], self.plan.before(period)
-        history = entries_for(state, before[before["user"].isin(exam.users.texts)], "history", allow_empty=True)
+        history = events_for(state, before[before["user"].isin(exam.users.texts)], "history", allow_empty=True)
         self.plan.update(model, period - 1)
-        ways: dict[str, tuple[State, Entries | None]]
+        ways: dict[str, tuple[State, Events | None]]
         ways = {UNCHANGED: (state, None), HISTORIES: (state, history), UPDATED: (model.state_, None)}
         for way, (own, given) in ways.items():
             self._add_lists(aged(way, age), period, exam.lists(own, given))

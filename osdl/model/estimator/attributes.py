@@ -1,26 +1,27 @@
 """What a fitted model tells of itself."""
 
 import numpy as np
+import pandas as pd
 
 from osdl.core.ids import Ids
 from osdl.core.tables.columns import PAIR
+from osdl.features.table import summary_of
 from osdl.model.estimator.base import Fitted
-from osdl.model.estimator.hints import column_names, id_column
-from osdl.model.frames import RATED
+from osdl.model.inputs.frames import RATED
 from osdl.model.state import State
 
 
 def _all_ids(state: State, role: str, ids: Ids) -> np.ndarray:
-    if "id_type" not in state.hints:
+    if state.schema.id_type == "text":
         return ids.texts.copy()
-    return np.array(id_column(state, role, ids, np.arange(len(ids))))
+    return np.array(state.id_column(role, ids, np.arange(len(ids))))
 
 
 class Attributes(Fitted):
     @property
     def dictionary_(self) -> np.ndarray:
         """The dictionary, as an array of items × atoms. Its rows are in the order of `items_`."""
-        return self.state_.item_rows.copy()
+        return self.state_.item_embeddings.copy()
 
     @property
     def items_(self) -> np.ndarray:
@@ -30,7 +31,7 @@ class Attributes(Fitted):
 
     @property
     def users_(self) -> np.ndarray:
-        """The ids of the users whose ratings, events or profiles the model holds."""
+        """The ids of the users whose ratings, events or features the model holds."""
         state = self.state_
         return _all_ids(state, "user", state.users)
 
@@ -38,7 +39,7 @@ class Attributes(Fitted):
     def columns_(self) -> dict[str, str]:
         """The names of the frames' columns that the model takes for `user`, `item`, and the other roles."""
         roles = PAIR if self.state_.feedback.is_events else RATED
-        return {role: role for role in roles} | dict(column_names(self.state_))
+        return {role: role for role in roles} | dict(self.state_.schema.names)
 
     @property
     def feedback_(self) -> str:
@@ -77,3 +78,9 @@ class Attributes(Fitted):
         """The lowest and the highest rating that the model predicts."""
         baseline = self.state_.rating_predictor.baseline
         return baseline.low, baseline.high
+
+    @property
+    def facts_(self) -> pd.DataFrame:
+        """How each column of item features and user features was read: its kind, its filled rows, and an example."""
+        state = self.state_
+        return summary_of({"item": state.item_features, "user": state.parameters.features.users})

@@ -9,13 +9,12 @@ from osdl.core.system.progress import progress_bar
 from osdl.core.tables.columns import PAIR, feedback_of, opened
 from osdl.core.tables.feedback import EVENT_ROLES, EVENTS
 from osdl.core.tables.given_features import GivenFeatures
-from osdl.model.estimator.inputs import TrainingInputs, named_columns
 from osdl.model.estimator.model import OSDL
-from osdl.model.estimator.whole_fit import WholeFit, rating_feedback
-from osdl.model.feedback import Feedback
-from osdl.model.frames import RATED
-from osdl.ratings.fitting.automatic import GRID as GRID
-from osdl.ratings.fitting.automatic import MAX_HELD_OUT_RATINGS as MAX_HELD_OUT_RATINGS
+from osdl.model.fitting import WholeFit, rating_feedback
+from osdl.model.inputs.arguments import named_columns
+from osdl.model.inputs.frames import RATED
+from osdl.model.inputs.training import TrainingInputs
+from osdl.ranking.feedback import Feedback
 
 
 def fit(
@@ -71,9 +70,9 @@ def fit(
         repeats: whether a list may hold items that the user has had: True, False, or "auto", which allows it if over
             5% of a log's events are of such items.
         liked: the lowest rating that counts as liked. By default, the top quarter of the scale is liked.
-        items: a frame or a file of facts about items: an id, and any categories, tags, text, numbers and dates. An
-            item that has only facts can then be recommended. The model's `facts_` says how each column was read.
-        users: the same for users' profiles.
+        items: a frame or a file of item features: an id, and any categories, tags, text, numbers and dates. An
+            item that has only features can then be recommended. The model's `facts_` says how each column was read.
+        users: the same for user features.
         item_kinds: how to read some columns of `items`, as in {"zip": "category"} or "zip=category". The kinds are
             "id", "category", "tags", "text", "number", "date", "embedding" and "ignore".
         user_kinds: the same for `users`.
@@ -92,7 +91,7 @@ def fit(
     all_named = {**named, **{role: str(name) for role, name in of_events if name is not None}}
     if event_weights is not None and hasattr(event_weights, "items"):  # a Series has no truth value
         event_weights = dict(event_weights.items())
-    facts = GivenFeatures(items, users, item_kinds, user_kinds)
+    features = GivenFeatures(items, users, item_kinds, user_kinds)
     frame = opened(ratings, "ratings", PAIR if feedback == EVENTS else RATED)
     if feedback_of(frame, "ratings", all_named, feedback, event_weights) == EVENTS:
         for name, is_given in (
@@ -102,14 +101,23 @@ def fit(
         ):
             if is_given:
                 raise OsdlError(f"{name} is for ratings, and this table is read as a log of events. Leave it out.")
-        given = TrainingInputs.of_log(frame, validation, all_named, event_weights, id_type, facts)
+        given = TrainingInputs.of_log(frame, validation, all_named, event_weights, id_type, features)
         learned = Feedback.of_events(given.rows, given.positive_rows, may_repeat)
     else:
-        given = TrainingInputs.of(
-            frame, validation, scale=scale, named=named, id_type=id_type, name="ratings", timed=ranking, facts=facts
+        given = TrainingInputs.of_ratings(
+            frame,
+            validation,
+            scale=scale,
+            named=named,
+            id_type=id_type,
+            name="ratings",
+            timed=ranking,
+            features=features,
         )
         learned = rating_feedback(given, ranking=ranking, repeats=bool(may_repeat), liked=liked)
     whole = WholeFit(given, learned, seed, ranking=ranking)
     with progress_bar(whole.steps, progress) as steps:
         state = whole.state(steps)
-    return OSDL.from_state(replace(state, ranker=state.ranker and replace(state.ranker, chosen_on=given.rows.size)))
+    return OSDL.from_state(
+        state.with_parameters(ranker=state.ranker and replace(state.ranker, tuned_size=given.rows.size))
+    )

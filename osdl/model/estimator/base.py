@@ -3,8 +3,10 @@
 import threading
 from typing import Any
 
+from osdl.compat.pickles import upgraded
 from osdl.core.errors import OsdlError
 from osdl.model.state import State
+from osdl.model.storage import state_from_parts
 
 
 class NotFittedError(OsdlError, AttributeError):
@@ -16,7 +18,7 @@ class BaselineWarning(UserWarning):
 
 
 class Fitted:
-    """A `State` never changes. A method that only reads takes `state_` once, and so needs no lock."""
+    """Holds the model's `State`. That never changes, so a method that only reads takes `state_` once, with no lock."""
 
     _state: State | None = None
 
@@ -36,3 +38,6 @@ class Fitted:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).copy().items() if name != "_lock"}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        vars(self).update(upgraded(pickled, state_from_parts))

@@ -1,30 +1,15 @@
-"""The estimator's changes apart from new entries: refreshing, choosing again, and forgetting."""
+"""The estimator's methods that change a fitted model, apart from `partial_fit`."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 from osdl.core.checks import warn
 from osdl.core.ids import examples
+from osdl.features.reading import ParsedTable
 from osdl.model.estimator.base import Fitted
-from osdl.model.estimator.inputs import validation_rows, without_leaks
-from osdl.model.estimator.queries import distinct_ids
-from osdl.model.frames import Entries
-from osdl.model.refreshing import refreshed, without_users
-from osdl.model.state import State
-from osdl.ratings.fitting import fits as fitting
-
-
-def validated(state: State, validation: Entries) -> State:
-    """With the correction and the intervals chosen again, and these pairs kept off the lists."""
-    state = refreshed(state)
-    held_out = without_leaks(validation, state.ratings, state.users, state.items, repeats=state.feedback.repeats)
-    if not held_out:
-        return state
-    targets = validation_rows(held_out, state.users, state.items)
-    if state.predictor:
-        rows = state.ratings.without_times()
-        state = replace(state, predictor=fitting.correct(state.predictor, state.grid, rows, targets.without_times()))
-    return state.with_held_out_entries(held_out) if state.ranker or state.held_out.size else state
+from osdl.model.inputs.later import distinct_ids
+from osdl.model.updates.features import with_features
+from osdl.model.updates.forgetting import without_users
+from osdl.model.updates.learning import refreshed
 
 
 class Changes(Fitted):
@@ -41,7 +26,7 @@ class Changes(Fitted):
         return self
 
     def forget(self, users: Any) -> Self:
-        """Remove users' ids, ratings or events, times and profiles from the model, which then treats them as unknown.
+        """Remove users' ids, ratings or events, times and features from the model, which then treats them as unknown.
 
         What it learned about items from them stays, mixed with everyone else's, until the next `fit`. Files
         that were saved before do not change. A user whom the model does not hold gets a warning.
@@ -55,9 +40,45 @@ class Changes(Fitted):
         with self._changing:
             state = self.state_
             user_ids = distinct_ids(state, users, "users", "user")
-            places = state.places_of(user_ids)
-            if unknown := [user for user, place in zip(user_ids, places, strict=True) if place < 0]:
-                warn(f"The model does not hold {len(unknown):,} of these {len(places):,} users ({examples(unknown)}).")
-            if len(unknown) < len(places):
+            if unknown := [
+                user for user, is_held in zip(user_ids, state.store.holds(user_ids), strict=True) if not is_held
+            ]:
+                warn(
+                    f"The model does not hold {len(unknown):,} of these {len(user_ids):,} users ({examples(unknown)})."
+                )
+            if len(unknown) < len(user_ids):
                 self._state = without_users(state, user_ids)
+        return self
+
+    def add_items(self, items: Any, kinds: dict[str, str] | str | None = None) -> Self:
+        """Add new items by their features, or change the features of known ones, at once and with no training.
+
+        Args:
+            items: a frame or a file with an item's id in each row, and any features. A known item keeps its values in
+                the columns that are left out.
+            kinds: how to read some columns, as in {"zip": "category"}. A known column keeps its kind by default.
+
+        Returns:
+            The model itself.
+        """
+        return self._add("item", items, kinds)
+
+    def add_users(self, users: Any, kinds: dict[str, str] | str | None = None) -> Self:
+        """Add new users by their features, or change the features of known ones, at once and with no training.
+
+        Args:
+            users: a frame or a file with a user's id in each row, and any features.
+            kinds: as in `add_items`.
+
+        Returns:
+            The model itself.
+        """
+        return self._add("user", users, kinds)
+
+    def _add(self, role: str, source: Any, kinds: Any) -> Self:
+        with self._changing:
+            state = self.state_
+            known, held = state.items if role == "item" else state.users, state.parameters.features.of(role)
+            table = ParsedTable.of(source, kinds, role, known, state.schema.names.get(role), held)
+            self._state = with_features(state, role, table)
         return self

@@ -3,21 +3,23 @@
 from html import escape
 from typing import Any
 
-from osdl.model.estimator.hints import column_names
 from osdl.model.state import State
 
 
 def _summary(state: State) -> dict[str, str]:
     feedback, predictor = state.feedback, state.predictor
+    size = state.store.whole.size
     lines = {
-        "Holds": f"{state.ratings.size:,} {feedback.kind} by {len(state.users):,} users of {len(state.items):,} items",
-        "Columns": ", ".join(f"{role}: {name}" for role, name in column_names(state).items()),
+        "Holds": f"{size:,} {feedback.kind} by {len(state.users):,} users of {len(state.items):,} items",
+        "Columns": ", ".join(f"{role}: {name}" for role, name in state.schema.names.items()),
         "Recommends by": "predicted rating" if state.ranker is None else "relevance",
-        "Signals": ", ".join(state.ranker.relevance.signals if state.ranker else ()).replace("_", " "),
+        "Signals": ", ".join(state.ranker.generator.signals if state.ranker else ()).replace("_", " "),
         "Repeats": "lists may hold what a user has had" * feedback.repeats,
     }
-    for name, facts in (("Item facts", state.item_facts), ("User facts", state.user_facts)):
-        lines[name] = ", ".join(f"{column}: {kind}" for column, kind in (facts.kinds if facts else {}).items())
+    for role in ("item", "user"):
+        table = state.parameters.features.of(role)
+        kinds = table.kinds if table else {}
+        lines[f"{role.title()} features"] = ", ".join(f"{column}: {kind}" for column, kind in kinds.items())
     if predictor:
         baseline, settings = predictor.baseline, predictor.dictionary.settings
         lines |= {

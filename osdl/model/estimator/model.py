@@ -13,20 +13,23 @@ from osdl.core.checks import number, warn
 from osdl.core.errors import OsdlError
 from osdl.core.system.files import atomic_file
 from osdl.core.tables.given_features import GivenFeatures
+from osdl.model.estimator.arguments import Arguments
 from osdl.model.estimator.attributes import Attributes
 from osdl.model.estimator.base import BaselineWarning
-from osdl.model.estimator.changes import Changes, validated
+from osdl.model.estimator.changes import Changes
 from osdl.model.estimator.display import model_html
-from osdl.model.estimator.features import WithFacts
-from osdl.model.estimator.inputs import TrainingInputs, entries_for, is_column, rated_frame
 from osdl.model.estimator.lists import Lists
-from osdl.model.estimator.parameters import Arguments
-from osdl.model.estimator.queries import Pairs
-from osdl.model.estimator.scales import updated_within_scale
-from osdl.model.frames import rating_values
+from osdl.model.fitting import with_ranker
+from osdl.model.inputs.arguments import is_column
+from osdl.model.inputs.frames import rating_values
+from osdl.model.inputs.later import rated_frame
+from osdl.model.inputs.pairs import Pairs
+from osdl.model.inputs.training import TrainingInputs
+from osdl.model.state import Parameters
 from osdl.model.storage import write_state
+from osdl.model.updates.partial_fit import partially_fitted
 from osdl.ratings.corrections.terms import CodedUsers
-from osdl.ratings.fitting import fits as fitting
+from osdl.ratings.fitting.fits import fit_predictor
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -45,7 +48,7 @@ def _also_as_scikit_learn_calls_it(method: Method) -> Method:
     return cast(Method, call)
 
 
-class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
+class OSDL(Arguments, Attributes, Lists, Changes):
     """Predicts ratings and recommends items, with settings of your choice. `osdl.fit` chooses them for you.
 
     It is also a scikit-learn regressor. A frame may come from pandas, Polars or Arrow.
@@ -105,8 +108,8 @@ class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
             validation: another such frame, which chooses the correction and calibrates the intervals. Without it, a
                 tenth of `train` does both, at the cost of a second training, unless there is nothing to choose.
             y: the ratings, if `train` holds only users and items. `train` may then be an array of two columns.
-            items: facts about items, as in `osdl.fit`. The online trainer uses them only for items with no ratings.
-            users: the same for users.
+            items: item features, as in `osdl.fit`. The online trainer uses them only for items with no ratings.
+            users: user features.
             item_kinds: as in `osdl.fit`.
             user_kinds: as in `osdl.fit`.
 
@@ -115,15 +118,15 @@ class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
         """
         with self._changing:
             settings, grid = self._checked()
-            facts = GivenFeatures(items, users, item_kinds, user_kinds)
-            given = TrainingInputs.of(
-                train, validation, y=y, scale=self.scale, named=self._named(), id_type=self.id_type, facts=facts
+            features = GivenFeatures(items, users, item_kinds, user_kinds)
+            given = TrainingInputs.of_ratings(
+                train, validation, y=y, scale=self.scale, named=self._named(), id_type=self.id_type, features=features
             )
-            fit = fitting.fit_predictor(
+            fit = fit_predictor(
                 settings, grid, given.rows, given.validation, len(given.items), given.scale, given.side_features
             )
-            state = given.state(fit.predictor, grid, hold_out=self.ranking)
-            self._state = state.with_ranker(given.ranking_validation, settings.seed) if self.ranking else state
+            state = given.state(Parameters.of_predictor(fit.predictor, grid, given.scale), hold_out=self.ranking)
+            self._state = with_ranker(state, given.ranking_validation, settings.seed) if self.ranking else state
         if fit.error is not None and fit.baseline_error is not None and fit.error > fit.baseline_error:
             warn(
                 f"These settings predict held-out ratings worse than user and item averages do ({grid.metric.upper()} "
@@ -158,15 +161,7 @@ class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
         with self._changing:
             if self._state is None:
                 return self.fit(more, validation, y=y)
-            state = self.state_
-            if len((entries := entries_for(state, more, "the update", y=y, allow_empty=True)).values):
-                entries.warn_of_repeats(entries.own_rows(), "the update")
-                entries.warn_of_blanks("the update")
-                entries.warn_of_unmatched(state.users, state.items, "the update", new_items=True)
-                state = updated_within_scale(state, entries)
-            if validation is not None:
-                state = validated(state, entries_for(state, validation, "validation"))
-            self._state = state
+            self._state = partially_fitted(self.state_, more, validation, y)
         return self
 
     def predict(self, pairs: Any, history: Any = None) -> np.ndarray:
@@ -180,9 +175,9 @@ class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
             An array with a rating for each row of `pairs`.
         """
         state = self.state_
-        predictor, query = state.rating_predictor, Pairs.of(state, pairs, history)
-        query.warn_of_fallbacks()
-        return query.in_row_order(predictor.predict(query.history, query.targets))
+        predictor, asked = state.rating_predictor, Pairs.of(state, pairs, history)
+        asked.warn_of_fallbacks()
+        return asked.in_row_order(predictor.predict(asked.history, asked.targets))
 
     def fallbacks(self, pairs: Any, history: Any = None) -> np.ndarray:
         """Tell which predictions are cruder, because the user or the item is unknown.
@@ -213,17 +208,17 @@ class OSDL(Arguments, Attributes, Lists, WithFacts, Changes):
         baseline, intervals = predictor.baseline, predictor.intervals
         if intervals is None:
             raise OsdlError("This model has no intervals. Fit it with validation=, of at least 30 ratings.")
-        query = Pairs.of(state, pairs, history)
-        query.warn_of_fallbacks()
+        asked = Pairs.of(state, pairs, history)
+        asked.warn_of_fallbacks()
 
         def bounds(users: CodedUsers, block: slice) -> np.ndarray:
-            targets = query.targets.span(block)
+            targets = asked.targets.span(block)
             middle = baseline.clip(predictor.scores(users, targets))
             half = intervals.half_widths(users.statistics, targets, middle, baseline, level)
             return baseline.clip(np.stack([middle, middle - half, middle + half], axis=1))
 
-        table = np.concatenate([np.zeros((0, 3)), *predictor.map_users(bounds, query.history, query.targets)])
-        return pd.DataFrame(query.in_row_order(table), columns=["prediction", "lower", "upper"], index=query.index)
+        table = np.concatenate([np.zeros((0, 3)), *predictor.map_users(bounds, asked.history, asked.targets)])
+        return pd.DataFrame(asked.in_row_order(table), columns=["prediction", "lower", "upper"], index=asked.index)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Measure predictions as scikit-learn's regressors do. `osdl.evaluate` gives RMSE and more.

@@ -1,1 +1,1 @@
-"""What a ranker knows about items. Each module is one signal, listed in `model/registry.py`."""
+"""The kinds of evidence that a ranker has. Each is one module, and one line in `registry.py`."""

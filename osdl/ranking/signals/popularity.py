@@ -8,15 +8,16 @@ import numpy as np
 
 from osdl.core.arrays import Arrays
 from osdl.core.rows import spans
-from osdl.ranking.histories import Histories
-from osdl.ranking.listed import Features, Listed
-from osdl.ranking.observed import Observed
+from osdl.ranking.candidates import Candidates, Features
+from osdl.ranking.data import TrainingData
+from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.base import Signal
+from osdl.ranking.users import UserBatch
 
 
 @dataclass(frozen=True)
 class Popularity(Signal):
-    """For each item: its users, those who liked it, their mean log count of items, and `Observed.recent`."""
+    """For each item: its users, those who liked it, their mean log count of items, and their `recent_counts`."""
 
     rated: np.ndarray
     liked: np.ndarray
@@ -25,14 +26,14 @@ class Popularity(Signal):
     weight = 0.1
 
     @classmethod
-    def learn(cls, observed: Observed) -> Self:
-        pairs, sums = observed.pairs, np.zeros((2, observed.catalogue))
+    def fit(cls, data: TrainingData) -> Self:
+        pairs, sums = data.pairs, np.zeros((2, data.catalogue))
         for block in spans(pairs.starts, len(pairs), 2_000_000):
             part = pairs.span(block)
-            weights = part.values >= np.float32(observed.feedback.liked), part.spread(np.log1p(part.counts))
-            sums += [np.bincount(part.items, each, observed.catalogue) for each in weights]
-        liked, activity = sums[0], sums[1] / np.maximum(observed.counts, 1)
-        return cls(observed.counts, liked.astype(np.float32), activity.astype(np.float32), observed.recent)
+            weights = part.values >= np.float32(data.feedback.liked), part.spread(np.log1p(part.counts))
+            sums += [np.bincount(part.items, each, data.catalogue) for each in weights]
+        liked, activity = sums[0], sums[1] / np.maximum(data.item_counts, 1)
+        return cls(data.item_counts, liked.astype(np.float32), activity.astype(np.float32), data.recent_counts)
 
     def grown(self, catalogue: int) -> Self:
         more = (0, catalogue - len(self.rated))
@@ -53,14 +54,14 @@ class Popularity(Signal):
     def _recent_share(self) -> float:
         return float(self.recent.sum() / self.rated.sum())
 
-    def features(self, users: Histories, listed: Listed) -> Features:
-        pairs, items = users.pairs, listed.rows.items
-        rated, newness = self.rated[items], listed.each(users.newness)
+    def features(self, users: UserBatch, candidates: Candidates) -> Features:
+        pairs, items = users.pairs, candidates.rows.items
+        rated, newness = self.rated[items], candidates.each(users.newness)
         count, shift = np.log1p(rated), np.zeros(len(items), np.float32)
         usual = pairs.reduce(np.log1p(self.rated[pairs.items])) + self._typical_log_count
-        usual = listed.each(usual / (pairs.counts + 1))
+        usual = candidates.each(usual / (pairs.counts + 1))
         if len(self.recent):
-            shift = np.log((self.recent[items] - listed.counted + 2) / (rated * self._recent_share + 2))
+            shift = np.log((self.recent[items] - candidates.is_label + 2) / (rated * self._recent_share + 2))
         return {
             "count": count,
             "liked_share": np.log((self.liked[items] + 1) / (rated + 2)),
@@ -71,14 +72,14 @@ class Popularity(Signal):
             # The shorter a history, the more that popularity has to say.
             "count_if_new": newness * count,
             "shift_if_new": newness * shift,
-            "count_if_unknown": listed.each(pairs.counts == 0) * count,
+            "count_if_unknown": candidates.each(pairs.counts == 0) * count,
         }
 
     def to_arrays(self) -> Arrays:
         return {"rated": self.rated, "liked": self.liked, "rater_activity": self.rater_activity, "recent": self.recent}
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
+    def from_arrays(cls, arrays: Arrays, catalogue: int, settings: RankerSettings) -> Self:
         if any(each.shape != (catalogue,) and (name, each.shape) != ("recent", (0,)) for name, each in arrays.items()):
             raise ValueError("the counts do not fit their items")
         return cls(**arrays)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from osdl.model.feedback import Feedback
-from osdl.ranking.histories import Histories
-from osdl.ranking.listed import Features, Listed
+from osdl.ranking.candidates import Candidates, Features
+from osdl.ranking.feedback import Feedback
 from osdl.ranking.signals.base import Signal
+from osdl.ranking.users import UserBatch
 
 
 class PredictedRating(Signal):
@@ -13,11 +13,11 @@ class PredictedRating(Signal):
     def applies_to(cls, feedback: Feedback) -> bool:
         return not feedback.is_events
 
-    def features(self, users: Histories, listed: Listed) -> Features:
-        assert users.baseline and listed.predictions is not None
-        margin = (listed.predictions - users.feedback.liked) / users.baseline.unit
+    def features(self, users: UserBatch, candidates: Candidates) -> Features:
+        assert users.baseline and candidates.predictions is not None
+        margin = (candidates.predictions - users.feedback.liked) / users.baseline.unit
         return {
             "margin": margin,
             "liking": -np.logaddexp(0, -2 * margin - 0.5),
-            "item_effect": users.baseline.item_effects[listed.rows.items] / users.baseline.unit,
+            "item_effect": users.baseline.item_effects[candidates.rows.items] / users.baseline.unit,
         }

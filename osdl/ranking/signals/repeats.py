@@ -7,15 +7,16 @@ import numpy as np
 
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows
-from osdl.model.feedback import Feedback, pair_starts
-from osdl.ranking.histories import Histories, steps_back
-from osdl.ranking.listed import Features, Listed
-from osdl.ranking.observed import Observed
-from osdl.ranking.signals.base import Signal
+from osdl.ranking.candidates import Candidates, Features
+from osdl.ranking.data import TrainingData
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.settings import RankerSettings
+from osdl.ranking.signals.base import LinearSignal
+from osdl.ranking.users import UserBatch
 
 
 @dataclass(frozen=True)
-class Repeats(Signal):
+class Repeats(LinearSignal):
     """`rates` has each item's events for each of its users, on a log scale, shrunk towards that of all items."""
 
     rates: np.ndarray
@@ -26,25 +27,25 @@ class Repeats(Signal):
         return feedback.is_events and feedback.repeats
 
     @classmethod
-    def learn(cls, observed: Observed) -> Self:
-        log = observed.log
-        weights = log.values > 0 if observed.feedback.has_order else np.maximum(observed.pairs.values, 0)
-        events = np.bincount(log.items, weights, observed.catalogue)
-        usual = (events.sum() + 1) / (observed.pairs.size + 1)
-        return cls(np.log((events + 10 * usual) / (observed.counts + 10)).astype(np.float32))
+    def fit(cls, data: TrainingData) -> Self:
+        log = data.log
+        weights = log.values > 0 if data.feedback.has_order else np.maximum(data.pairs.values, 0)
+        events = np.bincount(log.items, weights, data.catalogue)
+        usual = (events.sum() + 1) / (data.pairs.size + 1)
+        return cls(np.log((events + 10 * usual) / (data.item_counts + 10)).astype(np.float32))
 
     def grown(self, catalogue: int) -> Self:
         return type(self)(np.pad(self.rates, (0, catalogue - len(self.rates))))
 
-    def propose(self, inputs: Rows) -> Rows:
-        return inputs.without_times()
+    def scores_from(self, weighted: Rows) -> Rows:
+        return weighted
 
-    def features(self, users: Histories, listed: Listed) -> Features:
-        log, pairs, targets = users.log, users.pairs, listed.rows
-        own = {"had": users.liked, "strength": pairs.values, "weight": np.sqrt(np.maximum(users.inputs.values, 0))}
+    def features(self, users: UserBatch, candidates: Candidates) -> Features:
+        log, pairs, targets = users.log, users.pairs, candidates.rows
+        own = {"had": users.liked, "strength": pairs.values, "weight": np.sqrt(np.maximum(users.weighted.values, 0))}
         each = {"loyalty": np.log((log.counts + 1) / (pairs.counts + 1))}
         if users.feedback.has_order and log.times is not None:
-            firsts, chosen, steps = np.flatnonzero(pair_starts(log)), log.values > 0, steps_back(log, log.times)
+            firsts, chosen, steps = np.flatnonzero(log.pair_starts()), log.values > 0, log.steps_back()
             counts = np.add.reduceat(chosen, firsts, dtype=np.float32)
             baskets = log.reduce(steps + 1, np.maximum)
             own |= {
@@ -63,10 +64,10 @@ class Repeats(Signal):
                 spans = log.spread(log.reduce(ages, np.maximum)) + 1
                 lately = np.add.reduceat(chosen * np.exp2(-4 * ages / spans), firsts)
                 own |= {"since": since, "overdue": (counts > 1) * (since - usual), "lately": np.sqrt(lately)}
-        places = np.where(targets.among(pairs), np.searchsorted(pairs.keys(), targets.keys()), -1)
-        features = {name: np.append(values, 0).astype(np.float32)[places] for name, values in own.items()}
-        features |= {name: listed.each(values) for name, values in each.items()}
-        features |= listed.relative(["weight_share"], features["weight"] ** 2)
+        indices = np.where(targets.among(pairs), np.searchsorted(pairs.keys(), targets.keys()), -1)
+        features = {name: np.append(values, 0).astype(np.float32)[indices] for name, values in own.items()}
+        features |= {name: candidates.each(values) for name, values in each.items()}
+        features |= candidates.relative(["weight_share"], features["weight"] ** 2)
         features["item_rate"] = self.rates[targets.items]
         return features | {f"{name}_if_had": features[name] * features["had"] for name in ("item_rate", "loyalty")}
 
@@ -74,7 +75,7 @@ class Repeats(Signal):
         return vars(self)
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
+    def from_arrays(cls, arrays: Arrays, catalogue: int, settings: RankerSettings) -> Self:
         if arrays["rates"].shape != (catalogue,):
             raise ValueError("the rates do not fit their items")
         return cls(**arrays)

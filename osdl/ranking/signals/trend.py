@@ -1,4 +1,4 @@
-"""What is popular now: counts that fade as later events come in, and each item's age."""
+"""What is popular now: recency-weighted counts, and each item's age."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,46 +6,50 @@ from typing import Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.model.feedback import Feedback
-from osdl.ranking.histories import Histories
-from osdl.ranking.listed import Features, Listed
-from osdl.ranking.observed import Observed
+from osdl.ranking.candidates import Candidates, Features
+from osdl.ranking.data import TrainingData
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.settings import RankerSettings, Setting
 from osdl.ranking.signals.base import Signal
+from osdl.ranking.users import UserBatch
 
+# After how large a share of all events an event counts half.
+HALF_LIVES = Setting("half_lives", lambda items: (0.002, 0.01, 0.08))
 _QUANTILES = 4096
 
 
 def _no_ages(items: int) -> np.ndarray:
-    """Those of items with no events."""
+    """The ages of items with no events."""
     return np.array([[0], [1]], np.float32).repeat(items, axis=1)
 
 
 @dataclass(frozen=True)
 class Trend(Signal):
-    """Ages are shares of all events, so they mean the same in a log of a week and in one of a decade.
+    """Counts and ages of items. Ages are shares of all events, so they mean the same in any log.
 
-    `faded` is half-lives × items, and `ages` has the age of each item's first event, and of its last.
+    `faded` has the counts, as half-lives × items, and `ages` the age of each item's first and last event.
     """
 
     faded: np.ndarray
     ages: np.ndarray
     weight = 1.0
+    settings = (HALF_LIVES,)
 
     @classmethod
     def applies_to(cls, feedback: Feedback) -> bool:
         return feedback.has_timeline
 
     @classmethod
-    def learn(cls, observed: Observed) -> Self:
-        log, feedback, half_lives = observed.log, observed.feedback, observed.settings.half_lives
+    def fit(cls, data: TrainingData) -> Self:
+        log, feedback, half_lives = data.log, data.feedback, data.settings[HALF_LIVES]
         assert log.times is not None
-        marks = np.sort(log.times[:: log.size // 1_000_000 + 1])
-        marks = marks[:: -(len(marks) // _QUANTILES + 1)][::-1]
-        faded = np.zeros((len(half_lives), observed.catalogue))
-        ages = _no_ages(observed.catalogue)
+        quantiles = np.sort(log.times[:: log.size // 1_000_000 + 1])
+        quantiles = quantiles[:: -(len(quantiles) // _QUANTILES + 1)][::-1]
+        faded = np.zeros((len(half_lives), data.catalogue))
+        ages = _no_ages(data.catalogue)
         for part in log.blocks(2_000_000):
             assert part.times is not None
-            age = (1 - np.searchsorted(marks, part.times, side="right") / len(marks)).astype(np.float32)
+            age = (1 - np.searchsorted(quantiles, part.times, side="right") / len(quantiles)).astype(np.float32)
             if feedback.is_events:
                 weights = np.clip(part.values / feedback.unit, -1, 0) + (part.values > 0) * 0.5
                 weights += 0.5 * np.maximum(feedback.strengths(part.values), 0)
@@ -65,24 +69,26 @@ class Trend(Signal):
         scores = np.sum(self.faded / np.maximum(self.faded.sum(axis=1, keepdims=True), 1), axis=0)
         return scores / max(scores.max(), 1e-9)
 
-    def features(self, users: Histories, listed: Listed) -> Features:
-        items = listed.rows.items
-        features = {f"faded_{place}": np.log(counts[items] + 0.2) for place, counts in enumerate(self.faded)}
+    def features(self, users: UserBatch, candidates: Candidates) -> Features:
+        items = candidates.rows.items
+        features = {f"faded_{index}": np.log(counts[items] + 0.2) for index, counts in enumerate(self.faded)}
         absence = np.maximum(users.now - users.last_times, 0) / users.feedback.hour
-        liking = users.pairs.reduce(np.log(self.ages[0][users.pairs.items] + 0.002)) / np.maximum(users.pairs.counts, 1)
+        usual_age = users.pairs.reduce(np.log(self.ages[0][users.pairs.items] + 0.002)) / np.maximum(
+            users.pairs.counts, 1
+        )
         return features | {
-            "faded_if_new": listed.each(users.newness) * np.log(self.faded[:, items].sum(axis=0) + 0.2),
+            "faded_if_new": candidates.each(users.newness) * np.log(self.faded[:, items].sum(axis=0) + 0.2),
             "age": np.log(self.ages[0][items] + 0.002),
             "idleness": np.log(self.ages[1][items] + 0.002),
-            "usual_age": listed.each(liking),
-            "absence": listed.each(np.log1p(absence) * (users.pairs.counts > 0)),
+            "usual_age": candidates.each(usual_age),
+            "absence": candidates.each(np.log1p(absence) * (users.pairs.counts > 0)),
         }
 
     def to_arrays(self) -> Arrays:
         return vars(self)
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
-        if arrays["faded"].shape[1:] != (catalogue,) or arrays["ages"].shape != (2, catalogue):
+    def from_arrays(cls, arrays: Arrays, catalogue: int, settings: RankerSettings) -> Self:
+        if arrays["faded"].shape != (len(settings[HALF_LIVES]), catalogue) or arrays["ages"].shape != (2, catalogue):
             raise ValueError("the counts do not fit their items")
         return cls(**arrays)

@@ -1,4 +1,7 @@
-"""The items that the users of a history's items chose too, by a random walk: RP3β (Paudel et al., 2016)."""
+"""A random walk from a history's items, through their other users, to those users' items.
+
+It is RP3β (Paudel, Christoffel, Newell and Bernstein, 2016), with its counts shrunk. Unlike EASE, it covers all items.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,49 +9,94 @@ from typing import Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.core.rows import Rows
-from osdl.ranking.histories import Histories
-from osdl.ranking.links import WalkNeighbours
-from osdl.ranking.listed import Features, Listed
-from osdl.ranking.observed import Observed
-from osdl.ranking.signals.base import Signal
+from osdl.core.rows import Rows, spans, starts_from
+from osdl.core.system.threads import map_blocks
+from osdl.ranking.candidates import Candidates, Features
+from osdl.ranking.data import TrainingData
+from osdl.ranking.graph import NEIGHBOURS, ItemGraph, neighbour_limits
+from osdl.ranking.kernels.cooccurrence import link_items
+from osdl.ranking.kernels.graphs import follow_links
+from osdl.ranking.settings import RankerSettings
+from osdl.ranking.signals.base import LinearSignal
+from osdl.ranking.users import UserBatch
+
+# An item's neighbours are counted on about this many of its users at most.
+_MOST_USERS = 4000
+# How strongly the walk is kept away from popular items.
+_DAMPING = 0.4
+# Added to counts, so that a step that rests on an event or two weighs little.
+_START_SHRINKAGE, _USER_SHRINKAGE, _END_SHRINKAGE = 10, 10, 3
+_BLOCK_ITEMS, _BLOCK_LINKS = 50_000, 100_000
 
 
 @dataclass(frozen=True)
-class Walk(Signal):
-    links: WalkNeighbours
+class Walk(LinearSignal):
+    """An item graph whose links have two weights: the chance of the walk, and the cosine of the two items' users."""
+
+    graph: ItemGraph
+
     weight = 0.5
+    settings = (NEIGHBOURS,)
 
     @classmethod
-    def learn(cls, observed: Observed) -> Self:
-        return cls(WalkNeighbours.fit(observed.chosen, observed.catalogue, most=observed.settings.neighbours))
+    def fit(cls, data: TrainingData) -> Self:
+        sources = np.arange(data.catalogue, dtype=np.int32)
+        return cls(walk_graph(data.positives, data.catalogue, sources, data.settings[NEIGHBOURS]))
 
-    def updated(self, observed: Observed, touched: np.ndarray) -> Self:
-        return type(self)(
-            self.links.updated(observed.chosen, observed.catalogue, touched, observed.settings.neighbours)
-        )
+    def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
+        fresh = walk_graph(data.positives, data.catalogue, touched, data.settings[NEIGHBOURS])
+        return type(self)(self.graph.with_rows(touched, fresh, data.catalogue))
 
     def grown(self, catalogue: int) -> Self:
-        return type(self)(WalkNeighbours(self.links.walk.grown(catalogue), self.links.cosines))
+        return type(self)(self.graph.grown(catalogue))
 
-    def propose(self, inputs: Rows) -> Rows:
-        return self.links.neighbours.reached(inputs)
+    def scores_from(self, weighted: Rows) -> Rows:
+        return self.graph.reached(weighted)
 
-    def features(self, users: Histories, listed: Listed) -> Features:
+    def features(self, users: UserBatch, candidates: Candidates) -> Features:
         if users.settings.fadings:
-            return self.links.neighbours.features(("walk", "cosine"), users, listed)
-        walk, liked, cosine, cubed_cosine = self.links.sums(users.pairs, users.liked, listed.rows)
-        best = listed.best(walk)
+            return self.graph.features(("walk", "cosine"), users, candidates)
+        targets, links = candidates.rows, (self.graph.rows.arrays, self.graph.others[0])
+        sums, slots = np.zeros((targets.size + 1, 4), np.float32), np.zeros(len(self.graph.rows), np.int32)
+        follow_links(users.pairs.arrays, *links, users.liked, targets.starts, targets.items, sums, slots)
+        walk, liked, cosine, cubed_cosine = sums[1:].T
+        best = candidates.best(walk)
         return {
-            "all": listed.squashed(walk, best),
-            "liked": listed.squashed(liked, best),
-            "cosine": listed.squashed(cosine),
-            "cubed_cosine": listed.squashed(np.cbrt(cubed_cosine)),
+            "all": candidates.squashed(walk, best),
+            "liked": candidates.squashed(liked, best),
+            "cosine": candidates.squashed(cosine),
+            "cubed_cosine": candidates.squashed(np.cbrt(cubed_cosine)),
         }
 
     def to_arrays(self) -> Arrays:
-        return self.links.to_arrays()
+        return self.graph.to_arrays()
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, catalogue: int) -> Self:
-        return cls(WalkNeighbours.from_arrays(arrays, catalogue))
+    def from_arrays(cls, arrays: Arrays, catalogue: int, settings: RankerSettings) -> Self:
+        graph = ItemGraph.from_arrays(arrays, catalogue, 2)
+        if not np.all(graph.rows.values >= 0):
+            raise ValueError("a walk's chances cannot be below 0")
+        return cls(graph)
+
+
+def walk_graph(rows: Rows, catalogue: int, sources: np.ndarray, most: int) -> ItemGraph:
+    """A row for each of `sources`, with at most `most` of the items that share any of `rows` with it."""
+    by_item = rows.transposed(catalogue)
+    counts = np.maximum(by_item.counts, 1)
+    ends = counts**-_DAMPING * counts / (counts + _END_SHRINKAGE)
+    item_weights = np.stack([counts**0.5, ends, 1 / (counts + _START_SHRINKAGE)], axis=1).astype(np.float32)
+    user_weights = (1 / (rows.counts + _USER_SHRINKAGE)).astype(np.float32)
+    limits = neighbour_limits(counts[sources], most)
+
+    def link(block: slice) -> tuple[np.ndarray, ...]:
+        limit = limits[block]
+        starts = np.zeros(len(limit) + 1, np.int64)
+        neighbours, weights = np.empty(limit.sum(), np.int32), np.empty((3, limit.sum()), np.float32)
+        scratch = np.zeros((catalogue, 2), np.float32), np.empty(catalogue + 1, np.int32)
+        inputs = rows.arrays, by_item.arrays, sources[block], user_weights, item_weights
+        link_items(*inputs, _MOST_USERS, limit, starts, neighbours, weights, *scratch)
+        return np.diff(starts), neighbours[: starts[-1]], *weights[:2, : starts[-1]].copy()
+
+    blocks = map_blocks(link, spans(starts_from(limits), _BLOCK_ITEMS, _BLOCK_LINKS))
+    sizes, neighbours, chances, cosines = map(np.concatenate, zip(*blocks, strict=True))
+    return ItemGraph(Rows(starts_from(sizes), neighbours, chances), cosines[None])

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from osdl.model.estimator.queries import Pairs
+from osdl.model.inputs.pairs import Pairs
 from osdl.serving.requests.calls import Call, Route
 from osdl.serving.requests.fields import Fields, Id, rows_as_columns
 from osdl.serving.routes.rows import PairRow, RatingRow, history_frame

@@ -6,16 +6,22 @@ from typing import Any
 
 from osdl.core.errors import OsdlError
 from osdl.evaluation.list_dataset import ListSplits
+from osdl.ranking.signals.registry import settings_behind, signal_settings
 from osdl.sweep.ranker_trial import SIGNAL, RankerTrial
 from osdl.sweep.spec import AUTO, Spec
 from osdl.sweep.spec.ranker import AUTO_FACTORS, OTHER_FACTORS
 
-# On data that lacks the signal, the setting would only repeat a trial. All data that is cut has a dictionary.
-_USED_BY = {"atoms": "dictionary", "chosen_items": "dictionary", "reach": "transitions", "half_lives": "trend"}
-
 
 def default_trial(splits: ListSplits, seed: int) -> RankerTrial:
     return RankerTrial.of(splits.whole_fit(seed).default_settings, seed)
+
+
+def _has_effect(name: str, defaults: dict[str, Any]) -> bool:
+    """Whether this data's ranker reads the setting. If not, another value would only repeat a trial."""
+    if name == "chosen_items":  # plain ratings have only one split
+        return bool(defaults["fadings"])
+    in_use = (each.removeprefix(SIGNAL) for each in defaults if each.startswith(SIGNAL))
+    return name not in signal_settings() or any(name in settings_behind(each) for each in in_use)
 
 
 def _values(name: str, given: Any, defaults: dict[str, Any]) -> list[Any]:
@@ -23,8 +29,10 @@ def _values(name: str, given: Any, defaults: dict[str, Any]) -> list[Any]:
         signals = ", ".join(each.removeprefix(SIGNAL) for each in defaults if each.startswith(SIGNAL))
         raise OsdlError(f"The spec sets {name}, but this data has no such signal. Its signals are {signals}.")
     if name == "fadings" and not defaults[name]:
-        raise OsdlError("The spec sets fadings, which ratings have only with facts or a split by time. Leave it out.")
-    if name in _USED_BY and SIGNAL + _USED_BY[name] not in defaults:
+        raise OsdlError(
+            "The spec sets fadings, which ratings have only with features or a split by time. Leave it out."
+        )
+    if not _has_effect(name, defaults):
         return [defaults[name]]
     if given != AUTO:
         return list(given)

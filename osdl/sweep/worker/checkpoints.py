@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import BinaryIO
 
 from osdl.core.errors import OsdlError
+from osdl.core.histories import Histories
 from osdl.core.ids import Ids
-from osdl.core.rows import Rows
 from osdl.evaluation.dataset import Splits
 from osdl.model.compact import compactable_bytes
-from osdl.model.state import State
+from osdl.model.state import Parameters, State
 from osdl.model.storage import read_state, write_state
+from osdl.model.store import HistoryStore
 from osdl.ratings.dictionary import Dictionary, TrainingSet
 from osdl.ratings.predictors.base import Predictor
 from osdl.ratings.predictors.rating import RatingPredictor
@@ -37,9 +38,9 @@ def write_artifact(state: State, stream: BinaryIO, *, is_trained: bool) -> None:
 
 
 def bare_state(predictor: Predictor, splits: Splits, grid: CorrectionGrid) -> State:
-    return State(
-        predictor=predictor, grid=grid, scale=splits.scale, items=splits.items, users=Ids(), ratings=Rows.empty()
-    )
+    """A model with no users."""
+    store = HistoryStore(users=Ids(), items=splits.items, learned=Histories.empty())
+    return State(Parameters.of_predictor(predictor, grid, splits.scale), store)
 
 
 def save_models(state: State, record: Record, files: JobFiles, ratings: int) -> None:

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from osdl.core.rows import Rows
+from osdl.core.histories import Histories
 from osdl.evaluation.dataset import Dataset, Splits
 from osdl.evaluation.list_dataset import ListDataset
 from osdl.evaluation.measures import evaluate_splits
 from osdl.metrics.rating import Errors
+from osdl.model.fitting import with_ranker
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
+from osdl.model.store import HistoryStore
 from osdl.ratings.dictionary import TrainingSet
 from osdl.ratings.fitting import fits as fitting
 from osdl.ratings.fitting.blending import choose_blend
@@ -81,25 +83,20 @@ def make_winner(
     state = with_users(predictor, dataset, spec.correction)
     release_free_memory()
     if spec.ranking:
-        state = state.with_ranker(splits.validation, spec.seed)
+        state = with_ranker(state, Histories.of(splits.validation), spec.seed)
     result["evaluation"] = evaluate_splits(predictor, splits, ranker=state.ranker, seed=spec.seed)
     return with_held_out(state, dataset), result
 
 
 def with_users(predictor: Predictor, dataset: Dataset, grid: CorrectionGrid) -> State:
-    return replace(
-        bare_state(predictor, dataset.splits, grid),
-        users=dataset.users,
-        ratings=Rows(*dataset.splits.train.arrays),
-        item_facts=dataset.item_facts,
-        user_facts=dataset.user_facts,
-    )
+    state = bare_state(predictor, dataset.splits, grid).with_parameters(features=dataset.features)
+    return state.with_store(users=dataset.users, learned=Histories(*dataset.splits.train.arrays))
 
 
 def with_held_out(state: State, dataset: Dataset) -> State:
     """So that it never recommends what a user rated in the validation and test parts."""
     held_out = dataset.splits.validation.merged(dataset.splits.test).merged(dataset.cold_entries)
-    return state.with_held_out(held_out, dataset.users, dataset.all_items)
+    return state.with_store(held_out=state.store.held_out.with_pairs(dataset.users, dataset.all_items, held_out))
 
 
 def _trained_predictors(records: list[Record], files: JobFiles, splits: Splits) -> tuple[RatingPredictor, ...]:
@@ -119,20 +116,13 @@ def _gaps_to_first(dataset: Dataset, files: JobFiles, spec: Spec, leaders: list[
 
 def make_refit(dataset: Dataset, files: JobFiles, *, winner: str) -> Made:
     """The model in the file `winner`, trained afresh on all ratings."""
-    chosen, ratings = read_state(files.need(winner)), dataset.all_ratings()
-    predictor = fitting.refit(
-        chosen.rating_predictor, ratings, len(dataset.all_items), chosen.scale, chosen.grid.metric
+    state, ratings, catalogue = (
+        read_state(files.need(winner)),
+        Histories.of(dataset.all_ratings()),
+        len(dataset.all_items),
     )
-    state = State(
-        predictor=predictor,
-        grid=chosen.grid,
-        scale=chosen.scale,
-        items=dataset.all_items,
-        users=dataset.users,
-        ratings=ratings,
-        hints=chosen.hints,
-        item_facts=chosen.item_facts and chosen.item_facts.grown(len(dataset.all_items)),
-        user_facts=chosen.user_facts,
-        feedback=chosen.feedback,
-    )
-    return replace(state, ranker=chosen.ranker and chosen.ranker.refit(predictor, ratings, state.known_facts)), {}
+    chosen, features = state.parameters, state.parameters.features.grown(catalogue, len(dataset.users))
+    predictor = fitting.refit(state.rating_predictor, ratings, catalogue, chosen.scale, chosen.grid.metric)
+    ranker = chosen.ranker and chosen.ranker.with_signals_refitted(ratings, catalogue, features)
+    store = HistoryStore(users=dataset.users, items=dataset.all_items, learned=ratings)
+    return State(replace(chosen, predictor=predictor, ranker=ranker, features=features), store, state.schema), {}

@@ -6,8 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from osdl.core.ids import Ids
-from osdl.core.rows import Rows
+from osdl.core.histories import Histories
 from osdl.data.readers import ReadOptions
 from osdl.evaluation.api import evaluate
 from osdl.evaluation.list_dataset import JudgedUsers, ListDataset, ListSplits
@@ -15,14 +14,16 @@ from osdl.evaluation.measures import without_nan
 from osdl.evaluation.sources import Parts, first_source
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
-from osdl.model.frames import Entries
+from osdl.model.inputs.frames import ratings_of
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
-from osdl.ranking.observed import Observed
+from osdl.ranking.data import FeatureTables, TrainingData
+from osdl.ranking.generator import CandidateGenerator
+from osdl.ranking.graph import NEIGHBOURS
 from osdl.ranking.ranker import Ranker
-from osdl.ranking.relevance import Relevance
-from osdl.ranking.second_stage import SecondStage
-from osdl.ranking.training import Learner
+from osdl.ranking.reranker import Reranker
+from osdl.ranking.signals.registry import settings_behind
+from osdl.ranking.training.pipeline import Fitter
 from osdl.ratings.predictors.base import Predictor
 from osdl.sweep.ranker_trial import RankerTrial
 from osdl.sweep.trial import TRAINED, Record
@@ -30,50 +31,42 @@ from osdl.sweep.worker.final import Made
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import Segment, TrialRunner
 
-# At the rung, the second stage learns from this share of its usual users, for this share of its steps.
+# At the rung, the reranker learns from this share of its usual queries, for this share of its steps.
 RUNG_SHARE = 0.25
 # The sample on which it is then measured. The test sample decides nothing, so it is small.
 _SAMPLE_USERS = {"val": 2048, "test": 256}
-_SIZES = ("ease_items", "neighbours", "reach", "atoms", "half_lives")
-# The settings that some signals are learned by. Any other signal is taken to depend on all of `_SIZES`.
-_SIZES_OF = {
-    "ease": ("ease_items",),
-    "walk": ("neighbours",),
-    "transitions": ("neighbours", "reach"),
-    "dictionary": ("atoms",),
-    "sequence_dictionary": ("neighbours", "reach", "atoms"),
-}
 _KEPT_LOGS = 5
 # A stopped trial's model keeps only these signals, with this many neighbours for each item.
 _SMALL_SIGNALS, _FEW_NEIGHBOURS = ("walk", "popularity", "trend", "repeats"), 10
 
 
-class ReusingLearner(Learner):
-    """Keeps what it last learned from each cut, since most trials differ only in what comes after the signals."""
+class ReusingFitter(Fitter):
+    """Keeps what it last fitted on each split, since most trials differ only in what comes after the signals."""
 
     def __init__(self) -> None:
-        self._learned: dict[int, dict[str, tuple[Any, Any]]] = {}
+        self._fitted: dict[int, dict[str, tuple[Any, Any]]] = {}
 
-    def _learned_from(self, log: Rows) -> dict[str, tuple[Any, Any]]:
+    def _fitted_on(self, log: Histories) -> dict[str, tuple[Any, Any]]:
+        """By name, each part that was fitted on these histories, after the values of the settings behind it."""
         key = hash(tuple(each.tobytes() for each in log.arrays))
-        self._learned[key] = self._learned.pop(key, {})
-        if len(self._learned) > _KEPT_LOGS:
-            del self._learned[next(iter(self._learned))]
-        return self._learned[key]
+        self._fitted[key] = self._fitted.pop(key, {})
+        if len(self._fitted) > _KEPT_LOGS:
+            del self._fitted[next(iter(self._fitted))]
+        return self._fitted[key]
 
-    def relevance(self, observed: Observed) -> Relevance:
-        settings, kept = observed.settings, self._learned_from(observed.log)
-        sizes = {name: [getattr(settings, x) for x in _SIZES_OF.get(name, _SIZES)] for name in settings.signals}
-        known = {name: signal for name, (own, signal) in kept.items() if own == sizes.get(name)}
-        missing = replace(settings, signals={name: 0 for name in sizes if name not in known})
-        relevance = Relevance.fit(replace(observed, settings=missing, signals=known))
-        kept |= {name: (sizes[name], relevance.signals[name]) for name in sizes}
-        return replace(relevance, settings=settings, signals={name: relevance.signals[name] for name in sizes})
+    def generator(self, data: TrainingData) -> CandidateGenerator:
+        settings, kept = data.settings, self._fitted_on(data.log)
+        values = {name: {x: settings.of_signals[x] for x in settings_behind(name)} for name in settings.signals}
+        generator = CandidateGenerator.fit(
+            data, {name: each for name, (own, each) in kept.items() if own == values.get(name)}
+        )
+        kept |= {name: (values[name], signal) for name, signal in generator.signals.items()}
+        return generator
 
-    def stand_in(self, predictor: Predictor, known: Rows) -> Predictor:
-        if "stand_in" not in (kept := self._learned_from(known)):
-            kept["stand_in"] = (), super().stand_in(predictor, known)
-        return cast(Predictor, kept["stand_in"][1])
+    def predictor(self, like: Predictor, known: Histories) -> Predictor:
+        if "predictor" not in (kept := self._fitted_on(known)):
+            kept["predictor"] = (), super().predictor(like, known)
+        return cast(Predictor, kept["predictor"][1])
 
 
 def _test_groups(test: JudgedUsers, seed: int) -> np.ndarray:
@@ -81,18 +74,18 @@ def _test_groups(test: JudgedUsers, seed: int) -> np.ndarray:
 
 
 class RankerRunner(TrialRunner):
-    """A trial learns from the training part alone, its second stage too, so validation is new to all of it."""
+    """A trial learns from the training part alone, its reranker too, so validation is new to all of it."""
 
     def __init__(self, splits: ListSplits, seed: int) -> None:
         self.splits, self.seed = splits, seed
-        self.fit, self.learner, self.small_learner = splits.whole_fit(seed), ReusingLearner(), ReusingLearner()
+        self.fit, self.fitter, self.small_fitter = splits.whole_fit(seed), ReusingFitter(), ReusingFitter()
 
     def advance(self, segment: Segment, record: Record, files: JobFiles) -> None:
         assert isinstance(segment.settings, RankerTrial)
         for point in segment.points:
             share, settings = RUNG_SHARE if point.is_rung else 1.0, segment.settings.ranker
             settings = replace(settings, steps=ceil(share * settings.steps))
-            state = self.fit.state(settings=settings, learner=self.learner, share=share)
+            state = self.fit.state(settings=settings, fitter=self.fitter, share=share)
             measures = {
                 split: (users.first(_SAMPLE_USERS[split]) if point.is_rung else users).measures(state)
                 for split, users in (("val", self.splits.validation), ("test", self.splits.test))
@@ -110,17 +103,17 @@ class RankerRunner(TrialRunner):
             write_state(self._small(state) if point.is_rung else state, stream, compact=point.is_rung)
 
     def _small(self, state: State) -> State:
-        """A thin first stage, with no users and no second stage."""
+        """A model with a few thin signals, and with no users and no reranker."""
         assert state.ranker
-        relevance = state.ranker.relevance
-        own = relevance.settings.signals
+        generator = state.ranker.generator
+        own = generator.settings.signals
         weights = {name: weight for name, weight in own.items() if name in _SMALL_SIGNALS}
         weights["walk"] += sum(weight for name, weight in own.items() if name not in weights)  # it stands in for them
-        settings = replace(relevance.settings, signals=weights, neighbours=_FEW_NEIGHBOURS, features=("relevance",))
-        observed = replace(relevance.observed(state.ratings, len(state.items), relevance.recent, {}), settings=settings)
-        ranker = Ranker(self.small_learner.relevance(observed), SecondStage.prior(settings.features))
-        bare = state.for_prediction_only() if state.predictor else replace(state, item_facts=None, user_facts=None)
-        return replace(bare, ranker=ranker, users=Ids(), ratings=state.ratings.take(np.zeros(0, int)))
+        sizes = generator.settings.of_signals | {NEIGHBOURS.name: _FEW_NEIGHBOURS}
+        settings = replace(generator.settings, signals=weights, of_signals=sizes, features=("relevance",))
+        data = replace(generator.training_data(state.store.whole, len(state.items), FeatureTables()), settings=settings)
+        ranker = Ranker(self.small_fitter.generator(data), Reranker.prior(settings.features))
+        return state.for_prediction_only().with_parameters(ranker=ranker)
 
 
 def _remembering_source(state: State, dataset: ListDataset) -> State:
@@ -128,7 +121,7 @@ def _remembering_source(state: State, dataset: ListDataset) -> State:
     source = first_source(dataset.manifest.understood)
     parts = Parts(train=dataset.parts[0], validation=None, scale=None, source=source)
     options = ReadOptions(event_weights=dataset.manifest.understood.get("event_weights"))
-    return replace(state, hints=parts.remembered(state.hints, options))
+    return parts.remembered(state, options)
 
 
 def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerTrial, leaders: list[Record]) -> Made:
@@ -141,7 +134,7 @@ def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerT
         counts = np.bincount(_test_groups(dataset.splits.test, settings.seed))
         result["gaps"] = differences_of_sums(counts, sums, leaders[0].key, "mae", settings.seed)  # a plain mean
     if not state.feedback.is_events:
-        state = state.with_held_out_entries(Entries.of(test, "test"))
+        state = state.with_held_out(ratings_of(test, "test"))
     return _remembering_source(state, dataset), result
 
 
@@ -149,5 +142,5 @@ def make_list_refit(dataset: ListDataset, files: JobFiles, *, winner: str) -> Ma
     """The settings of the model in the file `winner`, learned from all parts."""
     ranker = read_state(files.need(winner)).ranker
     assert ranker
-    state = dataset.whole_fit(3, ranker.relevance.seed).state(settings=ranker.relevance.settings)
+    state = dataset.whole_fit(3, ranker.generator.seed).state(settings=ranker.generator.settings)
     return _remembering_source(state, dataset), {}

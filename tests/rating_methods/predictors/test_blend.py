@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import osdl
 from osdl.compat.predictors import migrated_predictor
 from osdl.core.json_arrays import json_value
-from osdl.model.frames import Entries
+from osdl.model.inputs.frames import ratings_of
 from osdl.ratings.fitting import blending
 
 
@@ -20,8 +20,8 @@ def trials():
         osdl.OSDL(osdl.Tree(4), correction="none"),
     ]
     states = [model.fit(train).state_ for model in models]
-    held_out = Entries.of(validation, "validation").rows(states[0].users, states[0].items)
-    return [state.predictor for state in states], states[0].ratings, held_out
+    held_out = ratings_of(validation, "validation").histories(states[0].users, states[0].items)
+    return [state.predictor for state in states], states[0].store.whole, held_out
 
 
 @pytest.mark.parametrize("metric", ["rmse", "mae"])

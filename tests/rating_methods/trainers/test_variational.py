@@ -108,7 +108,7 @@ def test_a_large_kappa_shrinks_the_codes(sparse):
     spreads = []
     for kappa in (2**-10, 2**6):
         model = osdl.OSDL(osdl.Tree(3), kappa, trainer="variational", passes=8, correction="none").fit(sparse[0])
-        users = model.state_.predictor.code(model.state_.ratings)
+        users = model.state_.predictor.code(model.state_.store.whole)
         spreads.append(np.abs(users.coding.codes).mean())
     assert spreads[1] < spreads[0] / 3
 

@@ -1,0 +1,119 @@
+"""From checked ratings or events to a whole model: any rating predictor, and then the ranker."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from osdl.core.checks import number, warn
+from osdl.core.histories import Histories
+from osdl.core.system.progress import Steps
+from osdl.core.tables.scale import ReadWarning
+from osdl.metrics.ranking import liked_threshold
+from osdl.model.inputs.training import TrainingInputs
+from osdl.model.state import Parameters, State
+from osdl.model.updates.features import with_feature_signals
+from osdl.ranking.data import FeatureTables, TrainingData
+from osdl.ranking.feedback import Feedback, timing_of
+from osdl.ranking.presets import PLAIN_RATINGS, are_plain_ratings, default_settings
+from osdl.ranking.ranker import Ranker
+from osdl.ranking.settings import RankerSettings
+from osdl.ranking.training.pipeline import fit_ranker
+from osdl.ranking.training.splits import Split
+from osdl.ratings.baseline import Baseline
+from osdl.ratings.fitting.automatic import GRID, AutomaticFit
+from osdl.ratings.predictors.base import Predictor
+from osdl.ratings.predictors.blend import BlendPredictor
+
+# Below this share of liked ratings, a ranker has next to nothing to aim for.
+_FEW_LIKED = 0.02
+_UNSHOWN = Steps(None)
+
+
+def rating_feedback(
+    given: TrainingInputs, *, ranking: bool = True, repeats: bool = False, liked: Any = None
+) -> Feedback:
+    """How to read these ratings. Their times count only where the task is to list what comes next."""
+    rows, validation = given.rows, given.ranking_validation
+    liked = liked_threshold(*(given.scale or Baseline.extent(rows))) if liked is None else number("liked", liked)
+    feedback = Feedback(liked=liked, repeats=repeats)
+    if ranking and (share := np.mean(rows.values >= np.float32(liked))) < _FEW_LIKED:
+        warn(
+            f"Only {share:.1%} of the ratings are {liked:g} or more, which is what counts as liked. "
+            "Pass liked= with the lowest rating that should.",
+            ReadWarning,
+        )
+    is_about_next = ranking and (validation is None or Split(rows, validation).is_in_order())
+    return replace(feedback, timing=timing_of(rows)) if is_about_next else feedback
+
+
+def with_ranker(state: State, validation: Histories | None, seed: int) -> State:
+    """With a ranker that ignores times, for a predictor that has been fitted. Its reranker learns from `validation`."""
+    same: dict[str, Any] = {"catalogue": len(state.items), "feedback": state.feedback, "seed": seed}
+    data = TrainingData(log=state.store.learned, settings=PLAIN_RATINGS, **same)
+    ranker = fit_ranker(data, state.rating_predictor, validation)
+    return with_feature_signals(state.with_parameters(ranker=ranker), "item", "user")
+
+
+class WholeFit:
+    """What `osdl.fit` does. It keeps its predictor, so that a sweep pays only for the ranker of each further model."""
+
+    def __init__(
+        self, given: TrainingInputs, feedback: Feedback, seed: int, *, ranking: bool = True, by_user: bool = False
+    ) -> None:
+        self.given, self.feedback, self.seed, self.ranking, self.by_user = given, feedback, seed, ranking, by_user
+        # For these, the reranker learns from the ratings on which the blend was chosen, which saves training another.
+        self._shares_holdout = are_plain_ratings(feedback, given.features)
+        self._chosen: BlendPredictor | None = None
+
+    @property
+    def default_settings(self) -> RankerSettings:
+        return default_settings(self.feedback, len(self.given.items), self.given.features)
+
+    @cached_property
+    def _blend(self) -> AutomaticFit:
+        given, validation = self.given, self.given.validation and self.given.validation.without_times()
+        return AutomaticFit.of(
+            given.rows.without_times(), validation, len(given.items), given.scale, self.seed, given.side_features
+        )
+
+    @cached_property
+    def _completed(self) -> BlendPredictor:
+        assert self._chosen
+        return self._blend.completed(self._chosen)
+
+    @property
+    def steps(self) -> int:
+        """How many steps `state` reports."""
+        return 1 if self.feedback.is_events else self._blend.choosing_steps + self.ranking + self._blend.learns_rest
+
+    def state(self, steps: Steps = _UNSHOWN, settings: RankerSettings | None = None, **options: Any) -> State:
+        """The fitted model. `options` go to `fit_ranker`."""
+        given, predictor, ranker = self.given, None, None
+        if not self.feedback.is_events:
+            predictor = self._chosen = self._chosen or self._blend.chosen(steps)
+        if self.ranking:
+            with steps.one("Learning to rank"):
+                ranker = self._ranker(predictor, settings or self.default_settings, options)
+        if predictor and self._blend.learns_rest:
+            with steps.one("Learning from all ratings"):
+                predictor = self._completed
+                if ranker and self._shares_holdout:
+                    ranker = ranker.with_signals_refitted(
+                        self._as_learned(given.rows), len(given.items), FeatureTables()
+                    )
+        learned = Parameters(feedback=self.feedback, predictor=predictor, ranker=ranker, grid=GRID, scale=given.scale)
+        return given.state(learned)
+
+    def _ranker(self, predictor: Predictor | None, settings: RankerSettings, options: dict[str, Any]) -> Ranker:
+        given, validation = self.given, (later := self.given.ranking_validation) and self._as_learned(later)
+        log = Histories.of(given.side_features.profiled(self._as_learned(given.rows)))
+        if self._shares_holdout:
+            log, validation = Histories.of(self._blend.rows), validation or Histories.of(self._blend.held_out)
+        same: dict[str, Any] = {"feedback": self.feedback, "seed": self.seed, "features": given.features}
+        data = TrainingData(log=log, catalogue=len(given.items), settings=settings, **same)
+        return fit_ranker(data, predictor, validation, by_user=self.by_user, **options)
+
+    def _as_learned(self, rows: Histories) -> Histories:
+        return rows if self.feedback.has_order else rows.without_times()

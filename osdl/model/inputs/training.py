@@ -1,0 +1,202 @@
+"""A caller's training and validation frames, checked and indexed."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from osdl.core.checks import choice, warn
+from osdl.core.errors import LeakWarning, OsdlError
+from osdl.core.events import Events
+from osdl.core.histories import Histories
+from osdl.core.id_types import id_type_of
+from osdl.core.ids import Ids
+from osdl.core.rows import among, pair_keys
+from osdl.core.tables.columns import PAIR, ROLES, Names, check_named, find_columns, opened, picked, standard_frame
+from osdl.core.tables.event_weights import equal_ratings_note
+from osdl.core.tables.feedback import EVENT_ROLES, EVENTS, RATINGS, parsed_event_weights
+from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
+from osdl.core.tables.scale import ReadWarning
+from osdl.features.dense import SideFeatures
+from osdl.features.reading import fitted_features
+from osdl.model.inputs.arguments import checked_scale, with_ratings
+from osdl.model.inputs.frames import RATED, events_of, ratings_of, warn_of_blanks, warn_of_repeats, warn_of_unmatched
+from osdl.model.inputs.scales import check_training_ratings
+from osdl.model.schema import ID_TYPES, Schema
+from osdl.model.state import Parameters, State
+from osdl.model.store import HistoryStore
+from osdl.ranking.data import FeatureTables
+from osdl.ranking.feedback import NO_TIMES, Feedback, timing_of
+from osdl.ratings.fitting.fits import Scale
+
+
+def validation_rows(validation: Events, users: Ids, items: Ids) -> Histories:
+    """A row for each of `users`. It is an error if none has an item that is known."""
+    rows, one = validation.histories(users, items), "rating" if validation.are_ratings else "event"
+    if not np.any(rows.items >= 0):
+        raise OsdlError(
+            f"No validation {one} has both a user and an item that are in the training {one}s. "
+            f"Hold out some of each user's {one}s rather than whole users, and write the ids alike in both."
+        )
+    warn_of_unmatched(validation, users, items, "validation")
+    return rows
+
+
+def without_leaks(validation: Events, learned: Histories, users: Ids, items: Ids, *, repeats: bool) -> Events | None:
+    """`validation` without what the model learns from, or None if nothing else is left."""
+    indices = users.find(validation.user_ids)[validation.users], items.find(validation.item_ids)[validation.items]
+    keys, held = pair_keys(*indices), learned.keys()
+    leaks = among(keys, held) & (indices[1] >= 0)
+    if not validation.are_ratings and learned.times is not None and validation.times is not None:
+        shared = among(held, np.sort(keys))  # a pair may happen again, at another time
+        leaks &= pd.MultiIndex.from_arrays([keys, validation.times]).isin(
+            pd.MultiIndex.from_arrays([held[shared], learned.times[shared]])
+        )
+    elif (
+        not validation.are_ratings and repeats
+    ):  # with no times, a repeat looks like a copy, unless there is nothing else
+        leaks &= leaks.all()
+    if not leaks.any():
+        return validation
+    warn(
+        f"{leaks.sum():,} of the {len(leaks):,} rows of validation are among those that the model learns from, so they "
+        "were left out of validation. Take them out of one or the other.",
+        LeakWarning,
+    )
+    return None if leaks.all() else validation.take(~leaks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingInputs:
+    """All that a fit is given.
+
+    Attributes:
+        rows: each user's training history.
+        held_out: the validation table, without what `rows` has too. `validation` is its rows of `users`.
+        positive_rows: how many rows of the training table have a value above 0.
+    """
+
+    users: Ids
+    items: Ids
+    rows: Histories
+    validation: Histories | None
+    held_out: Events | None
+    scale: Scale
+    schema: Schema
+    positive_rows: int
+    features: FeatureTables
+
+    @classmethod
+    def of_ratings(
+        cls,
+        train: Any,
+        validation: Any = None,
+        *,
+        y: Any = None,
+        scale: Any = None,
+        named: Names | None = None,
+        id_type: str = "original",
+        name: str = "train",
+        timed: bool = False,
+        features: GivenFeatures = NONE_GIVEN,
+    ) -> "TrainingInputs":
+        """The ratings keep their times if `timed`. `named` has the user's names for columns, and `name` for `train`."""
+        scale, named, roles = checked_scale(scale), dict(named or {}), RATED if y is None else PAIR
+        train = opened(train, name, roles)
+        check_named(train, name, {role: each for role, each in named.items() if role in (*roles, "time")})
+        found = find_columns(train, name, roles, named, ["time"])
+        table = picked(train, found)
+        ratings, held_out = ratings_of(table if y is None else with_ratings(table, y, name), name, timed=timed), None
+        if isinstance(label := getattr(y, "name", None), str) and label and label not in found.values():
+            found["rating"] = label
+        if validation is not None:
+            later = standard_frame(validation, "validation", RATED, found | named, ["time"])
+            held_out = ratings_of(later, "validation", timed=timed, form=ratings.time_form)
+        check_training_ratings({name: ratings} | ({"validation": held_out} if held_out else {}), scale)
+        if len(ratings.values) > 1 and (note := equal_ratings_note(ratings.values.min(), ratings.values.max())):
+            warn(note, ReadWarning)
+        return cls._indexed(ratings, held_out, name, scale, _schema_of(table, found, named, id_type), features)
+
+    @classmethod
+    def of_log(
+        cls,
+        log: Any,
+        validation: Any,
+        named: Names,
+        event_weights: Any,
+        id_type: str,
+        features: GivenFeatures = NONE_GIVEN,
+    ) -> "TrainingInputs":
+        """`log` is an `opened` frame. `named` may name the columns of weights and kinds too."""
+        check_named(log, "the log", named)
+        found = find_columns(log, "the log", PAIR, named, ["time", *EVENT_ROLES])
+        table, kinds = picked(log, found), parsed_event_weights(event_weights or None)
+        events, held_out = events_of(table, "the log", kinds), None
+        if not np.any(events.values > 0):
+            raise OsdlError("No event in the log has a weight above 0, so there is nothing to recommend from.")
+        if validation is not None:
+            optional = [role for role in found if role not in PAIR and (role != "event" or kinds)]
+            later = standard_frame(validation, "validation", PAIR, found, optional)
+            held_out = events_of(later, "validation", kinds, form=events.time_form)
+        schema = replace(_schema_of(table, found, named, id_type), event_weights=kinds or {})
+        return cls._indexed(events, held_out, "the log", None, schema, features)
+
+    @classmethod
+    def _indexed(
+        cls, events: Events, held_out: Events | None, name: str, scale: Scale, schema: Schema, given: GivenFeatures
+    ) -> "TrainingInputs":
+        events, kind = events.dated_first(), RATINGS if events.are_ratings else EVENTS
+        users, user_features = fitted_features(given, "user", Ids.sorted(events.user_ids), kind, schema.columns["user"])
+        items, item_features = fitted_features(given, "item", Ids.sorted(events.item_ids), kind, schema.columns["item"])
+        rows = events.histories(users, items)
+        if rows.size < len(events.values):
+            warn_of_repeats(events, name)
+        warn_of_blanks(events, name)
+        if timing_of(rows) == NO_TIMES:
+            rows, held_out = rows.without_times(), held_out and held_out.without_times()
+        elif events.time_form:
+            schema = replace(schema, time_form=asdict(events.time_form))
+        positive_rows = int(np.count_nonzero(events.values > 0))
+        if held_out:
+            repeats = kind == EVENTS and Feedback.of_events(rows, positive_rows, None).repeats
+            held_out = without_leaks(held_out.dated_first(), rows, users, items, repeats=repeats)
+        return cls(
+            users=users,
+            items=items,
+            rows=rows,
+            validation=validation_rows(held_out, users, items) if held_out else None,
+            held_out=held_out,
+            scale=scale,
+            schema=schema,
+            positive_rows=positive_rows,
+            features=FeatureTables(item_features, user_features),
+        )
+
+    @property
+    def side_features(self) -> SideFeatures:
+        return SideFeatures.of(self.features.items, self.features.users)
+
+    @property
+    def ranking_validation(self) -> Histories | None:
+        """`validation`, and then rows for the users that training lacks, who show a ranker what new users choose."""
+        if self.held_out is None:
+            return None
+        return self.held_out.histories(self.users.extended(self.held_out.user_ids), self.items)
+
+    def state(self, parameters: Parameters, *, hold_out: bool = True) -> State:
+        """Of a model that learned `parameters` from these. With `hold_out`, the validation pairs stay off its lists."""
+        feedback = parameters.feedback
+        rows = self.rows if feedback.has_order else self.rows.without_times()
+        store = HistoryStore(users=self.users, items=self.items, learned=rows, are_ratings=not feedback.is_events)
+        state = State(replace(parameters, features=self.features), store, self.schema)
+        return state.with_held_out(self.held_out) if self.held_out and hold_out else state
+
+
+def _schema_of(table: pd.DataFrame, found: dict[str, str], named: Names, id_type: Any) -> Schema:
+    return Schema(
+        columns=found,
+        named={role: named[role] for role in ROLES if role in named},
+        id_types={role: id_type_of(table[role]) for role in PAIR},
+        id_type=choice("id_type", id_type, ID_TYPES),
+    )

@@ -1,0 +1,57 @@
+"""What a model remembers of the tables that it learned from, so that it reads later ones alike and answers in kind."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from osdl.core.id_types import INTEGER, TEXT
+from osdl.core.ids import Ids
+from osdl.core.tables.columns import Names, standard_frame
+
+ID_TYPES = ("text", "original", "integer")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schema:
+    """How a model's tables are written. A *role* is what a column holds, such as "user" or "time".
+
+    Attributes:
+        columns: for each role, its column's name in the training table.
+        named: for each role, the column that the user named.
+        id_types: the type of the training table's user ids and item ids.
+        id_type: the estimator's argument of that name.
+        scale: a scale that the user gave after fitting.
+        time_form: the fields of the training table's `TimeForm`, which a few later rows may not show.
+        event_weights: the weight of each kind of event.
+    """
+
+    columns: dict[str, str] = field(default_factory=dict)
+    named: dict[str, str] = field(default_factory=dict)
+    id_types: dict[str, str] = field(default_factory=dict)
+    id_type: str = "text"
+    scale: list[float] | None = None
+    time_form: dict[str, Any] = field(default_factory=dict)
+    event_weights: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def names(self) -> Names:
+        """For each role, the name of its column."""
+        return self.columns | self.named
+
+    def frame(self, frame: Any, name: str, roles: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+        """Any frame as a pandas one with the columns `roles`, found under the names that the model knows."""
+        return standard_frame(frame, name, roles, self.names, optional)
+
+    def type_of_ids(self, role: str, known: Ids) -> str:
+        """The type in which the model gives back the ids of its "user"s or "item"s, which are `known`."""
+        if self.id_type == "text":
+            return TEXT
+        if self.id_type == "original" and role in self.id_types:
+            return self.id_types[role]
+        # A file's ids have no type, so they get the one that pandas would read them as.
+        return INTEGER if known.are_whole_numbers else TEXT
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value and value != "text"}

@@ -1,0 +1,41 @@
+"""Removing users from a model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from osdl.core.ids import Ids
+from osdl.model.state import State
+from osdl.model.store import Backlog
+from osdl.model.updates.features import with_feature_signals
+from osdl.model.updates.recording import with_backlog
+from osdl.ranking.feedback import present_time
+
+
+def without_users(state: State, user_ids: list[str]) -> State:
+    """Without these users' ids, histories, features and held-out pairs. Nothing is ever learned from their backlog."""
+    store, gone = state.store, state.users.find(user_ids)
+    staying = np.setdiff1d(np.arange(len(store.users)), gone)
+    kept = staying[staying < len(store.learned)]
+    held_out, learned = store.held_out.without_users(user_ids), store.learned.take(kept)
+    state = state.with_store(users=Ids(store.users.texts[staying]), learned=learned, held_out=held_out)
+
+    parameters = state.parameters
+    if parameters.predictor:  # it remembers the pairs of its latest updates
+        parameters = replace(parameters, predictor=parameters.predictor.with_recent(None))
+    if table := parameters.features.users:
+        features = replace(parameters.features, users=table.with_only(kept))
+        parameters = replace(parameters, features=features).with_linked_features()
+    state = with_feature_signals(replace(state, parameters=parameters), "user")
+    if ranker := state.parameters.ranker:  # its latest moment may be one of theirs, and growth counts from what is left
+        fitted = max(ranker.generator.fitted_size - (store.learned.size - learned.size), 0)
+        generator = replace(ranker.generator, now=present_time(learned), fitted_size=fitted)
+        state = state.with_parameters(ranker=replace(ranker, generator=generator))
+    if not (backlog := store.backlog):
+        return state
+
+    others = np.flatnonzero(~np.isin(backlog.users, gone))
+    rows, users = backlog.rows.take(others), np.searchsorted(staying, backlog.users[others]).astype(np.int32)
+    items = np.union1d(np.arange(parameters.catalogue), rows.items)  # a new item that only they had goes with them
+    rows = replace(rows, items=np.searchsorted(items, rows.items).astype(np.int32))
+    return with_backlog(state.with_store(items=Ids(store.items.texts[items])), Backlog(users, rows))

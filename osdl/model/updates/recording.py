@@ -1,0 +1,105 @@
+"""Taking in new ratings or events, at a cost that follows the update's size.
+
+They join the store's backlog, from which their users' histories and their items' mean ratings are read at once.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from osdl.core.events import Events
+from osdl.core.extended_ids import with_new_ids
+from osdl.core.histories import Histories
+from osdl.core.ids import Ids
+from osdl.core.rows import among
+from osdl.model.provisional import residuals_of
+from osdl.model.state import State
+from osdl.model.store import Backlog
+from osdl.model.updates import policy
+from osdl.model.updates.learning import learned_from, refreshed
+
+
+def updated(state: State, more: Events) -> State:
+    """With these ratings or events recorded, and learned if the policy says so."""
+    state.check_can_change()
+    users, items = with_new_ids(state.users, more.user_ids), with_new_ids(state.items, more.item_ids)
+    new = _unknown_entries(state, more, users, items)
+    if not new.rows.size:
+        return state
+    if policy.keeps_a_backlog(state):
+        state, new = _with_recent_ratings_corrected(state, new)
+    store = state.store
+    waiting = store.joined(store.backlog.take(new.users), new.rows) if store.backlog else new.rows
+    if store.are_ratings:  # a rating may have gone back to the one that was learned
+        waiting = _changed_ratings(store.learned.take_any(new.users), waiting, is_dated=True)
+    changed = Backlog(new.users, waiting)
+    backlog = store.backlog.with_rows(changed) if store.backlog else changed
+    if not backlog.rows.size:
+        return replace(state.with_store(backlog=None), residuals=None)
+    state = state.with_store(users=users, items=items, backlog=backlog)
+    if policy.is_refresh_due(state, backlog):
+        return refreshed(state, is_streamed=store.backlog is not None)
+    return _with_residuals(state, changed)
+
+
+def with_backlog(state: State, backlog: Backlog | None) -> State:
+    """With this backlog in place of its own."""
+    if not (backlog and backlog.rows.size):
+        return replace(state.with_store(backlog=None), residuals=None)
+    return _with_residuals(replace(state.with_store(backlog=backlog), residuals=None), backlog)
+
+
+def _with_residuals(state: State, changed: Backlog) -> State:
+    """With those of the backlog's `changed` rows worked out."""
+    if not (predictor := state.parameters.predictor):
+        return state
+    learned = state.store.learned.take_any(changed.users)
+    fresh = Backlog(changed.users, residuals_of(predictor.baseline, learned, changed.rows))
+    return replace(state, residuals=state.residuals.with_rows(fresh) if state.residuals else fresh)
+
+
+def _unknown_entries(state: State, more: Events, users: Ids, items: Ids) -> Backlog:
+    """Those that the store does not hold already."""
+    indexed = state.dated(more).indexed(users, items)
+    owners, rows = np.unique(indexed.users, return_inverse=True)
+    held, new = state.store.take(owners), replace(indexed, users=rows).grouped(len(owners))
+    if more.are_ratings:
+        return Backlog.of(owners, _changed_ratings(held, new, is_dated=more.times is not None))
+    return Backlog.of(owners, _unsent_events(held, new.summed()))
+
+
+def _changed_ratings(held: Histories, new: Histories, *, is_dated: bool) -> Histories:
+    """`new` without what the same users' rows hold already. A correction that came with no time keeps the held time."""
+    if not (is_held := new.among(held)).any():
+        return new
+    old, is_same = held.where(held.among(new)), is_held.copy()
+    is_same[is_held] = old.values == new.values[is_held]
+    if new.times is not None and old.times is not None:
+        if is_dated:
+            is_same[is_held] &= old.times == new.times[is_held]
+        else:
+            new.times[is_held] = old.times
+    return new.where(~is_same)
+
+
+def _unsent_events(held: Histories, new: Histories) -> Histories:
+    """`new` without the events that have the time and the weight of one that is held, and so were sent before."""
+    if new.times is None or held.times is None:
+        return new
+    if not (own := held.where(held.among(new) & among(held.times, np.sort(new.times)))).size:
+        return new
+    held_events, events = (pd.MultiIndex.from_arrays([each.keys(), each.times, each.values]) for each in (own, new))
+    return new.where(~events.isin(held_events))
+
+
+def _with_recent_ratings_corrected(state: State, new: Backlog) -> tuple[State, Backlog]:
+    """Learn at once those of `new` that correct the last refresh, while that can be undone, and return the rest."""
+    parameters = state.parameters
+    if not (parameters.predictor and (recent := parameters.predictor.recent)):
+        return state, new
+    if not (is_recent := new.rows.among(recent.earlier.take_any(new.users))).any():
+        return state, new
+    corrections = Backlog.of(new.users, new.rows.where(is_recent)).for_all(len(state.store.learned))
+    state = learned_from(state, corrections, parameters.catalogue, is_streamed=False)
+    return with_backlog(state, state.store.backlog), Backlog.of(new.users, new.rows.where(~is_recent))

@@ -1,0 +1,78 @@
+"""What signals learn from, in the forms that several of them share."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from osdl.core.histories import Histories
+from osdl.core.rows import Rows
+from osdl.features.table import FeatureTable
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.settings import RankerSettings
+
+# Past this many entries, or pairs of entries by one user, what links items is learned from a sample of the users.
+MOST_FITTED_RATINGS, _MOST_PAIRS = 12_000_000, 5e9
+
+
+@dataclass(frozen=True)
+class FeatureTables:
+    """The item features and the user features, where a model has them."""
+
+    items: FeatureTable | None = None
+    users: FeatureTable | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.items or self.users)
+
+    def of(self, role: str) -> FeatureTable | None:
+        """The table of the "item"s or of the "user"s."""
+        return self.items if role == "item" else self.users
+
+    def grown(self, item_count: int, user_count: int) -> "FeatureTables":
+        """With empty rows for more items and users."""
+        return FeatureTables(self.items and self.items.grown(item_count), self.users and self.users.grown(user_count))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingData:
+    """All users' histories, and all else that a fit of the signals needs.
+
+    Attributes:
+        catalogue: the number of items.
+        recent_counts: each item's number of latest ratings, where there are no times and popularity was seen to shift.
+        signals: those fitted so far, by name. A signal may read the ones that it lists in `needs`.
+    """
+
+    log: Histories
+    catalogue: int
+    feedback: Feedback
+    settings: RankerSettings
+    seed: int
+    features: FeatureTables = field(default_factory=FeatureTables)
+    recent_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
+    signals: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def pairs(self) -> Histories:
+        """An entry for each pair of user and item."""
+        return self.feedback.pairs(self.log.without_times())
+
+    @cached_property
+    def item_counts(self) -> np.ndarray:
+        """Each item's number of users."""
+        return np.bincount(self.pairs.items, minlength=self.catalogue).astype(np.float32)
+
+    @cached_property
+    def sampled_users(self) -> np.ndarray | None:
+        """The users from whom links between items are learned, or None for all."""
+        pairs = self.pairs
+        share = min(MOST_FITTED_RATINGS / max(pairs.size, 1), _MOST_PAIRS / max(np.sum(pairs.counts**2.0), 1))
+        return None if share >= 1 else np.flatnonzero(np.random.default_rng([self.seed, 11]).random(len(pairs)) < share)
+
+    @cached_property
+    def positives(self) -> Rows:
+        """The sampled users' items: all that they rated, or those that their events are in favour of."""
+        pairs = self.pairs if self.sampled_users is None else self.pairs.take(self.sampled_users)
+        return pairs.where(pairs.values > 0) if self.feedback.is_events and np.any(pairs.values <= 0) else pairs

@@ -1,0 +1,223 @@
+"""Candidate generation: a user's most relevant items in the whole catalogue, by a weighted sum of the signals."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from osdl.core.arrays import Arrays, grouped, members
+from osdl.core.histories import Histories
+from osdl.core.rows import Rows, starts_from
+from osdl.ranking.candidates import Candidates, Features
+from osdl.ranking.data import FeatureTables, TrainingData
+from osdl.ranking.feedback import Feedback, present_time
+from osdl.ranking.kernels.selection import score_candidates
+from osdl.ranking.presets import signals_for
+from osdl.ranking.settings import RankerSettings
+from osdl.ranking.signals.base import Signal
+from osdl.ranking.signals.registry import SIGNALS, signal_type
+from osdl.ranking.spare import with_spare_items
+from osdl.ranking.users import UserBatch
+from osdl.ratings.predictors.base import Predictor
+
+# Beyond the candidates, a retrieval score is mostly the luck of what was retrieved, so closeness outweighs it.
+_CLOSENESS_WEIGHT = 5
+# A signal whose best score for a user is below this speaks for no item.
+_NO_SCORE = 2e-6
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each item's score for a user of whom nothing is known, and the order in which items fill up the candidates."""
+
+    scores: np.ndarray
+    fill_order: np.ndarray
+
+    @classmethod
+    def of(cls, signals: Mapping[str, Signal], settings: RankerSettings) -> "Prior":
+        priors = [(weight, signals[name].prior()) for name, weight in settings.signals.items()]
+        scores = np.array([weight * prior for weight, prior in priors if prior is not None], np.float32).sum(axis=0)
+        order = np.argsort(-scores, kind="stable").astype(np.int32)
+        for signal in signals.values():
+            if (first := signal.fill_items(settings)) is not None:
+                order = np.concatenate([first, order[~np.isin(order, first)]])
+        return cls(scores, order)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CandidateGenerator:
+    """The fitted signals. An item's *retrieval score* is its prior, plus each signal's score over its best, weighted.
+
+    Attributes:
+        catalogue: how many items can be listed. The arrays may have spare rows beyond them.
+        item_counts, recent_counts: as in `TrainingData`.
+        fitted_size: how many entries there were when the signals were last fitted whole.
+        now: the time at which the training data ends.
+    """
+
+    settings: RankerSettings
+    feedback: Feedback
+    seed: int
+    signals: dict[str, Signal]
+    prior: Prior
+    catalogue: int
+    item_counts: np.ndarray
+    recent_counts: np.ndarray
+    fitted_size: int
+    now: float
+
+    @classmethod
+    def fit(cls, data: TrainingData, fitted: Mapping[str, Signal] | None = None) -> Self:
+        """Fit the signals of `data.settings`, but for those that are `fitted` already."""
+        for name in data.settings.signals:
+            data.signals[name] = fitted[name] if fitted and name in fitted else signal_type(name).fit(data)
+        return cls(
+            settings=data.settings,
+            feedback=data.feedback,
+            seed=data.seed,
+            signals=data.signals,
+            prior=Prior.of(data.signals, data.settings),
+            catalogue=data.catalogue,
+            item_counts=data.item_counts,
+            recent_counts=data.recent_counts,
+            fitted_size=data.log.size,
+            now=present_time(data.log),
+        )
+
+    def training_data(self, log: Histories, catalogue: int, features: FeatureTables) -> TrainingData:
+        """Other histories, to be learned with the same settings."""
+        same: dict[str, Any] = {name: getattr(self, name) for name in ("feedback", "settings", "seed", "recent_counts")}
+        return TrainingData(log=log, catalogue=catalogue, features=features, **same)
+
+    def with_signals(self, signals: Mapping[str, Signal]) -> Self:
+        """With these in place of the signals of the same names."""
+        signals = {**self.signals, **signals}
+        return replace(self, signals=signals, prior=Prior.of(signals, self.settings))
+
+    def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
+        """After a few new entries, with only what is cheap renewed. See `Signal.updated`."""
+        touched = np.union1d(touched, np.arange(self.catalogue, data.catalogue, dtype=np.int32))
+        for name, signal in self.signals.items():
+            data.signals[name] = signal.updated(data, touched)
+        return replace(self.fit(data, data.signals), fitted_size=self.fitted_size)
+
+    def with_features(self, data: TrainingData, role: str) -> Self:
+        """After a change in the features of the "item"s or the "user"s. A signal that now applies is added."""
+        weights = signals_for(self.feedback, data.features)
+        changed = {name: weight for name, weight in weights.items() if signal_type(name).features_of == role}
+        kept = {name: signal for name, signal in self.signals.items() if name not in changed}
+        if data.catalogue > self.catalogue:
+            new_items = np.arange(self.catalogue, data.catalogue, dtype=np.int32)
+            for name, signal in kept.items():
+                kept[name] = data.signals[name] = signal.updated(data, new_items)
+        weights = changed | self.settings.signals
+        settings = replace(self.settings, signals={name: weights[name] for name in SIGNALS if name in weights})
+        return replace(self.fit(replace(data, settings=settings), kept), fitted_size=self.fitted_size)
+
+    def with_new_items(self, catalogue: int) -> "CandidateGenerator":
+        """With more items, as ones that nobody has had, at a cost that does not grow with the catalogue."""
+
+        def grown(size: int) -> "CandidateGenerator":
+            signals = {name: signal.grown(size) for name, signal in self.signals.items()}
+            more = (0, size - self.catalogue)
+            order = np.append(self.prior.fill_order, np.arange(self.catalogue, size, dtype=np.int32))
+            prior = Prior(np.pad(self.prior.scores, more), order)
+            return replace(self, signals=signals, prior=prior, item_counts=np.pad(self.item_counts, more))
+
+        # No list reaches the spare rows: nothing links to them, and they are the last to fill in.
+        return replace(with_spare_items(self, self.catalogue, catalogue, grown), catalogue=catalogue)
+
+    @property
+    def candidate_count(self) -> int:
+        return min(self.catalogue, self.settings.shortlist)
+
+    def users(self, log: Histories, predictor: Predictor | None) -> UserBatch:
+        same: dict[str, Any] = {name: getattr(self, name) for name in ("feedback", "settings", "item_counts", "now")}
+        return UserBatch(log=log, baseline=predictor.baseline if predictor else None, **same)
+
+    def _retrieved(self, users: UserBatch) -> dict[str, Rows]:
+        found = {name: self.signals[name].retrieve(users) for name, weight in self.settings.signals.items() if weight}
+        return {name: rows for name, rows in found.items() if rows is not None}
+
+    def _scored(self, retrieved: dict[str, Rows], skipped: Rows, targets: Rows | None) -> tuple[Rows, np.ndarray]:
+        """The targets, or else the best items, with their retrieval scores. And users × the signals' multipliers."""
+        if targets is None:
+            starts = starts_from(np.minimum(self.catalogue - skipped.counts, self.settings.shortlist))
+            rows = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32))
+        else:
+            rows = Rows(targets.starts, targets.items.copy(), np.empty(targets.size, np.float32))
+        weights = np.array([self.settings.signals[name] for name in retrieved], np.float32)
+        factors = np.empty((len(skipped), len(weights)), np.float32)
+        scratch = np.zeros(self.catalogue, np.float32), np.empty(self.catalogue + 1, np.int32)
+        given = Rows.stacked(list(retrieved.values())).arrays, weights, skipped.arrays
+        prior = self.prior.fill_order, self.prior.scores
+        score_candidates(*given, *prior, int(targets is None), *rows.arrays, factors, *scratch)
+        return rows, factors
+
+    def candidates(self, users: UserBatch, skipped: Rows) -> Rows:
+        """Each user's best items but for `skipped`, in rising order, with their retrieval scores as the values."""
+        rows = self._scored(self._retrieved(users), skipped, None)[0]
+        return rows.regrouped(rows.starts, (rows.items if len(rows) == 1 else rows.keys()).argsort())
+
+    def scores(self, users: UserBatch, skipped: Rows, targets: Rows) -> np.ndarray:
+        """The retrieval scores of any items that are not `skipped`."""
+        return self._scored(self._retrieved(users), skipped, targets)[0].values
+
+    def closeness(self, users: UserBatch, targets: Rows) -> np.ndarray | float:
+        return _CLOSENESS_WEIGHT * sum(signal.closeness(users, targets) for signal in self.signals.values())
+
+    def contributions(self, user: UserBatch, skipped: Rows, item: int) -> tuple[np.ndarray, float]:
+        """What each of one user's pairs adds to an item's retrieval score, and what all else adds."""
+        retrieved = self._retrieved(user)
+        factors = self._scored(retrieved, skipped, Rows.empty(1))[1][0]
+        by_pair, rest = np.zeros(user.pairs.size), float(self.prior.scores[item])
+        for factor, (name, rows) in zip(factors, retrieved.items(), strict=True):
+            weight = self.settings.signals[name]
+            if weight < _NO_SCORE * factor:  # with no best score to divide by, its worst sets the scale
+                factor = weight / np.abs(rows.values).max(initial=_NO_SCORE)
+            if (own := self.signals[name].contributions(user, item)) is None:
+                rest += float(factor * rows.values[rows.items == item].sum())
+            else:
+                by_pair += factor * own
+        return by_pair, rest
+
+    def features(self, users: UserBatch, candidates: Candidates) -> Features:
+        """All ranking features. A signal's have its name before a dot."""
+        pairs = users.pairs
+        features = {
+            "relevance": np.arcsinh(20 * candidates.rows.values),  # like a logarithm, but defined at 0 and below
+            "history.size": candidates.each(np.log1p(pairs.counts)),
+            "history.liked_share": candidates.each((pairs.reduce(users.liked) + 0.5) / (pairs.counts + 1)),
+        }
+        if self.feedback.has_order:
+            features["history.last_size"] = candidates.each(np.log1p(pairs.reduce(users.steps == 0)))
+        for name, signal in self.signals.items():
+            features |= grouped(name, signal.features(users, candidates))
+        return features
+
+    def to_parts(self) -> tuple[dict[str, Any], Arrays]:
+        header = {"seed": self.seed, "fitted_ratings": self.fitted_size, "now": self.now}
+        arrays: Arrays = {"item_counts": self.item_counts, "recent_counts": self.recent_counts}
+        for name, signal in self.signals.items():
+            arrays |= grouped(name, signal.to_arrays())
+        return header | {"settings": self.settings.to_dict(), "feedback": asdict(self.feedback)}, arrays
+
+    @classmethod
+    def from_parts(cls, header: dict[str, Any], arrays: Arrays, catalogue: int) -> Self:
+        settings = RankerSettings.from_dict(header["settings"])
+        signals = {x: signal_type(x).from_arrays(members(x, arrays), catalogue, settings) for x in settings.signals}
+        if arrays["item_counts"].shape != (catalogue,) or arrays["recent_counts"].shape not in ((0,), (catalogue,)):
+            raise ValueError("the counts do not fit their items")
+        return cls(
+            settings=settings,
+            feedback=Feedback(**header["feedback"]),
+            seed=header["seed"],
+            signals=signals,
+            prior=Prior.of(signals, settings),
+            catalogue=catalogue,
+            item_counts=arrays["item_counts"],
+            recent_counts=arrays["recent_counts"],
+            fitted_size=header["fitted_ratings"],
+            now=float(header["now"]),
+        )

@@ -1,0 +1,200 @@
+"""Each user's best items, a block of users at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from osdl.core.histories import Histories
+from osdl.core.rows import Rows, among, spans, starts_from
+from osdl.core.system.threads import map_blocks, single_threaded_blas
+from osdl.ranking.candidates import Candidates
+from osdl.ranking.generator import CandidateGenerator
+from osdl.ranking.lists.rules import Rules
+from osdl.ranking.ranker import BLOCK_USERS, Ranker
+from osdl.ranking.sparse import best_of, highest, listable_items
+from osdl.ranking.users import UserBatch
+from osdl.ratings import coding
+from osdl.ratings.predictors.base import BLOCK_ENTRIES, Predictor
+
+# None for all items, a rising array for the same items for everyone, or a row for each user.
+Allowed = np.ndarray | Rows | None
+# Many ranking features are shares of the best candidate's, so this share of the usual ones stays whatever the rules.
+_REFERENCE_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class TopItems:
+    """The rows of some lists. `users` are rows of the request, and `ranks` count from 1."""
+
+    users: np.ndarray
+    items: np.ndarray
+    scores: np.ndarray
+    ranks: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: "Iterator[TopItems]") -> "TopItems":
+        none = np.zeros(0, np.int64)
+        columns = zip((none, none, np.zeros(0), none), *(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ListRequest:
+    """A query in terms of indices. Each `Rows` has a row for each user.
+
+    Attributes:
+        history: the ratings or events from which each user is ranked.
+        count: the length of a list.
+        predictor, ranker: the order is the ranker's, or without one that of the predicted ratings.
+        had: the items of `history` that are no candidates.
+        excluded: exactly the items that stay off the list.
+        allowed: the only items that may be listed. Unlike `rules`, it does not change what the candidates are.
+    """
+
+    history: Histories
+    count: int
+    predictor: Predictor | None
+    ranker: Ranker | None
+    had: Rows
+    excluded: Rows
+    allowed: Allowed = None
+    rules: Rules = field(default_factory=Rules)
+
+    def take(self, users: np.ndarray) -> "ListRequest":
+        allowed = self.allowed.take(users) if isinstance(self.allowed, Rows) else self.allowed
+        had = self.had.take(users)
+        excluded = had if self.excluded is self.had else self.excluded.take(users)
+        return replace(self, history=self.history.take(users), had=had, excluded=excluded, allowed=allowed)
+
+    def allows(self, targets: Rows) -> np.ndarray:
+        is_open = ~targets.among(self.excluded)
+        if isinstance(self.allowed, Rows):
+            return is_open & targets.among(self.allowed)
+        return is_open if self.allowed is None else is_open & among(targets.items, self.allowed)
+
+    def allowed_counts(self) -> np.ndarray:
+        if isinstance(self.allowed, Rows):
+            return self.allowed.counts
+        return np.full(len(self.history), self.catalogue if self.allowed is None else len(self.allowed))
+
+    @property
+    def catalogue(self) -> int:
+        if self.ranker:
+            return self.ranker.generator.catalogue
+        assert self.predictor
+        return len(self.predictor.baseline.item_counts)
+
+    def user_blocks(self) -> Iterator[slice]:
+        """The runs of users that are ranked together."""
+        if self.ranker is None:
+            return spans(starts_from(self.allowed_counts()), coding.BLOCK_USERS, BLOCK_ENTRIES)
+        sizes = np.minimum(self.allowed_counts(), min(self.count, BLOCK_ENTRIES))
+        if self.rules.change_candidates:
+            sizes[:] = self.catalogue if self.rules.allowed is None else len(self.rules.allowed)
+        return spans(starts_from(sizes), BLOCK_USERS, BLOCK_ENTRIES)
+
+
+def top_items(request: ListRequest) -> Iterator[TopItems]:
+    """The lists, block by block. A score is a predicted rating, or else a share of the candidates' total chance."""
+    predictor, ranker = request.predictor, request.ranker
+
+    def rank_block(block: slice) -> TopItems:
+        is_all = block.stop - block.start == len(request.history)
+        part = request if is_all else request.take(np.arange(block.start, block.stop))
+        # A ranker's products are so small that waking BLAS's threads takes longer, and far longer on a busy machine.
+        with single_threaded_blas(ranker is not None or not is_all):
+            lists = _by_ranker(ranker, part) if ranker else _by_rating(part)
+        scores = predictor.baseline.clip(lists.values) if predictor else lists.values.astype(np.float64)
+        return TopItems(lists.users().astype(np.int64) + block.start, lists.items, scores, lists.positions() + 1)
+
+    return map_blocks(rank_block, request.user_blocks())
+
+
+def narrowed(allowed: Allowed, items: np.ndarray | None) -> Allowed:
+    """Those of the allowed items that are in `items`, which rises."""
+    if allowed is None or items is None:
+        return items if allowed is None else allowed
+    if isinstance(allowed, Rows):
+        return allowed.where(among(allowed.items, items))
+    return allowed[among(allowed, items)]
+
+
+def predictions_for(predictor: Predictor | None, history: Rows, targets: Rows) -> np.ndarray | None:
+    return predictor.scores(predictor.code(history), targets).astype(np.float32, copy=False) if predictor else None
+
+
+def _best(targets: Rows, order: np.ndarray, request: ListRequest) -> Rows:
+    """Each user's targets, best first. With caps, any of them may be needed."""
+    kept = best_of(targets, order, request.count if request.rules.caps is None else targets.size)
+    return targets.regrouped(kept.starts, kept.items)
+
+
+def _by_rating(request: ListRequest) -> Rows:
+    assert request.predictor
+    targets, baseline = listable_items(request.catalogue, request.excluded, request.allowed), request.predictor.baseline
+    targets = targets.with_values(request.predictor.scores(request.predictor.code(request.history), targets))
+    order = targets.values - np.float32(baseline.unit) * request.rules.penalties(baseline.item_counts, targets.items)
+    return request.rules.cut(_best(targets, order, request), request.count)
+
+
+def _candidates(generator: CandidateGenerator, users: UserBatch, had: Rows, rules: Rules) -> Rows:
+    usual, count = generator.candidates(users, had), generator.candidate_count
+    if not rules.change_candidates:
+        return usual
+    references = highest(usual, usual.values, int(_REFERENCE_SHARE * count))
+    others = listable_items(generator.catalogue, had.merged(references), rules.allowed)
+    others = others.with_values(generator.scores(users, had, others))
+    scores = others.values * np.exp(-rules.penalties(users.item_counts, others.items))
+    return references.merged(highest(others, scores, count - int(_REFERENCE_SHARE * count)))
+
+
+def _softmax(rows: Rows, scores: np.ndarray) -> np.ndarray:
+    odds = np.exp(np.maximum(scores - rows.spread(rows.reduce(scores, np.maximum)), -50))
+    return (odds / rows.spread(rows.reduce(odds))).astype(np.float32)
+
+
+def _by_ranker(ranker: Ranker, request: ListRequest) -> Rows:
+    users, rules, count = ranker.generator.users(request.history, request.predictor), request.rules, request.count
+    rows = _candidates(ranker.generator, users, request.had, rules)
+    predictions = predictions_for(request.predictor, request.history, rows)
+    order = ranker.scores(users, Candidates(rows, predictions)) - rules.penalties(users.item_counts, rows.items)
+    listable = rows = rows.with_values(_softmax(rows, order) if predictions is None else predictions)
+    if request.allowed is not None or request.excluded is not request.had:  # the candidates have nothing that was had
+        is_allowed = request.allows(rows)
+        listable, order = rows.where(is_allowed), order[is_allowed]
+    lists = rules.cut(_best(listable, order, request), count)
+    if (lists.counts >= min(count, request.catalogue)).all():
+        return lists
+    sizes = request.allowed_counts()
+    is_short = lists.counts < np.minimum(sizes, min(count, request.catalogue))
+    short, whole = np.flatnonzero(is_short), lists.where(~lists.spread(is_short))
+    parts = [(whole.users(), whole)]
+    for block in spans(starts_from(sizes[short]), len(short), BLOCK_ENTRIES):
+        some = short[block]
+        begun, rest = lists.take(some), _beyond_candidates(ranker, request.take(some), rows.take(some))
+        longer = rules.cut(_by_user([(begun.users(), begun), (rest.users(), rest)], len(some)), count)
+        parts.append((longer.spread(some), longer))
+    return _by_user(parts, len(lists))
+
+
+def _by_user(parts: list[tuple[np.ndarray, Rows]], user_count: int) -> Rows:
+    """The entries of several lists, each with its user, as a list for each user. They keep their order."""
+    users = np.concatenate([users for users, _ in parts])
+    starts = starts_from(np.bincount(users, minlength=user_count))
+    return Rows.stacked([rows for _, rows in parts]).regrouped(starts, np.argsort(users, kind="stable"))
+
+
+def _beyond_candidates(ranker: Ranker, request: ListRequest, candidates: Rows) -> Rows:
+    """The best of the other items, in the plain order. The values of `candidates` are their scores."""
+    generator = ranker.generator
+    users = generator.users(request.history, request.predictor)
+    targets = listable_items(generator.catalogue, request.excluded.merged(candidates), request.allowed)
+    found = generator.scores(users, request.had.where(~request.had.among(targets)), targets)
+    targets = targets.with_values(found + generator.closeness(users, targets))
+    scores = predictions_for(request.predictor, request.history, targets)
+    order = ranker.plain_scores(users, Candidates(targets, scores))
+    order = order - request.rules.penalties(users.item_counts, targets.items)
+    if scores is None:  # below the least of the candidates', and falling with the order
+        scores = targets.spread(candidates.reduce(candidates.values, np.minimum)) / (2 + np.exp(-order))
+    return _best(targets.with_values(scores), order, request)

@@ -1,0 +1,1 @@
+"""Fitting a ranker. `pipeline` is the place to start."""

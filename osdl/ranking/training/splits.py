@@ -1,0 +1,168 @@
+"""Splitting histories in two, so that the reranker can learn to predict one part from signals fitted on the other."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from osdl.core.histories import Histories
+from osdl.ranking.data import TrainingData
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.presets import are_plain_ratings
+from osdl.ratings.fitting.fits import hold_out
+
+_PERIOD, _MOST_SPLITS, _RANDOM_SHARE = 0.1, 3, 0.15
+# With fewer users than this on both sides of a temporal split, each user's last basket is predicted as well.
+_FEW_USERS = 500
+# Of the training queries, at most about these shares are of users with no history, and of short visits.
+_NEW_USER_SHARE, _VISIT_SHARE = 0.1, 0.15
+_MEAN_VISIT_STEPS = 3
+_COLD_START_SHARE = 0.05
+# Popularity has shifted if validation's counts stray from training's with this many times the variance of chance.
+_SHIFT = 1.5
+
+
+@dataclass(frozen=True)
+class Queries:
+    """Training queries. Each row has a history, what came `later`, and all that its user had `had` by then."""
+
+    history: Histories
+    later: Histories
+    had: Histories
+
+    def take(self, rows: np.ndarray) -> "Queries":
+        return Queries(self.history.take(rows), self.later.take(rows), self.had.take(rows))
+
+
+@dataclass(frozen=True)
+class Split:
+    """The signals learn from `known`, and the reranker predicts `later`, which may go on with rows for new users."""
+
+    known: Histories
+    later: Histories
+    recent_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
+
+    def with_cold_start(self, data: TrainingData, random: np.random.Generator) -> "Split":
+        """Cold-start dropout: hides the events of 5% of items and users, so that the reranker uses their features."""
+        if not data.features:
+            return self
+        is_kept = np.ones(self.known.size, bool)
+        if data.features.items:
+            is_kept &= (random.random(data.catalogue) > _COLD_START_SHARE)[self.known.items]
+        if data.features.users:
+            is_kept &= self.known.spread(random.random(len(self.known)) > _COLD_START_SHARE)
+        return replace(self, known=self.known.where(is_kept))
+
+    def returning_users(self) -> np.ndarray:
+        """The users with entries in both parts."""
+        return np.flatnonzero((self.known.counts > 0) & (self.later.counts[: len(self.known)] > 0))
+
+    def users(self, random: np.random.Generator) -> np.ndarray:
+        """Those who get a training query, shuffled: the returning users, and a few new ones."""
+        returning = self.returning_users()
+        new = random.permutation(np.setdiff1d(np.flatnonzero(self.later.counts), returning))
+        return random.permutation(np.append(returning, new[: int(_NEW_USER_SHARE * len(returning)) + 100]))
+
+    def queries(self, users: np.ndarray) -> Queries:
+        """All that these users did later, to be predicted from all that they did before."""
+        history = self.known.take_any(users)
+        return Queries(history, self.later.take(users), history)
+
+    def visits(self, count: int, random: np.random.Generator) -> Queries:
+        """Short visits, to go with `count` other queries: a later basket, to be predicted from the few before it."""
+        users = random.permutation(np.flatnonzero(self.later.counts))[: int(_VISIT_SHARE * count) + 200]
+        later = self.later.take(users)
+        whole = replace(self.known.take_any(users).with_events(later), profiles=None)
+        asked = (random.random(len(users)) * later.reduce(later.steps_back() + 1, np.maximum)).astype(int)
+        back, lengths = whole.steps_back() - whole.spread(asked), random.geometric(1 / _MEAN_VISIT_STEPS, len(users))
+        history = whole.where((back > 0) & (back <= whole.spread(lengths)))
+        return Queries(history, whole.where((back == 0) & whole.spread(history.counts > 0)), whole.where(back > 0))
+
+    def is_in_order(self) -> bool:
+        """Whether nearly all of `later` is no earlier than all that its users did in `known`."""
+        known, later = self.known, self.later
+        if known.times is None or later.times is None or not later.size:
+            return False
+        last = np.full(len(later), -np.inf)
+        last[: len(known)] = np.where(known.counts > 0, known.reduce(known.times, np.maximum), -np.inf)
+        return bool(np.mean(later.times >= later.spread(last)) > 0.9)
+
+
+class _RatingsHoldout(Split):
+    """The one split of ratings that have no times and no features."""
+
+    def users(self, random: np.random.Generator) -> np.ndarray:
+        """Unless popularity has shifted, nothing beats the most liked items for a new user, so they get no query."""
+        has_shifted = len(self.recent_counts) > 0
+        return random.permutation(np.flatnonzero(self.later.counts) if has_shifted else self.returning_users())
+
+
+def splits_of(data: TrainingData, validation: Histories | None, by_user: bool) -> Iterator[Split]:
+    """Splits that ask what a user of such data would, the best first. The caller stops when it has enough queries.
+
+    With `by_user`, they predict each user's last baskets even where all users' times are comparable.
+    """
+    log, feedback, random = data.log, data.feedback, np.random.default_rng([data.seed, 14])
+    if are_plain_ratings(feedback, data.features):
+        parts = hold_out(log, data.catalogue, data.seed) if validation is None else (log, validation)
+        known, later = map(Histories.of, parts)
+        later = later.where(later.items >= 0)
+        yield _RatingsHoldout(known, later, _recent_counts(known, later, data.catalogue))
+    elif validation is not None:
+        yield Split(log, validation)
+    elif log.times is None or log.times.min() == log.times.max():
+        yield from (_random_share(log, feedback, random) for _ in range(_MOST_SPLITS))
+    elif feedback.has_timeline and not by_user:
+        periods = _periods(log)
+        latest = next(periods, None)
+        if latest is None or len(latest.returning_users()) < _FEW_USERS:
+            yield from _last_baskets(log, 1)
+        yield from [latest] if latest else []
+        yield from periods
+    else:
+        yield from _last_baskets(log, 2)
+
+
+def _periods(log: Histories) -> Iterator[Split]:
+    """The latest tenth of all entries. Then the tenth before it, and so on."""
+    for number in range(_MOST_SPLITS):
+        assert log.times is not None
+        sample = log.times[:: log.size // 1_000_000 + 1]
+        is_later = log.times >= np.quantile(sample, 1 - _PERIOD / (1 - number * _PERIOD), method="higher")
+        if is_later.all():
+            return
+        yield (split := Split(log.where(~is_later), log.where(is_later)))
+        log = split.known
+
+
+def _last_baskets(log: Histories, count: int) -> Iterator[Split]:
+    """Each user's entries at their last time, if they have earlier ones. Then those at the time before, and so on."""
+    for _ in range(count):
+        assert log.times is not None
+        first, last = log.reduce(log.times, np.minimum), log.reduce(log.times, np.maximum)
+        is_later = log.times >= log.spread(np.where(first < last, last, np.inf))
+        yield (split := Split(log.where(~is_later), log.where(is_later)))
+        log = split.known
+
+
+def _random_share(log: Histories, feedback: Feedback, random: np.random.Generator) -> Split:
+    if not feedback.repeats:
+        is_later = random.random(log.size) < _RANDOM_SHARE
+        return Split(log.where(~is_later), log.where(is_later))
+    # A pair's events have been added up, so its total is shared out as if each unit had been one event.
+    units = np.clip(np.round(log.values / min(feedback.unit, 1)), 1, 1e6).astype(int)
+    shares = random.binomial(units, _RANDOM_SHARE) / units
+    known, later = (log.with_values(log.values * each) for each in (1 - shares, shares))
+    return Split(known.where(shares < 1), later.where(shares > 0))
+
+
+def _recent_counts(known: Histories, later: Histories, catalogue: int) -> np.ndarray:
+    """Each item's count in `later`, if that is unlike a random share, as when it really is later. Otherwise nothing."""
+    recent = np.bincount(later.items, minlength=catalogue)
+    totals = recent + np.bincount(known.items, minlength=catalogue)
+    share, judged = later.size / max(totals.sum(), 1), totals >= 10
+    if not (later.size and judged.any()):
+        return np.zeros(0, np.float32)
+    dispersion = np.mean((recent - share * totals)[judged] ** 2 / (totals[judged] * share * (1 - share)))
+    has_shifted = dispersion > _SHIFT + 3 * np.sqrt(2 / judged.sum())
+    return recent.astype(np.float32) if has_shifted else np.zeros(0, np.float32)
