@@ -28,6 +28,7 @@ _AISLES = {
     "Games": ("puzzle", "chess set", "dominoes", "kite", "card game"),
 }
 _BRANDS = ("Alder", "Birch", "Cedar", "Elm", "Hazel", "Maple")
+_COUNTRIES = ("DE", "FR", "GB", "NL", "US")
 _FIRST_DAY = np.datetime64("2024-01-01", "s")
 
 
@@ -139,14 +140,71 @@ def demo_log(users: int = 200, items: int = 120, days: int = 180, seed: int = 0)
     return log
 
 
-_TABLES: dict[str, Callable[[], pd.DataFrame]] = {"demo-log": demo_log, "demo-items": demo_items}
+def demo_shop(users: int = 200, items: int = 120, days: int = 180, seed: int = 0) -> pd.DataFrame:
+    """The shop of `demo_log` as a tracker would export it: views, carts and purchases, in sessions.
+
+    The columns are user, item, time, event, session, event_id, device and country. Each of `demo_log`'s orders is a
+    session, which also views other items of its category, and often takes the item that goes with its first. A few
+    items draw many views and are rarely bought. Phones favour half of the categories, and the country is noise.
+    A fifth of the sessions start with no user, and a third of those sign in part way.
+    """
+    orders, rng = demo_log(users, items, days, seed), np.random.default_rng([seed, 2])
+    aisles = pd.Index(_AISLES).get_indexer(demo_items(items, seed)["category"])
+    ordered = orders["item"].astype(int) - 1
+    launches = orders.groupby(ordered)["time"].min().reindex(range(items)).to_numpy()
+    is_showpiece = np.isin(np.arange(items), np.argsort(np.bincount(ordered, minlength=items))[: items // 12])
+    companions = rng.permutation(items)
+
+    rows: list[tuple[Any, ...]] = []
+    for number, ((start, user), basket) in enumerate(ordered.groupby([orders["time"], orders["user"]]), 1):
+        wanted, on_sale = basket.tolist(), launches <= start
+        first = wanted[0]
+        if on_sale[companions[first]] and not is_showpiece[companions[first]] and rng.random() < 0.6:
+            wanted = list(dict.fromkeys([*wanted, companions[first]]))
+        appeal = 3.0 * (aisles == aisles[first]) + 4.0 * is_showpiece + np.where(on_sale | is_showpiece, 0, -np.inf)
+        browsed = np.argsort(-appeal - rng.gumbel(size=items))[: 1 + rng.poisson(2.5)]
+        carted = [item for item in wanted if rng.random() < 0.9]
+        events = [(item, "view") for item in rng.permutation([*wanted, *browsed])]
+        events += [(item, "cart") for item in carted] + [(item, "buy") for item in carted] * (rng.random() < 0.7)
+
+        device = "phone" if rng.random() < (0.85 if aisles[first] % 2 else 0.15) else "desktop"
+        country, times = (
+            rng.choice(_COUNTRIES),
+            start.to_numpy() + rng.integers(5, 90, len(events)).cumsum().astype("m8[s]"),
+        )
+        signs_in_at = rng.choice([0, int(rng.integers(1, len(events))), len(events)], p=[12 / 15, 1 / 15, 2 / 15])
+        for step, ((item, kind), time) in enumerate(zip(events, times, strict=True)):
+            rows.append(
+                (user if step >= signs_in_at else None, str(item + 1), time, kind, f"s{number}", device, country)
+            )
+
+    log = pd.DataFrame(rows, columns=["user", "item", "time", "event", "session", "device", "country"])
+    log = log.astype({"time": "datetime64[us]"}).sort_values("time", kind="stable", ignore_index=True)
+    log.insert(5, "event_id", [f"e{row + 1}" for row in range(len(log))])
+    log.attrs["understood"] = {"feedback": EVENTS}
+    return log
+
+
+_TABLES: dict[str, Callable[[], pd.DataFrame]] = {
+    "demo-log": demo_log,
+    "demo-shop": demo_shop,
+    "demo-items": demo_items,
+}
 
 
 def is_demo_table(source: Any) -> bool:
-    """Whether this is the name `demo-log` or `demo-items`. A file or folder of that name goes first."""
+    """Whether this is the name of a built-in table, such as `demo-log`. A file or folder of that name goes first."""
     return isinstance(source, str | os.PathLike) and os.fspath(source) in _TABLES and not os.path.lexists(source)
 
 
 def resolved(source: Any) -> Any:
-    """The table that `demo-log` or `demo-items` stands for. Any other source comes back as it is."""
+    """The table that a name such as `demo-log` stands for. Any other source comes back as it is."""
     return _TABLES[os.fspath(source)]() if is_demo_table(source) else source
+
+
+def implied_options(source: Any) -> dict[str, Any]:
+    """The reading options that the name `demo-shop` implies. Any other source implies none."""
+    if not is_demo_table(source) or os.fspath(source) != "demo-shop":
+        return {}
+    columns = {"session_column": "session", "event_id_column": "event_id", "context_columns": ("device", "country")}
+    return {"feedback": EVENTS, **columns}

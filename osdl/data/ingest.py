@@ -12,9 +12,10 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.feedback import EVENTS
+from osdl.core.tables.feedback import EVENTS, RATINGS
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.demo import demo_ratings
+from osdl.data.grouping import grouped_by_user
 from osdl.data.jester import jester_files
 from osdl.data.readers.cells.repeats import keep_latest
 from osdl.data.readers.formats.typed import as_arrow
@@ -23,7 +24,7 @@ from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.stream import RatingStream, is_path
 from osdl.data.shards.features import with_stored_features, write_features
 from osdl.data.shards.manifest import Manifest
-from osdl.data.shards.partition import partition_by_user
+from osdl.data.shards.partition import partition_by
 from osdl.data.shards.publish import staged
 from osdl.data.shards.reading import is_shard_folder
 from osdl.data.shards.writer import ShardWriter
@@ -51,12 +52,13 @@ def ingest(
     """Read ratings or a log of events, split them, and write them as shards.
 
     Args:
-        sources: "jester", "demo", "demo-log", a file or folder, a pandas, Polars or Arrow frame, or a list of files
-            or frames.
+        sources: "jester", "demo", "demo-log", "demo-shop", a file or folder, a pandas, Polars or Arrow frame, or a
+            list of files or frames.
         out: The folder for the shards, local or s3://. It is new, empty, or holds only earlier shards.
         seed: Decides the random split alone, so "demo" is always the same ratings.
         options: How to read the sources, and the files in `split`.
-        split: How to split. The default is 80/10/10: by time for a log with times, and otherwise at random.
+        split: How to split. The default is 80/10/10: by time for a log with times, and otherwise at random. Its
+            `target` names the kinds of event to predict.
         say: Receives messages about progress.
         items: Item features, as a file or a frame, which the shards then carry. By default, those of a source
             that is shards.
@@ -71,6 +73,10 @@ def ingest(
     sources = listed(sources)
     options, split = options or ReadOptions(), split or SplitOptions()
     built_in = built_in_name(sources)
+    if split.target:
+        if built_in or options.asked_feedback == RATINGS:
+            raise OsdlError("--target names kinds of event, and these are ratings, which have none. Leave it out.")
+        options = replace(options, feedback=EVENTS)
     features = with_features_of_shards(GivenFeatures(items, users, item_kinds, user_kinds), sources)
     with staged(out) as staging:
         stored = {
@@ -89,9 +95,9 @@ def ingest(
         held_out = {name: RatingStream(source, options, logs=logs) for name, source in split.given.items()}
         splitter = Splitter({"train": stream, **held_out}, split, seed=seed, options=options, scratch=staging.parent)
         writer = ShardWriter(staging, seed, stream.feedback)
-        for table in splitter.divided(partition_by_user(splitter.batches(), staging.with_name("spill.arrow"))):
+        for table in splitter.divided(grouped_by_user(splitter.batches(), staging.parent, splitter.report)):
             writer.add(table)
-        weights = logs and (options.event_weights or stream.inherited_event_weights)
+        weights = splitter.applied_weights()
         manifest = writer.finish(
             name=data_set_name(sources),
             synthetic=built_in == "demo" or stream.synthetic,
@@ -130,7 +136,7 @@ def write_shards(
 
     with staged(out) as staging:
         writer = ShardWriter(staging, seed)
-        for table in partition_by_user(batches(), staging.with_name("spill.arrow")):
+        for table in partition_by("user", batches(), staging.with_name("spill.arrow")):
             writer.add(keep_latest(table, stream.report, options).select(sorted(columns)))
         understood, splitting = stream.report.to_dict(), SplitOptions(test=frame, validation=frame).to_dict()
         return writer.finish(name=name, synthetic=synthetic, scale=None, understood=understood, splitting=splitting)

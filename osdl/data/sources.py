@@ -75,7 +75,8 @@ def _check_nothing_to_change(location: str, manifest: Manifest, options: ReadOpt
             f"{location} holds finished shards, which reading options cannot change. "
             "Leave the options out, or give them to `osdl ingest`."
         )
-    if not split.is_default and (split.given or not split.to_dict().items() <= manifest.splitting.items()):
+    other_split = not split.is_default and (split.given or not split.to_dict().items() <= manifest.splitting.items())
+    if other_split or split.target not in (None, manifest.target):
         raise OsdlError(
             f"{location} holds finished shards, which are already split in another way. Leave the split options out, "
             f"or give them to `osdl ingest {location} --out NEW_FOLDER`."

@@ -25,6 +25,7 @@ def describe(manifest: Manifest) -> str:
         f"  weights:  {seen}" if manifest.feedback == EVENTS else f"  scale:    {scale}{seen}",
         f"  dropped:  {dropped or 'nothing'}",
         f"  split:    {sizes} ({_method(manifest)})",
+        *([f"  target:   {', '.join(manifest.target)}"] if manifest.target else []),
         *_unseen(manifest),
         *(f"  features: {each.rows:,} rows about {role}s" for role, each in manifest.facts.items()),
         *(f"  note:     {note}" for note in understood.get("notes", [])),

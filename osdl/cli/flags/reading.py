@@ -34,6 +34,9 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "weight_column": (str, "COLUMN", "The column of the events' weights, such as quantities."),
     "event_column": (str, "COLUMN", "The column of the events' kinds, such as view and buy."),
     "event_weights": (str, "WEIGHTS", "The weight of each kind of event, such as view=1,buy=5,hide=-1."),
+    "session_column": (str, "COLUMN", "The column of session ids, such as visits. With it, a row needs no user."),
+    "event_id_column": (str, "COLUMN", "The column of the events' own ids. An event that is sent twice counts once."),
+    "context_columns": (list[str], "COLUMN,...", "Columns that describe each event, such as device. May be repeated."),
 }
 
 

@@ -33,8 +33,16 @@ class SplitFlags:
         str | None,
         typer.Option(metavar="FILE", help="Validation ratings, to go with --test. [default: a tenth of training]"),
     ] = None
+    target: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND,...", help="The kinds of event to predict, such as buy. May be repeated."),
+    ] = None
 
     def options(self) -> SplitOptions:
         return SplitOptions(
-            method=self.split_method, fractions=self.fractions, test=self.test, validation=self.validation
+            method=self.split_method,
+            fractions=self.fractions,
+            test=self.test,
+            validation=self.validation,
+            target=",".join(self.target) if self.target else None,
         )

@@ -10,8 +10,8 @@ from osdl.core.checks import warn
 from osdl.core.tables.feedback import EVENTS, RATINGS
 from osdl.data.readers.cells.kinds import with_kinds_weighed
 from osdl.data.readers.cells.repeats import keep_latest
-from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.report import NO_ITEM, NO_USER, REPEATS, ReadWarning, Report
+from osdl.data.readers.options import ReadOptions, is_detail
+from osdl.data.readers.report import NO_ITEM, NO_SESSION, NO_USER, REPEATS, ReadWarning, Report
 from osdl.data.readers.stream import RatingStream
 
 
@@ -69,7 +69,10 @@ def read_events(source: Any, **options: Any) -> pd.DataFrame:
         A DataFrame with `user` and `item`, and with `time` (in UTC), `weight` and `event` where the source has
         them. Repeated pairs are kept, in the order of the source, and rows with no user or no item are dropped.
         With `event_weights`, each kind's weight is multiplied into `weight`, and `event` is left out.
-        `attrs["understood"]` is as for `read_ratings`.
+        `session_column`, `event_id_column` and `context_columns` add the text columns `session`, `event_id` and
+        `context.NAME`, and a row with a session may then have no user. `attrs["understood"]` is as for
+        `read_ratings`. Shards always keep `event`, and `attrs["understood"]` then has any `event_weights` that are
+        multiplied into `weight` already.
 
     Raises:
         OsdlError: The source cannot be read, or could mean two things. The message names the option to pass.
@@ -90,17 +93,26 @@ def read_feedback(sources: Any, options: ReadOptions) -> tuple[pd.DataFrame, str
 
 def _log(stream: RatingStream, event_weights: dict[str, float] | None = None) -> pd.DataFrame:
     batches = with_kinds_weighed(stream.batches(), event_weights, stream.report) if event_weights else stream.batches()
-    table = pa.concat_tables(batch.drop_columns(["time_text", "line", "source"]) for batch in batches)
-    table = table.rename_columns({"rating": "weight"})
-    found = {role for source in stream.report.sources for role in source.columns} | {"weight" * bool(event_weights)}
-    roles: list[str] = [role for role in ("time", "weight", "event") if role in found and role in table.column_names]
-    frame = _frame(table, stream.report, roles)
+    kept = (batch.drop_columns(["time_text", "line", "source"]) for batch in batches)
+    table = pa.concat_tables(kept, promote_options="default").rename_columns({"rating": "weight"})
+    sources = stream.report.sources
+    found = {role for source in sources for role in source.columns}
+    if event_weights:
+        found.add("weight")
+    # Weighted kinds are left out, lest they be weighted twice. One folder of shards records its weights instead.
+    if (event_weights or any(each.event_weights for each in sources)) and [x.form for x in sources] != ["shards"]:
+        found.discard("event")
+    roles = [role for role in ("time", "weight", "event") if role in found]
+    frame = _frame(table, stream.report, [*roles, *filter(is_detail, table.column_names)])
     frame.attrs["understood"]["feedback"] = EVENTS
+    if "event" in found and (weights := event_weights or sources[0].event_weights):
+        frame.attrs["understood"]["event_weights"] = weights
     return frame
 
 
 def _frame(table: pa.Table, report: Report, roles: list[str]) -> pd.DataFrame:
-    lost = [f"Dropped {count:,} {what}." for what in (REPEATS, NO_USER, NO_ITEM) if (count := report.dropped[what])]
+    worth_a_warning = (REPEATS, NO_USER, NO_SESSION, NO_ITEM)
+    lost = [f"Dropped {count:,} {what}." for what in worth_a_warning if (count := report.dropped[what])]
     for message in [*lost, *report.notes]:
         warn(message, ReadWarning)
     frame = table.select(["user", "item", *roles]).to_pandas()

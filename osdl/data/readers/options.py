@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from osdl.core.errors import OsdlError, suggest
-from osdl.core.tables.feedback import EVENT_ROLES, asked_feedback, parsed_event_weights
+from osdl.core.tables.feedback import EVENT_ROLES, EVENTS, RATINGS, asked_feedback, parsed_event_weights
 
 # The options that take several values, each with the flag that gives one.
 REPEATABLE = {"missing": "--missing", "drop_columns": "--drop-column", "drop_rows": "--drop-row"}
@@ -19,6 +19,8 @@ _CHOICES: dict[str, tuple[str, ...]] = {
     "feedback": ("auto", "ratings", "events"),
 }
 _ROLES = ("user", "item", "rating", "time", *EVENT_ROLES)
+ID_ROLES = ("session", "event_id")
+CONTEXT = "context."  # before a context column's name, it gives that column's role
 _DELIMITER_NAMES = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?"
 _SCALE = re.compile(rf"\s*({_NUMBER})\s*(?:,|:|\.\.|to|-|\s)\s*({_NUMBER})\s*")
@@ -53,6 +55,9 @@ class ReadOptions:
         weight_column: The column of the events' weights, such as quantities, or "none".
         event_column: The column of the events' kinds, such as view and buy, or "none".
         event_weights: The weight of each kind, as a mapping or as text such as "view=1,buy=5,hide=-1".
+        session_column: The column of session ids, such as visits or invoices. With it, a row needs no user.
+        event_id_column: The column of the events' own ids, by which an event that was sent twice counts once.
+        context_columns: Columns that describe each event, such as device and country: a list, or text with commas.
     """
 
     user_column: str | None = None
@@ -77,12 +82,17 @@ class ReadOptions:
     weight_column: str | None = None
     event_column: str | None = None
     event_weights: Any = field(default=None, hash=False)
+    session_column: str | None = None
+    event_id_column: str | None = None
+    context_columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         tidy: dict[str, Any] = {name: _texts(getattr(self, name)) for name in REPEATABLE}
         tidy["scale"] = _scale(self.scale)
         tidy["event_weights"] = parsed_event_weights(self.event_weights)
-        for name in (*(f"{role}_column" for role in (*_ROLES, "title")), "sheet"):
+        context = (name.strip() for names in _texts(self.context_columns) for name in names.split(","))
+        tidy["context_columns"] = tuple(dict.fromkeys(filter(None, context)))
+        for name in (*(f"{role}_column" for role in (*_ROLES, *ID_ROLES, "title")), "sheet"):
             if (value := getattr(self, name)) is not None:
                 tidy[name] = str(value)
         for name, choices in _CHOICES.items():
@@ -103,16 +113,30 @@ class ReadOptions:
     @property
     def named_columns(self) -> dict[str, str]:
         """The columns that were named, by their roles."""
-        return {role: name for role in _ROLES if (name := getattr(self, f"{role}_column"))}
+        return {role: name for role in _ROLES if (name := getattr(self, f"{role}_column"))} | self.detail_columns
+
+    @property
+    def detail_columns(self) -> dict[str, str]:
+        """The session, event id and context columns that were named, by their roles."""
+        names = {role: getattr(self, f"{role}_column") for role in ID_ROLES}
+        names |= {CONTEXT + name: name for name in self.context_columns}
+        return {role: name for role, name in names.items() if name and name != "none"}
 
     @property
     def asked_feedback(self) -> str | None:
         """The feedback that these options ask for. None leaves it to the table."""
-        return asked_feedback(self.feedback, self.named_columns, self.event_weights)
+        asked = asked_feedback(self.feedback, self.named_columns, self.event_weights)
+        if (details := list(self.detail_columns)) and asked == RATINGS:
+            raise OsdlError(
+                f"--{column_option(details[0])} is for events, and other options are for ratings. Leave it out or, to "
+                "let the ratings weigh events, name them with --weight-column."
+            )
+        return EVENTS if details else asked
 
     def without_events(self) -> "ReadOptions":
         """The options for a table that goes with a log, such as a list of pairs."""
-        return replace(self, feedback=None, weight_column=None, event_column=None, event_weights=None)
+        unset: dict[str, Any] = {f"{role}_column": None for role in (*EVENT_ROLES, *ID_ROLES)}
+        return replace(self, feedback=None, event_weights=None, context_columns=(), **unset)
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ReadOptions":
@@ -131,6 +155,16 @@ def _texts(given: Any) -> tuple[str, ...]:
         return ()
     several = hasattr(given, "__iter__") and not isinstance(given, str)
     return tuple(str(each).strip() for each in (given if several else [given]))
+
+
+def is_detail(role: str) -> bool:
+    """Whether this is the role of a session, an event id or a context column, which are read only when named."""
+    return role in ID_ROLES or role.startswith(CONTEXT)
+
+
+def column_option(role: str) -> str:
+    """The flag that names a role's column, without its dashes."""
+    return "context-columns" if role.startswith(CONTEXT) else f"{role.replace('_', '-')}-column"
 
 
 def flag(name: str, value: object) -> str:

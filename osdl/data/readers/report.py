@@ -18,6 +18,8 @@ EXTRA_HEADERS = "further header rows"
 ROWS_LEFT_OUT = "rows left out"
 UNRATED_ROWS = "rows with no rating"
 NO_USER = "rows with no user"
+NO_SESSION = "rows with no user and no session"
+REPEATED_EVENTS = "repeated event ids (the first of each is kept)"
 NO_ITEM = "rows with no item"
 FILES_LEFT_OUT = "files that hold no ratings"
 
@@ -33,6 +35,7 @@ class Source:
     unit: str = "line"
     unused_columns: list[str] = field(default_factory=list)
     date_order: str | None = None  # if its dates, such as 01/02/24, needed one
+    event_weights: dict[str, float] | None = None  # those that are in its weights already, as they are in shards
 
 
 @dataclass

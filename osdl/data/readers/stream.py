@@ -1,7 +1,7 @@
 """Any source as a stream of batches of ratings."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from osdl.core.errors import OsdlError
 from osdl.core.tables.feedback import EVENTS, RATINGS, is_read_log
-from osdl.data.demo import is_demo_table, resolved
+from osdl.data.demo import implied_options, is_demo_table, resolved
 from osdl.data.readers import report as counts
 from osdl.data.readers.cells.look_alikes import LookAlikes
 from osdl.data.readers.cells.marks import ScaleWatch
@@ -28,7 +28,7 @@ from osdl.data.readers.layouts.log import LogLayout
 from osdl.data.readers.layouts.long import LongLayout
 from osdl.data.readers.layouts.long_columns import with_items_as_in
 from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.options import ReadOptions
+from osdl.data.readers.options import ID_ROLES, ReadOptions, column_option, is_detail
 from osdl.data.readers.report import Report, Source
 from osdl.data.readers.sources.remote import remote_files
 from osdl.data.readers.sources.selection import layouts_in
@@ -64,12 +64,27 @@ def _has_no_ids(layout: Layout) -> bool:
     return isinstance(layout, WideLayout) and layout.id_column is None
 
 
+def _details_in(frame: Any) -> list[str]:
+    """The session, event id and context columns that `read_events` gave a frame. They need not be named again."""
+    sources = frame.attrs["understood"].get("sources", []) if is_read_log(frame) else []
+    return [role for source in sources for role in source["columns"]]
+
+
+def _with_details(layout: Layout, roles: Iterable[str]) -> Layout:
+    """A log's layout, which also reads those of these detail roles that have a column of their own name."""
+    if not isinstance(layout, LogLayout):
+        return layout
+    names, off = layout.outline.names, {x for x in ID_ROLES if getattr(layout.options, f"{x}_column") == "none"}
+    details = {role: names.index(role) for role in roles if is_detail(role) and role in {*names} - off}
+    return replace(layout, columns=layout.columns | details | layout.columns)
+
+
 class RatingStream:
     """Batches with user, item, rating, time, time_text, line and source, in file order and with any repeats.
 
     `time` is in UTC, and null where there is none. `time_text` is the time as it was written. With `pairs`,
     rows need no rating, and have NaN in its place. With `logs`, the source may be a log: `rating` is then each
-    event's weight, without that of its kind, and there is a column `event` too.
+    event's weight, without that of its kind, and they have the further columns of a `LogLayout`.
     """
 
     def __init__(
@@ -86,7 +101,7 @@ class RatingStream:
         # What sources that are shards already say of themselves.
         self.synthetic = False
         self.inherited_scale: tuple[float, float] | None = None
-        self.inherited_event_weights: dict[str, float] | None = None
+        self._applied_weights: dict[str, float] | None = None  # in the weights of the source that is being read
         self._sources = several(source)
         if not (logs or pairs) and options.asked_feedback == EVENTS:
             raise OsdlError("This reads ratings, and the options are those of a log. Read a log with osdl.read_events.")
@@ -127,6 +142,7 @@ class RatingStream:
         for number, layout in enumerate(layouts):
             table = layout.outline.table
             described = Source(table.name, table.form, *layout.describe(), table.unit)
+            described.event_weights = self._applied_weights
             self.report.sources.append(described)
             for batch in self._timed(layout, number):
                 if self._check_marks and self.feedback == RATINGS and (table.form != "shards" or self._options.scale):
@@ -207,11 +223,15 @@ class RatingStream:
 
     def _layouts_of(self, source: Any, report: Report) -> Iterator[Layout]:
         self.synthetic |= is_demo_table(source)
-        if not is_path(source := resolved(source)):
+        self._applied_weights = source.attrs["understood"].get("event_weights") if is_read_log(source) else None
+        if (implied := implied_options(source)) and (self._may_be_log or self._options.feedback == EVENTS):
+            unset = {name: value for name, value in implied.items() if not getattr(self._options, name)}
+            options = replace(self._options, **unset)
+            yield layout_of(memory_table(resolved(source), options), options, self._pairs)
+        elif not is_path(source := resolved(source)):
             tables = [memory_table(source, self._options)]
-            yield from self._as_ratings_or_log(
-                lambda options: (layout_of(x, options, self._pairs) for x in tables), source
-            )
+            layouts = self._as_ratings_or_log(lambda given: (layout_of(x, given, self._pairs) for x in tables), source)
+            yield from (_with_details(layout, _details_in(source)) for layout in layouts)
         elif is_shard_folder(source):
             yield self._shards(source)
         else:
@@ -234,9 +254,14 @@ class RatingStream:
     def _shards(self, location: str | Path) -> Layout:
         manifest = read_manifest(location)
         self.synthetic |= manifest.synthetic
+        self._applied_weights = manifest.understood.get("event_weights")
         if len(self._sources) == 1:
             self.inherited_scale = manifest.scale
-            self.inherited_event_weights = manifest.understood.get("event_weights")
+        if lacking := [role for role in self._options.detail_columns if role not in manifest.extra_columns]:
+            raise OsdlError(
+                f"The shards in {location} have no column '{lacking[0]}'. Ingest the log itself with "
+                f"--{column_option(lacking[0])}, or leave that option out."
+            )
 
         timed = manifest.timed and key(self._options.time_column or "") != "none"
         schema = _SHARD_SCHEMA if timed else _SHARD_SCHEMA.remove(3)
@@ -245,14 +270,16 @@ class RatingStream:
             if not (feedback or self._may_be_log or self._pairs):
                 raise OsdlError(f"{location} holds a log of events, and no ratings. Read it with osdl.read_events.")
             schema, feedback = schema.set(2, pa.field("weight", pa.float64())), None if self._pairs else EVENTS
+        for name in manifest.extra_columns if feedback else ():
+            if getattr(self._options, f"{name}_column", None) != "none":
+                schema = schema.append(pa.field(name, pa.string()))
 
         def batches(rows: int) -> Iterator[pa.RecordBatch]:
             return (batch for shard in read_shards(location) for batch in shard.select(schema.names).to_batches(rows))
 
         table = arrow_table(manifest.name, "shards", schema, batches)
-        return layout_of(
-            table, ReadOptions(missing=self._options.missing, layout="long", feedback=feedback), self._pairs
-        )
+        options = ReadOptions(missing=self._options.missing, layout="long", feedback=feedback)
+        return _with_details(layout_of(table, options, self._pairs), manifest.extra_columns)
 
     def _nothing_read(self) -> OsdlError:
         names = ", ".join(source.name for source in self.report.sources[:3]) or "the files given"

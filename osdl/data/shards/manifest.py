@@ -6,13 +6,11 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from osdl.core.errors import OsdlError, check_format_version
-from osdl.core.tables.feedback import EVENTS, RATINGS
+from osdl.core.tables.feedback import RATINGS
 from osdl.data.splitting.options import SplitOptions
 
-FORMAT_VERSION = 3
-# Ratings with no features are still written in format 2, so that earlier releases can open them.
-FORMAT_OF = {RATINGS: 2, EVENTS: 3}
-_ADDED_IN = {"timed": 2, "splitting": 2, "unseen": 2, "feedback": 3}
+FORMAT_VERSION = 4
+_ADDED_IN = {"timed": 2, "splitting": 2, "unseen": 2, "feedback": 3, "extra_columns": 4}
 MANIFEST_FILE = "_manifest.json"  # Parquet readers pass over names that start with "_"
 SHARD_FILE = re.compile(r"shard-\d{5}-[0-9a-f]{8}\.parquet")
 FEATURES_FILE = re.compile(r"_(item|user)s-[0-9a-f]{8}\.parquet")
@@ -58,6 +56,12 @@ class Manifest:
     # Of "events", the shards have `weight` for `rating`, and `ratings` and `rating_range` tell of events and weights.
     feedback: str = RATINGS
     facts: dict[str, FeatureFile] = field(default_factory=dict)  # the features of each "item", "user" or both
+    extra_columns: tuple[str, ...] = ()  # of a log: any of event, session, event_id and context.NAME
+
+    @property
+    def target(self) -> tuple[str, ...]:
+        """The kinds of event that the split was made to predict. It is empty if there is no target."""
+        return tuple(self.splitting.get("target", ()))
 
     @property
     def files(self) -> tuple[Shard, ...]:
@@ -77,6 +81,7 @@ class Manifest:
             values["shards"] = tuple(Shard(**shard) for shard in stored["shards"])
             values["scale"] = tuple(stored["scale"]) if stored["scale"] else None
             values["rating_range"] = tuple(stored["rating_range"])
+            values["extra_columns"] = tuple(values.get("extra_columns", ()))
             manifest = cls(**values)
             if not all(SHARD_FILE.fullmatch(shard.file) for shard in manifest.shards):
                 raise ValueError("not the name of a shard")

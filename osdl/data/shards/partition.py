@@ -1,4 +1,4 @@
-"""Regrouping a stream of ratings into random samples of whole users, in bounded memory."""
+"""Regrouping a stream of rows by their user, session or event id, in bounded memory."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
@@ -10,13 +10,13 @@ import pyarrow as pa
 from osdl.data.hashing import hash_texts
 
 SHARD_ROWS = 500_000
-_BUCKETS = 256  # by the top byte of the user's hash
+_BUCKETS = 256  # by the top byte of the hash
 
 
-def partition_by_user(batches: Iterable[pa.Table], spill_file: Path) -> Iterator[pa.Table]:
-    """Tables of about SHARD_ROWS rows, in order of user hash. A user's rows keep their order.
+def partition_by(column: str, batches: Iterable[pa.Table], spill_file: Path) -> Iterator[pa.Table]:
+    """Tables of about SHARD_ROWS rows, in order of a column's hash. Rows with one value stay together and in order.
 
-    Every batch has been read by the time that the first table comes.
+    Rows with a null are spread evenly. Every batch has been read by the time that the first table comes.
     """
     runs = _runs(batches)
     first = next(runs, None)
@@ -29,7 +29,7 @@ def partition_by_user(batches: Iterable[pa.Table], spill_file: Path) -> Iterator
     with spill_file.open("wb") as sink, pa.ipc.new_file(sink, first.schema) as writer:
         for run in chain([first], runs):
             rows += len(run)
-            for bucket in _buckets(run):
+            for bucket in _buckets(run, column):
                 writer.write_batch(bucket)
     edges = np.linspace(0, _BUCKETS, min(-(-rows // SHARD_ROWS), _BUCKETS) + 1).astype(int)
     with pa.OSFile(str(spill_file)) as source:
@@ -39,6 +39,7 @@ def partition_by_user(batches: Iterable[pa.Table], spill_file: Path) -> Iterator
             pieces = [spilled.get_batch(start + each) for start in run_starts for each in range(low, high)]
             if len(table := pa.Table.from_batches(pieces)):
                 yield table.combine_chunks()
+    spill_file.unlink()
 
 
 def _runs(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -55,8 +56,10 @@ def _runs(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting).combine_chunks()
 
 
-def _buckets(run: pa.Table) -> Iterator[pa.RecordBatch]:
-    bucket = (hash_texts(run["user"].chunk(0)) >> np.uint64(56)).astype(np.uint8)
+def _buckets(run: pa.Table, column: str) -> Iterator[pa.RecordBatch]:
+    texts = run[column].chunk(0)
+    bucket = (hash_texts(texts.fill_null("")) >> np.uint64(56)).astype(np.uint8)
+    bucket[np.asarray(texts.is_null())] = np.arange(texts.null_count) % _BUCKETS
     (ordered,) = run.take(np.argsort(bucket, kind="stable")).to_batches()
     ends = np.cumsum(np.bincount(bucket, minlength=_BUCKETS))
     for start, end in pairwise([0, *ends]):

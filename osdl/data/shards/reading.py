@@ -67,13 +67,15 @@ def verify_shards(location: str | Path) -> Manifest:
 def read_shards(
     location: str | Path, columns: Sequence[str] | None = None, *, encoded: bool = False
 ) -> Iterator[pa.Table]:
-    """Each shard's user, item, rating or weight, split and any time.
+    """Each shard's user, item, rating or weight, split, any time, and the manifest's `extra_columns`.
 
     A user's rows are adjacent, and users come shuffled. A user's events are in order of time, and then as they came.
+    A session that never signs in has null for its user, and its rows are adjacent too.
     With `encoded`, columns of text come as Arrow dictionaries, which are far smaller.
     """
-    folder, texts = open_folder(location), ["user", "item", "split"] if encoded else None
+    folder = open_folder(location)
     manifest = _manifest_of(folder)
+    texts = ["user", "item", "split", *manifest.extra_columns] if encoded else None
     if "rating" in (columns or ()):
         check_holds_ratings(manifest, str(location))
     for shard in manifest.shards:

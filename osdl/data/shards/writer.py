@@ -13,13 +13,15 @@ import pyarrow.parquet as pq
 from osdl.core.errors import OsdlError
 from osdl.core.system.files import write_atomically
 from osdl.core.tables.event_weights import equal_ratings_note
-from osdl.core.tables.feedback import RATINGS
-from osdl.data.hashing import hash_texts
-from osdl.data.shards.manifest import FORMAT_OF, FORMAT_VERSION, MANIFEST_FILE, FeatureFile, Manifest, Shard
+from osdl.core.tables.feedback import EVENTS, RATINGS
+from osdl.data.hashing import hash_column, hash_texts
+from osdl.data.shards.manifest import MANIFEST_FILE, FeatureFile, Manifest, Shard
 from osdl.data.shards.tally import Tally
 from osdl.data.splitting.by_hash import assign_splits
 from osdl.data.splitting.options import SPLITS, SplitOptions
 
+# Until its shard is written, a session with no user is grouped and split as the user GUEST + session.
+GUEST = "\0session\0"
 _FEWEST_RATINGS = 10
 _FINGERPRINTED_ROW = np.dtype([("user", "<u8"), ("item", "<u8"), ("rating", "<f8"), ("split", "i1")])
 
@@ -39,11 +41,13 @@ class ShardWriter:
         self._tally = Tally()
         self._timed = False
         self._range = (np.inf, -np.inf)
+        self._guests = 0
+        self._extra_digests: dict[str, Any] = {}
 
     def add(self, table: pa.Table) -> None:
         """Write one shard. A column `split`, of indices in SPLITS, overrides the seeded split.
 
-        A column `time` is stored, and is then needed in every table.
+        A column `time` is stored, and so are a log's further columns of text. Every table then needs them.
         """
         users = table["user"].combine_chunks().dictionary_encode()
         items = table["item"].combine_chunks().dictionary_encode()
@@ -73,14 +77,21 @@ class ShardWriter:
         self._digest.update(rows.view(np.uint8).data)
         self._tally.add(user_codes, item_codes, items.dictionary, splits)
         self._range = (min(self._range[0], float(ratings.min())), max(self._range[1], float(ratings.max())))
+        is_guest = pc.starts_with(users.dictionary, GUEST)
+        self._guests += is_guest.true_count
         columns = {
-            "user": users.dictionary.cast(pa.string()).take(user_codes),
+            "user": pc.if_else(is_guest, None, users.dictionary.cast(pa.string())).take(user_codes),
             "item": items.dictionary.cast(pa.string()).take(item_codes),
             "rating" if self._feedback == RATINGS else "weight": ratings,
             "split": pa.array(SPLITS).take(splits),
         }
         if "time" in table.column_names:
             columns["time"], self._timed = table["time"].take(order), True
+        for name in table.column_names if self._feedback == EVENTS else ():
+            if name not in (*columns, "rating"):
+                columns[name] = table[name].take(order).cast(pa.string())
+                hashes = hash_column(columns[name].fill_null(""))
+                self._extra_digests.setdefault(name, hashlib.sha256(name.encode())).update(hashes.data)
         self._write(pa.table(columns))
 
     def _write(self, table: pa.Table) -> None:
@@ -121,13 +132,17 @@ class ShardWriter:
         self._digest.update(json.dumps(scale).encode())
         for stored in (facts or {}).values():
             self._digest.update(json.dumps(vars(stored), sort_keys=True).encode())
+        # Kinds alone leave the fingerprint as it was in format 3, so that sweeps begun on that format resume.
+        if (target := (splitting or {}).get("target")) or self._extra_digests.keys() - {"event"}:
+            self._digest.update(json.dumps([target, [x.hexdigest() for x in self._extra_digests.values()]]).encode())
         manifest = Manifest(
-            format_version=FORMAT_VERSION if facts else FORMAT_OF[self._feedback],
+            # The oldest format that holds these shards, so that earlier releases can open them.
+            format_version=4 if self._extra_digests else 3 if facts or self._feedback == EVENTS else 2,
             name=name,
             synthetic=synthetic,
             fingerprint=self._digest.hexdigest(),
             seed=self._seed,
-            users=self._tally.users,
+            users=self._tally.users - self._guests,
             items=self._tally.items,
             ratings=ratings,
             scale=scale,
@@ -140,6 +155,7 @@ class ShardWriter:
             unseen=self._tally.unseen(),
             feedback=self._feedback,
             facts=facts or {},
+            extra_columns=tuple(self._extra_digests),
         )
         write_atomically(self._folder / MANIFEST_FILE, json.dumps(manifest.to_dict(), indent=2) + "\n")
         return manifest

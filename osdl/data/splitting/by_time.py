@@ -9,7 +9,7 @@ import pyarrow as pa
 from osdl.core.errors import OsdlError
 from osdl.core.tables.times import CLOCK_FROM, are_counted_from_one_start, has_clock
 from osdl.data.hashing import hash_column, mix
-from osdl.data.splitting.options import TRAIN, Fractions
+from osdl.data.splitting.options import SPLITS, TRAIN, Fractions
 
 
 def microseconds(table: pa.Table) -> np.ndarray:
@@ -80,24 +80,35 @@ def by_time(table: pa.Table, starts: list[int]) -> np.ndarray:
     return np.searchsorted(starts, microseconds(table), side="right").astype(np.int8)
 
 
-def by_user_time(table: pa.Table, fractions: Fractions, whole_baskets: bool = False) -> np.ndarray:
-    """Each user's earliest rating is always for training. Hashes of the ids order ratings of one moment.
+def by_user_time(table: pa.Table, fractions: Fractions, targets: np.ndarray, whole_baskets: bool) -> np.ndarray:
+    """Each row's index in SPLITS, when the latest of each user's `targets` (a mask of rows) are held out.
 
-    With `whole_baskets`, a user's rows of one moment all go where the middle one would.
+    A user's earliest row is always for training. Hashes of the ids order rows of one moment. With `whole_baskets`,
+    a user's rows of one moment all go where its middle target would, and no later row goes to an earlier part.
     """
     users, times = hash_column(table["user"]), microseconds(table)
     order = np.lexsort((mix(mix(users) ^ hash_column(table["item"])), times, users))
-    distinct, firsts, counts = np.unique(users[order], return_index=True, return_counts=True)
+    users, times, rows = users[order], times[order], np.flatnonzero(targets[order])
+    starts_user = np.append(True, users[1:] != users[:-1])
+    moments = np.cumsum(starts_user | np.append(True, times[1:] != times[:-1])) - 1
+    is_first_moment = np.isin(moments[rows], moments[starts_user])
+
+    distinct, firsts, counts = np.unique(users[rows], return_index=True, return_counts=True)
     # A share that is not whole rounds up for some users and down for others. Users with few ratings are then
     # tested too, and the parts come out at their fractions.
     rounding = (mix(distinct) >> np.uint64(44)) / 2**20
-    from_end = np.repeat(firsts + counts - 1, counts) - np.arange(len(order))
-    splits = np.zeros(len(order), np.int8)
+    from_end = np.repeat(firsts + counts - 1, counts) - np.arange(len(rows))
+    parts = np.zeros(len(rows), np.int8)
     for share in (fractions[1] + fractions[2], fractions[2]):
-        held_out = np.minimum(np.floor(np.round(counts * share, 9) + rounding), counts - 1)
-        splits[order] += from_end < np.repeat(held_out, counts)
+        held_out = np.minimum(np.floor(np.round(counts * share, 9) + rounding), counts - is_first_moment[firsts])
+        parts += from_end < np.repeat(held_out, counts)
+
+    splits = np.zeros(len(order), np.int8)
+    splits[order[rows]] = parts
     if whole_baskets:
-        starts = np.union1d(firsts, 1 + np.flatnonzero(np.diff(times[order])))
-        sizes = np.diff(starts, append=len(order))
-        splits[order] = np.repeat(np.where(np.isin(starts, firsts), TRAIN, splits[order][starts + sizes // 2]), sizes)
+        baskets, starts, sizes = np.unique(moments[rows], return_index=True, return_counts=True)
+        by_moment = np.zeros(moments[-1] + 1, np.int8)
+        by_moment[baskets] = np.where(is_first_moment[starts], TRAIN, parts[starts + sizes // 2])
+        offsets = len(SPLITS) * np.cumsum(starts_user)  # so that the running maximum starts again with each user
+        splits[order] = np.maximum.accumulate(offsets + by_moment[moments]) - offsets
     return splits

@@ -3,11 +3,13 @@
 import math
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from osdl.core.checks import choice
 from osdl.core.errors import OsdlError
+from osdl.core.tables.feedback import kind_text
 
 SPLITS = ("train", "validation", "test")
 TRAIN, VALIDATION, TEST = range(3)
@@ -29,12 +31,15 @@ class SplitOptions:
         test: Test ratings of your own, as a file or a data frame.
         validation: Validation ratings of your own, to go with `test`. Without them, `method` and `fractions` take
             the validation ratings out of the training ratings.
+        target: The kinds of event to predict, such as "buy": a list, or text with commas. A random split holds out
+            only events of these kinds, and "user-time" holds out each user's latest of them, with all that follows.
     """
 
     method: str | None = None
     fractions: Any = None
     test: Any = None
     validation: Any = None
+    target: Any = None
 
     def __post_init__(self) -> None:
         if self.validation is not None and self.test is None:
@@ -45,6 +50,8 @@ class SplitOptions:
             object.__setattr__(self, "method", choice("--split", str(self.method).replace("_", "-"), METHODS))
         if self.fractions is not None:
             object.__setattr__(self, "fractions", _fractions(self.fractions, self.test is not None))
+        if self.target is not None:
+            object.__setattr__(self, "target", _target(self.target))
         for name, source in self.given.items():
             if isinstance(source, os.PathLike):
                 object.__setattr__(self, name, os.fspath(source))
@@ -57,7 +64,7 @@ class SplitOptions:
 
     @property
     def is_default(self) -> bool:
-        """Whether nothing at all was asked for."""
+        """Whether nothing was asked for, apart from any target."""
         return self.method is None and self.fractions is None and not self.given
 
     @property
@@ -77,7 +84,15 @@ class SplitOptions:
     def to_dict(self) -> dict[str, Any]:
         """The manifest's record of the split. `given` names the parts that came as they are."""
         method = "given" if self.validation is not None else self.method or "random"
-        return {"method": method, "fractions": list(self.shares), "given": list(self.given)}
+        record: dict[str, Any] = {"method": method, "fractions": list(self.shares), "given": list(self.given)}
+        return record | ({"target": list(self.target)} if self.target else {})
+
+
+def _target(given: Any) -> tuple[str, ...]:
+    kinds = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    if not (target := sorted(set(map(kind_text, kinds)) - {""})):
+        raise OsdlError("--target is empty. Name the kinds of event to predict, such as buy.")
+    return tuple(target)
 
 
 def _fractions(given: Any, has_test: bool) -> tuple[float, ...]:

@@ -7,26 +7,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.event_weights import MAX_WEIGHT, kind_weights, unweighted_kinds_note
+from osdl.core.tables.event_weights import MAX_WEIGHT, kind_weights
 from osdl.data.readers.report import Report
 
 
 def with_kinds_weighed(
-    batches: Iterator[pa.Table], event_weights: Mapping[str, float] | None, report: Report
+    batches: Iterator[pa.Table], event_weights: Mapping[str, float], report: Report
 ) -> Iterator[pa.Table]:
-    """A log's batches with no column `event`, and with each weight multiplied by that of its kind."""
-    kinds: set[str] = set()
+    """A log's batches, with each weight multiplied by that of its kind."""
     for batch in batches:
-        weights, source = batch["rating"], report.sources[batch["source"][0].as_py()]
-        if not event_weights:
-            kinds.update(filter(None, pc.unique(batch["event"]).to_pylist()))
-        elif "event" in source.columns:
-            place = partial(report.place_in, batch)
-            weights = pc.multiply(weights, kind_weights(batch["event"].to_pandas(), event_weights, place))
-            if (row := pc.index(pc.greater(pc.abs(weights), MAX_WEIGHT), True).as_py()) >= 0:
-                raise OsdlError(f"{place(row)}: the weight comes to over {MAX_WEIGHT:g}. Use smaller --event-weights.")
-        else:
+        source, place = report.sources[batch["source"][0].as_py()], partial(report.place_in, batch)
+        if source.event_weights == event_weights:
+            yield batch
+            continue
+        if source.event_weights:
+            raise OsdlError(
+                f"Other --event-weights are already part of the weights in {source.name}. "
+                "Leave the option out, or read the original log."
+            )
+        if "event" not in source.columns:
             raise OsdlError(f"{source.name} has no column of kinds for --event-weights. Name it with --event-column.")
-        yield batch.drop_columns("event").set_column(2, "rating", weights)
-    if note := unweighted_kinds_note(kinds, "--event-weights, as in view=1,buy=5"):
-        report.note(note)
+        weights = pc.multiply(batch["rating"], kind_weights(batch["event"].to_pandas(), event_weights, place))
+        if (row := pc.index(pc.greater(pc.abs(weights), MAX_WEIGHT), True).as_py()) >= 0:
+            raise OsdlError(f"{place(row)}: the weight comes to over {MAX_WEIGHT:g}. Use smaller --event-weights.")
+        yield batch.set_column(2, "rating", weights)

@@ -1,6 +1,6 @@
 """Cells to ids, which stay exactly as they were written."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from functools import partial
 
@@ -145,6 +145,12 @@ def unescaped(texts: pa.Array) -> pa.Array:
 
 def _all_end_in_point_zero(texts: pa.Array) -> bool:
     return pc.all(pc.match_substring_regex(texts, _WHOLE_NUMBER_AS_DECIMAL)).as_py() is not False
+
+
+def with_nulls(texts: pa.Array, empty: Sequence[str]) -> pa.Array:
+    """The texts, with null in place of those in `empty`."""
+    absent = pc.is_in(texts, pa.array(empty, TEXT))
+    return pc.if_else(absent, pa.scalar(None, TEXT), texts) if pc.any(absent).as_py() else texts
 
 
 def is_blank(texts: pa.Array) -> np.ndarray:

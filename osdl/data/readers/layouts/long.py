@@ -13,7 +13,7 @@ from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.data.readers import report as counts
 from osdl.data.readers.cells.names import names_a_statistic, names_a_summary
 from osdl.data.readers.cells.numbers import RatingParser, are_truth_values, number
-from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, column_texts, is_blank
+from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, column_texts, is_blank, with_nulls
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.options import ReadOptions, flag
 from osdl.data.readers.report import Report
@@ -27,7 +27,7 @@ ROLES = ("user", "item", "rating")
 @dataclass(frozen=True, kw_only=True)
 class LongLayout:
     outline: Outline
-    columns: dict[str, int]  # user and item, and any of rating, time, clock, weight and event
+    columns: dict[str, int]  # by role: user, item, and any of rating, time, clock and the roles of a log
     options: ReadOptions
     pairs: bool
     named: bool  # whether the columns were told by their names
@@ -43,6 +43,11 @@ class LongLayout:
         if self.outline.table.has_ids and self.outline.names[:1] == [""]:
             unused -= {0}  # a frame's row numbers are no column of the user's
         return sorted(unused)
+
+    @property
+    def _id_columns(self) -> list[int]:
+        """Those of the users and the items. In a log with no column of users, the sessions take their place."""
+        return [self.columns["user" if "user" in self.columns else "session"], self.columns["item"]]
 
     def batches(self, report: Report) -> Iterator[pa.Table]:
         other_cause = "If this is not the column of ratings, name that with --rating-column."
@@ -84,10 +89,12 @@ class LongLayout:
     def all_time_texts(self) -> Iterator[pa.Array]:
         return map(self._times, self._blocks(Report()))
 
+    def _id_reader(self, column: int) -> IdColumn:
+        return IdColumn(self.outline.table, column, partial(self._blocks, Report()))
+
     def _blocks_with_ids(self, report: Report) -> Iterator[tuple[Block, pa.Array, pa.Array]]:
         """Each block of rows, with its users and its items."""
-        table, all_blocks = self.outline.table, partial(self._blocks, Report())
-        user_ids, item_ids = (IdColumn(table, self.columns[role], all_blocks) for role in ("user", "item"))
+        user_ids, item_ids = map(self._id_reader, self._id_columns)
         for block in self._blocks(report):
             users, items = user_ids.read(block), item_ids.read(block)
             self._check_lengths(block, is_blank(users) & is_blank(items))
@@ -98,7 +105,7 @@ class LongLayout:
         table, header = self.outline.table, self.outline.header
         for block in table.blocks(self.outline.first_line, self.outline.width):
             keep = np.zeros(len(block.lines), bool)
-            for column in (self.columns["user"], self.columns["item"]):
+            for column in self._id_columns:
                 if header and not table.typed and block.columns[column].type == TEXT:
                     keep |= pc.not_equal(block.columns[column], header[column]).to_numpy(zero_copy_only=False)
                 else:
@@ -107,14 +114,13 @@ class LongLayout:
                 rating = block.columns[self.columns["rating"]].cast(TEXT)
                 keep |= pc.not_equal(rating, header[self.columns["rating"]]).to_numpy(zero_copy_only=False)
             report.dropped[counts.REPEATED_HEADERS] += int((~keep).sum())
-            ids = [self.columns["user"], self.columns["item"]]
-            yield without_rows(table, block.filter(keep), ids, self.options.drop_rows, report)
+            yield without_rows(table, block.filter(keep), self._id_columns, self.options.drop_rows, report)
 
     def _check_lengths(self, block: Block, blank: np.ndarray) -> None:
         """A row that ends early has lost a cell, and there is no telling which."""
         if block.lengths is None:
             return
-        needed = [self.columns[role] for role in (ROLES[:2] if self.pairs else ROLES)]
+        needed = self._id_columns + ([] if self.pairs else [self.columns["rating"]])
         if (short := (block.lengths <= max(needed)) & ~(blank & (block.lengths > min(needed)))).any():
             rows = [x for x in np.flatnonzero(short) if any(str(each[x]).strip() for each in block.columns)]
             if rows:
@@ -153,9 +159,7 @@ def time_texts(table: Table, block: Block, column: int | None) -> pa.Array:
         times = pa.array(times.to_pandas().dt.total_seconds(), from_pandas=True)
     if pa.types.is_temporal(times.type) or pa.types.is_floating(times.type):
         times = times.cast(TEXT)
-    texts = cell_texts(times, table, partial(fault_in, table, block))
-    absent = pc.is_in(texts, pa.array(EMPTY_CELLS, TEXT))
-    return pc.if_else(absent, pa.scalar(None, TEXT), texts) if pc.any(absent).as_py() else texts
+    return with_nulls(cell_texts(times, table, partial(fault_in, table, block)), EMPTY_CELLS)
 
 
 def without_rows(table: Table, block: Block, columns: list[int], ids: tuple[str, ...], report: Report) -> Block:

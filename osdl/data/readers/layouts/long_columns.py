@@ -31,7 +31,8 @@ _ITEMS_FROM = "the items were read from"
 
 def long_layout(outline: Outline, options: ReadOptions, pairs: bool) -> LongLayout:
     is_log = options.feedback == EVENTS
-    unwanted = [role for role in ("time", *EVENT_ROLES) if key(options.named_columns.get(role, "")) == "none"]
+    optional = ("time", *EVENT_ROLES, *["user"] * ("session" in options.detail_columns))
+    unwanted = [role for role in optional if key(options.named_columns.get(role, "")) == "none"]
     given = {role: name for role, name in options.named_columns.items() if role not in unwanted}
     if outline.may_have_header and options.header is None and _starts_with_names(outline, options, given):
         outline = outline.with_header()
@@ -41,13 +42,13 @@ def long_layout(outline: Outline, options: ReadOptions, pairs: bool) -> LongLayo
     columns = {role: outline.column(role, name) for role, name in given.items()}
     if len({*columns.values()} - outline.hidden) < len(columns):
         raise outline.fault("two of the column options name the same column. Give each its own.")
-    needed = ROLES[:2] if pairs or is_log else ROLES
+    needed = tuple(role for role in (ROLES[:2] if pairs or is_log else ROLES) if role not in unwanted)
     in_usual_order = placeholders or (options.layout == "long" and not roles_named(outline.names))
     named = bool(outline.header) and not in_usual_order
     if named:
         outline = _add_by_name(outline, columns, needed, is_log)
     elif is_log:
-        outline = _add_log_by_position(outline, columns, options)
+        outline = _add_log_by_position(outline, columns, needed, options)
     elif not all(role in columns for role in needed) or len(outline.used_columns) <= 4:
         guessed = not columns and not options.layout
         _add_by_position(outline, columns, needed, options)
@@ -57,7 +58,8 @@ def long_layout(outline: Outline, options: ReadOptions, pairs: bool) -> LongLayo
             outline = checked_order(outline, columns, options)
     unwanted += ["clock"] * ("time" in unwanted)
     ignored = frozenset(columns.pop(role) for role in unwanted if role in columns)
-    columns = {role: columns[role] for role in (*ROLES, "time", "clock", *EVENT_ROLES) if role in columns}
+    in_order = (*ROLES, "time", "clock", *EVENT_ROLES, *options.detail_columns)
+    columns = {role: columns[role] for role in in_order if role in columns}
     layout = LogLayout if is_log else LongLayout
     return layout(
         outline=outline, columns=columns, options=options, pairs=pairs or is_log, named=named, ignored=ignored
@@ -108,6 +110,9 @@ def _add_by_name(outline: Outline, columns: dict[str, int], needed: tuple[str, .
         clock = [cell for cell in outline.cells(keys.index("time")) if cell not in EMPTY_CELLS]
         columns.update({"clock": keys.index("time")} if is_time_of_day(clock) else {})
     lacking = [role for role in needed if role not in columns]
+    if lacking == ["user"] and "session" in columns:
+        lacking = []
+        outline = outline.noting("no column has a known name for the user. Name one, or none, with --user-column.")
     other_ids = [column for column, name in enumerate(free()) if names_some_id(name)]
     other_ids = [column for column in other_ids if lacking == ["item"] or not names_item_ids(outline.names[column])]
     if lacking in (["user"], ["item"]) and len(other_ids) == 1:
@@ -198,24 +203,27 @@ def _add_by_position(outline: Outline, columns: dict[str, int], needed: tuple[st
         )
     # After a change of order, a column left over may be anything.
     usual = all(used[place] == columns[role] for place, role in enumerate(ROLES[: len(used)]) if role in columns)
-    roles = (*ROLES, "time") if usual and len(used) <= 4 else needed
+    roles = (*ROLES, "time") if usual and len(used) <= 4 and "user" in needed else needed
     free = [column for column in used if column not in columns.values()]
     columns.update(zip([role for role in roles if role not in columns], free, strict=False))
 
 
-def _add_log_by_position(outline: Outline, columns: dict[str, int], options: ReadOptions) -> Outline:
+def _add_log_by_position(
+    outline: Outline, columns: dict[str, int], needed: tuple[str, ...], options: ReadOptions
+) -> Outline:
     """The time is known by its cells. The first two of the other columns are the user and the item."""
     free = [column for column in outline.used_columns if column not in columns.values()]
-    lacking = [role for role in ROLES[:2] if role not in columns]
+    lacking = [role for role in needed if role not in columns]
     if "time" not in columns and len(free) > len(lacking):
         # Long ids look like seconds since 1970 too, so numbers count only after the ids.
         later = [x for x in free[len(lacking) :] if has_clock(TimeColumn().read(pd.Series(outline.cells(x)))[0])]
         if times := [*filter(outline.holds_dates, free), *later[-1:]]:
             columns["time"] = times[0]
     if lacking:
-        _add_by_position(outline, found := dict(columns), ROLES[:2], replace(options, layout="long"))
+        _add_by_position(outline, found := dict(columns), needed, replace(options, layout="long"))
         columns.update({role: found[role] for role in lacking})
-    if not lacking or options.layout or {*outline.used_columns} <= {*columns.values()}:
+    is_plain = {*outline.used_columns} <= {*columns.values()} and "session" not in columns
+    if not lacking or options.layout or is_plain:
         return outline
     rows = outline.preview(dict(sorted(columns.items(), key=lambda each: each[1])))
     return outline.noting(

@@ -19,7 +19,7 @@ from osdl.data.readers.cells.names import (
 )
 from osdl.data.readers.cells.numbers import RatingParser, number
 from osdl.data.readers.formats.partitions import PartitionedTable
-from osdl.data.readers.options import ReadOptions, flag
+from osdl.data.readers.options import ReadOptions, column_option, flag
 from osdl.data.readers.table import HEAD_ROWS, Row, Table, shown
 
 _MOST_TITLE_ROWS = 30
@@ -154,7 +154,7 @@ class Outline:
         """The option that names a column, as it would be typed."""
         name = self.header[column] if self.header else ""
         unique = name.isprintable() and name and self.header and self.header.cells.count(name) == 1
-        return flag(f"{role}-column", name if unique else column + 1)
+        return flag(column_option(role), name if unique else column + 1)
 
     def preview(self, columns: dict[str, int]) -> str:
         """The first rows of a long table, as they would be understood."""
@@ -173,7 +173,7 @@ class Outline:
             return int(wanted) - 1
         choices = suggest(wanted, map(shown, names[:30])) if names else "The table has no header."
         raise self.fault(
-            f"there is no column '{wanted}' for --{role}-column. {choices} "
+            f"there is no column '{wanted}' for --{column_option(role)}. {choices} "
             f"A position from 1 to {self.width} will do too."
         )
 
