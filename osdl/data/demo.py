@@ -168,15 +168,12 @@ def demo_shop(users: int = 200, items: int = 120, days: int = 180, seed: int = 0
         events += [(item, "cart") for item in carted] + [(item, "buy") for item in carted] * (rng.random() < 0.7)
 
         device = "phone" if rng.random() < (0.85 if aisles[first] % 2 else 0.15) else "desktop"
-        country, times = (
-            rng.choice(_COUNTRIES),
-            start.to_numpy() + rng.integers(5, 90, len(events)).cumsum().astype("m8[s]"),
-        )
+        country = rng.choice(_COUNTRIES)
+        times = start.to_numpy() + rng.integers(5, 90, len(events)).cumsum().astype("m8[s]")
         signs_in_at = rng.choice([0, int(rng.integers(1, len(events))), len(events)], p=[12 / 15, 1 / 15, 2 / 15])
         for step, ((item, kind), time) in enumerate(zip(events, times, strict=True)):
-            rows.append(
-                (user if step >= signs_in_at else None, str(item + 1), time, kind, f"s{number}", device, country)
-            )
+            known_user = user if step >= signs_in_at else None
+            rows.append((known_user, str(item + 1), time, kind, f"s{number}", device, country))
 
     log = pd.DataFrame(rows, columns=["user", "item", "time", "event", "session", "device", "country"])
     log = log.astype({"time": "datetime64[us]"}).sort_values("time", kind="stable", ignore_index=True)

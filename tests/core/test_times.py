@@ -6,7 +6,7 @@ import pytest
 
 from osdl.core.errors import OsdlError
 from osdl.core.tables.scale import ReadWarning
-from osdl.core.tables.times import has_clock, seconds_and_form, seconds_of
+from osdl.core.tables.times import has_clock, seconds_and_form, seconds_of, stray_times
 from osdl.data.readers import read_ratings
 
 MOMENTS = pd.Series(pd.to_datetime(["2023-11-08 07:30", "2023-03-01 00:05", "2024-01-31 12:00", "2023-06-23 23:59"]))
@@ -112,3 +112,29 @@ def test_later_rows_are_held_to_the_form_of_the_first():
     assert seconds_and_form(pd.Series(["01/02/2024"]), "history", form)[0] == pd.Timestamp("2024-01-02").timestamp()
     with pytest.raises(OsdlError, match=r"Row 1 of history.*cannot start with the month"):
         seconds_and_form(pd.Series(["01/02/2024", "13/02/2024"]), "history", form)
+
+
+def days(*runs):
+    """Seconds for runs of (first date, rows, days between rows)."""
+    return np.concatenate([pd.Timestamp(x).timestamp() + 86_400 * step * np.arange(rows) for x, rows, step in runs])
+
+
+@pytest.mark.parametrize(
+    ("usual", "strays"),
+    [
+        (days(("2024-01-01", 30, 1)), days(("2099-01-01", 1, 0), ("1970-01-01", 6, 0))),
+        (days(("1996-01-01", 800, 10)), days(("1970-01-01", 1, 0), ("2099-01-01", 2, 400))),
+        (days(("2024-01-01", 500, 0.2)), days(("2027-01-01", 1, 0))),
+        (days(("2019-01-01", 10, 1), ("2024-01-01", 80, 1)), []),  # two exports
+        (days(("1997-01-01", 4, 1100), ("2010-01-01", 2000, 1)), []),  # a slow start
+        (np.append(np.arange(50.0), [9e7, np.nan]), []),  # a counter
+    ],
+)
+def test_stray_times_are_marked(usual, strays):
+    assert stray_times(np.append(strays, usual)).tolist() == [True] * len(strays) + [False] * len(usual)
+
+
+def test_a_frames_stray_times_and_zero_dates_are_noted():
+    column = pd.Series([*(f"2024-03-{day}" for day in range(10, 30)), "2099-01-01", "0000-00-00"])
+    with pytest.warns(ReadWarning, match="zero dates"), pytest.warns(ReadWarning, match="such as 2099-01-01"):
+        assert np.isnan(seconds_of(column, "the log")).tolist() == [False] * 21 + [True]

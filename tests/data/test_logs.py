@@ -54,7 +54,6 @@ def test_a_log_keeps_its_repeats_and_counts_its_guests(saved):
     ("change", "options", "message"),
     [
         (("-6", "many"), {}, "line 5: the weight 'many'"),
-        (("-6", ""), {}, "line 5: the weight ''"),
         (("2024-02-02", "soon"), {}, "line 5.*soon"),
         (("", ""), {"event_weights": {"buy": 1}}, "line 3: there is no weight for the event 'view'"),
         (("", ""), {"event_weights": {"buy": 1, "view": 1e12}}, "line 3: the weight comes to over"),

@@ -37,6 +37,7 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "session_column": (str, "COLUMN", "The column of session ids, such as visits. With it, a row needs no user."),
     "event_id_column": (str, "COLUMN", "The column of the events' own ids. An event that is sent twice counts once."),
     "context_columns": (list[str], "COLUMN,...", "Columns that describe each event, such as device. May be repeated."),
+    "missing_ids": (list[str], "ID", "An id that stands for none in a log, such as 0 or guest. May be repeated."),
 }
 
 

@@ -20,6 +20,9 @@ from osdl.core.tables.spreadsheets import EMPTY_CELLS
 CLOCK_FROM = 1e8  # seconds, in 1973. Smaller numbers only count up.
 _LATEST = 2e11  # seconds, near the year 8000
 _SPREADSHEET_DAY_OF_1970 = 25_569
+_YEAR_ONE = -62_135_596_800  # seconds. Go and .NET write its first moment for "no time".
+# What MySQL, Excel and PostgreSQL write for "no time".
+_ZERO_DATE = re.compile(r"(00[-/.0]{6,}|1900-01-00|0?0[/.]0?1[/.]1900|0?1/0?0/1900|-?infinity)([ T].*)?")
 _SAMPLE = 1000
 _CHUNK = 500_000
 _UNITS = {"nanoseconds": 1e9, "microseconds": 1e6, "milliseconds": 1e3}  # in a second
@@ -104,6 +107,7 @@ def _distinct_texts(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     except (TypeError, NotImplementedError):  # lists or mappings
         codes, distinct = pd.factorize(cells.map(str))
     texts = [str(each).strip() for each in distinct.tolist()]
+    texts = ["0001-01-01" if _ZERO_DATE.fullmatch(text) else text for text in texts]
     if not (empty := set(EMPTY_CELLS)).isdisjoint(texts):
         codes[np.isin(codes, [code for code, text in enumerate(texts) if text in empty])] = -1
     return codes, texts
@@ -122,7 +126,7 @@ class TimeColumn:
         self, title: str = "", form: TimeForm | None = None, whole: Callable[[], Iterable[pd.Series]] = tuple
     ) -> None:
         self.form = form or TimeForm()
-        self.note: str | None = None  # a doubt about the column
+        self.notes: list[str] = []  # on the cells that were read last
         self._title = title
         self._whole = whole
         self._open_orders: tuple[str, ...] = ()
@@ -130,9 +134,13 @@ class TimeColumn:
     def read(self, cells: pd.Series) -> tuple[np.ndarray, TimeFault | None]:
         """The cells' seconds, with NaN for those that are empty or cannot be read, and the first of the latter."""
         seconds, fault = self._read(cells)
+        self.notes = []
+        if (zero_dates := seconds < _YEAR_ONE + DAY).any():
+            seconds = np.where(zero_dates, np.nan, seconds)
+            self.notes.append("zero dates, such as 0000-00-00 or 0001-01-01, were read as no time.")
         first = seconds[:_SAMPLE][np.abs(seconds[:_SAMPLE]) >= CLOCK_FROM]
         if self.form.numbers == "counts" and len(first) >= 10 and not (first % 1e4).any() and np.ptp(first % DAY):
-            self.note = (
+            self.notes.append(
                 "the times seem to have been rounded, as a spreadsheet does when it writes 1.7E+12, so their order "
                 "is partly lost. Export them again with all their digits."
             )
@@ -227,8 +235,11 @@ def seconds_and_form(column: pd.Series, name: str, form: TimeForm | None = None)
             f"Row {fault.row} of {name}: the time {str(column.iloc[fault.row])[:60]!r} {fault.reason}. {mend}, "
             "or pass time_column='none' to ignore times."
         )
-    if reader.note:
-        warn(f"In {name}, {reader.note}", ReadWarning)
+    # The reader of files has noted its frames' stray times already.
+    if "sources" not in column.attrs.get("understood", {}) and stray_times(seconds).any():
+        reader.notes.append(f"{DayCounts(seconds).stray_note()} Correct such times, or take their rows out.")
+    for note in reader.notes:
+        warn(f"In {name}, {note}", ReadWarning)
     return seconds, reader.form
 
 
@@ -243,6 +254,62 @@ def seconds_of(column: pd.Series, name: str) -> np.ndarray:
 def has_clock(seconds: np.ndarray) -> bool:
     """Whether most of these are real timestamps, rather than counters such as 1, 2, 3 that give only an order."""
     return bool(2 * np.count_nonzero(np.abs(seconds) >= CLOCK_FROM) > np.count_nonzero(~np.isnan(seconds)))
+
+
+class DayCounts:
+    """How many times fall on each day. It finds stray times, such as one row dated 2099, in bounded memory."""
+
+    def __init__(self, seconds: np.ndarray | None = None) -> None:
+        self._counts = pd.Series(dtype=float)
+        if seconds is not None:
+            self.add(seconds)
+
+    def add(self, seconds: np.ndarray) -> None:
+        self._counts = self._counts.add(pd.Series(np.floor(seconds / DAY)).value_counts(), fill_value=0).sort_index()
+
+    def usual_range(self) -> tuple[float, float]:
+        """The first and the last day, counted from 1970, of the times that are not stray.
+
+        A time is stray if it lies beyond a gap that is longer than the span of the times within, and longer than ten
+        years. Two years are enough if the gap sets apart at most 1% of the times.
+        """
+        days, counts = self._counts.index.to_numpy(), self._counts.to_numpy()
+        if counts.sum() < 10:
+            return -np.inf, np.inf
+        shares = np.cumsum(counts) / counts.sum()
+        low, middle, high = days[np.searchsorted(shares, [0.25, 0.5, 0.75])]
+        if abs(middle) * DAY < CLOCK_FROM:  # numbers that only count up
+            return -np.inf, np.inf
+        before, after, share_before = days[:-1], days[1:], shares[:-1]
+        is_long = after - before > 365 * np.where(np.minimum(share_before, 1 - share_before) <= 0.01, 2, 10)
+        early = is_long & (after <= low) & (after - before > high - after)
+        late = is_long & (before >= high) & (after - before > before - low)
+        return after[early].max(initial=days[0]), before[late].min(initial=days[-1])
+
+    def stray_note(self) -> str | None:
+        """A sentence on the stray times. None if there are none."""
+        first, last = self.usual_range()
+        strays = self._counts[(self._counts.index < first) | (self._counts.index > last)]
+        if strays.empty:
+            return None
+        example, start, end = (np.datetime64(int(day), "D") for day in (strays.idxmax(), first, last))
+        return (
+            f"{strays.sum():,.0f} of the {self._counts.sum():,.0f} times, such as {example}, "
+            f"{'lies' if strays.sum() == 1 else 'lie'} far from the others, which run from {start} to {end}."
+        )
+
+
+def stray_times(seconds: np.ndarray) -> np.ndarray:
+    """Which times lie years away from the bulk, such as a row dated 2099 or 1970. NaN is never stray.
+
+    Args:
+        seconds: Times since 1970, as `seconds_of` gives them.
+    """
+    span = np.fmax.reduce(seconds, initial=-np.inf) - np.fmin.reduce(seconds, initial=np.inf)
+    if len(seconds) < 10 or not span > 365 * DAY:  # a quick answer for most histories
+        return np.zeros(len(seconds), bool)
+    first, last = DayCounts(seconds).usual_range()
+    return (seconds < first * DAY) | (seconds >= (last + 1) * DAY)
 
 
 def are_counted_from_one_start(firsts: np.ndarray) -> bool:

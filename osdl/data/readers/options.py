@@ -11,7 +11,12 @@ from osdl.core.errors import OsdlError, suggest
 from osdl.core.tables.feedback import EVENT_ROLES, EVENTS, RATINGS, asked_feedback, parsed_event_weights
 
 # The options that take several values, each with the flag that gives one.
-REPEATABLE = {"missing": "--missing", "drop_columns": "--drop-column", "drop_rows": "--drop-row"}
+REPEATABLE = {
+    "missing": "--missing",
+    "drop_columns": "--drop-column",
+    "drop_rows": "--drop-row",
+    "missing_ids": "--missing-id",
+}
 _CHOICES: dict[str, tuple[str, ...]] = {
     "layout": ("long", "wide", "jester"),
     "decimal": (".", ","),
@@ -42,7 +47,7 @@ class ReadOptions:
         header: Whether the first row holds names.
         id_column: Whether a wide table starts with the users' ids.
         skip_rows: How many lines to pass over at the top.
-        missing: Further marks for "not rated", such as -1.
+        missing: Further marks for "not rated" or for "no time", such as -1.
         scale: The lowest and the highest rating.
         encoding: The text encoding, such as "cp1251".
         delimiter: What separates cells: the text itself, or "tab" or "space".
@@ -58,6 +63,7 @@ class ReadOptions:
         session_column: The column of session ids, such as visits or invoices. With it, a row needs no user.
         event_id_column: The column of the events' own ids, by which an event that was sent twice counts once.
         context_columns: Columns that describe each event, such as device and country: a list, or text with commas.
+        missing_ids: Ids that stand for "no id" in a log, such as 0 or "guest".
     """
 
     user_column: str | None = None
@@ -85,6 +91,7 @@ class ReadOptions:
     session_column: str | None = None
     event_id_column: str | None = None
     context_columns: tuple[str, ...] = ()
+    missing_ids: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         tidy: dict[str, Any] = {name: _texts(getattr(self, name)) for name in REPEATABLE}

@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from osdl.core.errors import OsdlError
 from osdl.core.tables.feedback import EVENTS, RATINGS, is_read_log
+from osdl.core.tables.times import DayCounts
 from osdl.data.demo import implied_options, is_demo_table, resolved
 from osdl.data.readers import report as counts
 from osdl.data.readers.cells.look_alikes import LookAlikes
@@ -139,6 +140,7 @@ class RatingStream:
 
     def _checked_batches(self, layouts: Iterator[Layout]) -> Iterator[pa.Table]:
         watch, look_alikes, rows = ScaleWatch(self._options.scale, self.report), LookAlikes(), 0
+        days = DayCounts()
         for number, layout in enumerate(layouts):
             table = layout.outline.table
             described = Source(table.name, table.form, *layout.describe(), table.unit)
@@ -149,6 +151,8 @@ class RatingStream:
                     watch.add(batch)
                 if table.form != "shards":
                     look_alikes.add(batch)
+                if batch["time"].null_count < len(batch):
+                    days.add(batch["time"].cast(pa.int64()).to_numpy() / 1e6)
                 rows += len(batch)
                 yield batch
             described.form = table.form
@@ -156,6 +160,8 @@ class RatingStream:
         if not rows:
             raise self._nothing_read()
         watch.check()
+        if strays := days.stray_note():
+            self.report.note(f"{strays} Correct such times or, if a date stands for no time, pass it as --missing.")
         again = (batch for layout in self._layouts(Report()) for batch in layout.batches(Report()))
         for note in look_alikes.notes(again):
             self.report.note(note)
@@ -175,6 +181,8 @@ class RatingStream:
             dropped[f"unused column{'s' * (len(unused) > 1)} ({names})"] = len(unused)
         for note in outline.notes:
             self.report.note(note, topic=note.removeprefix(table.name).partition("(")[0])  # once for like parts
+        if self.times != "ignored" and isinstance(layout, LongLayout) and (on_times := layout.unused_times_note()):
+            self.report.note(on_times, topic="unused times")
         for note in table.notes():
             self.report.note(note)
 

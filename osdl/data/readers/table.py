@@ -73,6 +73,7 @@ class Table(ABC):
     first_number = 1  # of the users and items of a wide table that does not name them
     is_matrix = False  # known to be wide
     has_ids: bool | None = None  # whether, if wide, it is known to start with ids
+    nested: frozenset[int] = frozenset()  # the columns that are keys within objects, named as in properties.sku
     partitions: Mapping[str, str] = MappingProxyType({})  # columns that the names of its folders hold
 
     @abstractmethod

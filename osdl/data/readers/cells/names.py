@@ -30,6 +30,11 @@ _ITEMS = re.compile(
 )
 # What Spark, R, Polars, DuckDB, Arrow and others call columns that have no names.
 _PLACEHOLDER = re.compile(r"(c|v|x|f|col|column|var|field|unnamed|spalte|colonne|columna)\d{1,2}")
+# Such a column is offered in a note. Only one that is called exactly `weight` or `event` is used unasked.
+LIKELY_NAMES = {
+    "weight": re.compile(r"weight|(item|product|lineitem)?(quantity|qty)"),
+    "event": re.compile(r"event|(event|action|behaviou?r|interaction)(type|name)|action|behaviou?r"),
+}
 COMMENT = re.compile(r"(#+|%+|//)(?=[ \n%]|$)")
 
 
@@ -39,10 +44,11 @@ def roles_named(names: Sequence[str]) -> set[str]:
 
 
 def find_column(wanted: str, names: Sequence[str]) -> int | None:
-    """The column that the user means by a name, whose case and punctuation may differ."""
+    """The column that a given name means. Case and punctuation may differ, and `sku` finds properties.sku too."""
     if wanted in names:
         return names.index(wanted)
     alike = [column for column, name in enumerate(names) if key(name) == key(wanted) != ""]
+    alike = alike or [column for column, name in enumerate(names) if name.endswith(f".{wanted}")]
     return alike[0] if len(alike) == 1 else None
 
 

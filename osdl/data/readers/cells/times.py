@@ -62,8 +62,8 @@ class TimeParser:
         if self._need == "ignored" or texts.null_count == len(texts):
             return pa.nulls(len(texts), TIME)
         seconds, fault = self._column.read(time_cells(texts))
-        if self._column.note:
-            self._report.note(f"{place(0)}: {self._column.note}", topic="rounded times")
+        for note in self._column.notes:
+            self._report.note(f"{place(0).rpartition(', ')[0]}: {note}", topic=note)
         if fault:
             mend = "Write times as 2024-01-31 12:00 or as numbers, or name another column with --time-column"
             if fault.orders:

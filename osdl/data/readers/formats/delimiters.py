@@ -24,7 +24,7 @@ def detect_delimiter(sample: str) -> str:
     remarks = len(list(takewhile(COMMENT.match, lines)))
     lines = lines[max(0, remarks - 1) :][:200] if remarks < len(lines) else lines[:200]  # the last may be a header
     body = lines[len(lines) // 4 :]  # clear of any title
-    scores = {}
+    scores, widths = {}, dict[str, int]()
     for delimiter in NAMES:
         counts = [len(_split(line, delimiter)) for line in body]
         present = sum(count > 1 for count in counts)
@@ -35,11 +35,13 @@ def detect_delimiter(sample: str) -> str:
         cells, lines_alike = Counter(count for count in counts if count > 1).most_common(1)[0]
         named = any(
             2 <= len(names := _split(line, delimiter)) <= 1000
-            and (delimiter != SPACES or present == len(body))
+            and (delimiter != SPACES or (present == len(body) and not _fits_another(line, widths)))
             and len(roles_named(names)) >= 2
             for line in lines[:_HEADER_LINES]
         )
         steady = lines_alike >= 0.8 * len(body)
+        if steady:
+            widths[delimiter] = cells
         if named or present >= len(body) / 2:
             scores[delimiter] = (named, steady and cells >= 3, steady, present >= 0.9 * len(body))
     best = max(scores, key=scores.__getitem__, default=",")  # a tie goes to the earlier in NAMES
@@ -55,6 +57,11 @@ def detect_delimiter(sample: str) -> str:
         decimal_commas = rivals == [","] and all(map(_ends_in_a_decimal, body))
         return SPACES if decimal_commas else max(rivals, key=scores.__getitem__)
     return best
+
+
+def _fits_another(header: str, widths: dict[str, int]) -> bool:
+    """Whether another delimiter splits a header as it does the rows, so that its spaces are within the names."""
+    return any(len(_split(header, delimiter)) == width for delimiter, width in widths.items())
 
 
 def _ends_in_a_decimal(line: str) -> bool:

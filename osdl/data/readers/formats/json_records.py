@@ -1,7 +1,8 @@
-"""JSON Lines, and a JSON array of the same records."""
+"""JSON Lines, and a JSON array of the same records. Nested keys become columns such as properties.sku."""
 
 import ast
 import json
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -13,7 +14,7 @@ from osdl.core.errors import OsdlError
 from osdl.data.readers import limits
 from osdl.data.readers.cells.names import key
 from osdl.data.readers.formats.delimited import TextFile
-from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length
+from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, Row, Table, head_length, shown
 
 
 class _Number(str):
@@ -21,6 +22,9 @@ class _Number(str):
 
 
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=_Number, parse_constant=str)
+_MOST_NESTED_KEYS = 500
+_DEEPEST = 8
+_MONGO_TYPES = ("$oid", "$date", "$numberLong", "$numberInt", "$numberDouble")  # which wrap one plain value
 
 
 def _text(value: Any) -> str:
@@ -29,6 +33,20 @@ def _text(value: Any) -> str:
     if isinstance(value, _Number):
         return value.removesuffix(".0") if abs(float(value)) <= 2**53 else value  # a rounded id must show
     return "" if value is None else json.dumps(value)
+
+
+def _leaves(path: tuple[Any, ...], value: Any) -> Iterator[tuple[Any, Any]]:
+    while isinstance(value, dict) and len(value) == 1 and next(iter(value)) in _MONGO_TYPES:
+        (value,) = value.values()
+    if isinstance(value, dict) and len(path) < _DEEPEST:
+        for name, inner in value.items():
+            yield from _leaves((*path, name), inner)
+    else:
+        yield path if path[1:] else path[0], value
+
+
+def _label(name: Any) -> str:
+    return ".".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
 class JsonTable(Table):
@@ -43,15 +61,12 @@ class JsonTable(Table):
         self.form, self.unit = ("JSON", "record") if is_array else ("JSON Lines", "line")
         if is_python:
             self.form = "Python dictionaries"
-        # A key may first appear on any line, and with other capitals.
-        spellings: dict[Any, Any] = {}
-        records = 0
-        for _, record in self._records():
-            spellings.update(record)
-            records += 1
-        nested = [value for value in spellings.values() if isinstance(value, dict | list)]
-        if records == 1 and nested and len(spellings) - len(nested) < 3:
-            raise self._not_records(first_line)
+        self._check_not_one_object()
+        self._lookups: set[Any] = set()  # objects whose keys are data, such as ids, and so make no columns
+        spellings = self._keys()
+        sizes = Counter(name[0] for name in spellings if isinstance(name, tuple))
+        self._lookups = {name for name, size in sizes.items() if size > _MOST_NESTED_KEYS}
+        spellings = self._keys() if self._lookups else spellings
         if not spellings:
             raise EmptyTableError(self.name)
         most = head_length(self.name, len(spellings))
@@ -60,9 +75,25 @@ class JsonTable(Table):
             name: places.setdefault(key(name) if str(name).isidentifier() else name, len(places)) for name in spellings
         }
         if not all(isinstance(name, int) for name in spellings):
-            firsts = {column: str(name) for name, column in reversed(self._columns.items())}
+            firsts = {column: _label(name) for name, column in reversed(self._columns.items())}
             self.labels = [firsts[column] for column in range(len(places))]
+        self.nested = frozenset(column for name, column in self._columns.items() if isinstance(name, tuple))
         self.head = [Row(line, cells) for line, cells in islice(self._rows(len(places)), most)]
+
+    def _keys(self) -> dict[Any, Any]:
+        """The keys of all records, in order. One may first appear on any line, and with other capitals."""
+        keys: dict[Any, Any] = {}
+        for _, record in self._flat_records():
+            keys.update(record)
+        return keys
+
+    def _check_not_one_object(self) -> None:
+        """Refuse a whole table that is saved as one object of objects or of lists."""
+        if len(records := list(islice(self._records(), 2))) == 1:
+            kinds = list(map(type, records[0][1].values()))
+            plain = len(kinds) - kinds.count(dict) - kinds.count(list)
+            if (list in kinds and plain < 3) or (dict in kinds and not plain):
+                raise self._not_records(self._first_line)
 
     def _not_records(self, line: int) -> OsdlError:
         return self.fault(
@@ -74,7 +105,12 @@ class JsonTable(Table):
 
     def notes(self) -> list[str]:
         python = f"{self.name} is not JSON but Python dictionaries, with single quotes, and was read as such."
-        return self._file.notes() + [python] * self._is_python
+        lookups = [
+            f"{self.name}: the nested object '{shown(name)}' has over {_MOST_NESTED_KEYS} different keys, so it stays "
+            "one column of text. To use some of them, flatten the file first."
+            for name in sorted(self._lookups, key=str)
+        ]
+        return self._file.notes() + [python] * self._is_python + lookups
 
     def _load_array(self) -> list[Any]:
         pieces, size = [], 0
@@ -122,8 +158,18 @@ class JsonTable(Table):
                 raise self.fault(line, "this is not a record. Write an object with user, item and rating.")
             yield line, value if isinstance(value, dict) else dict(enumerate(value))
 
-    def _rows(self, width: int) -> Iterator[tuple[int, list[str]]]:
+    def _flat_records(self) -> Iterator[tuple[int, dict[Any, Any]]]:
+        """The records, with each value of a nested object under its path of keys, as a tuple."""
         for line, record in self._records():
+            if dict in map(type, record.values()):
+                flat: dict[Any, Any] = {}
+                for name, value in record.items():
+                    flat.update([(name, value)] if name in self._lookups else _leaves((name,), value))
+                record = flat
+            yield line, record
+
+    def _rows(self, width: int) -> Iterator[tuple[int, list[str]]]:
+        for line, record in self._flat_records():
             cells = [""] * width
             for name, value in record.items():
                 if cells[column := self._columns[name]]:

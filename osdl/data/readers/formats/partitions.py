@@ -28,6 +28,7 @@ class PartitionedTable(Table):
     def __init__(self, table: Table, width: int, values: list[str]) -> None:
         self._table, self._width, self._values = table, width, values
         self.name, self.form, self.unit, self.typed = table.name, table.form, table.unit, table.typed
+        self.nested = table.nested
         self.head = [self.extended(row, values) for row in table.head]
 
     def extended(self, row: Row, cells: list[str]) -> Row:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,15 +34,33 @@ def _head_texts(column: pa.Array) -> list[str]:
     return [_text(value) for value in column.to_pylist()]
 
 
+def _fields(labels: list[str], columns: list[pa.Array]) -> Iterator[tuple[str, pa.Array]]:
+    """Each column with its label. A struct gives one for each of its fields, labelled as in properties.sku."""
+    for label, column in zip(labels, columns, strict=True):
+        if pa.types.is_struct(column.type):
+            yield from _fields([f"{label}.{field.name}" for field in column.type], column.flatten())
+        else:
+            yield label, _plain_column(column)
+
+
+def _flat_batches(labels: list[str], batches: Batches, rows: int) -> Iterator[list[pa.Array]]:
+    return ([column for _, column in _fields(labels, columns)] for columns in batches(rows))
+
+
 class TypedTable(Table):
     typed = True
     unit = "row"
 
     def __init__(self, name: str, form: str, labels: list[str], batches: Batches) -> None:
         self.name, self.form, self._batches = name, form, batches
+        columns = next((each for each in batches(head_length(name, len(labels))) if each and len(each[0])), [])
+        if any(pa.types.is_struct(column.type) for column in columns):
+            fields = list(_fields(labels, columns))
+            self.nested = frozenset(index for index, (label, _) in enumerate(fields) if label not in labels)
+            self._batches = partial(_flat_batches, labels, batches)
+            labels, columns = [label for label, _ in fields], [column for _, column in fields]
         # 0, 1, 2 ... is what pandas calls columns that have no names.
         self.labels = None if labels == [str(place) for place in range(len(labels))] else labels
-        columns = next((each for each in batches(head_length(name, len(labels))) if each and len(each[0])), [])
         rows = zip(*map(_head_texts, columns), strict=True)
         self.head = [Row(line, list(cells)) for line, cells in enumerate(rows, 1)]
         if not labels or not (self.head or self.labels):

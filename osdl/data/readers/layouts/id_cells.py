@@ -45,7 +45,8 @@ def cell_texts(column: pa.Array, table: Table, fault: Fault) -> pa.Array:
     try:
         codes, distinct = factorize_ids(column.to_pandas())
     except (TypeError, UnicodeDecodeError):
-        raise fault(0, f"ids cannot be of the type {kind}. Store them as text or as integers.") from None
+        lists = " Turn lists into a row for each id." * pa.types.is_nested(kind)
+        raise fault(0, f"ids cannot be of the type {kind}. Store them as text or as integers.{lists}") from None
     return pa.array([*distinct, ""], TEXT).take(codes % (len(distinct) + 1))
 
 

@@ -1,5 +1,6 @@
 """Long tables: a row for each rating."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from osdl.data.readers import report as counts
 from osdl.data.readers.cells.names import names_a_statistic, names_a_summary
 from osdl.data.readers.cells.numbers import RatingParser, are_truth_values, number
 from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, column_texts, is_blank, with_nulls
+from osdl.data.readers.layouts.odd_ids import placeholders_in
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.options import ReadOptions, flag
 from osdl.data.readers.report import Report
@@ -94,11 +96,20 @@ class LongLayout:
 
     def _blocks_with_ids(self, report: Report) -> Iterator[tuple[Block, pa.Array, pa.Array]]:
         """Each block of rows, with its users and its items."""
+        is_raw = self.outline.table.form != "shards"
         user_ids, item_ids = map(self._id_reader, self._id_columns)
-        for block in self._blocks(report):
+        for index, block in enumerate(self._blocks(report)):
             users, items = user_ids.read(block), item_ids.read(block)
+            for role, ids in {"user": users, "item": items}.items() if index == 0 and is_raw else ():
+                for text in placeholders_in(ids):
+                    if advice := self._advice_on_placeholder(text):
+                        note = f"{self.outline.table.name}: the {role} '{text}' seems to stand for no {role}. {advice}"
+                        report.note(note, topic=f"{role} {text}")
             self._check_lengths(block, is_blank(users) & is_blank(items))
             yield block, users, items
+
+    def _advice_on_placeholder(self, text: str) -> str | None:
+        return None if self.pairs else f"It was read as a real one. To leave it out, pass {flag('drop-row', text)}."
 
     def _blocks(self, report: Report) -> Iterator[Block]:
         """The body, without the headers that joining files leaves in it."""
@@ -136,8 +147,24 @@ class LongLayout:
                     f"or take it out. If it is the last row, the file may have been cut short.{advice}",
                 )
 
+    def unused_times_note(self) -> str | None:
+        """What to say if no column was read as the times, and one seems to hold them."""
+        outline = self.outline
+        for column in () if "time" in self.columns or self.options.time_column else self.unused_columns:
+            if column not in outline.hidden and outline.holds_times(column):
+                return (
+                    f"{outline.table.name}: '{outline.label(column)}' seems to hold times, and is not used. To use "
+                    f"it, pass {outline.option('time', column)}, or else --time-column none."
+                )
+        return None
+
     def _times(self, block: Block) -> pa.Array:
         parts = [time_texts(self.outline.table, block, self.columns.get(role)) for role in ("time", "clock")]
+        # A mark such as 99 is meant for the ratings, and may well be a time that counts up.
+        marks = [x for x in self.options.missing if (value := number(x)) is None or (self.pairs and value <= 0)]
+        if marks and "time" in self.columns:
+            marked = pc.match_substring_regex(parts[0], f"^({'|'.join(map(re.escape, marks))})([ T.].*)?$")
+            parts[0] = pc.if_else(marked, None, parts[0])
         if "clock" not in self.columns:
             return parts[0]
         dates = pc.replace_substring_regex(parts[0], r"[ T]00:00:00(\.0+)?$", "")  # as pandas holds a date

@@ -11,9 +11,9 @@ from osdl.core.tables.feedback import EVENT_ROLES, EVENTS
 from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.core.tables.times import TimeColumn, has_clock
 from osdl.data.readers.cells.names import (
+    LIKELY_NAMES,
     are_placeholders,
     columns_named,
-    find_column,
     key,
     may_name_items,
     names_some_id,
@@ -23,6 +23,7 @@ from osdl.data.readers.cells.numbers import RatingParser, number
 from osdl.data.readers.layouts.log import LogLayout
 from osdl.data.readers.layouts.long import OR_EVENTS, OR_WIDE, ROLES, LongLayout
 from osdl.data.readers.layouts.long_order import NAME_THE_COLUMNS, checked_order
+from osdl.data.readers.layouts.odd_ids import check_no_user_lists, with_item_lists_checked
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.options import ReadOptions
 
@@ -45,6 +46,8 @@ def long_layout(outline: Outline, options: ReadOptions, pairs: bool) -> LongLayo
     needed = tuple(role for role in (ROLES[:2] if pairs or is_log else ROLES) if role not in unwanted)
     in_usual_order = placeholders or (options.layout == "long" and not roles_named(outline.names))
     named = bool(outline.header) and not in_usual_order
+    if is_log and not options.layout:
+        check_no_user_lists(outline)
     if named:
         outline = _add_by_name(outline, columns, needed, is_log)
     elif is_log:
@@ -60,6 +63,7 @@ def long_layout(outline: Outline, options: ReadOptions, pairs: bool) -> LongLayo
     ignored = frozenset(columns.pop(role) for role in unwanted if role in columns)
     in_order = (*ROLES, "time", "clock", *EVENT_ROLES, *options.detail_columns)
     columns = {role: columns[role] for role in in_order if role in columns}
+    outline = with_item_lists_checked(outline, columns["item"])
     layout = LogLayout if is_log else LongLayout
     return layout(
         outline=outline, columns=columns, options=options, pairs=pairs or is_log, named=named, ignored=ignored
@@ -92,12 +96,14 @@ def _add_by_name(outline: Outline, columns: dict[str, int], needed: tuple[str, .
     for role in EVENT_ROLES if is_log else ():
         if role not in columns and role in free():
             columns[role] = free().index(role)
-        elif role not in columns and (near := find_column(role, free())) is not None:
+        elif role not in columns and (near := _likely_column(role, free())) is not None:
             outline = outline.noting(
                 f"'{outline.label(near)}' is not used. To use it, pass {outline.option(role, near)}."
             )
     for role in (*(needed if is_log else ROLES), "time"):
-        if role not in columns and (found := columns_named(role, free())):
+        if role not in columns and (
+            found := _columns_for(role, free(), outline.table.nested, role in (*needed, "time"))
+        ):
             if role == "rating":
                 found = [column for column in found if _share_of_numbers(outline, column)] or found
             if len(found) > 1 and role != "time":
@@ -105,6 +111,8 @@ def _add_by_name(outline: Outline, columns: dict[str, int], needed: tuple[str, .
                 either = ", or pass ".join(outline.option(role, column) for column in found[:5])
                 raise outline.fault(f"the {role} could be {labels}. To choose, pass {either}.")
             columns[role] = found[0]
+            if not columns_named(role, [outline.names[found[0]]]):
+                outline = _noting_guess(outline, role, found[0])
     keys = [key(name) for name in free()]
     if "time" in columns and key(outline.names[columns["time"]]) == "date" and "time" in keys:
         clock = [cell for cell in outline.cells(keys.index("time")) if cell not in EMPTY_CELLS]
@@ -116,10 +124,32 @@ def _add_by_name(outline: Outline, columns: dict[str, int], needed: tuple[str, .
     other_ids = [column for column, name in enumerate(free()) if names_some_id(name)]
     other_ids = [column for column in other_ids if lacking == ["item"] or not names_item_ids(outline.names[column])]
     if lacking in (["user"], ["item"]) and len(other_ids) == 1:
-        columns[lacking.pop()] = other_ids[0]
+        columns[role := lacking.pop()] = other_ids[0]
+        outline = _noting_guess(outline, role, other_ids[0])
     if lacking:
         raise _unknown_names(outline, columns, lacking, [column for column, name in enumerate(free()) if name], is_log)
     return _with_ids_for_titles(outline, columns, free()) if guessed_item else outline
+
+
+def _likely_column(role: str, names: list[str]) -> int | None:
+    return next((column for column, name in enumerate(names) if LIKELY_NAMES[role].fullmatch(key(name))), None)
+
+
+def _columns_for(role: str, names: list[str], nested: frozenset[int], by_last_key: bool) -> list[int]:
+    """The columns with a usual name for a role: outer keys, or else such as user.id, or else such as properties.sku."""
+    objects = {names[column].partition(".")[0] for column in nested}  # such a column holds only their nulls
+    names = ["" if name in objects else name for name in names]
+    outer = ["" if column in nested else name for column, name in enumerate(names)]
+    last_keys = [name.rpartition(".")[2] if column in nested else "" for column, name in enumerate(names)]
+    found = columns_named(role, outer) or columns_named(role, names)
+    return found or (columns_named(role, last_keys) if by_last_key else [])
+
+
+def _noting_guess(outline: Outline, role: str, column: int) -> Outline:
+    return outline.noting(
+        f"no column has a usual name for the {role}, so '{outline.label(column)}' was taken. To confirm it, pass "
+        f"{outline.option(role, column)}, or else name another."
+    )
 
 
 def _with_ids_for_titles(outline: Outline, columns: dict[str, int], free: list[str]) -> Outline:

@@ -1,5 +1,6 @@
 """Where a table starts: any title, then any header, then the rows."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from osdl.core.errors import OsdlError, suggest
 from osdl.core.tables.dates import fields_of
 from osdl.core.tables.feedback import EVENT_ROLES
+from osdl.core.tables.times import has_clock
 from osdl.data.readers.cells.names import (
     COMMENT,
     columns_named,
@@ -88,6 +90,13 @@ class Outline:
         """Whether most of a column's first cells are dates that are written out, and not as one number."""
         fields = fields_of([cell for cell in self.cells(column) if cell] or [""])
         return bool(np.isfinite(fields["year"]).mean() > 0.5)
+
+    def holds_times(self, column: int) -> bool:
+        """Whether a column holds dates or, under a name that speaks of time, numbers that count from 1970."""
+        if self.holds_dates(column):
+            return True
+        named = re.search(r"(?i:time|date|stamp|epoch)|[\W_](ts|at|ms)$|[a-z](Ts|At)$", self.label(column))
+        return bool(named) and has_clock(np.array([number(cell) for cell in self.cells(column)], float))
 
     def numbers(self, columns: range | list[int], parser: RatingParser) -> np.ndarray:
         """The first rows as numbers, with NaN for all that are not ratings."""

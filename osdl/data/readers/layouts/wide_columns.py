@@ -52,6 +52,11 @@ def wide_layout(outline: Outline, options: ReadOptions) -> WideLayout:
     outline, items = _without_details(outline, [x for x in columns if x != id_column], id_column, options)
     if not items:
         raise outline.fault("the table has no column of ratings. Check --delimiter.")
+    if not options.layout and (nested := outline.table.nested.intersection(items)):
+        raise outline.fault(
+            f"nested keys such as '{outline.label(min(nested))}' would be read as the items of a wide table. If they "
+            f"are, pass --layout wide. Otherwise: {NAME_THE_COLUMNS}."
+        )
     odd = _odd_columns(outline, items, id_column, options)
     if odd and odd[-1].place == items[-1] and (margin := _margin(outline, id_column, items[-1])):
         outline = outline.noting(
