@@ -18,6 +18,7 @@ from osdl.core.tables.feedback import EVENTS, RATINGS, is_read_log
 from osdl.core.tables.times import DayCounts
 from osdl.data.demo import implied_options, is_demo_table, resolved
 from osdl.data.readers import report as counts
+from osdl.data.readers.cells.kinds import spellings_note
 from osdl.data.readers.cells.look_alikes import LookAlikes
 from osdl.data.readers.cells.marks import ScaleWatch
 from osdl.data.readers.cells.names import key
@@ -140,7 +141,7 @@ class RatingStream:
 
     def _checked_batches(self, layouts: Iterator[Layout]) -> Iterator[pa.Table]:
         watch, look_alikes, rows = ScaleWatch(self._options.scale, self.report), LookAlikes(), 0
-        days = DayCounts()
+        days, kinds = DayCounts(), set[str]()
         for number, layout in enumerate(layouts):
             table = layout.outline.table
             described = Source(table.name, table.form, *layout.describe(), table.unit)
@@ -153,6 +154,8 @@ class RatingStream:
                     look_alikes.add(batch)
                 if batch["time"].null_count < len(batch):
                     days.add(batch["time"].cast(pa.int64()).to_numpy() / 1e6)
+                if "event" in described.columns:
+                    kinds.update(batch["event"].unique().to_pylist())
                 rows += len(batch)
                 yield batch
             described.form = table.form
@@ -162,6 +165,8 @@ class RatingStream:
         watch.check()
         if strays := days.stray_note():
             self.report.note(f"{strays} Correct such times or, if a date stands for no time, pass it as --missing.")
+        if spellings := spellings_note(kinds):
+            self.report.note(spellings)
         again = (batch for layout in self._layouts(Report()) for batch in layout.batches(Report()))
         for note in look_alikes.notes(again):
             self.report.note(note)

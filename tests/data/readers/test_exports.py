@@ -101,6 +101,7 @@ def test_nested_keys_are_not_taken_for_a_wide_table_unasked(saved):
         (LOG.rename(columns={"time": "received"}), "--time-column received"),
         (LOG.drop(columns="time").assign(serverTimestamp=1.7e9 + LOG.index), "--time-column serverTimestamp"),
         (LOG.assign(event_name=["view", "refund"] * 15), "--event-column event_name"),
+        (LOG.assign(event=["buy", "Buy"] * 15), "'Buy' and 'buy' count as two kinds"),
         (LOG.assign(Qty=2), "--weight-column Qty"),
     ],
 )

@@ -1,6 +1,7 @@
-"""Applying `event_weights` to a log: each event's weight is multiplied by that of its kind, such as view or buy."""
+"""The kinds of a log's events, such as view and buy: checking their spellings, and applying `event_weights`."""
 
-from collections.abc import Iterator, Mapping
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 
 import pyarrow as pa
@@ -8,7 +9,18 @@ import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.core.tables.event_weights import MAX_WEIGHT, kind_weights
+from osdl.core.tables.feedback import kind_text
 from osdl.data.readers.report import Report
+from osdl.data.readers.table import shown
+
+
+def spellings_note(kinds: Iterable[str]) -> str | None:
+    """What to say of kinds that differ only in case or a full stop, as a target would miss one of them."""
+    firsts: dict[str, str] = {}
+    for kind in sorted(set(map(kind_text, kinds))):
+        if (first := firsts.setdefault(unicodedata.normalize("NFKC", kind).casefold().rstrip("."), kind)) != kind:
+            return f"'{shown(first)}' and '{shown(kind)}' count as two kinds. If they are one, spell them alike."
+    return None
 
 
 def with_kinds_weighed(
