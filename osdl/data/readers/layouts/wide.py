@@ -148,7 +148,8 @@ class WideLayout:
             raise table.fault(
                 block.lines[row],
                 f"the row has only {block.lengths[row]} of {self.width} cells, so there is no telling which "
-                "items it rates. Complete it, with NA for 'not rated'. The file may have been cut short.",
+                "items it rates. Complete it, with NA for 'not rated'. The file may have been cut short. If each line "
+                "is a user and then a list of items, save the table with a row for each event.",
             )
         report.note(f"Some rows of {table.name} end early. The items that they lack count as not rated.")
 
