@@ -1,9 +1,8 @@
-"""Parses the cells of one feature column, and infers the column's kind."""
+"""Parses the cells of one feature column, with the parsers of numbers and dates that logs use."""
 
 import re
-from collections.abc import Mapping
-from datetime import date
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,184 +10,183 @@ import pandas as pd
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.core.rows import Rows
-from osdl.core.tables.column_names import key
+from osdl.core.tables.given_features import NO_OPTIONS, CellOptions
+from osdl.core.tables.numbers import Amount, amount_in, decimal_marks, is_currency
 from osdl.core.tables.scale import ReadWarning
-from osdl.features.columns import (
-    CATEGORY,
-    DATE,
-    EMBEDDING,
-    NUMBER,
-    TAGS,
-    TEXT,
-    Column,
-    Embeddings,
-    Labels,
-    Numbers,
+from osdl.core.tables.times import CLOCK_FROM, TimeColumn, TimeForm
+from osdl.features.columns import DATE, EMBEDDING, NUMBER, TAGS, TEXT, Column, Embeddings, Labels, Numbers
+from osdl.features.kinds import NO_VALUE, separator_of
+from osdl.features.values import (
+    are_truth_values,
+    distinct_cells,
+    is_collection,
+    label_keys,
+    sample_of,
+    tags_in,
+    text_of,
+    truth_value,
 )
 
-YEAR_IN_TITLE = re.compile(r"\(((?:18|19|20)\d\d)(?:[-–]\d{0,4} ?)?\)\s*$")
-_MISSING = {"", "nan", "NaN", "null", "NULL", "N/A", "n/a", "#N/A", "\\N", "<NA>", "[]", "(no genres listed)"}
-_AMOUNT = re.compile(r"(-?[$€£¥]? ?|[$€£¥] ?-)((?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?|\d+,\d\d?|0,\d+) ?[$€£¥%]?")
-_DECIMAL_COMMA = re.compile(r"\d+,\d\d?|0,\d+")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
-_QUOTED = re.compile(r""""([^"]*)"|'([^']*)'""")
-_CODE_NAME = re.compile(r"(?i:(.*[\W_])?(id|code|zip|zipcode|postcode|category|occupation|type))|.*[a-z](Id|ID|Code)")
-_TAGS_NAME = re.compile(r".*(tags|genres|keywords|categories|labels|interests)")
-_TEXT_NAME = re.compile(r".*(title|description|summary|overview|text|plot|bio)|(item|product|movie)?name")
-# A kind is judged from this many cells, spread over the column, of which this share must fit it.
-_SAMPLE, _MOST = 2000, 0.9
+OPTIONS_IN_PYTHON = "In Python, pass that option to osdl.read_features."
 
 
-def _is_list(cell: Any) -> bool:
-    return isinstance(cell, list | tuple | set | frozenset | np.ndarray | Mapping)
+def column_of(
+    kind: str,
+    cells: pd.Series,
+    what: str,
+    earlier: Column | None = None,
+    options: CellOptions = NO_OPTIONS,
+    likely_decimal: str | None = None,
+) -> Column:
+    """Parse cells as `kind`. `what` names the column in messages, and `earlier` is the column that they will join.
 
-
-def _text(cell: Any) -> str:
-    """A cell as text, which is empty for a missing value."""
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="replace")
-    if isinstance(cell, str):
-        return "" if (text := cell.strip()) in _MISSING else text
-    if _is_list(cell):
-        return ", ".join(_pieces(cell, ""))
-    if pd.isna(cell):
-        return ""
-    return str(cell).removesuffix(".0")
-
-
-def _is_written_list(text: str) -> bool:
-    return text[:1] == "[" and text[-1:] == "]"
-
-
-def _pieces(cell: Any, separator: str) -> list[str]:
-    """The parts of a list, which may be written out as in ['a', 'b'], or of text with this separator."""
-    parts: Any = cell
-    if isinstance(cell, Mapping):
-        parts = [f"{name}: {_text(value)}" for name, value in cell.items() if _text(value)]
-    elif isinstance(cell, set | frozenset):
-        parts = sorted(cell, key=str)
-    elif not _is_list(cell):
-        if _is_written_list(text := _text(cell)):
-            quoted = ["".join(found) for found in _QUOTED.findall(text)]
-            parts = quoted or text[1:-1].split("," if "," in text else None)
-        else:
-            parts = text.split("|" if "|" in text else separator) if separator else [text]
-    return [text for part in parts if (text := _text(part))]
-
-
-def _number(text: str) -> float:
-    """The number in a cell, which may have a currency sign or commas, or else NaN."""
-    if found := _AMOUNT.fullmatch(text):
-        text = "-" * ("-" in found[1]) + found[2].replace(",", "." if _DECIMAL_COMMA.fullmatch(found[2]) else "")
-    try:
-        return float(text) if "_" not in text else np.nan
-    except ValueError:
-        return np.nan
-
-
-def _sample(cells: pd.Series) -> list[Any]:
-    filled = cells.dropna()
-    return [cell for cell in filled.iloc[:: 1 + len(filled) // _SAMPLE].tolist() if _text(cell)]
-
-
-def _separator(texts: list[str]) -> str:
-    return max("|,;", key=lambda mark: sum(mark in text for text in texts) * (10 if mark == "|" else 1))
-
-
-def _are_embeddings(lists: list[list[str]]) -> bool:
-    numbers = np.array([_number(piece) for pieces in lists for piece in pieces])
-    is_even = len({len(pieces) for pieces in lists}) == 1 and len(lists[0]) > 1
-    return bool(is_even and not np.isnan(numbers).any() and any("." in piece for each in lists for piece in each))
-
-
-def _are_tags(texts: list[str]) -> bool:
-    """Tags are short and come up again, unlike the clauses of a sentence."""
-    separator = _separator(texts)
-    if sum(separator in text for text in texts) < (0.01 if separator == "|" else 0.1) * len(texts):
-        return False
-    pieces = [piece for text in texts for piece in _pieces(text, separator)] or [""]
-    words, repeat = np.mean([len(piece.split()) for piece in pieces]), len(set(pieces)) <= len(pieces) / 2
-    return bool(words <= (4 if repeat or separator == "|" else 1.5))
-
-
-def kind_of(name: str, cells: pd.Series) -> str | None:
-    """The kind that a column seems to be, or None if it is empty."""
-    if not (sample := _sample(cells)):
-        return None
-    texts = [_text(cell) for cell in sample[:: 1 + 20 * _is_list(sample[0])]]
-    if any(map(_is_list, sample)) or all(map(_is_written_list, texts)):
-        return EMBEDDING if _are_embeddings([_pieces(cell, ",") for cell in sample[:50]]) else TAGS
-    if isinstance(sample[0], date) or np.mean([bool(_ISO_DATE.fullmatch(text)) for text in texts]) >= _MOST:
-        return DATE
-    if _TAGS_NAME.fullmatch(key(name)) and not pd.api.types.is_numeric_dtype(cells):
-        return TAGS
-    if np.mean([not np.isnan(_number(text)) for text in texts]) >= _MOST and not _TEXT_NAME.fullmatch(key(name)):
-        is_code = _CODE_NAME.fullmatch(name) or any(re.match(r"0\d", text) for text in texts)
-        return CATEGORY if is_code else NUMBER
-    if _are_embeddings([re.split(r"[,;|\s]+", text) for text in texts[:50]]):
-        return EMBEDDING
-    if _TEXT_NAME.fullmatch(key(name)) or np.mean([bool(YEAR_IN_TITLE.search(text)) for text in texts]) > 0.5:
-        return TEXT
-    if _are_tags(texts):
-        return TAGS
-    words = np.mean([len(text.split()) for text in texts])
-    is_varied = len(texts) >= 20 and len(set(texts)) > 0.8 * len(texts)
-    return TEXT if words >= 4 or (words >= 2.5 and is_varied) else CATEGORY
-
-
-def proves_to_be_tags(earlier: Column | None, cells: pd.Series) -> bool:
-    """Whether a column only looked like a category, because each of its first rows had a single tag."""
-    if not isinstance(earlier, Labels):
-        return False
-    has_several = any(_is_list(cell) or "|" in _text(cell) for cell in _sample(cells))
-    return has_several and not any("|" in label for label in earlier.labels)
-
-
-def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Each row's index among the distinct cells (-1 if missing), and those cells, so that each is parsed once."""
-    try:
-        indices, distinct = pd.factorize(cells)
-    except (TypeError, NotImplementedError):  # lists
-        return np.arange(len(cells)), cells.tolist()
-    return indices, distinct.tolist()
-
-
-def _labels(kind: str, cells: pd.Series) -> Labels:
-    rows, distinct = _distinct(cells)
-    if kind == TAGS:
-        separator = _separator([cell for cell in _sample(cells) if isinstance(cell, str)])
-        lists = [_pieces(cell, separator) for cell in distinct]
-    else:
-        lists = [[text] if (text := _text(cell)) else [] for cell in distinct]
-    codes, labels = pd.factorize(np.array([piece for pieces in lists for piece in pieces], dtype=object))
-    owners = np.repeat(np.arange(len(lists)), np.array([len(pieces) for pieces in lists], int))
-    return Labels(kind, Rows.from_entries(owners, codes, np.ones(len(codes)), len(lists)).take(rows), labels)
-
-
-def _numbers(kind: str, cells: pd.Series, what: str) -> Numbers:
+    `likely_decimal` is the decimal mark of the table's other columns, which is the best guess if nothing settles it.
+    """
+    if earlier is not None and earlier.kind != kind:
+        earlier = None
+    if kind == EMBEDDING:
+        return _embeddings(cells, what, earlier.values.shape[1] if isinstance(earlier, Embeddings) else None)
+    if kind not in (NUMBER, DATE):
+        return _labels(kind, cells, earlier if isinstance(earlier, Labels) else None)
     if kind == NUMBER and cells.dtype.kind in "iufb":
-        values = cells.to_numpy(np.float64, na_value=np.nan)
-        return Numbers(kind, np.where(np.isfinite(values), values, np.nan))
-    rows, distinct = _distinct(cells)
-    texts = np.array([*map(_text, distinct), ""], dtype=object)
+        return Numbers(kind, _typed_numbers(cells))
+    if kind == DATE and cells.dtype.kind == "M":
+        return Numbers(kind, np.floor(TimeColumn().read(cells)[0]))
+    written = _WrittenCells.of(cells, what)
     if kind == DATE:
-        times = pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
-        values = np.where(times.isna(), np.nan, times.to_numpy("datetime64[s]").astype(np.int64))
+        return written.dates(options.date_order or (earlier.form if earlier is not None else None))
+    return written.numbers(options.decimal, likely_decimal, earlier if isinstance(earlier, Numbers) else None)
+
+
+def decimal_mark_of(columns: Iterable[pd.Series]) -> str | None:
+    """The decimal mark that these columns of written numbers prove, if they prove just one."""
+    texts = (cell for cells in columns if cells.dtype.kind not in "iufb" for cell in sample_of(cells))
+    marks = decimal_marks(amount_in(text) for text in texts if isinstance(text, str))
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _labels(kind: str, cells: pd.Series, earlier: Labels | None) -> Labels:
+    rows, distinct = distinct_cells(cells)
+    separator = None
+    if kind == TAGS:
+        # A few later rows cannot show that a comma is part of a tag, so the first separator stays.
+        separator = (earlier.form if earlier is not None else None) or separator_of(str(cells.name), cells)
+        lists = [tags_in(cell, separator or "|") for cell in distinct]
     else:
-        values = np.array([_number(text) for text in texts])
-    if (unread := (~np.isfinite(values) & (texts != ""))[rows]).any():
-        wanted = "dates such as 2024-01-31" if kind == DATE else "numbers"
-        example = texts[rows[unread.argmax()]][:40]
-        warn(
-            f"{unread.sum():,} cells of {what}, such as {example!r}, are not {wanted}, and count as gaps.", ReadWarning
-        )
-    return Numbers(kind, np.where(np.isfinite(values), values, np.nan)[rows])
+        lists = [[text] if (text := text_of(cell)) else [] for cell in distinct]
+    codes, labels = pd.factorize(np.array([tag for tags in lists for tag in tags], dtype=object))
+    if kind != TEXT:
+        merged, labels = pd.factorize(_in_first_spelling(labels, labels[:0] if earlier is None else earlier.labels))
+        codes = merged[codes]
+    owners = np.repeat(np.arange(len(lists)), np.array([len(tags) for tags in lists], int))
+    return Labels(kind, Rows.from_entries(owners, codes, np.ones(len(codes)), len(lists)).take(rows), labels, separator)
+
+
+def _in_first_spelling(labels: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Each label as it was first written, so that NIKE and Nike, or True and 1, are one feature."""
+    if len(earlier) and set(earlier).issuperset(labels):
+        return labels
+    both = np.append(earlier, labels)
+    groups, _ = pd.factorize(np.array(label_keys(both, are_truth_values(both)), dtype=object))
+    firsts = np.unique(groups, return_index=True)[1]
+    return both[firsts[groups[len(earlier) :]]]
+
+
+def _typed_numbers(cells: pd.Series) -> np.ndarray:
+    values = cells.to_numpy(np.float64, na_value=np.nan)
+    if cells.dtype.kind == "f" and getattr(cells.dtype, "itemsize", 8) < 8:
+        # By its shortest text, so that a float32's 4.99 is the 4.99 of a CSV file.
+        distinct, rows = np.unique(values.astype(f"f{cells.dtype.itemsize}"), return_inverse=True)
+        values = distinct.astype(str).astype(np.float64)[rows]
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+@dataclass(frozen=True)
+class _WrittenCells:
+    """A column of numbers or dates as text. Row r has `texts[rows[r]]`, which is empty for a missing value."""
+
+    texts: list[str]
+    rows: np.ndarray
+    what: str
+
+    @classmethod
+    def of(cls, cells: pd.Series, what: str) -> "_WrittenCells":
+        rows, distinct = distinct_cells(cells)
+        texts = ["" if text.lower() in NO_VALUE else text for text in map(text_of, distinct)]
+        return cls([*texts, ""], rows, what)
+
+    def numbers(self, decimal: str | None, likely: str | None, earlier: Numbers | None) -> Numbers:
+        """`decimal` settles only a cell such as 1,250, and only if no other cell shows the column's decimal mark."""
+        texts = self.texts
+        if (earlier is None or earlier.is_boolean) and are_truth_values(filter(None, texts)):
+            texts = [text if (truth := truth_value(text)) is None else str(int(truth)) for text in texts]
+        amounts = self._of_one_unit([amount_in(text) for text in texts])
+        marks = decimal_marks(amounts)
+        decimal = marks.pop() if len(marks) == 1 else decimal or (None if earlier is None else earlier.form)
+        mark = decimal or self._guessed_decimal(amounts, likely)
+        values = np.array([each.value(mark) if each else np.nan for each in amounts])
+        return Numbers(NUMBER, self._checked(values, "numbers"), decimal)
+
+    def _of_one_unit(self, amounts: list[Amount | None]) -> list[Amount | None]:
+        """Without those in a unit other than a currency, unless there is only one: 3 kg is not less than 500 g."""
+        units = sorted({each.unit for each in amounts if each} - {""})
+        if units[1:] and not all(map(is_currency, units)):
+            return [each if each and (not each.unit or is_currency(each.unit)) else None for each in amounts]
+        if units[1:] or not all(unit == "%" or is_currency(unit) for unit in units):
+            listed = ", ".join(units[:5])
+            warn(f"The numbers in {self.what} are compared as written, whatever their unit ({listed}).", ReadWarning)
+        return amounts
+
+    def _guessed_decimal(self, amounts: list[Amount | None], likely: str | None) -> str:
+        for text, amount in zip(self.texts, amounts, strict=True):
+            if amount and amount.is_ambiguous:
+                # Money has no three decimals, so the point of 1.250 € sets off thousands.
+                decimal = likely or ("," if is_currency(amount.unit) and amount.value(",") % 1 == 0 else ".")
+                warn(
+                    f"In {self.what}, {text!r} may have decimals or thousands, and was read as "
+                    f"{amount.value(decimal):g}. If the decimal mark is a comma, pass --decimal ','. If it is a point, "
+                    f"pass --decimal '.'. {OPTIONS_IN_PYTHON}",
+                    ReadWarning,
+                )
+                return decimal
+        return "."
+
+    def dates(self, order: str | None) -> Numbers:
+        """`order` is that of day and month in 01/02/2024. It gives way if the column's own dates contradict it."""
+        cells = pd.Series([f"{text}-01-01" if re.fullmatch(r"\d{4}", text) else text for text in self.texts])
+        reader = TimeColumn("date", TimeForm(order=order))
+        seconds, _ = reader.read(cells)
+        if order and np.isnan(seconds[cells != ""]).any():
+            own = TimeColumn("date")
+            if np.isnan(own_seconds := own.read(cells)[0]).sum() < np.isnan(seconds).sum():
+                reader, seconds = own, own_seconds
+        # In a log, small numbers give the order of events. They are no dates.
+        seconds[pd.to_numeric(cells, errors="coerce").notna() & (np.abs(seconds) < CLOCK_FROM)] = np.nan
+        unread = cells[np.isnan(seconds) & (cells != "")]
+        fault = reader.read(unread)[1] if len(unread) else None
+        if fault and fault.orders and not reader.form.order:
+            flags = " or ".join(f"--date-order {each}" for each in fault.orders)
+            wanted, mend = "dates in a known order", f" Pass {flags}. {OPTIONS_IN_PYTHON}"
+        else:
+            wanted, mend = "dates such as 2024-01-31", ""
+        return Numbers(DATE, self._checked(np.floor(seconds), wanted, mend), reader.form.order)
+
+    def _checked(self, values: np.ndarray, wanted: str, mend: str = "") -> np.ndarray:
+        """The value of each row, with a note of the cells that gave none."""
+        is_read = np.isfinite(values)
+        if (unread := (~is_read & np.array(list(map(bool, self.texts))))[self.rows]).any():
+            example = self.texts[self.rows[unread.argmax()]][:40]
+            note = (
+                f"{unread.sum():,} cells of {self.what}, such as {example!r}, are not {wanted}, and count as missing."
+            )
+            warn(note + mend, ReadWarning)
+        return np.where(is_read, values, np.nan)[self.rows]
 
 
 def _embeddings(cells: pd.Series, what: str, width: int | None) -> Embeddings:
     try:
         lists = [
-            np.asarray(cell if _is_list(cell) else re.findall(r"[^][,;|\s]+", _text(cell)), np.float32)
+            np.asarray(cell if is_collection(cell) else re.findall(r"""[^][{}(),;|\s"]+""", _inside(cell)), np.float32)
             for cell in cells
         ]
     except (TypeError, ValueError):
@@ -204,14 +202,6 @@ def _embeddings(cells: pd.Series, what: str, width: int | None) -> Embeddings:
     return Embeddings(EMBEDDING, values)
 
 
-def column_of(kind: str, cells: pd.Series, what: str, earlier: Column | None = None) -> Column:
-    """Parse cells as `kind`. `what` names the column in messages, and `earlier` is the column that they will join."""
-    if kind == EMBEDDING:
-        return _embeddings(cells, what, earlier.values.shape[1] if isinstance(earlier, Embeddings) else None)
-    return _numbers(kind, cells, what) if kind in (NUMBER, DATE) else _labels(kind, cells)
-
-
-def years_in(titles: Labels) -> Numbers:
-    """The years at the ends of titles such as "Toy Story (1995)"."""
-    years = np.array([float(found[1]) if (found := YEAR_IN_TITLE.search(x[-16:])) else np.nan for x in titles.labels])
-    return Numbers(NUMBER, np.where(titles.filled, titles.codes.reduce(years[titles.codes.items]), np.nan))
+def _inside(cell: object) -> str:
+    """A written embedding, without the c of R's c(0.5, 1)."""
+    return "" if (text := text_of(cell)).lower() in NO_VALUE else text.removeprefix("c")

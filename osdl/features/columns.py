@@ -1,6 +1,8 @@
 """The parsed values of one feature column, with a row for each item or user. Filters and encoders read these."""
 
+import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -10,17 +12,23 @@ from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.json_arrays import json_array, json_value
 from osdl.core.rows import Rows
 from osdl.core.stored_rows import stored_rows
+from osdl.features.values import are_truth_values, label_keys
 
 CATEGORY, TAGS, TEXT, NUMBER, DATE, EMBEDDING = "category", "tags", "text", "number", "date", "embedding"
+YEAR_IN_TITLE = re.compile(r"\(((?:18|19|20)\d\d)(?:[-–]\d{0,4} ?)?\)\s*$")
 
 
 @dataclass(frozen=True)
 class Labels:
-    """A category, tags or text. `codes` is a sparse matrix of rows × `labels`, and a missing value is an empty row."""
+    """A category, tags or text. `codes` is a sparse matrix of rows × `labels`, and a missing value is an empty row.
+
+    `form` is what separated the tags, which a few later rows may not show.
+    """
 
     kind: str
     codes: Rows
     labels: np.ndarray
+    form: str | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -28,6 +36,15 @@ class Labels:
     @property
     def filled(self) -> np.ndarray:
         return self.codes.counts > 0
+
+    @cached_property
+    def is_boolean(self) -> bool:
+        return are_truth_values(self.labels)
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """For each label, what all its spellings share."""
+        return label_keys(self.labels, self.is_boolean)
 
     def cell(self, row: int) -> str:
         return "|".join(self.labels[self.codes.span(slice(row, row + 1)).items])
@@ -42,21 +59,23 @@ class Labels:
     def followed_by(self, more: Self) -> Self:
         indices, labels = pd.factorize(np.append(self.labels, more.labels))
         later = replace(more.codes, items=indices[len(self.labels) :].astype(np.int32)[more.codes.items])
-        return replace(self, codes=self.codes.followed_by(later), labels=labels)
+        return replace(self, codes=self.codes.followed_by(later), labels=labels, form=more.form or self.form)
 
     def to_arrays(self) -> Arrays:
-        return grouped("codes", self.codes.to_arrays()) | {"labels": json_array(self.labels.tolist())}
+        labels = {"labels": json_array(self.labels.tolist())}
+        return grouped("codes", self.codes.to_arrays()) | labels | _form_arrays(self.form)
 
     @classmethod
     def from_arrays(cls, kind: str, arrays: Arrays) -> Self:
         labels = np.array(json_value(arrays["labels"]), dtype=object)
-        return cls(kind, stored_rows(members("codes", arrays), len(labels)), labels)
+        return cls(kind, stored_rows(members("codes", arrays), len(labels)), labels, _stored_form(arrays))
 
 
 @dataclass(frozen=True)
 class _Numeric:
     kind: str
     values: np.ndarray
+    form: str | None = None
     dimensions: ClassVar[int]
 
     def __len__(self) -> int:
@@ -72,22 +91,29 @@ class _Numeric:
         return replace(self, values=values)
 
     def followed_by(self, more: Self) -> Self:
-        return replace(self, values=np.concatenate([self.values, more.values]))
+        return replace(self, values=np.concatenate([self.values, more.values]), form=more.form or self.form)
 
     def to_arrays(self) -> Arrays:
-        return {"values": self.values}
+        return {"values": self.values} | _form_arrays(self.form)
 
     @classmethod
     def from_arrays(cls, kind: str, arrays: Arrays) -> Self:
         if arrays["values"].ndim != cls.dimensions:
             raise ValueError("a feature column has the wrong shape")
-        return cls(kind, arrays["values"])
+        return cls(kind, arrays["values"], _stored_form(arrays))
 
 
 class Numbers(_Numeric):
-    """A number, or a date as seconds since 1970. A missing value is NaN."""
+    """A number, or a date as seconds since 1970. A missing value is NaN.
+
+    `form` is the decimal mark, or the order of day and month, which a few later rows may not show.
+    """
 
     dimensions = 1
+
+    @property
+    def is_boolean(self) -> bool:
+        return self.kind == NUMBER and bool(np.isin(self.values[self.filled], (0, 1)).all())
 
     def cell(self, row: int) -> str:
         if np.isnan(value := self.values[row]):
@@ -102,6 +128,14 @@ class Embeddings(_Numeric):
 
     def cell(self, row: int) -> str:
         return "" if np.isnan(self.values[row]).any() else f"[{', '.join(map(str, self.values[row]))}]"
+
+
+def _form_arrays(form: str | None) -> Arrays:
+    return {"form": json_array(form)} if form else {}
+
+
+def _stored_form(arrays: Arrays) -> str | None:
+    return str(json_value(arrays["form"])) if "form" in arrays else None
 
 
 Column = Labels | Numbers | Embeddings

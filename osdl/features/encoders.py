@@ -1,6 +1,7 @@
 """Encodes a feature column as sparse vectors. Encoders are stored with the model, to encode later rows alike."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,8 +11,7 @@ import pandas as pd
 from osdl.core.arrays import Arrays
 from osdl.core.json_arrays import json_array, json_value
 from osdl.core.rows import Rows, starts_from
-from osdl.features.cells import YEAR_IN_TITLE
-from osdl.features.columns import TEXT, Column, Embeddings, Labels, Numbers
+from osdl.features.columns import TEXT, YEAR_IN_TITLE, Column, Embeddings, Labels, Numbers
 
 MAX_TERMS, MAX_CHARACTERS, KNOTS, MAX_AXES = 50_000, 2_000, 8, 48
 # Principal axes are found from about this many rows.
@@ -45,7 +45,8 @@ def _word_counts(texts: np.ndarray) -> tuple[Rows, list[str]]:
     for first in range(0, len(texts), _BLOCK_TEXTS):
         block = [text[:MAX_CHARACTERS].replace("\0", " ") for text in texts[first : first + _BLOCK_TEXTS]]
         joined = "\0".join(YEAR_IN_TITLE.sub("", text) if text[-1] == ")" else text for text in block)
-        codes, distinct = pd.factorize(np.array(_WORD_OR_BREAK.findall(joined.casefold()), dtype=object))
+        joined = unicodedata.normalize("NFC", joined).casefold()
+        codes, distinct = pd.factorize(np.array(_WORD_OR_BREAK.findall(joined), dtype=object))
         words = np.array([indices.setdefault(word, len(indices) - 1) for word in distinct], np.int64)[codes]
         keys, counts = np.unique(((np.cumsum(words < 0) << 32) + words)[words >= 0], return_counts=True)
         parts.append((np.bincount(keys >> 32, minlength=len(block)), keys.astype(np.int32), counts.astype(np.float32)))
@@ -116,6 +117,18 @@ class Knots:
         rows = Rows(starts_from(2 * column.filled), features.ravel().astype(np.int32), values.ravel().astype("f4"))
         return rows.where(rows.values > 0)
 
+    def with_only(self, column: Numbers) -> Self:
+        """With each knot moved to the nearest of these values, since a quantile is somebody's own number."""
+        values, indices = np.unique(column.values[column.filled]), np.arange(self.size)
+        if not len(values):
+            return replace(self, knots=indices.astype(float))
+        nearest = np.array([values[np.abs(values - knot).argmin()] for knot in self.knots])
+        # Knots must rise. Of those that meet on a value, the closest takes it, and the others lie a rounding beside it.
+        takers = np.array(
+            [np.where(nearest == value, np.abs(self.knots - value), np.inf).argmin() for value in nearest]
+        )
+        return replace(self, knots=nearest + (indices - takers) * np.spacing(np.abs(nearest)))
+
 
 @dataclass(frozen=True)
 class Components:
@@ -140,6 +153,11 @@ class Components:
         values = ((column.values @ self.axes)[column.filled] - self.mean @ self.axes).astype(np.float32)
         features = np.tile(np.arange(self.size, dtype=np.int32), len(values))
         return _at_unit_length(Rows(starts_from(self.size * column.filled), features, values.ravel()))
+
+    def with_only(self, column: Embeddings) -> Self:
+        """With the mean of these rows, since the earlier mean, less these, would give the others away."""
+        sample = column.values[sampled(column.filled)]
+        return replace(self, mean=(sample.sum(axis=0, dtype=float) / max(len(sample), 1)).astype(np.float32))
 
 
 _TYPES: dict[type, Any] = {Labels: Terms, Numbers: Knots, Embeddings: Components}
@@ -201,11 +219,17 @@ class Encoder:
         grown = replace(self, features=features, axes=np.pad(self.axes, [(0, len(new)), (0, 0)]))
         return grown, features.weighted(counts, terms)
 
-    def with_only(self, is_used: np.ndarray) -> Self:
-        """With the text of every unused term erased. Features keep their indices."""
-        if not isinstance(self.features, Terms):
-            return self
-        return replace(self, features=replace(self.features, terms=np.where(is_used, self.features.terms, "")))
+    def with_only(self, column: Column, vectors: Rows) -> tuple[Self, Rows]:
+        """The encoder with no value of any row but those of `column`, and their vectors, which were `vectors`.
+
+        Features keep their indices, so what was learned from them holds.
+        """
+        if isinstance(self.features, Terms):
+            is_used = np.bincount(vectors.items, minlength=self.features.size) > 0
+            erased = replace(self.features, terms=np.where(is_used, self.features.terms, ""))
+            return replace(self, features=erased), vectors
+        features = self.features.with_only(column)
+        return replace(self, features=features), features.vectors(column)
 
     def to_arrays(self) -> Arrays:
         own = {name: json_array(x.tolist()) if name == "terms" else x for name, x in vars(self.features).items()}

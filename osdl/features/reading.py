@@ -1,9 +1,7 @@
 """Reads a caller's table of item or user features: finds its id column, and parses the others."""
 
 import os
-import re
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
@@ -13,21 +11,22 @@ import pandas as pd
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError, suggest
-from osdl.core.ids import Ids, factorize_ids
-from osdl.core.tables.column_names import columns_named, key
+from osdl.core.ids import Ids, examples
+from osdl.core.tables.column_names import columns_named, key, names_item_ids
 from osdl.core.tables.columns import is_frame, opened
-from osdl.core.tables.given_features import GivenFeatures, parsed_kinds
+from osdl.core.tables.given_features import CellOptions, GivenFeatures, parsed_kinds
+from osdl.core.tables.numbers import plain
 from osdl.core.tables.scale import ReadWarning
-from osdl.features.cells import column_of, kind_of, proves_to_be_tags, years_in
-from osdl.features.columns import CATEGORY, COLUMN_TYPES, EMBEDDING, NUMBER, TAGS, TEXT, Column, Labels
+from osdl.features.cells import OPTIONS_IN_PYTHON, column_of, decimal_mark_of
+from osdl.features.columns import CATEGORY, COLUMN_TYPES, NUMBER, TAGS, TEXT, YEAR_IN_TITLE, Column, Labels
+from osdl.features.kinds import is_named_as_tags, kind_of, proves_to_be_tags
+from osdl.features.layout import UNNAMED, rows_by_id, with_embeddings_joined, with_known_names, with_objects_flattened
+from osdl.features.names import column_meant
 from osdl.features.table import ID, IGNORE, YEAR, FeatureTable
+from osdl.features.values import distinct_cells, text_of
 
 # Files are read by the layer beside the model, which needs Arrow. So its reader is named, and loaded only for a path.
 _FILE_READER = "osdl.data.readers:read_features"
-# So many columns of fractions with one name and a number, such as emb_0, emb_1 and so on, are one embedding.
-_FEWEST_DIMENSIONS = 4
-# A frame's index, or a file's first column, that has no name. It holds either the ids or row numbers.
-_UNNAMED = "column 1"
 
 
 @dataclass(frozen=True)
@@ -54,20 +53,17 @@ class ParsedTable:
         """
         name, asked = f"{role}s", parsed_kinds(kinds, role)
         old, remembered = (earlier.columns, earlier.kinds) if earlier else ({}, {})
-        frame = _with_embeddings_joined(_frame(source, name, role, asked), remembered | asked)
+        frame = _frame(source, name, role)
+        options = CellOptions.of(frame)
+        frame = _with_a_column_for_each_feature(frame, remembered, asked, options)
+        asked = {column_meant(column, frame.columns): kind for column, kind in asked.items()}
         for column in asked:
             if column not in frame and (column != YEAR or asked[column] == ID):
                 raise OsdlError(f"The table of {name} has no column {column!r}. {suggest(column, frame.columns[:30])}")
         id_column = _id_column(frame, role, known, asked, [*_of_kind(remembered, ID), id_name, role])
-        ids, rows = _last_rows(frame[id_column], name)
+        ids, rows = rows_by_id(frame, id_column, name, known, options.drop_rows)
         chosen = {each: kind for each, kind in remembered.items() if kind != ID} | asked | {id_column: ID}
-        columns = {}
-        for column, cells in frame.drop(columns=_UNNAMED, errors="ignore").iloc[rows].items():
-            kind = chosen.get(column) or kind_of(column, cells)
-            if kind == CATEGORY and column not in asked and proves_to_be_tags(old.get(column), cells):
-                kind = TAGS
-            if kind in COLUMN_TYPES:
-                columns[column] = column_of(kind, cells, f"the column {column!r} of {name}", old.get(column))
+        columns = _parsed_columns(rows.drop(columns=UNNAMED, errors="ignore"), role, chosen, asked, old, options)
         year = next((column for column in (*frame, *chosen) if key(column) == YEAR), YEAR)
         if year not in frame and (year_kind := chosen.get(year, NUMBER)) in COLUMN_TYPES:
             years = _years(columns, old, year, known.find(ids))
@@ -95,6 +91,35 @@ class ParsedTable:
             warn(" ".join(notes), ReadWarning)
 
 
+def _parsed_columns(
+    frame: pd.DataFrame,
+    role: str,
+    chosen: Mapping[str, str],
+    asked: Collection[str],
+    old: Mapping[str, Column],
+    options: CellOptions,
+) -> dict[str, Column]:
+    """`chosen` has the kinds that the `old` columns have, or that were `asked` for. The others are inferred."""
+    kinds = {name: chosen.get(name) or kind_of(name, cells) for name, cells in frame.items()}
+    if empty := [name for name, kind in kinds.items() if kind is None]:
+        warn(f"These columns of the table of {role}s are empty, and were left out: {examples(empty)}.", ReadWarning)
+    columns, decimal = {}, decimal_mark_of(frame[name] for name, kind in kinds.items() if kind == NUMBER)
+    for name, kind in kinds.items():
+        if kind == CATEGORY and name not in asked and proves_to_be_tags(old.get(name), frame[name]):
+            kind = TAGS
+        if kind not in COLUMN_TYPES:
+            continue
+        what = f"the column {name!r} of {role}s"
+        columns[name] = column = column_of(kind, frame[name], what, old.get(name), options, decimal)
+        if kind == TAGS and column.form not in (None, "|") and name not in chosen and not is_named_as_tags(name):
+            warn(
+                f"The cells of {what} were split into tags at each {column.form!r}. To keep them whole, give it the "
+                f'kind "category" with {role}_kinds (--{role}-kinds). The kind "tags" confirms the split.',
+                ReadWarning,
+            )
+    return columns
+
+
 def _of_kind(kinds: Mapping[str, str], wanted: str) -> list[str]:
     return [column for column, kind in kinds.items() if kind == wanted]
 
@@ -116,10 +141,15 @@ def fitted_features(
     return ids, FeatureTable.of(table.columns, table.unused, ids.find(table.ids), len(ids))
 
 
-def _frame(source: Any, name: str, role: str, asked: Mapping[str, str]) -> pd.DataFrame:
+def _frame(source: Any, name: str, role: str) -> pd.DataFrame:
     """The source as a pandas frame whose column names are text. An index that may hold the ids becomes a column."""
     if isinstance(source, str | os.PathLike):
-        source = resolve_name(_FILE_READER)(source)
+        try:
+            source = resolve_name(_FILE_READER)(source)
+        except OsdlError as error:
+            if " --" not in str(error):
+                raise
+            raise OsdlError(f"{error} {OPTIONS_IN_PYTHON}") from None
     if not is_frame(source):
         raise OsdlError(
             f"{name} must be a DataFrame or the path of a file, with a column of ids and columns of features, "
@@ -134,32 +164,33 @@ def _frame(source: Any, name: str, role: str, asked: Mapping[str, str]) -> pd.Da
         raise OsdlError(f"The table of {name} has no rows. Give a row for each {role}.")
     if levels := [level for level in frame.index.names if isinstance(level, str) and level not in frame]:
         return frame.reset_index(levels)
-    if frame.index.nlevels > 1 or frame.index.equals(pd.RangeIndex(len(frame))) or _UNNAMED in frame:
+    if frame.index.nlevels > 1 or frame.index.equals(pd.RangeIndex(len(frame))) or UNNAMED in frame:
         return frame
-    return frame.reset_index(names=_UNNAMED)
+    return frame.reset_index(names=UNNAMED)
 
 
-def _with_embeddings_joined(frame: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
-    """With columns such as emb_0, emb_1, ... joined into one. `kinds` makes later rows be read as the first were."""
-    groups = defaultdict(list)
-    for column in frame:
-        if (found := re.fullmatch(r"(.*?)[-_. ]?(\d+)", column)) and column not in (*kinds, _UNNAMED):
-            groups[found[1] or EMBEDDING].append((int(found[2]), column))
-    for stem, numbered in groups.items():
-        names = [column for _, column in sorted(numbered)]
-        if len(names) >= _FEWEST_DIMENSIONS and stem not in frame:
-            head = frame[names].head(_FEWEST_DIMENSIONS**4).apply(pd.to_numeric, errors="coerce").to_numpy(float)
-            if kinds.get(stem) in (EMBEDDING, IGNORE) or np.any(head % 1 > 0, axis=0).all():
-                values = frame[names].apply(pd.to_numeric, errors="coerce").to_numpy(np.float32, na_value=np.nan)
-                frame = frame.drop(columns=names)
-                frame[stem] = list(values)
-    return frame
+def _with_a_column_for_each_feature(
+    frame: pd.DataFrame, remembered: Mapping[str, str], asked: Mapping[str, str], options: CellOptions
+) -> pd.DataFrame:
+    """And with the caller's marks for missing values blanked. `remembered` has the kinds of the model's columns."""
+    # The model's names come first, so that the steps below can tell its columns, and last, for those that they make.
+    frame = with_known_names(frame, remembered)
+    frame = with_objects_flattened(frame, {**remembered, **asked})
+    if options.missing:
+        frame = frame.apply(lambda cells: cells.mask(_is_marked(cells, options.missing)))
+    return with_known_names(with_embeddings_joined(frame, {**remembered, **asked}), remembered)
+
+
+def _is_marked(cells: pd.Series, marks: Collection[str]) -> np.ndarray:
+    rows, distinct = distinct_cells(cells)
+    marks = set(map(plain, marks))
+    return np.array([*(plain(text_of(cell)) in marks for cell in distinct), False])[rows]
 
 
 def _id_column(frame: pd.DataFrame, role: str, known: Ids, asked: Mapping[str, str], expected: list[Any]) -> str:
     """The column that was chosen, or that has a name for ids, or else the likely one that holds the most known ids."""
     free = [column for column in frame if column not in asked]
-    if sure := _of_kind(asked, ID) or [column for column in expected if column in free and column != _UNNAMED]:
+    if sure := _of_kind(asked, ID) or [column for column in expected if column in free and column != UNNAMED]:
         return sure[0]
 
     def matches(column: str) -> int:
@@ -169,10 +200,17 @@ def _id_column(frame: pd.DataFrame, role: str, known: Ids, asked: Mapping[str, s
     untitled = [column for column in free if column not in titles]
     if named := [untitled[x] for x in columns_named(role, untitled)] + [x for x in untitled if key(x) == ID]:
         return max(named, key=matches)
-    if _UNNAMED in expected and _UNNAMED in free:
-        return _UNNAMED
-    first = [column for column in free if column != _UNNAMED][:1]
-    if (best := max([*first, *titles, *free[:1]], key=matches, default=None)) and matches(best):
+    if UNNAMED in expected and UNNAMED in free:
+        return UNNAMED
+    first = [column for column in free if column != UNNAMED][:1]
+    codes = [column for column in free if role == "item" and names_item_ids(column)]
+    if (best := max([*first, *titles, *free[:1], *codes], key=matches, default=None)) and matches(best):
+        if best not in (*codes, UNNAMED):
+            warn(
+                f"The column {best!r} was read as the ids of the {role}s, since {matches(best):,} of its values are "
+                f'known ids. To confirm it or to choose another, use the kind "id" in {role}_kinds (--{role}-kinds).',
+                ReadWarning,
+            )
         return best
     raise OsdlError(
         f"Cannot tell which column of the table of {role}s holds their ids: {', '.join(frame.columns[:12])}. "
@@ -180,24 +218,10 @@ def _id_column(frame: pd.DataFrame, role: str, known: Ids, asked: Mapping[str, s
     )
 
 
-def _last_rows(cells: pd.Series, name: str) -> tuple[list[str], np.ndarray]:
-    """The distinct ids, and the last row of each."""
-    indices, ids = factorize_ids(cells)
-    rows = np.zeros(len(ids), np.int64)
-    np.maximum.at(rows, indices[indices >= 0], np.flatnonzero(indices >= 0))
-    is_named = np.array([bool(each.strip()) for each in ids], bool)
-    counts = np.bincount(indices[indices >= 0], minlength=len(ids)) * is_named
-    if not counts.any():
-        raise OsdlError(f"The column {cells.name!r} of {name} holds no ids. Fill it in.")
-    if blank := len(cells) - counts.sum():
-        warn(f"{blank:,} rows of the table of {name} have no id, and were dropped.", ReadWarning)
-    if repeated := np.count_nonzero(counts > 1):
-        example = ids[int(np.argmax(counts > 1))]
-        note = (
-            f"{repeated:,} ids, such as {example!r}, are repeated in the table of {name}. The last row of each counts."
-        )
-        warn(note, ReadWarning)
-    return [each for each in ids if each.strip()], rows[is_named]
+def _years_in(titles: Labels) -> np.ndarray:
+    """The years at the ends of titles such as "Toy Story (1995)", with NaN where there is none."""
+    years = np.array([float(found[1]) if (found := YEAR_IN_TITLE.search(x[-16:])) else np.nan for x in titles.labels])
+    return np.where(titles.filled, titles.codes.reduce(years[titles.codes.items]), np.nan)
 
 
 def _years(given: Mapping[str, Column], old: Mapping[str, Column], year: str, indices: np.ndarray) -> pd.Series | None:
@@ -205,15 +229,15 @@ def _years(given: Mapping[str, Column], old: Mapping[str, Column], year: str, in
     for name, titles in given.items():
         if not (isinstance(titles, Labels) and titles.kind == TEXT):
             continue
-        years = years_in(titles)
-        if years.filled.sum() <= (0 if year in old else titles.filled.sum() / 2):
+        years = _years_in(titles)
+        if np.isfinite(years).sum() <= (0 if year in old else titles.filled.sum() / 2):
             continue
-        cells = years.values.astype(object)
+        cells = years.astype(object)
         if year in old:  # the caller may have given it, so it changes only when the year in its title does
             indices = np.where(indices < len(old[year]), indices, -1)
-            held, is_kept = old[year].take(indices), ~years.filled
+            held, is_kept = old[year].take(indices), np.isnan(years)
             if isinstance(old_titles := old.get(name), Labels):
-                is_kept |= years_in(old_titles.take(indices)).values == years.values
+                is_kept |= _years_in(old_titles.take(indices)) == years
             cells[is_kept] = [held.cell(row) for row in np.flatnonzero(is_kept).tolist()]
         return pd.Series(cells, dtype=object)
     return None

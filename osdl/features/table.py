@@ -1,7 +1,7 @@
 """A model's item features, or its user features: the parsed columns, their encoders and the encoded vectors."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -92,12 +92,18 @@ class FeatureTable:
     @cached_property
     def dense(self) -> np.ndarray:
         """`vectors`, with each column projected on its principal axes and centred. A missing value gives zeros."""
-        matrix, parts, first = sparse_matrix(self.vectors, self.feature_count), [], 0
-        for encoder in self.encoders.values():
-            own, first = matrix[:, first : first + len(encoder.axes)], first + len(encoder.axes)
+        parts = []
+        for encoder, own in zip(self.encoders.values(), self._column_matrices(), strict=True):
             parts.append(own @ encoder.axes)
             np.subtract(parts[-1], encoder.centre, out=parts[-1], where=np.diff(own.indptr)[:, None] > 0)
         return np.hstack(parts)
+
+    def _column_matrices(self) -> Iterator[Any]:
+        """Each column's part of `vectors`, as a SciPy matrix."""
+        matrix, first = sparse_matrix(self.vectors, self.feature_count), 0
+        for encoder in self.encoders.values():
+            yield matrix[:, first : first + encoder.features.size]
+            first += encoder.features.size
 
     def take(self, rows: np.ndarray) -> Self:
         """These rows, where -1 gives a row with no features."""
@@ -109,14 +115,14 @@ class FeatureTable:
         return self if count == len(self) else self.take(_padded_rows(len(self), count))
 
     def with_only(self, rows: np.ndarray) -> Self:
-        """As `take`, and the encoders lose the labels and words that only the other rows had."""
+        """As `take`, and the encoders lose the labels, words and numbers that only the other rows had."""
         kept = self.take(rows)
-        is_used = np.bincount(kept.vectors.items, minlength=self.feature_count) > 0
-        encoders = {
-            name: encoder.with_only(is_used[self.feature_columns == number])
-            for number, (name, encoder) in enumerate(self.encoders.items())
+        erased = {
+            name: encoder.with_only(kept.columns[name], rows_of(own))
+            for (name, encoder), own in zip(self.encoders.items(), kept._column_matrices(), strict=True)
         }
-        return replace(kept, encoders=encoders)
+        encoders = {name: encoder for name, (encoder, _) in erased.items()}
+        return replace(kept, encoders=encoders, vectors=_side_by_side([own for _, own in erased.values()], encoders))
 
     def with_rows(self, given: dict[str, Column], unused: dict[str, str], indices: np.ndarray, count: int) -> Self:
         """`count` rows, with the rows of `given` at `indices`. A column that is not given keeps its values."""

@@ -26,25 +26,27 @@ def test_shards_carry_features_to_trials_and_to_shards_that_are_made_from_them(t
     assert len(pd.read_parquet(tmp_path / "b")) == len(TRAIN)
 
     dataset = load_dataset(tmp_path / "b")
-    assert [each.kind for each in dataset.item_facts.columns.values()] == [
+    assert [each.kind for each in dataset.features.items.columns.values()] == [
         "text",
         "tags",
         "category",
         "embedding",
         "number",
     ]
-    assert [dataset.item_facts.columns["genres"].cell(x) for x in range(160)] == ITEMS["genres"].tolist()
+    assert [dataset.features.items.columns["genres"].cell(x) for x in range(160)] == ITEMS["genres"].tolist()
     assert (len(dataset.users), len(dataset.splits.test), dataset.all_ratings().size) == (200, 200, len(TRAIN))
     assert (
-        np.corrcoef(dataset.splits.baseline.item_effects[130:], dataset.item_facts.columns["year"].values[130:])[0, 1]
+        np.corrcoef(dataset.splits.baseline.item_effects[130:], dataset.features.items.columns["year"].values[130:])[
+            0, 1
+        ]
         < -0.8
     )
 
 
 def test_stored_shards_with_features_open():
     dataset = load_dataset(Path(__file__).parents[1] / "fixtures" / "shards-v3-facts")
-    assert dataset.item_facts.kinds == {"title": "ignore", "genres": "tags", "item": "id"}
-    assert dataset.user_facts.described.sum() == 20
+    assert dataset.features.items.kinds == {"title": "ignore", "genres": "tags", "item": "id"}
+    assert dataset.features.users.described.sum() == 20
 
 
 def test_other_features_make_other_shards_and_the_same_features_do_not(tmp_path):

@@ -39,7 +39,7 @@ COLUMNS = [
     ("x", ["A warm coat, made of wool", "A light coat for the summer", None], "text", None),
     ("price", [1.5, NAN, np.inf], "number", ["1.5", "", ""]),
     ("price", ["$1,299.50", "3,50 €", "N/A"], "number", ["1299.5", "3.5", ""]),
-    ("weight", ["0,125", "1,250", "-0,5"], "number", ["0.125", "1250", "-0.5"]),
+    ("weight", ["0,125", "1,250", "-0,5"], "number", ["0.125", "1.25", "-0.5"]),
     ("balance", ["-$3", "$-4.50", "-1,000 €"], "number", ["-3", "-4.5", "-1000"]),
     ("stock", pd.array([1, None, 3], "Int64"), "number", ["1", "", "3"]),
     ("brand_id", [7.0, 8.0, NAN], "category", ["7", "8", ""]),

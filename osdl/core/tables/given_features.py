@@ -1,13 +1,14 @@
 """The tables of item and user features that a caller gives with their ratings or events."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 from osdl.core.checks import choice
 from osdl.core.errors import OsdlError
 
 KINDS = ("id", "category", "tags", "text", "number", "date", "embedding", "ignore")
+CELL_OPTIONS = "cell_options"  # the key in a frame's `attrs`, and in a Parquet file's metadata
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,30 @@ class GivenFeatures:
 
 
 NONE_GIVEN = GivenFeatures()
+
+
+@dataclass(frozen=True)
+class CellOptions:
+    """Those fields of `ReadOptions` that apply to a table's cells once it is a frame.
+
+    Cells are parsed only when their column's kind is known. Until then the frame carries these in its `attrs`.
+    """
+
+    decimal: str | None = None
+    date_order: str | None = None
+    missing: tuple[str, ...] = ()
+    drop_rows: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, frame: Any) -> Self:
+        return cls(**getattr(frame, "attrs", {}).get(CELL_OPTIONS, {}))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Those that are set, as they go into `attrs`."""
+        return {name: value for name, value in asdict(self).items() if value}
+
+
+NO_OPTIONS = CellOptions()
 
 
 def parsed_kinds(kinds: Any, role: str) -> dict[str, str]:

@@ -1,8 +1,9 @@
 """Reads the small tables that go with a log: item and user features, item titles, and lists of users or items."""
 
+import json
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
-from osdl.data.demo import resolved
-from osdl.data.readers.cells.names import columns_named, find_column, key, names_an_index
+from osdl.core.tables.given_features import CELL_OPTIONS, CellOptions, GivenFeatures
+from osdl.data.readers.cells.names import columns_named, key
 from osdl.data.readers.cells.numbers import number
-from osdl.data.readers.formats.opening import tables_in
 from osdl.data.readers.formats.typed import memory_table
 from osdl.data.readers.frames import read_pairs
 from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, unescaped
@@ -24,27 +25,59 @@ from osdl.data.readers.layouts.long import fault_in
 from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import ReadWarning
+from osdl.data.readers.side_tables import one_table, side_outline
 from osdl.data.readers.stream import files_at, is_path
 from osdl.data.readers.table import EmptyTableError, Table, shown
 
-_TITLES_FILE = re.compile(
-    r"(.*/)?(([^/]*[-_ ])?(movies|items|titles|products|books|jokes)([-_ ]\d\w*)?\.[^/]*|[^/]*\.item)", re.IGNORECASE
-)
+_FORMS_WITH_NUMBERS = ("spreadsheet", "JSON", "JSON Lines", "Python dictionaries")
 
 
 def read_features(source: Any, **options: Any) -> pd.DataFrame:
-    """Read a table of item or user features, with every cell as it was written.
+    """Read a table of item or user features, to give it as `items` or `users` with reading options of its own.
 
     Args:
         source: A file, a folder that holds one such table, or a frame. With no header, the id comes first.
-        **options: The fields of `ReadOptions`, such as `delimiter` and `sheet`.
+        **options: The fields of `ReadOptions`, such as `encoding`, `sheet`, `decimal` and `date_order`.
 
     Returns:
-        A DataFrame. With no header, its columns are `id`, `column 2`, and so on.
+        A DataFrame with every cell as it was written. With no header, its columns are `id`, `column 2`, and so on.
+        Its `attrs` carry `decimal`, `date_order`, `missing` and `drop_rows` to the model that parses the cells.
     """
-    chosen = ReadOptions.from_keywords(options)
-    table = _one_table(_with_sets_sorted(source) if isinstance(source, pd.DataFrame) else source, chosen)
-    outline = _outline(table, chosen, ("item", "user"))
+    return _features(source, ReadOptions.from_keywords(options), ReadOptions())
+
+
+def with_features_read(
+    given: GivenFeatures, of_log: ReadOptions, own: Mapping[str, ReadOptions] | None = None
+) -> GivenFeatures:
+    """`given`, with its tables read into frames. The log's options settle only what a table leaves in doubt.
+
+    With `own`, only the tables of those roles are read, each with options of its own that come before the log's.
+    """
+    for role, (source, _) in given.tables.items():
+        if own is not None and role not in own:
+            continue
+        if not (own or is_path(source) or _cell_options(source, ReadOptions(), of_log)):
+            continue
+        try:
+            given = replace(given, **{f"{role}s": _features(source, own[role] if own else ReadOptions(), of_log)})
+        except OsdlError as error:
+            if not (asked := re.search(r" --([a-z-]+)", str(error))):
+                raise
+            raise OsdlError(f"{error} For this table alone, that is --{role}-option {asked[1]}=VALUE.") from None
+    return given
+
+
+def _cell_options(source: Any, own: ReadOptions, of_log: ReadOptions) -> dict[str, Any]:
+    # A number that means "not rated" in the log, such as 0 or 99, is an ordinary stock or price.
+    marks = tuple(mark for mark in of_log.missing if number(mark) is None)
+    shared = CellOptions(of_log.decimal, of_log.date_order, marks, of_log.drop_rows)
+    named = CellOptions(own.decimal, own.date_order, own.missing, own.drop_rows)
+    return shared.to_dict() | CellOptions.of(source).to_dict() | named.to_dict()
+
+
+def _features(source: Any, chosen: ReadOptions, of_log: ReadOptions) -> pd.DataFrame:
+    table = one_table(_with_sets_sorted(source) if isinstance(source, pd.DataFrame) else source, chosen, of_log)
+    outline = replace(side_outline(table, chosen, ("item", "user")), drop_columns=chosen.drop_columns)
     if outline.may_have_header and chosen.header is None:
         if any(map(str.isdigit, outline.rows[0][0])):
             warn(f"{table.name} has no header, so its columns are called id, column 2, and so on.", ReadWarning)
@@ -56,12 +89,41 @@ def read_features(source: Any, **options: Any) -> pd.DataFrame:
         parts = [block.columns[column] for block in blocks]
         if not table.typed:
             texts = (cell_texts(x, table, partial(fault_in, table, y)) for x, y in zip(parts, blocks, strict=True))
-            parts = list(map(unescaped, texts))
+            # Shops export ="007" so that a spreadsheet keeps the zeros.
+            parts = [unescaped(pc.replace_substring_regex(each, '^="(.*)"$', r"\1")) for each in texts]
         cells = pa.chunked_array(parts or [pa.nulls(0)]).to_pandas(integer_object_nulls=True)
+        if table.form in _FORMS_WITH_NUMBERS:
+            cells = _with_plain_decimals(cells)
         columns.append(cells.rename(names[column] if names and names[column] else f"column {column + 1}"))
     for note in table.notes():
         warn(note, ReadWarning)
-    return pd.concat(columns, axis=1).rename(columns={} if names else {"column 1": "id"})
+    frame = pd.concat(columns, axis=1).rename(columns={} if names else {"column 1": "id"})
+    frame = _with_objects_whole(frame, [names[column] for column in sorted(table.nested - outline.hidden)])
+    if cell_options := _cell_options(source, chosen, of_log):
+        frame.attrs[CELL_OPTIONS] = cell_options
+    return frame
+
+
+def _with_objects_whole(frame: pd.DataFrame, nested: list[str]) -> pd.DataFrame:
+    """With the columns that JSON's nested keys gave as objects again, which the model flattens as it does a frame's."""
+    for parent in dict.fromkeys(name.partition(".")[0] for name in nested):
+        if frame.columns.has_duplicates or (parent in frame and (frame[parent] != "").any()):
+            continue
+        parts = [name for name in nested if name.partition(".")[0] == parent]
+        keys = [name.partition(".")[2] for name in parts]
+        rows = frame[parts].astype(object).fillna("").to_numpy().tolist()
+        objects = ({key: cell for key, cell in zip(keys, row, strict=True) if cell != ""} for row in rows)
+        frame = frame.drop(columns=parts)
+        frame[parent] = [json.dumps(each, ensure_ascii=False) for each in objects]
+    return frame
+
+
+def _with_plain_decimals(texts: pd.Series) -> pd.Series:
+    """As numbers, if all its fractions are like 1.125. In this form of file, that point cannot set off thousands."""
+    filled = texts[texts != ""]
+    if len(filled) and filled.str.fullmatch(r"-?(0|[1-9]\d*)|-?[1-9]\d{0,2}\.\d\d[1-9]").all():
+        return pd.to_numeric(texts, errors="coerce") if filled.str.contains(".", regex=False).any() else texts
+    return texts
 
 
 def _with_sets_sorted(frame: pd.DataFrame) -> pd.DataFrame:
@@ -84,7 +146,7 @@ def read_titles(source: Any, **options: Any) -> dict[str, str]:
         Each item's title, by its id as text.
     """
     chosen = ReadOptions.from_keywords(options)
-    outline = _outline(_one_table(source, chosen), chosen, ("item", "title"))
+    outline = side_outline(one_table(source, chosen), chosen, ("item", "title"))
     names = outline.header.cells if outline.header else []
     used = outline.used_columns
     titles = [outline.column("title", chosen.title_column)] if chosen.title_column else columns_named("title", names)
@@ -236,27 +298,13 @@ def _ids_in(outline: Outline, column: int) -> Iterator[str]:
 
 
 def _id_table(source: Any, options: ReadOptions) -> Table:
-    table = _one_table(source, options)
+    table = one_table(source, options)
     if table.gaps_shift_cells and not options.delimiter and not options.user_column:
         # "Ann Lee" is one id. Only rows that go on in numbers are split at their spaces.
         rows = table.head[1:] or table.head
         if not all(len(row.cells) >= 2 and all(number(x) is not None for x in row.cells[-2:]) for row in rows):
-            return _one_table(source, replace(options, delimiter="\t"))
+            return one_table(source, replace(options, delimiter="\t"))
     return table
-
-
-def _one_table(source: Any, options: ReadOptions) -> Table:
-    if not is_path(source := resolved(source)):
-        return memory_table(source, options)
-    files = files_at(source)
-    if len(files) > 1:
-        files = [file for file in files if _TITLES_FILE.fullmatch(file.name)] or files
-    if len(files) > 1:
-        raise OsdlError(f"{source} holds several files. Name the one to read.")
-    tables = tables_in(files[0], options)
-    if len(tables) > 1:
-        raise OsdlError(f"{files[0].name} has several sheets. Choose one with --sheet.")
-    return tables[0]
 
 
 def _id_columns(role: str, names: list[str]) -> list[int]:
@@ -270,25 +318,7 @@ def _list_outline(source: Any, options: ReadOptions, roles: tuple[str, ...]) -> 
         first, *rest = table.head
         if len(first.cells) == 2 and not first[0] and all(row[0].isdecimal() for row in rest):
             return Outline(table, 0, first, rest, drop_columns=("1",))
-    return _outline(table, options, roles)
-
-
-def _outline(table: Table, options: ReadOptions, roles: tuple[str, ...]) -> Outline:
-    """The outline, where one known name is enough to make a header."""
-    wanted = [name for role in roles if (name := getattr(options, f"{role}_column")) and not name.isdecimal()]
-    if not table.typed and options.header is None:
-        for index, row in enumerate(table.head[:10]):
-            names = [cell for cell in row.filled if len(cell) > 1]
-            known = any(columns_named(role, names) for role in roles) or "id" in map(key, names)
-            known |= len(names) == 1 and names_an_index(names[0]) and bool(key(names[0]))
-            known |= any(find_column(name, row.cells) is not None for name in wanted)
-            if known and number(row.filled[0]) is None:
-                return Outline(table, index, None, table.head[index:]).with_header()
-            # Above ids that are numbers, words are a title, however many cells they fill.
-            is_title = number(row.filled[0]) is None and any(number(each[0]) is not None for each in table.head[-2:])
-            if len(row.filled) >= len(table.head[-1].filled) and not is_title:
-                break
-    return outline_of(table, options)
+    return side_outline(table, options, roles)
 
 
 def _checked(found: dict[str, Any], table: Table, what: str) -> dict[str, Any]:

@@ -1,44 +1,34 @@
-"""Cells to ratings: decimal commas, marks for "not rated", and errors for anything else."""
+"""Parses a column of ratings or weights, with marks for "not rated", and errors for cells that are no numbers."""
 
 import math
 import re
 import shlex
-import unicodedata
 from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
+from osdl.core.tables.numbers import EMPTY_MARKS, Amount, amount_in, decimal_marks, is_currency, plain
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import TEXT, shown
 
 Fault = Callable[[int, str], OsdlError]  # from a cell's index in the column, and what is wrong with it
 
-_EMPTY = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "\\n", "<na>"])
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.ASCII)
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _MOST_MARKS = 3
 _MAY_BE_A_MARK = re.compile(r"[^\d{}\[\]\x00-\x1f]{1,30}|#div/0!", re.IGNORECASE)
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?!\{mark})([.,]\d+)?") for mark in ".,"}
-
-
-def _plain(text: str) -> str:
-    if not text.isascii():
-        # Full-width digits and typographic minus signs. NFKC would also turn 2² into 22.
-        text = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide.group()), text)
-        text = text.replace("−", "-").replace("–", "-")
-    return text.strip().lower()
 
 
 def number(text: str) -> float | None:
     """The number in a cell, or None. It is for working out a layout, so any comma is a decimal mark."""
-    plain = _plain(text)
-    return float(plain.replace(",", ".")) if _NUMBER.fullmatch(plain) else None
+    text = plain(text)
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
 def are_truth_values(texts: list[str]) -> bool:
-    return bool(filled := set(map(_plain, texts)) - _EMPTY) and filled <= _TRUTH_VALUES.keys()
+    return bool(filled := set(map(plain, texts)) - EMPTY_MARKS) and filled <= _TRUTH_VALUES.keys()
 
 
 class NotANumberError(OsdlError):
@@ -58,11 +48,11 @@ class RatingParser:
         self._decimal = options.decimal
         self._saw_decimal_comma = False
         self._marked_numbers = [value for mark in options.missing if (value := number(mark)) is not None]
-        self._empty = _EMPTY | {_plain(mark) for mark in options.missing if number(mark) is None}
+        self._empty = EMPTY_MARKS | {plain(mark) for mark in options.missing if number(mark) is None}
         self.marked = 0
 
     def is_empty(self, text: str) -> bool:
-        return _plain(text) in self._empty
+        return plain(text) in self._empty
 
     def is_text(self, text: str) -> bool:
         return number(text) is None and not self.is_empty(text)
@@ -108,14 +98,12 @@ class RatingParser:
             except pa.ArrowInvalid:
                 pass
         texts = distinct.to_pylist()
-        plain = [_plain(text) for text in texts]
-        self._saw_decimal_comma |= any(
-            "," in text and _NUMBER.fullmatch(text) and not _GROUPED[","].fullmatch(text) for text in plain
-        )
+        amounts = list(map(amount_in, texts))
+        self._saw_decimal_comma |= "," in decimal_marks(amounts)
         values = np.full(len(texts) + 1, np.nan)
-        for code, text in enumerate(plain):
+        for code, text in enumerate(texts):
             try:
-                values[code] = self._value(text, shown(texts[code].strip()))
+                values[code] = self._value(text, amounts[code])
             except NotANumberError:
                 raise fault(int((codes == code).argmax()), self._not_a_number(texts[code].strip(), texts)) from None
             except OsdlError as error:
@@ -135,20 +123,23 @@ class RatingParser:
             return f"{fault} Correct it, or if it means 'not rated', pass {marks}. {self._other_cause}".strip()
         return f"{fault} Write every rating as a plain number, such as 4 or 4.5. {self._other_cause}".strip()
 
-    def _value(self, text: str, written: str) -> float:
-        if text in self._empty:
+    def _value(self, written: str, amount: Amount | None) -> float:
+        if (text := plain(written)) in self._empty:
             return math.nan
         if text in self._words:
             return self._words[text]
-        decimal = self._decimal or ("," if self._saw_decimal_comma else ".")
-        grouping = "." if decimal == "," else ","
-        if _GROUPED[grouping].fullmatch(text):
-            if not self._decimal:
-                raise OsdlError(
-                    f"in the rating '{written}', the '{grouping}' may mark decimals or thousands. "
-                    "If the decimal mark is a comma, pass --decimal ','. If it is a point, pass --decimal '.'."
-                )
-            text = text.replace(grouping, "")
-        if not _NUMBER.fullmatch(text) or (self._decimal == "." and "," in text):
+        if not amount and (value := number(text)) is not None:  # infinity, which `parse` refuses in its own words
+            return value
+        if not amount or (amount.unit and not is_currency(amount.unit)):
             raise NotANumberError(written)
-        return float(text.replace(",", "."))
+        if self._decimal == "." and "." not in amount.readings:
+            raise NotANumberError(written)
+        decimal = self._decimal or ("," if self._saw_decimal_comma else ".")
+        # Unless the options say so, the mark of 1,250 is never taken to set off thousands.
+        if not self._decimal and amount.is_ambiguous and decimal not in text:
+            other = "," if decimal == "." else "."
+            raise OsdlError(
+                f"in the rating '{shown(written.strip())}', the '{other}' may mark decimals or thousands. "
+                "If the decimal mark is a comma, pass --decimal ','. If it is a point, pass --decimal '.'."
+            )
+        return amount.value(decimal)
