@@ -11,7 +11,7 @@ from osdl.core.version import __version__ as __version__
 if TYPE_CHECKING:
     from osdl.batch.api import write_recommendations
     from osdl.core.tables.scale import ReadWarning
-    from osdl.data.readers import ReadOptions, read_events, read_ratings
+    from osdl.data.readers import ReadOptions, read_events, read_features, read_ratings
     from osdl.data.splitting import SplitOptions
     from osdl.evaluation.api import evaluate
     from osdl.loading import load
@@ -52,6 +52,7 @@ __all__ = [
     "load",
     "promote",
     "read_events",
+    "read_features",
     "read_ratings",
     "results_table",
     "run_sweep",
@@ -84,6 +85,7 @@ _HOMES = {
     "read_ratings": "osdl.data.readers",
     "sparse_code": "osdl.ratings.coding",
     "read_events": "osdl.data.readers",
+    "read_features": "osdl.data.readers",
     "trainable": "osdl.sweep.ray_tune.stepwise",
     "write_recommendations": "osdl.batch.api",
 }

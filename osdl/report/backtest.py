@@ -10,6 +10,7 @@ from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.ingest import listed, with_features_of_shards
+from osdl.data.readers.lists import with_features_read
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.stream import is_path
 from osdl.evaluation.backtest.current import list_maker
@@ -97,7 +98,8 @@ def backtest(
     }
     days, sources = None if days is None else number("days", days, above=0), listed(data)
     _check_page_path(out, [*sources, current, items, users])
-    given = with_features_of_shards(GivenFeatures(items, users, item_kinds, user_kinds), sources)
+    given = with_features_read(GivenFeatures(items, users, item_kinds, user_kinds), read)
+    given = with_features_of_shards(given, sources)
     dated = DatedRows.read(sources, read)
     edges = dated.edges(periods, days)
     fitting = {"ranking": ranking, "repeats": repeats, "liked": liked, "scale": dated.scale}

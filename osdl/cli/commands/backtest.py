@@ -69,7 +69,7 @@ def backtest(
         repeats="auto" if repeats is None else repeats,
         liked=liked,
         options=options,
-        **vars(facts),
+        **vars(facts.given(options)),
     )
     (say if as_json else print)(frame.attrs["summary"])
     if path := frame.attrs.get("path"):

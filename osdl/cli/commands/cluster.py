@@ -83,7 +83,7 @@ def submit(
         split=split.options(),
         model=model,
         extend=extend,
-        facts=facts.given(),
+        facts=facts.given(options),
     )
     with open_head(login) as head:
         job = send(replace(submission, workers=workers, artifacts=artifacts), head, say)

@@ -61,6 +61,7 @@ def fit(
     --json prints path, feedback, repeats, ratings (which counts events too), users, items and seconds.
     """
     from osdl.data.ingest import with_features_of_shards
+    from osdl.data.readers.lists import with_features_read
     from osdl.evaluation.sources import read_for_fitting
     from osdl.model.estimator.automatic import fit as fit_model
     from osdl.model.inputs.frames import ratings_of
@@ -73,7 +74,7 @@ def fit(
         raise OsdlError(
             f"--out would overwrite the ratings or features in {out}. Give another file, such as model.npz."
         )
-    given = with_features_of_shards(features.given(), sources)
+    given = with_features_of_shards(with_features_read(features.given(options), options), sources)
     parts = read_for_fitting(sources, validation, options, say)
     model = fit_model(
         parts.train,

@@ -36,6 +36,7 @@ def ingest(
     from osdl.data.shards import read_manifest
     from osdl.data.summary import describe
 
+    given = features.given(options)
     understood: list[str] = []
 
     def check(shards: Path) -> None:
@@ -45,7 +46,7 @@ def ingest(
             understood.append(features_summary(shards).to_string(index=False))
 
     manifest = ingest_sources(
-        sources, out, seed=seed, options=options, split=split.options(), say=say, check=check, **vars(features)
+        sources, out, seed=seed, options=options, split=split.options(), say=say, check=check, **vars(given)
     )
     count = len(manifest.shards)
     summary = "\n".join([describe(manifest), *understood, f"Wrote {count} shard{'s' * (count != 1)} to {out}"])

@@ -125,9 +125,10 @@ def update(
     of event to those that the model knows. It prints where the new model is. With --json, the keys are model_uri,
     ratings (which counts events too), new_users and new_items.
     """
+    from osdl.data.readers.lists import with_features_read
     from osdl.evaluation.files import read_for
 
-    tables = features.given().tables
+    tables = with_features_read(features.given(options), options).tables
     if not (ratings or tables):
         raise OsdlError("There is nothing to learn from. Give a file of ratings or events, --items or --users.")
     if out and _is_file_of(out, model):

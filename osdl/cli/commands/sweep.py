@@ -81,7 +81,7 @@ def sweep(
         from osdl.sweep.api import plan_sweep, run_sweep
 
         common: dict[str, Any] = {"name": name, "model": model, "split": split.options(), "options": options}
-        common |= vars(facts)
+        common |= vars(facts.given(options))
         if dry_run:
             result = plan_sweep(spec, data, workers=workers, **common)
         else:
