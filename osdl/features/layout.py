@@ -14,10 +14,10 @@ from osdl.core.ids import Ids, examples, factorize_ids
 from osdl.core.tables.numbers import EMPTY_MARKS
 from osdl.core.tables.scale import ReadWarning
 from osdl.core.tables.totals import names_a_statistic, names_a_summary
-from osdl.features.columns import EMBEDDING
+from osdl.features.columns import EMBEDDING, TAGS
 from osdl.features.names import column_meant
 from osdl.features.table import IGNORE
-from osdl.features.values import decoded, distinct_cells, text_of
+from osdl.features.values import decoded, distinct_cells, is_collection, text_of
 
 # A frame's index, or a file's first column, that has no name. It holds either the ids or row numbers.
 UNNAMED = "column 1"
@@ -36,6 +36,25 @@ def with_known_names(frame: pd.DataFrame, known: Collection[str]) -> pd.DataFram
     names = {column: column if column in known else column_meant(column, free) for column in frame}
     uses = Counter(names.values())
     return frame.rename(columns={column: name for column, name in names.items() if uses[name] == 1})
+
+
+def with_objects_gathered(frame: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
+    """The reader of files makes a column of every nested key. This undoes that where not all keys are to be columns."""
+    children = defaultdict(list)
+    for column in frame:
+        parent, _, key = column.partition(".")
+        if key and not key.isdecimal():
+            children[parent].append(column)
+    for parent, columns in children.items():
+        # A column `size` may be a feature of its own beside `size.cm`.
+        if kinds.get(parent, TAGS) != TAGS or (parent in frame and any(map(text_of, frame[parent]))):
+            continue
+        frame = frame.drop(columns=parent, errors="ignore")  # a null in place of an object gives an empty column
+        if parent in kinds or len(columns) > _MOST_NESTED_KEYS:
+            keys, rows = [column.partition(".")[2] for column in columns], frame[columns].to_numpy(object)
+            frame = frame.drop(columns=columns)
+            frame[parent] = [dict(zip(keys, row, strict=True)) for row in rows]
+    return frame
 
 
 def with_objects_flattened(frame: pd.DataFrame, kinds: Mapping[str, str], level: int = 1) -> pd.DataFrame:
@@ -75,7 +94,7 @@ def _objects(cells: pd.Series) -> list[dict[str, Any]] | None:
     objects = []
     for cell in map(decoded, cells):
         if isinstance(cell, Mapping):
-            objects.append({str(key): value for key, value in cell.items()})
+            objects.append({str(key): value for key, value in cell.items() if is_collection(value) or text_of(value)})
         elif text_of(cell):
             return None
         else:

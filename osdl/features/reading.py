@@ -20,7 +20,14 @@ from osdl.core.tables.scale import ReadWarning
 from osdl.features.cells import OPTIONS_IN_PYTHON, column_of, decimal_mark_of
 from osdl.features.columns import CATEGORY, COLUMN_TYPES, NUMBER, TAGS, TEXT, YEAR_IN_TITLE, Column, Labels
 from osdl.features.kinds import is_named_as_tags, kind_of, proves_to_be_tags
-from osdl.features.layout import UNNAMED, rows_by_id, with_embeddings_joined, with_known_names, with_objects_flattened
+from osdl.features.layout import (
+    UNNAMED,
+    rows_by_id,
+    with_embeddings_joined,
+    with_known_names,
+    with_objects_flattened,
+    with_objects_gathered,
+)
 from osdl.features.names import column_meant
 from osdl.features.table import ID, IGNORE, YEAR, FeatureTable
 from osdl.features.values import distinct_cells, text_of
@@ -175,10 +182,11 @@ def _with_a_column_for_each_feature(
     """And with the caller's marks for missing values blanked. `remembered` has the kinds of the model's columns."""
     # The model's names come first, so that the steps below can tell its columns, and last, for those that they make.
     frame = with_known_names(frame, remembered)
-    frame = with_objects_flattened(frame, {**remembered, **asked})
+    kinds = {**remembered, **asked}
+    frame = with_objects_flattened(with_objects_gathered(frame, kinds), kinds)
     if options.missing:
         frame = frame.apply(lambda cells: cells.mask(_is_marked(cells, options.missing)))
-    return with_known_names(with_embeddings_joined(frame, {**remembered, **asked}), remembered)
+    return with_known_names(with_embeddings_joined(frame, kinds), remembered)
 
 
 def _is_marked(cells: pd.Series, marks: Collection[str]) -> np.ndarray:

@@ -86,3 +86,14 @@ def test_sets_of_tags_are_stored_in_one_order(ratings, tmp_path):
     tags = [f"tag{number}" for number in range(10)]
     tables = (pd.DataFrame({"item": [1, 2], "tags": [kind(tags), None]}) for kind in (set, frozenset, list))
     assert len({ingest(ratings, tmp_path / "shards", items=table).fingerprint for table in tables}) == 1
+
+
+def test_nested_objects_pass_through_shards(ratings, saved, tmp_path):
+    frame = pd.DataFrame({"item": [1, 2], "info": [{"maker": "Cato", "uses": ["day"], "box": {"kilos": 2.5}}, None]})
+    for source in (frame, saved(frame.to_json(orient="records"), "items.json")):
+        ingest(ratings, tmp_path / "shards", items=source)
+        assert features_summary(tmp_path / "shards")[["column", "filled", "example"]].to_numpy().tolist() == [
+            ["info.maker", 1, "Cato"],
+            ["info.uses", 1, "day"],
+            ["info.box.kilos", 1, "2.5"],
+        ]

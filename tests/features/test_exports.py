@@ -209,7 +209,7 @@ def test_the_keys_of_nested_objects_are_columns(saved, tmp_path):
             "info.uses": ["día|night", "", ""],
             "info.box.kilos": ["2.5", "", ""],
         }
-    assert parsed(frame, "info=tags")[1]["info"][1] == "maker: Dunn"
+        assert parsed(source, "info=tags")[1]["info"][1] == "maker: Dunn"
 
 
 def test_the_rare_keys_of_nested_objects_stay_tags(saved):

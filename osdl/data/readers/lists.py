@@ -1,6 +1,5 @@
 """Reads the small tables that go with a log: item and user features, item titles, and lists of users or items."""
 
-import json
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -98,23 +97,8 @@ def _features(source: Any, chosen: ReadOptions, of_log: ReadOptions) -> pd.DataF
     for note in table.notes():
         warn(note, ReadWarning)
     frame = pd.concat(columns, axis=1).rename(columns={} if names else {"column 1": "id"})
-    frame = _with_objects_whole(frame, [names[column] for column in sorted(table.nested - outline.hidden)])
     if cell_options := _cell_options(source, chosen, of_log):
         frame.attrs[CELL_OPTIONS] = cell_options
-    return frame
-
-
-def _with_objects_whole(frame: pd.DataFrame, nested: list[str]) -> pd.DataFrame:
-    """With the columns that JSON's nested keys gave as objects again, which the model flattens as it does a frame's."""
-    for parent in dict.fromkeys(name.partition(".")[0] for name in nested):
-        if frame.columns.has_duplicates or (parent in frame and (frame[parent] != "").any()):
-            continue
-        parts = [name for name in nested if name.partition(".")[0] == parent]
-        keys = [name.partition(".")[2] for name in parts]
-        rows = frame[parts].astype(object).fillna("").to_numpy().tolist()
-        objects = ({key: cell for key, cell in zip(keys, row, strict=True) if cell != ""} for row in rows)
-        frame = frame.drop(columns=parts)
-        frame[parent] = [json.dumps(each, ensure_ascii=False) for each in objects]
     return frame
 
 
