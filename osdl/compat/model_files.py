@@ -30,7 +30,8 @@ def migrated(header: dict[str, Any], arrays: Arrays) -> Parts:
 
 
 def _to_format_3(header: dict[str, Any], arrays: Arrays) -> Parts:
-    header, arrays = migrated_predictor({"hints": {}} | header, arrays)
+    header, arrays = migrated_predictor(header, arrays)
+    header = header | {"hints": header.get("hints", {}) | {"learns_at_once": True}}
     nothing = {"held_out.starts": np.zeros(1, np.int64), "held_out.items": np.zeros(0, np.int32)}
     arrays = nothing | dict.fromkeys(("held_out_users", "held_out_items"), json_array([])) | arrays
     if not (ranker := header.get("ranker")):
@@ -57,6 +58,7 @@ def _to_format_4(header: dict[str, Any], arrays: Arrays) -> Parts:
     if header.get("ranker"):
         old = members("ranker", arrays)
         own = {"item_counts": old["popularity.rated"], "recent_counts": old["popularity.recent"]}
+        header = header | {"ranker": header["ranker"] | {"signals": list(header["ranker"]["settings"]["signals"])}}
         own["walk.others"] = old["walk.cosines"][None]
         arrays |= grouped("ranker", own | grouped("reranker", members("mix", old)))
     return header | {"catalogue": len(ids["items"]), "format_version": 4}, arrays

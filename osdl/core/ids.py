@@ -16,6 +16,11 @@ from osdl.core.checks import warn
 from osdl.core.errors import FallbackWarning, OsdlError
 from osdl.core.id_types import TEXT, are_whole_numbers, typed_ids
 
+# What trackers and scripts write where they have no id. A log reads these as empty.
+NO_IDS = (
+    *("(not set)", "(not provided)", "(none)", "(null)", "(unknown)", "(other)", "(blank)", "(empty)", "<null>"),
+    *("undefined", "[object Object]", "00000000-0000-0000-0000-000000000000"),
+)
 _WHOLE_NUMBER_AS_DECIMAL = re.compile(r"-?\d+\.0")
 
 
@@ -153,3 +158,10 @@ class Ids:
     def extended(self, texts: list[str]) -> "Ids":
         """These ids, followed by those of `texts` that are new."""
         return Ids([*self.texts, *new]) if (new := self.lacking(texts)) else self
+
+
+def hashed_ids(column: Any) -> np.ndarray:
+    """Each row's id as a 64-bit hash of its text, or 0 where it has none. Model files hold these."""
+    codes, texts = factorize_ids(column)
+    distinct = np.array([*texts, ""], object)
+    return np.where(distinct == "", 0, pd.util.hash_array(distinct, categorize=False).view(np.int64))[codes]

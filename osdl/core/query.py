@@ -72,6 +72,18 @@ class Query:
     novelty: float = _option(
         "number", "From 0 to 1: how far to favour items that few users have had.", "SHARE", default=0.0
     )
+    recent: Any = _option(
+        "ids",
+        "The visit or basket that is going on, which is added to each user's history: item ids, the oldest first, or "
+        "rows like those that the model was fitted on.",
+    )
+    context: Any = _option(
+        "rule",
+        'Where the list will be shown, by the context columns of the fit: `{"device": "phone"}`, or outside Python '
+        "`device=phone`. A value that is missing or unseen changes nothing.",
+        "COLUMN=VALUE",
+        parsed_where,
+    )
 
 
 OPTIONS: dict[str, Option] = {each.name: each.metadata["option"] for each in fields(Query) if each.metadata}

@@ -141,7 +141,7 @@ class Rows:
 
     def _with(self, **changes: Any) -> Self:
         """As `dataclasses.replace`, which is too slow for the dozens of calls that one list makes."""
-        return type(self)(**(vars(self) | changes))
+        return type(self)(**({name: getattr(self, name) for name in self.__dataclass_fields__} | changes))
 
     def with_values(self, values: np.ndarray) -> Self:
         return self._with(values=np.ascontiguousarray(values, np.float32))

@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.event_weights import unweighted_kinds_note
-from osdl.core.tables.feedback import EVENTS, kind_text
+from osdl.core.tables.event_weights import kinds_note
+from osdl.core.tables.feedback import EVENTS, is_detail, kind_text
 from osdl.data.readers.cells.kinds import with_kinds_weighed
 from osdl.data.readers.cells.repeats import keep_latest, pair_codes
 from osdl.data.readers.layouts.id_cells import with_nulls
-from osdl.data.readers.options import ReadOptions, column_option, is_detail
+from osdl.data.readers.options import ReadOptions, column_option
 from osdl.data.readers.report import Report
 from osdl.data.readers.stream import RatingStream
 from osdl.data.readers.table import TEXT, shown
@@ -109,7 +109,7 @@ class Splitter:
                 f"Its kinds are {shown(', '.join(kinds), 300)}."
             )
         weighted = self._options.event_weights or any(source.event_weights for source in report.sources)
-        note = unweighted_kinds_note(kinds, "--event-weights, as in view=1,buy=5")
+        note = kinds_note(kinds)
         if note and not (weighted or self._split.target):
             report.note(f"{note} To predict one kind with the help of the others, pass --target.")
 

@@ -11,7 +11,6 @@ import pandas as pd
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.core.tables.columns import PAIR, ROLES
-from osdl.core.tables.event_weights import unweighted_kinds_note
 from osdl.core.tables.feedback import EVENT_ROLES, RATINGS
 from osdl.core.tables.scale import ReadWarning
 from osdl.data.readers import ReadOptions, read_feedback, read_ratings
@@ -76,7 +75,4 @@ def read_for(model: OSDL, source: Any, options: ReadOptions) -> pd.DataFrame:
     frame, _ = read_feedback(source, replace(options, feedback=model.feedback_))
     if options.named_columns.get("weight", "none") != "none" and "weight" not in model.columns_:
         warn("This model learned from events with no weights, so the column of weights is not used.", ReadWarning)
-    kinds = frame["event"].dropna().unique() if "event" in frame and not state.schema.event_weights else ()
-    if note := unweighted_kinds_note(kinds, "--event-weights, as in view=1,buy=5"):
-        warn(note, ReadWarning)
     return named_for(model, frame)

@@ -23,6 +23,7 @@ from osdl.metrics.ranking import relevant_items, user_measures
 from osdl.model.fitting import WholeFit, rating_feedback
 from osdl.model.inputs.frames import events_of, ratings_of
 from osdl.model.inputs.training import TrainingInputs
+from osdl.model.schema import Schema
 from osdl.model.state import State
 from osdl.ranking.feedback import Feedback, present_time
 from osdl.ranking.training.splits import Split
@@ -110,13 +111,14 @@ class ListDataset:
 def _training(frame: pd.DataFrame, manifest: Manifest, features: GivenFeatures) -> tuple[TrainingInputs, Feedback]:
     if manifest.feedback == EVENTS:
         given = TrainingInputs.of_log(frame, None, {}, None, "text", features)
-        return given, Feedback.of_events(given.rows, given.positive_rows, None)
+        assert given.feedback
+        return given, given.feedback
     given = TrainingInputs.of_ratings(frame, scale=manifest.scale, id_type="text", timed=True, features=features)
     return given, rating_feedback(given)
 
 
 def _events(frame: pd.DataFrame, name: str, feedback: Feedback) -> Events:
-    events = events_of(frame, name, None) if feedback.is_events else ratings_of(frame, name, timed=True)
+    events = events_of(frame, name, Schema()) if feedback.is_events else ratings_of(frame, name, timed=True)
     return events.dated_first() if feedback.has_order else events.without_times()
 
 

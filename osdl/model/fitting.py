@@ -13,13 +13,15 @@ from osdl.core.tables.scale import ReadWarning
 from osdl.metrics.ranking import liked_threshold
 from osdl.model.inputs.training import TrainingInputs
 from osdl.model.state import Parameters, State
+from osdl.model.store import with_guests
 from osdl.model.updates.features import with_feature_signals
 from osdl.ranking.data import FeatureTables, TrainingData
 from osdl.ranking.feedback import Feedback, timing_of
-from osdl.ranking.presets import PLAIN_RATINGS, are_plain_ratings, default_settings
+from osdl.ranking.influence import learnable
+from osdl.ranking.presets import PLAIN_RATINGS, are_plain_ratings
 from osdl.ranking.ranker import Ranker
 from osdl.ranking.settings import RankerSettings
-from osdl.ranking.training.pipeline import fit_ranker
+from osdl.ranking.training.pipeline import fit_ranker, training_data
 from osdl.ranking.training.splits import Split
 from osdl.ratings.baseline import Baseline
 from osdl.ratings.fitting.automatic import GRID, AutomaticFit
@@ -51,7 +53,7 @@ def rating_feedback(
 def with_ranker(state: State, validation: Histories | None, seed: int) -> State:
     """With a ranker that ignores times, for a predictor that has been fitted. Its reranker learns from `validation`."""
     same: dict[str, Any] = {"catalogue": len(state.items), "feedback": state.feedback, "seed": seed}
-    data = TrainingData(log=state.store.learned, settings=PLAIN_RATINGS, **same)
+    data = TrainingData(log=learnable(state.store.learned, state.feedback), settings=PLAIN_RATINGS, **same)
     ranker = fit_ranker(data, state.rating_predictor, validation)
     return with_feature_signals(state.with_parameters(ranker=ranker), "item", "user")
 
@@ -69,7 +71,13 @@ class WholeFit:
 
     @property
     def default_settings(self) -> RankerSettings:
-        return default_settings(self.feedback, len(self.given.items), self.given.features)
+        return self._data.settings
+
+    @cached_property
+    def _data(self) -> TrainingData:
+        given = self.given
+        log = with_guests(Histories.of(given.side_features.profiled(self._as_learned(given.rows))), given.guests)
+        return training_data(log, len(given.items), self.feedback, given.features, self.seed)
 
     @cached_property
     def _blend(self) -> AutomaticFit:
@@ -95,7 +103,7 @@ class WholeFit:
             predictor = self._chosen = self._chosen or self._blend.chosen(steps)
         if self.ranking:
             with steps.one("Learning to rank"):
-                ranker = self._ranker(predictor, settings or self.default_settings, options)
+                ranker = self._ranker(predictor, settings, options)
         if predictor and self._blend.learns_rest:
             with steps.one("Learning from all ratings"):
                 predictor = self._completed
@@ -106,13 +114,15 @@ class WholeFit:
         learned = Parameters(feedback=self.feedback, predictor=predictor, ranker=ranker, grid=GRID, scale=given.scale)
         return given.state(learned)
 
-    def _ranker(self, predictor: Predictor | None, settings: RankerSettings, options: dict[str, Any]) -> Ranker:
+    def _ranker(self, predictor: Predictor | None, settings: RankerSettings | None, options: dict[str, Any]) -> Ranker:
         given, validation = self.given, (later := self.given.ranking_validation) and self._as_learned(later)
-        log = Histories.of(given.side_features.profiled(self._as_learned(given.rows)))
+        data = self._data if settings is None else replace(self._data, settings=settings)
         if self._shares_holdout:
-            log, validation = Histories.of(self._blend.rows), validation or Histories.of(self._blend.held_out)
-        same: dict[str, Any] = {"feedback": self.feedback, "seed": self.seed, "features": given.features}
-        data = TrainingData(log=log, catalogue=len(given.items), settings=settings, **same)
+            data = replace(data, log=learnable(Histories.of(self._blend.rows), self.feedback))
+            validation = validation or Histories.of(self._blend.held_out)
+        elif validation and len(data.log) > len(given.users):  # the guests' rows come before those of new users
+            guests = np.full(len(data.log) - len(given.users), -1)
+            validation = validation.take(np.insert(np.arange(len(validation)), len(given.users), guests))
         return fit_ranker(data, predictor, validation, by_user=self.by_user, **options)
 
     def _as_learned(self, rows: Histories) -> Histories:

@@ -16,6 +16,7 @@ from osdl.core.rows import Rows
 from osdl.core.tables.columns import is_frame, warn_of_one_list
 from osdl.features.conditions import caps_of, matching_items
 from osdl.model.inputs.later import distinct_ids, given_history
+from osdl.model.inputs.visits import ANYONE, recent_events, with_context, with_recent
 from osdl.model.state import State
 from osdl.ranking.lists.rules import Rules
 from osdl.ranking.lists.top_items import ListRequest, narrowed
@@ -32,13 +33,16 @@ def list_request(state: State, query: Query) -> tuple[Ids, ListRequest]:
         _item_choice(state, query.candidates, "candidates"),
         _item_choice(state, query.exclude, "exclude"),
     )
+    recent = recent_events(state, query.recent)
     if query.users is not None:
         user_ids = distinct_ids(state, query.users, "users", "user")
-    elif named := given or (wanted if isinstance(wanted, Events) else None):
-        user_ids = named.user_ids
+    elif named := given or recent or (wanted if isinstance(wanted, Events) else None):
+        user_ids = [visitor_id(state)] if named is recent and named.user_ids == [ANYONE] else named.user_ids
     else:
         user_ids = list(state.users.texts)
     users, histories = Ids(user_ids, state.users), state.histories(user_ids, given)
+    histories = with_recent(state, histories, users, recent) if recent else histories
+    histories = with_context(state, histories, users, query.context)
     _warn_of_unknown_users(state, users, histories, ranker)
     for name, pairs in (("candidates", wanted), ("exclude", unwanted)):
         if isinstance(pairs, Events):  # they may name users who were not asked for, or whom only `history` has
@@ -67,6 +71,14 @@ def list_request(state: State, query: Query) -> tuple[Ids, ListRequest]:
         allowed=narrowed(allowed, rules.allowed),
         rules=rules,
     )
+
+
+def visitor_id(state: State) -> str:
+    """An id for an anonymous visit, which is no stored user's."""
+    name = ANYONE
+    while state.store.holds([name])[0]:
+        name += "_"
+    return name
 
 
 def _rules(state: State, query: Query) -> Rules:

@@ -9,6 +9,7 @@ import pandas as pd
 from osdl.core.id_types import INTEGER, TEXT
 from osdl.core.ids import Ids
 from osdl.core.tables.columns import Names, standard_frame
+from osdl.core.tables.feedback import CONTEXT
 
 ID_TYPES = ("text", "original", "integer")
 
@@ -25,6 +26,9 @@ class Schema:
         scale: a scale that the user gave after fitting.
         time_form: the fields of the training table's `TimeForm`, which a few later rows may not show.
         event_weights: the weight of each kind of event.
+        kinds: every kind of event that the model has seen, with those of the `target` first.
+        target: the kinds that it predicts, if not all.
+        learns_at_once: whether every update is learned with no backlog, as in the release that wrote the model.
     """
 
     columns: dict[str, str] = field(default_factory=dict)
@@ -34,6 +38,13 @@ class Schema:
     scale: list[float] | None = None
     time_form: dict[str, Any] = field(default_factory=dict)
     event_weights: dict[str, float] = field(default_factory=dict)
+    kinds: Sequence[str] = ()
+    target: Sequence[str] = ()
+    learns_at_once: bool = False
+
+    @property
+    def context_roles(self) -> list[str]:
+        return [role for role in self.columns if role.startswith(CONTEXT)]
 
     @property
     def names(self) -> Names:

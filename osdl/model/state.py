@@ -18,8 +18,9 @@ from osdl.model.provisional import ProvisionalPredictor
 from osdl.model.schema import Schema
 from osdl.model.store import Backlog, HistoryStore
 from osdl.ranking.data import FeatureTables
-from osdl.ranking.feedback import CLOCK, Feedback
+from osdl.ranking.feedback import BASKETS, CLOCK, Feedback
 from osdl.ranking.ranker import Ranker
+from osdl.ranking.sessions import is_one_session
 from osdl.ranking.signals.svd import Svd
 from osdl.ratings.baseline import Baseline
 from osdl.ratings.fitting.fits import Scale
@@ -136,6 +137,10 @@ class State:
         return cast(Svd, self.ranker.generator.signals["dictionary"]).matrix[: len(self.items)]
 
     @property
+    def seed(self) -> int:
+        return self.parameters.ranker.generator.seed if self.parameters.ranker else 0
+
+    @property
     def now(self) -> float:
         """The time at which the model's own entries end."""
         now = self.parameters.ranker.generator.now if self.parameters.ranker else 0.0
@@ -199,10 +204,18 @@ class State:
         users = self.users.find(user_ids)
         if given is None:
             return self.profiled(self.store.take(users), users)
-        rows = self.dated(given).histories(Ids(user_ids, self.users), self.items)
+        is_new_visit = self.feedback.has_sessions and self.feedback.sessions is not None
+        dated = self.dated(given)
+        if is_new_visit and self.feedback.sessions == BASKETS and given.times is None and dated.times is not None:
+            dated = replace(dated, times=np.full(len(dated.times), self.now + 1))
+        rows = dated.histories(Ids(user_ids, self.users), self.items)
         lacking = rows.counts == 0
         if rows.size and rows.items.min() < 0:
             rows = rows.where(rows.items >= 0)
         if lacking.any() and len(self.users):
             rows = self.store.joined(rows, self.store.take(np.where(lacking, users, -1)))
+        if is_new_visit:  # a history that is one session, which has not been learned from, is taken to be going on
+            is_current = is_one_session(rows, self.feedback) & ~lacking
+            is_current &= rows.times is None or rows.reduce(rows.times, np.maximum) >= self.now
+            rows = replace(rows, is_current=rows.spread(is_current))
         return self.profiled(rows, users)

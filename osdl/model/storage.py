@@ -3,7 +3,7 @@
 import io
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,7 +21,7 @@ from osdl.features.table import FeatureTable
 from osdl.model.compact import compacted, expanded
 from osdl.model.schema import Schema
 from osdl.model.state import Parameters, State
-from osdl.model.store import Backlog, HeldOut, HistoryStore
+from osdl.model.store import GUESTS, Backlog, HeldOut, HistoryStore
 from osdl.model.updates.recording import with_backlog
 from osdl.ranking.data import FeatureTables
 from osdl.ranking.feedback import Feedback
@@ -57,6 +57,7 @@ def write_state(state: State, stream: BinaryIO, *, compact: bool = False) -> Non
     if store.backlog:
         header["has_backlog"] = True
         arrays |= grouped("backlog", {"users": store.backlog.users, **store.backlog.rows.to_arrays()})
+    arrays |= {} if store.guests is None else grouped("guests", store.guests.to_arrays())
     held_out = store.held_out
     ids = {
         "users": store.users,
@@ -85,13 +86,16 @@ def state_from_parts(header: dict[str, Any], arrays: Arrays) -> State:
     store = HistoryStore(
         users=users, items=items, learned=learned, held_out=_held_out(arrays), are_ratings=not feedback.is_events
     )
+    if guests := members("guests", arrays):
+        store = replace(store, guests=(row := _histories(guests, catalogue, feedback)))
+        _require(len(row) == 1 and row.sessions is not None and row.details.keys() == learned.details.keys())
     state, learned_sizes = State(parameters, store, Schema(**header["hints"])), (len(learned), catalogue)
     if not header.get("has_backlog"):
         _require(learned_sizes == (len(users), len(items)))
         return state
     waiting = members("backlog", arrays)
     owners, rows = waiting.pop("users"), _histories(waiting, len(items), feedback)
-    check_rows(repeated(owners, 1), len(users))
+    check_rows(repeated(owners[(owners != GUESTS) | (store.guests is None)], 1), len(users))
     _require((owners.dtype, owners.shape) == (np.int32, (len(rows),)) and np.all(np.diff(owners) > 0) and rows.size)
     _require(len(learned) <= len(users) and catalogue <= len(items) and rows.details.keys() == learned.details.keys())
     return with_backlog(state, Backlog(owners, rows))
@@ -124,7 +128,7 @@ def _parameters(header: dict[str, Any], arrays: Arrays, feedback: Feedback, user
 
 def _histories(arrays: Arrays, catalogue: int, feedback: Feedback) -> Histories:
     check_rows(rows := Histories(**arrays), catalogue)
-    _require(rows.profiles is None and feedback.has_order == (rows.times is not None))
+    _require(not rows.row_details and feedback.has_order == (rows.times is not None))
     _require(all((each.dtype, len(each)) == (DETAILS[name], rows.size) for name, each in rows.details.items()))
     _require(items_rise(feedback.pairs(rows)))
     return rows

@@ -10,6 +10,9 @@ from osdl.core.histories import Histories
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows, among, starts_from
 
+# In a backlog, the user of the events that have only a session.
+GUESTS = np.iinfo(np.int32).max
+
 
 @dataclass(frozen=True)
 class Backlog:
@@ -36,10 +39,14 @@ class Backlog:
         return Backlog(users[kept], self.rows.followed_by(newer.rows).take(kept))
 
     def for_all(self, user_count: int) -> Histories:
-        """With a row for every user."""
-        counts = np.zeros(user_count, np.int64)
-        counts[self.users] = self.rows.counts
-        return replace(self.rows, starts=starts_from(counts))
+        """With a row for every user, and without the guests' events."""
+        counts, named = np.zeros(user_count, np.int64), slice(0, int(np.searchsorted(self.users, GUESTS)))
+        counts[self.users[named]] = self.rows.counts[named]
+        return replace(self.rows.span(named), starts=starts_from(counts))
+
+    @property
+    def guests(self) -> Histories:
+        return self.take(np.array([GUESTS]))
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,7 @@ class HistoryStore:
     Attributes:
         learned: the entries that the parameters have learned from, with a row for each user who had come by then.
         backlog: the entries that have come since. Their users and items may be new, and then follow the others.
+        guests: if the events have sessions, the learned ones that have no user, as one row.
         are_ratings: whether a new entry replaces that of the same pair. Events add up.
     """
 
@@ -93,6 +101,7 @@ class HistoryStore:
     learned: Histories
     backlog: Backlog | None = None
     held_out: HeldOut = field(default_factory=HeldOut)
+    guests: Histories | None = None
     are_ratings: bool = True
 
     def joined(self, held: Histories, new: Histories) -> Histories:
@@ -108,10 +117,23 @@ class HistoryStore:
         """All users' whole histories."""
         return self.joined(self.learned, self.backlog.for_all(len(self.users))) if self.backlog else self.learned
 
+    @property
+    def training_log(self) -> Histories:
+        """The learned entries: a row for each user, and then one for each session of guests."""
+        return with_guests(self.learned, self.guests)
+
     def holds(self, user_ids: list[str]) -> np.ndarray:
         """Whether it has anything of each user, if only an id or a held-out pair."""
         return (self.users.find(user_ids) >= 0) | (self.held_out.users.find(user_ids) >= 0)
 
     def without_any_user(self) -> Self:
         nobody = self.learned.take(np.zeros(0, int))
-        return replace(self, users=Ids(), learned=nobody, backlog=None, held_out=HeldOut())
+        return replace(self, users=Ids(), learned=nobody, backlog=None, held_out=HeldOut(), guests=None)
+
+
+def with_guests(log: Histories, guests: Histories | None) -> Histories:
+    """`log`, followed by a row for each session of `guests`."""
+    if guests is None or guests.sessions is None or not guests.size:
+        return log
+    sessions, rows = np.unique(guests.sessions, return_inverse=True)
+    return replace(log.followed_by(guests.grouped_by(rows, len(sessions))), **log.row_details)

@@ -30,6 +30,10 @@ class Candidates:
         """A user's value, for each of their candidates."""
         return self.rows.spread(per_user.astype(np.float32))
 
+    def positions_in(self, pairs: Rows) -> np.ndarray:
+        """For each candidate, its position among the entries of its user's `pairs`, or -1."""
+        return np.where(self.rows.among(pairs), np.searchsorted(pairs.keys(), self.rows.keys()), -1)
+
     def best(self, scores: np.ndarray) -> np.ndarray:
         """For each candidate, the best score among its user's."""
         return self.each(np.maximum(self.rows.reduce(scores, np.maximum), 1e-6))

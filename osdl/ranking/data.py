@@ -35,12 +35,19 @@ class FeatureTables:
         return FeatureTables(self.items and self.items.grown(item_count), self.users and self.users.grown(user_count))
 
 
+def used_items(log: Rows, catalogue: int, features: FeatureTables) -> int:
+    """The size of the catalogue, less the items of which nothing can be learned, such as those of a crawler."""
+    return catalogue if features.items else max(int(np.count_nonzero(np.bincount(log.items))), 1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class TrainingData:
     """All users' histories, and all else that a fit of the signals needs.
 
     Attributes:
+        log: a row for each user, and then one for each session that has no user. See `influence.learnable`.
         catalogue: the number of items.
+        later: validation rows from after the end of `log`, which count only for what is popular now.
         recent_counts: each item's number of latest ratings, where there are no times and popularity was seen to shift.
         signals: those fitted so far, by name. A signal may read the ones that it lists in `needs`.
     """
@@ -50,6 +57,7 @@ class TrainingData:
     feedback: Feedback
     settings: RankerSettings
     seed: int
+    later: Histories | None = None
     features: FeatureTables = field(default_factory=FeatureTables)
     recent_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
     signals: dict[str, Any] = field(default_factory=dict, init=False)
@@ -58,6 +66,12 @@ class TrainingData:
     def pairs(self) -> Histories:
         """An entry for each pair of user and item."""
         return self.feedback.pairs(self.log.without_times())
+
+    @cached_property
+    def targets(self) -> Histories:
+        """An entry for each pair that has reached the target."""
+        pairs = self.feedback.pairs(self.feedback.wanted(self.log.without_times()))
+        return pairs.where(pairs.values > 0)
 
     @cached_property
     def item_counts(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What a model's histories hold: ratings or implicit feedback, and what their times mean."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,8 +12,8 @@ from osdl.core.tables.times import are_counted_from_one_start, has_clock
 
 # Times may be absent, order each user's own entries, order all users' entries together, or be real dates.
 NO_TIMES, ORDER, TIMELINE, CLOCK = "none", "order", "timeline", "clock"
-# A log repeats if more than this share of its events are of an item that the user has had.
-REPEATING_SHARE = 0.05
+# What the sessions are like, if there are enough to learn from: all at one time, or an event at a time.
+BASKETS, VISITS = "baskets", "visits"
 # Any strength above 0 is in favour of an item.
 LIKED_STRENGTH = 1e-20
 _MOST_STRENGTH = 4
@@ -29,6 +30,12 @@ class Feedback:
         repeats: whether lists may hold items that the user has had.
         repeats_chosen: whether the user decided that, rather than the log.
         unit: the total weight of a typical pair's events.
+        heeds_latest: whether a pair's latest event can overrule the others, by hiding the item or by having it again.
+        target: how many kinds of event are predicted, which come first in the list of kinds. With 0, all are.
+        kinds: how many kinds are read apart, if there is a target.
+        has_sessions: whether the events name their sessions.
+        sessions: `BASKETS` or `VISITS`, if enough sessions have several items.
+        contexts: the indices of the context columns that bear on which items are chosen.
     """
 
     kind: str = RATINGS
@@ -37,22 +44,12 @@ class Feedback:
     repeats: bool = False
     repeats_chosen: bool = False
     unit: float = 1.0
-
-    @classmethod
-    def of_events(cls, log: Histories, events: int, repeats: bool | None) -> Self:
-        """What suits a log that adds up `events` rows of positive weight. With no `repeats`, the log decides."""
-        firsts, timing = np.flatnonzero(log.pair_starts()), timing_of(log)
-        totals = np.add.reduceat(log.values, firsts)
-        unit = float(np.median(totals[totals > 0])) if np.any(totals > 0) else 1.0
-        if not (chosen := repeats is not None):
-            # A return is no second purchase, and nor is a second line of one order.
-            if log.times is not None and np.ptp(log.times):
-                events = int(np.count_nonzero(log.values > 0))
-            pairs = np.count_nonzero(np.maximum.reduceat(log.values, firsts) > 0)
-            repeats = bool(pairs < (1 - REPEATING_SHARE) * events)
-        return cls(
-            kind=EVENTS, liked=LIKED_STRENGTH, timing=timing, repeats=bool(repeats), repeats_chosen=chosen, unit=unit
-        )
+    heeds_latest: bool = False
+    target: int = 0
+    kinds: int = 0
+    has_sessions: bool = False
+    sessions: str | None = None
+    contexts: Sequence[int] = ()
 
     @property
     def is_events(self) -> bool:
@@ -79,24 +76,44 @@ class Feedback:
         sizes = np.minimum(np.log2(1 + np.abs(weights) / np.float32(self.unit)), _MOST_STRENGTH)
         return np.copysign(sizes, weights).astype(np.float32, copy=False)
 
+    def summed(self, log: Histories) -> Histories:
+        """A log as signals read it: a pair's events at one time add up, unless a target keeps their kinds apart."""
+        return log.summed(("sessions", "kinds") if self.target else ("sessions",)) if self.is_events else log
+
+    def is_target(self, log: Histories) -> np.ndarray:
+        """Whether each entry is of a kind that the model predicts."""
+        if not self.target or log.kinds is None:
+            return np.ones(log.size, bool)
+        return (log.kinds >= 0) & (log.kinds < self.target)
+
+    def wanted(self, log: Histories) -> Histories:
+        """The entries that lists should have predicted: those of the target, and those that take any back."""
+        return log.where(self.is_target(log) | (log.values < 0)) if self.target else log
+
     def pairs(self, log: Histories) -> Histories:
         """An entry for each pair, at its latest time: a rating, or the strength of its events' total weight."""
         if not self.is_events or not log.size:
             return log
         is_first = log.pair_starts()
-        firsts = np.flatnonzero(is_first)
+        firsts, last = np.flatnonzero(is_first), log.where(np.append(is_first[1:], True))
         totals = np.add.reduceat(log.values, firsts)
         # What was all sent back adds up to nothing, but is worse than never ordered.
-        undone = (totals <= 0) & (np.minimum.reduceat(log.values, firsts) < 0)
-        totals[undone] = np.minimum(totals[undone], -self.unit / 2)
-        return log.where(np.append(is_first[1:], True)).with_values(self.strengths(totals))
+        is_against = (totals <= 0) & (np.minimum.reduceat(log.values, firsts) < 0)
+        if self.heeds_latest:
+            totals = np.where(is_renewed := is_against & (last.values > 0), last.values, totals)
+            is_against = is_against & ~is_renewed | (False if last.hides is None else last.hides)
+        totals[is_against] = np.minimum(totals[is_against], -self.unit / 2)
+        return last.with_values(self.strengths(totals))
 
     def had(self, log: Histories, repeats: bool | None = None) -> Histories:
-        """The pairs that stay off lists: all, or where lists may repeat, those that events speak against."""
+        """The pairs that stay off lists: those that events speak against and, unless lists repeat, those had."""
         pairs = self.pairs(log.without_times())
-        if not (self.repeats if repeats is None else repeats):
+        if self.repeats if repeats is None else repeats:
+            return pairs.where(self.is_events & (pairs.values < 0))
+        if not (self.target and log.size):
             return pairs
-        return pairs.where(self.is_events & (pairs.values < 0))
+        has_target = np.logical_or.reduceat(self.is_target(log), np.flatnonzero(log.pair_starts()))
+        return pairs.where(has_target | (pairs.values < 0))
 
 
 def timing_of(log: Histories) -> str:

@@ -9,11 +9,13 @@ import numpy as np
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.histories import Histories
 from osdl.core.rows import Rows, starts_from
+from osdl.core.stored_rows import check_rows
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import FeatureTables, TrainingData
 from osdl.ranking.feedback import Feedback, present_time
+from osdl.ranking.influence import learnable
 from osdl.ranking.kernels.selection import score_candidates
-from osdl.ranking.presets import signals_for
+from osdl.ranking.presets import session_settings, signals_for
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.base import Signal
 from osdl.ranking.signals.registry import SIGNALS, signal_type
@@ -25,6 +27,7 @@ from osdl.ratings.predictors.base import Predictor
 _CLOSENESS_WEIGHT = 5
 # A signal whose best score for a user is below this speaks for no item.
 _NO_SCORE = 2e-6
+_KEPT_FOR_TRAINING = ("feedback", "settings", "seed", "recent_counts", "later")
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class CandidateGenerator:
 
     Attributes:
         catalogue: how many items can be listed. The arrays may have spare rows beyond them.
-        item_counts, recent_counts: as in `TrainingData`.
+        item_counts, recent_counts, later: as in `TrainingData`.
         fitted_size: how many entries there were when the signals were last fitted whole.
         now: the time at which the training data ends.
     """
@@ -64,13 +67,15 @@ class CandidateGenerator:
     catalogue: int
     item_counts: np.ndarray
     recent_counts: np.ndarray
+    later: Histories | None
     fitted_size: int
     now: float
 
     @classmethod
     def fit(cls, data: TrainingData, fitted: Mapping[str, Signal] | None = None) -> Self:
         """Fit the signals of `data.settings`, but for those that are `fitted` already."""
-        for name in data.settings.signals:
+        in_session = session_settings(data.settings, data.feedback)
+        for name in data.settings.signals | (in_session.signals if in_session else {}):
             data.signals[name] = fitted[name] if fitted and name in fitted else signal_type(name).fit(data)
         return cls(
             settings=data.settings,
@@ -81,19 +86,19 @@ class CandidateGenerator:
             catalogue=data.catalogue,
             item_counts=data.item_counts,
             recent_counts=data.recent_counts,
+            later=data.later,
             fitted_size=data.log.size,
             now=present_time(data.log),
         )
 
     def training_data(self, log: Histories, catalogue: int, features: FeatureTables) -> TrainingData:
         """Other histories, to be learned with the same settings."""
-        same: dict[str, Any] = {name: getattr(self, name) for name in ("feedback", "settings", "seed", "recent_counts")}
-        return TrainingData(log=log, catalogue=catalogue, features=features, **same)
+        same: dict[str, Any] = {name: getattr(self, name) for name in _KEPT_FOR_TRAINING}
+        return TrainingData(log=learnable(log, self.feedback), catalogue=catalogue, features=features, **same)
 
-    def with_signals(self, signals: Mapping[str, Signal]) -> Self:
-        """With these in place of the signals of the same names."""
-        signals = {**self.signals, **signals}
-        return replace(self, signals=signals, prior=Prior.of(signals, self.settings))
+    def with_settings(self, settings: RankerSettings) -> Self:
+        """The same signals, or some of them, with other weights. The prior stays."""
+        return replace(self, settings=settings)
 
     def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
         """After a few new entries, with only what is cheap renewed. See `Signal.updated`."""
@@ -134,7 +139,7 @@ class CandidateGenerator:
 
     def users(self, log: Histories, predictor: Predictor | None) -> UserBatch:
         same: dict[str, Any] = {name: getattr(self, name) for name in ("feedback", "settings", "item_counts", "now")}
-        return UserBatch(log=log, baseline=predictor.baseline if predictor else None, **same)
+        return UserBatch(log=self.feedback.summed(log), baseline=predictor.baseline if predictor else None, **same)
 
     def _retrieved(self, users: UserBatch) -> dict[str, Rows]:
         found = {name: self.signals[name].retrieve(users) for name, weight in self.settings.signals.items() if weight}
@@ -192,13 +197,14 @@ class CandidateGenerator:
         }
         if self.feedback.has_order:
             features["history.last_size"] = candidates.each(np.log1p(pairs.reduce(users.steps == 0)))
-        for name, signal in self.signals.items():
-            features |= grouped(name, signal.features(users, candidates))
+        for name in self.settings.signals:
+            features |= grouped(name, self.signals[name].features(users, candidates))
         return features
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
-        header = {"seed": self.seed, "fitted_ratings": self.fitted_size, "now": self.now}
+        header = {"seed": self.seed, "fitted_ratings": self.fitted_size, "now": self.now, "signals": [*self.signals]}
         arrays: Arrays = {"item_counts": self.item_counts, "recent_counts": self.recent_counts}
+        arrays |= {} if self.later is None else grouped("later", self.later.to_arrays())
         for name, signal in self.signals.items():
             arrays |= grouped(name, signal.to_arrays())
         return header | {"settings": self.settings.to_dict(), "feedback": asdict(self.feedback)}, arrays
@@ -206,7 +212,9 @@ class CandidateGenerator:
     @classmethod
     def from_parts(cls, header: dict[str, Any], arrays: Arrays, catalogue: int) -> Self:
         settings = RankerSettings.from_dict(header["settings"])
-        signals = {x: signal_type(x).from_arrays(members(x, arrays), catalogue, settings) for x in settings.signals}
+        signals = {x: signal_type(x).from_arrays(members(x, arrays), catalogue, settings) for x in header["signals"]}
+        if later := members("later", arrays):
+            check_rows(Histories(**later), catalogue)
         if arrays["item_counts"].shape != (catalogue,) or arrays["recent_counts"].shape not in ((0,), (catalogue,)):
             raise ValueError("the counts do not fit their items")
         return cls(
@@ -218,6 +226,7 @@ class CandidateGenerator:
             catalogue=catalogue,
             item_counts=arrays["item_counts"],
             recent_counts=arrays["recent_counts"],
+            later=Histories(**later) if later else None,
             fitted_size=header["fitted_ratings"],
             now=float(header["now"]),
         )

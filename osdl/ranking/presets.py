@@ -1,9 +1,12 @@
 """The default settings of a ranker. They follow only the data's kind and size."""
 
+from dataclasses import replace
+
 from osdl.ranking.data import FeatureTables
-from osdl.ranking.feedback import Feedback
+from osdl.ranking.feedback import VISITS, Feedback
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.registry import SIGNALS, signal_settings, signal_type
+from osdl.ranking.users import KIND
 
 # For ratings with no times and no features. It is frozen, because `OSDL(ranking=True)` promises the same model in
 # every release, and because stored models that do not list their settings have these.
@@ -31,6 +34,10 @@ PLAIN_RATINGS = RankerSettings(
     sampled=False,
 )
 
+# Within a session, these signals add little to what the session's own items say.
+_NOT_IN_SESSIONS = ("walk", "sequence_dictionary")
+_SESSION_QUERIES = 1500
+
 
 def are_plain_ratings(feedback: Feedback, features: FeatureTables) -> bool:
     return not (feedback.is_events or feedback.has_order or features)
@@ -48,8 +55,27 @@ def default_settings(feedback: Feedback, catalogue: int, features: FeatureTables
         return PLAIN_RATINGS
     weightings = ["slow", "fast", "last"] if feedback.has_order else ["rare"]
     weightings += ["hours"] * feedback.has_timeline + ["strength"] * feedback.is_events
+    weightings += ["session"] * (feedback.has_sessions and feedback.has_order and feedback.sessions == VISITS)
+    weightings += [f"{KIND}{kind}" for kind in range(feedback.kinds)]
     return RankerSettings(
         signals=signals_for(feedback, features),
         of_signals={name: setting.default(catalogue) for name, setting in signal_settings().items()},
         fadings=tuple(weightings),
+    )
+
+
+def session_settings(settings: RankerSettings, feedback: Feedback) -> RankerSettings | None:
+    """Those for lists within a session, which share the signals of `settings`. None if the log has few sessions."""
+    if not feedback.sessions:
+        return None
+    signals = {name: weight for name, weight in settings.signals.items() if name not in _NOT_IN_SESSIONS}
+    weightings = ("slow", "session") if feedback.has_order else ("rare", "session")
+    weightings += tuple(name for name in settings.fadings if name.startswith(KIND))
+    return replace(
+        settings,
+        signals=signals | {"baskets": signal_type("baskets").weight},
+        features=(),
+        fadings=weightings,
+        networks=1,
+        examples=min(settings.examples, _SESSION_QUERIES),
     )

@@ -5,35 +5,50 @@ order depends on nothing but the user's history: a longer list, or one with fewe
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.histories import Histories
+from osdl.core.rows import Rows
 from osdl.core.system.threads import single_threaded_blas
 from osdl.ranking.candidates import Candidates
 from osdl.ranking.data import FeatureTables
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.reranker import Reranker
+from osdl.ranking.settings import RankerSettings
 from osdl.ranking.sparse import padded
 from osdl.ranking.users import UserBatch
 
 # Users are ranked in blocks of this many, whose scores stay in the processor's cache.
 BLOCK_USERS = 128
+_PRIOR_SHARE_IF_NEW = 0.05
 
 
 @dataclass(frozen=True)
 class Ranker:
     """Orders items for users.
 
-    `tuned_size` is how many entries `osdl.fit` had for the settings and the reranker, or 0 if the user chose those.
+    Attributes:
+        tuned_size: how many entries `osdl.fit` had for the settings and the reranker, or 0 if the user chose those.
+        session_page: the settings and the reranker for lists within a session, which read the same signals.
     """
 
     generator: CandidateGenerator
     reranker: Reranker
     tuned_size: int = 0
+    session_page: tuple[RankerSettings, Reranker] | None = None
+
+    @cached_property
+    def in_session(self) -> "Ranker":
+        """The ranker for users whose session is going on."""
+        if not self.session_page:
+            return self
+        settings, reranker = self.session_page
+        return Ranker(self.generator.with_settings(settings), reranker)
 
     @property
     def feedback(self) -> Feedback:
@@ -42,24 +57,33 @@ class Ranker:
     def scores(self, users: UserBatch, candidates: Candidates) -> np.ndarray:
         """The logarithm of each candidate's chance, up to a constant for each user."""
         rows, suited = candidates.rows, self.reranker.has_learned_for(users.pairs.counts)
+        if "profile" in self.generator.signals:  # it learned of new users only with features that said something
+            suited &= (users.pairs.counts > 0) | self._is_personal(rows)
         if not suited.any():
             return self.plain_scores(users, candidates)
         features = self.generator.features(users, candidates)
         columns = np.array([features[name] for name in self.generator.settings.features], np.float32)
         # With a matrix of one size for each user, rounding cannot depend on who else is in the block.
-        if rows.size == len(users) * (width := self.generator.candidate_count):
+        if rows.size == len(users) * (width := max(self.generator.candidate_count, rows.counts.max())):
             scores = self.reranker.scores(np.ascontiguousarray(columns.T).reshape(len(users), width, -1)).ravel()
         else:
             table, filled = padded(rows, columns.T, width)
             scores = self.reranker.scores(table)[filled]
         return scores if suited.all() else np.where(rows.spread(suited), scores, self.plain_scores(users, candidates))
 
+    def _is_personal(self, rows: Rows) -> np.ndarray:
+        """For each user, whether any signal has retrieved something for them."""
+        return rows.reduce(rows.values > self.generator.prior.scores[rows.items] + np.float32(1e-6)) > 0
+
     def plain_scores(self, users: UserBatch, candidates: Candidates) -> np.ndarray:
         """Those of the plain order: retrieval score times the chance of liking, which a new user's prior includes."""
-        rows = candidates.rows
+        rows, prior = candidates.rows, self.generator.prior.scores[candidates.rows.items]
+        if (is_new := users.pairs.counts == 0).any():  # then what their features or context retrieve goes first
+            shares = rows.spread(np.where(is_new & self._is_personal(rows), _PRIOR_SHARE_IF_NEW, 1)).astype(np.float32)
+            rows, prior = rows.with_values(rows.values - (1 - shares) * prior), shares * prior
         if users.baseline is None or candidates.predictions is None:
             return np.arcsinh(20 * rows.values)
-        positive = np.maximum(rows.values, 0) + self.generator.prior.scores[rows.items]
+        positive = np.maximum(rows.values, 0) + prior
         liking = -np.logaddexp(0, 2 * (self.feedback.liked - candidates.predictions) / users.baseline.unit - 0.5)
         return np.log(positive + 1e-9) + liking * rows.spread(users.pairs.counts > 0)
 
@@ -94,6 +118,9 @@ class Ranker:
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
         header, arrays = self.generator.to_parts()
+        if self.session_page:
+            header["session_page"] = self.session_page[0].to_dict()
+            arrays |= grouped("session_reranker", vars(self.session_page[1]))
         return header | {"chosen_on": self.tuned_size}, arrays | grouped("reranker", vars(self.reranker))
 
     @classmethod
@@ -101,4 +128,8 @@ class Ranker:
         """Raises ValueError if the arrays do not fit together, because the kernels trust their indices."""
         generator = CandidateGenerator.from_parts(header, arrays, catalogue)
         reranker = Reranker.from_arrays(members("reranker", arrays), generator.settings.features)
-        return cls(generator, reranker, int(header["chosen_on"]))
+        page = None
+        if "session_page" in header:
+            settings = RankerSettings.from_dict(header["session_page"])
+            page = settings, Reranker.from_arrays(members("session_reranker", arrays), settings.features)
+        return cls(generator, reranker, int(header["chosen_on"]), page)

@@ -1,13 +1,14 @@
 """The users whose lists are being made, with their histories in the forms that signals read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from osdl.core.histories import Histories
 from osdl.ranking.feedback import Feedback
+from osdl.ranking.sessions import session_numbers
 from osdl.ranking.settings import RankerSettings
 from osdl.ratings.baseline import Baseline
 
@@ -72,8 +73,32 @@ class UserBatch:
         """Pairs × ways of weighting them: all alike, and then by each weighting in the settings."""
         unliked = _UNLIKED_EVENT * (self.pairs.values < 0) if self.feedback.is_events else _UNLIKED_RATING
         signs = np.where(self.liked, 1, unliked)
-        weighted = (signs * WEIGHTINGS[name](self) for name in self.settings.fadings)
+        weighted = (signs * self._weighting(name) for name in self.settings.fadings)
         return np.stack([signs, *weighted], axis=1, dtype="f4")
+
+    def _weighting(self, name: str) -> np.ndarray:
+        if name.startswith(KIND):
+            return self.kind_counts[int(name.removeprefix(KIND))] > 0
+        return WEIGHTINGS[name](self)
+
+    @cached_property
+    def kind_counts(self) -> np.ndarray:
+        return kind_counts(self.log, self.feedback)
+
+    @cached_property
+    def is_current(self) -> np.ndarray:
+        """Whether each event is in the session that is going on or, if the query has none, in its user's last."""
+        log = self.log
+        if log.is_current is not None:
+            return log.is_current
+        is_last, numbers = log.steps_back() == 0, session_numbers(log, self.feedback)[0]
+        return np.isin(numbers, numbers[is_last])
+
+    @cached_property
+    def in_session(self) -> "UserBatch":
+        """The same users, with only their current sessions, weighted alike and by recency."""
+        settings = replace(self.settings, fadings=("fast",))
+        return replace(self, log=self.log.where(self.is_current), settings=settings)
 
     @property
     def weighting_names(self) -> tuple[str, ...]:
@@ -89,12 +114,23 @@ class UserBatch:
         return pairs.with_values(np.mean(weightings * pairs.spread(totals[:, :1] / totals), axis=1))
 
 
-# Each gives a weight for every pair. The first four are recency weightings.
+def kind_counts(log: Histories, feedback: Feedback) -> np.ndarray:
+    """Kinds × pairs: the number of events, or with no times their weight."""
+    if log.kinds is None or not log.size:
+        return np.zeros((feedback.kinds, np.count_nonzero(log.pair_starts())), np.float32)
+    firsts, weights = np.flatnonzero(log.pair_starts()), np.abs(log.values) if log.times is None else np.float32(1)
+    return np.array([np.add.reduceat(weights * (log.kinds == kind), firsts) for kind in range(feedback.kinds)])
+
+
+# Before a kind's index, it names the weighting that keeps only the items with an event of that kind.
+KIND = "kind_"
+# Each gives a weight for every pair. The first five are recency weightings.
 WEIGHTINGS: dict[str, Callable[[UserBatch], np.ndarray]] = {
     "slow": lambda users: 0.9**users.steps,
     "fast": lambda users: 0.6 ** np.minimum(users.steps, _MOST_STEPS // 3),
     "last": lambda users: users.steps == 0,
     "hours": lambda users: (1 + (users.pairs.spread(users.last_times) - users.times) / users.feedback.hour) ** -0.3,
+    "session": lambda users: users.pairs.among(users.log.where(users.is_current)),
     "rare": lambda users: np.maximum(users.item_counts[users.pairs.items], 1) ** -0.3,
     "strength": lambda users: np.abs(users.pairs.values),
 }

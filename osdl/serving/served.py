@@ -14,7 +14,7 @@ from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids
 from osdl.core.query import Query
 from osdl.model.estimator import OSDL
-from osdl.model.recommending import are_unknown, list_request
+from osdl.model.recommending import are_unknown, list_request, visitor_id
 from osdl.model.similar import nearest_items, similar_items_of
 from osdl.ranking.kernels.selection import keep_within_caps
 from osdl.ranking.lists.similar import SimilarItems
@@ -45,11 +45,7 @@ class ServedModel:
 
     @cached_property
     def visitor(self) -> str:
-        """An id for an anonymous visit, which is no stored user's."""
-        name = "visitor"
-        while self.state.store.holds([name])[0]:
-            name += "_"
-        return name
+        return visitor_id(self.state)
 
     def frame_of(self, columns: Columns) -> pd.DataFrame:
         """Ids stay as they came. Beside a gap, pandas would make them floats, and long ones would lose digits."""

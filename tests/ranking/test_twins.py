@@ -10,13 +10,14 @@ from scipy.special import log_softmax
 
 from osdl.core.ids import Ids
 from osdl.model.inputs.frames import events_of
+from osdl.model.schema import Schema
 from osdl.ranking.candidates import Candidates
 from osdl.ranking.data import FeatureTables, TrainingData
-from osdl.ranking.feedback import Feedback
 from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.presets import PLAIN_RATINGS, default_settings
 from osdl.ranking.signals.ease import SHARP
 from osdl.ranking.sparse import repeated
+from osdl.ranking.survey import feedback_of_log
 from osdl.ranking.training.examples import Examples
 from osdl.ranking.training.reranker import fit_reranker
 
@@ -34,8 +35,8 @@ def log():
 
 @pytest.fixture(scope="module")
 def data(log):
-    rows = events_of(log, "the log", None).histories(Ids(map(str, range(USERS))), Ids(map(str, range(ITEMS))))
-    feedback = Feedback.of_events(rows, rows.size, True)
+    rows = events_of(log, "the log", Schema()).histories(Ids(map(str, range(USERS))), Ids(map(str, range(ITEMS))))
+    feedback = feedback_of_log(rows, True)
     settings = default_settings(feedback, ITEMS, FeatureTables())
     return TrainingData(log=rows, catalogue=ITEMS, feedback=feedback, settings=settings, seed=0)
 

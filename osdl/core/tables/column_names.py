@@ -21,6 +21,11 @@ TIME_OF_AN_EVENT = (
     "|(ordered|purchased|bought|clicked|viewed|visited|played|watched|listened|occurred|added)(at|on|date)"
     "|date(of)?(order|purchase|sale|created|added|watched)|utc(time|timestamp)|time(ms|utc)|tdat"
 )
+# Such a column is offered in a note. Only one that is called exactly `weight` or `event` is used unasked.
+LIKELY_NAMES = {
+    "weight": re.compile(r"weight|(item|product|lineitem)?(quantity|qty)"),
+    "event": re.compile(r"event|(event|action|behaviou?r|interaction)(type|name)|action|behaviou?r"),
+}
 
 
 def _id_patterns(word: str, others: str) -> list[str]:

@@ -14,7 +14,7 @@ from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.core.tables.column_names import ID_ENDING, ITEM_WORDS, USER_WORDS, columns_named, key, names_item_ids
 from osdl.core.tables.dates import is_time_of_day
-from osdl.core.tables.feedback import EVENT_ROLES, EVENTS, RATINGS, asked_feedback, is_plain_log, is_read_log
+from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, RATINGS, asked_feedback, is_plain_log, is_read_log
 from osdl.core.tables.scale import ReadWarning
 
 ROLES = ("user", "item", "rating", "time")
@@ -72,14 +72,15 @@ def opened(frame: Any, name: str, roles: Sequence[str]) -> Any:
     return frame
 
 
-def _column_names(frame: Any) -> list[str]:
+def column_names(frame: Any) -> list[str]:
+    """Of an `opened` frame."""
     if isinstance(frame, pd.DataFrame):
         return list(map(str, frame.columns.tolist()))
     return list(frame.collect_schema().names() if hasattr(frame, "collect_schema") else frame.column_names)
 
 
 def _is_switched_off(role: str, column: str | None) -> bool:
-    return column == "none" and role in ("time", *EVENT_ROLES)
+    return column == "none" and role not in (*PAIR, "rating")
 
 
 def _candidates(role: str, present: list[str], names: Names, needed: bool = True) -> list[str]:
@@ -87,7 +88,7 @@ def _candidates(role: str, present: list[str], names: Names, needed: bool = True
         return [each for each in present if each == names[role]]
     if role in present and role not in names.values():
         return [each for each in present if each == role]
-    if role in EVENT_ROLES:
+    if role not in ROLES:
         return []
     # scikit-learn's transformers put their own name and "__" before a column's.
     free = ["" if each in names.values() else each.rpartition("__")[2] for each in present]
@@ -106,7 +107,7 @@ def find_columns(
     frame: Any, name: str, roles: Sequence[str], names: Names, optional: Sequence[str] = ()
 ) -> dict[str, str]:
     """Each role's column in an `opened` frame: that in `names`, the role's own name, or its surest usual name."""
-    present, found = _column_names(frame), {}
+    present, found = column_names(frame), {}
     for role in (*roles, *optional):
         if _is_switched_off(role, names.get(role)):
             continue
@@ -131,17 +132,18 @@ def find_columns(
 
 def check_named(frame: Any, name: str, names: Names) -> None:
     """Refuse a name that was asked for and is not there, or is asked for twice."""
-    present = _column_names(frame)
+    present = column_names(frame)
     for role, column in names.items():
         if column not in present and not _is_switched_off(role, column):
-            raise OsdlError(f"{name} has no column {column!r} ({role}_column). It has {', '.join(present[:12])}.")
+            argument = "context_columns" if role.startswith(CONTEXT) else f"{role}_column"
+            raise OsdlError(f"{name} has no column {column!r} ({argument}). It has {', '.join(present[:12])}.")
         if column in present and list(names.values()).count(column) > 1:
             raise OsdlError(f"The column {column!r} is named for two roles. Give each role a column of its own.")
 
 
 def feedback_of(frame: Any, name: str, names: Names, feedback: str | None, event_weights: Any = None) -> str:
     """Whether an `opened` frame holds "ratings" or "events". `names` has only the columns that the user named."""
-    present = _column_names(frame)
+    present = column_names(frame)
     if event_weights and not _candidates("event", present, names):
         raise OsdlError(f"{name} has no column of kinds for event_weights to weigh. Name it with event_column=.")
     if asked := asked_feedback(feedback, names, event_weights):
@@ -171,7 +173,7 @@ def _date_and_clock(present: list[str]) -> list[str]:
 
 def _in_pandas(frame: Any, wanted: list[str]) -> pd.DataFrame:
     if isinstance(frame, pd.DataFrame):
-        present = _column_names(frame)
+        present = column_names(frame)
         return frame.iloc[:, [present.index(each) for each in wanted]]
     table = frame.select(wanted)
     table = table.collect() if hasattr(table, "collect") else table
@@ -186,7 +188,7 @@ def _in_pandas(frame: Any, wanted: list[str]) -> pd.DataFrame:
 
 def picked(frame: Any, found: Names) -> pd.DataFrame:
     """The `found` columns of an `opened` frame, in pandas, each under the name of its role. Others may remain."""
-    wanted, present = list(found.values()), _column_names(frame)
+    wanted, present = list(found.values()), column_names(frame)
     spread = _date_and_clock(present) if "time" in found else []
     is_standard = wanted == list(found) and not set(present).intersection((*ROLES, *EVENT_ROLES)).difference(found)
     if isinstance(frame, pd.DataFrame) and is_standard and not spread:
@@ -210,7 +212,7 @@ def standard_frame(
         names = {role: column for role, column in names.items() if role not in PAIR}
     if isinstance(frame, pd.DataFrame) and any(frame.index.names):
         # The ids may be in the index, as they are after set_index or groupby.
-        present, levels = _column_names(frame), [each for each in frame.index.names if isinstance(each, str)]
+        present, levels = column_names(frame), [each for each in frame.index.names if isinstance(each, str)]
         lacking = [role for role in PAIR if role in (*roles, *optional) and not _candidates(role, present, names)]
         if ids := [each for role in lacking for each in _candidates(role, levels, names) if each not in present]:
             frame = frame.reset_index(ids)
@@ -225,14 +227,14 @@ def _has_own_names(frame: Any, names: Names) -> bool:
     """Whether "user" and "item" mean just that, as in osdl's results, though `names` has one for the other role."""
     if names.get("user") != "item" and names.get("item") != "user":
         return False
-    present = set(_column_names(frame))
+    present = set(column_names(frame))
     return present >= set(PAIR) and (present >= {"score", "rank"} or any(names.get(x) not in present for x in PAIR))
 
 
 def _check_one_list(items: pd.Series, frame: Any, name: str) -> None:
     """Warn of a table of items that may have users under a name that is not known."""
     has_labels = isinstance(frame, pd.DataFrame) and not (frame.index.is_unique and frame.index.dtype.kind == "i")
-    if has_labels or (len(_column_names(frame)) > 1 and items.duplicated().any()):
+    if has_labels or (len(column_names(frame)) > 1 and items.duplicated().any()):
         warn_of_one_list(name)
 
 

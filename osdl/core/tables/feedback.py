@@ -12,12 +12,21 @@ from osdl.core.errors import OsdlError
 RATINGS, EVENTS = "ratings", "events"
 # Their columns are used only when they are named, or are called exactly this.
 EVENT_ROLES = ("weight", "event")
+# These columns, and those of context, are used only when they are named.
+ID_ROLES = ("session", "event_id")
+CONTEXT = "context."  # before a context column's name, it gives that column's role
+
+
+def is_detail(role: str) -> bool:
+    """Whether this is the role of a session, an event id or a context column."""
+    return role in ID_ROLES or role.startswith(CONTEXT)
 
 
 def asked_feedback(feedback: str | None, names: Mapping[str, str], event_weights: Any = None) -> str | None:
     """The feedback that the user asked for, outright or by naming a column. None leaves it to the table."""
     chosen = choice("feedback", "auto" if feedback is None else feedback, ("auto", RATINGS, EVENTS))
     of_events = [f"{role}_column" for role in EVENT_ROLES if names.get(role, "none") != "none"]
+    of_events += ["context_columns" if x.startswith(CONTEXT) else f"{x}_column" for x in names if is_detail(x)]
     of_events += ["event_weights"] * bool(event_weights) + ["feedback='events'"] * (chosen == EVENTS)
     of_ratings = ["rating_column"] * ("rating" in names) + ["feedback='ratings'"] * (chosen == RATINGS)
     if of_events and of_ratings:
@@ -64,3 +73,13 @@ def kind_text(kind: Any) -> str:
     """A kind of event as text, in which 2, 2.0 and "2" are one, as are True and "true"."""
     text = re.sub(r"^(-?\d+)\.0$", r"\1", str(kind).strip())
     return text.lower() if text.lower() in ("true", "false") else text
+
+
+def parsed_target(given: Any) -> tuple[str, ...]:
+    """The kinds of event to predict, from one kind, several, or text with commas."""
+    if given is None:
+        return ()
+    kinds = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    if not (target := sorted(set(map(kind_text, kinds)) - {""})):
+        raise OsdlError("The target (--target) is empty. Name the kinds of event to predict, such as buy.")
+    return tuple(target)

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.checks import warn
-from osdl.core.tables.feedback import EVENTS, RATINGS
+from osdl.core.tables.feedback import EVENTS, RATINGS, is_detail
 from osdl.data.readers.cells.kinds import with_kinds_weighed
 from osdl.data.readers.cells.repeats import keep_latest
-from osdl.data.readers.options import ReadOptions, is_detail
+from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import NO_ITEM, NO_SESSION, NO_USER, REPEATS, ReadWarning, Report
 from osdl.data.readers.stream import RatingStream
 

@@ -8,7 +8,15 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from osdl.core.errors import OsdlError, suggest
-from osdl.core.tables.feedback import EVENT_ROLES, EVENTS, RATINGS, asked_feedback, parsed_event_weights
+from osdl.core.tables.feedback import (
+    CONTEXT,
+    EVENT_ROLES,
+    EVENTS,
+    ID_ROLES,
+    RATINGS,
+    asked_feedback,
+    parsed_event_weights,
+)
 
 # The options that take several values, each with the flag that gives one.
 REPEATABLE = {
@@ -24,8 +32,8 @@ _CHOICES: dict[str, tuple[str, ...]] = {
     "feedback": ("auto", "ratings", "events"),
 }
 _ROLES = ("user", "item", "rating", "time", *EVENT_ROLES)
-ID_ROLES = ("session", "event_id")
-CONTEXT = "context."  # before a context column's name, it gives that column's role
+
+
 _DELIMITER_NAMES = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?"
 _SCALE = re.compile(rf"\s*({_NUMBER})\s*(?:,|:|\.\.|to|-|\s)\s*({_NUMBER})\s*")
@@ -162,11 +170,6 @@ def _texts(given: Any) -> tuple[str, ...]:
         return ()
     several = hasattr(given, "__iter__") and not isinstance(given, str)
     return tuple(str(each).strip() for each in (given if several else [given]))
-
-
-def is_detail(role: str) -> bool:
-    """Whether this is the role of a session, an event id or a context column, which are read only when named."""
-    return role in ID_ROLES or role.startswith(CONTEXT)
 
 
 def column_option(role: str) -> str:

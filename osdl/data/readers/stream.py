@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.feedback import EVENTS, RATINGS, is_read_log
+from osdl.core.tables.feedback import EVENTS, ID_ROLES, RATINGS, is_detail, is_read_log
 from osdl.core.tables.times import DayCounts
 from osdl.data.demo import implied_options, is_demo_table, resolved
 from osdl.data.readers import report as counts
@@ -30,7 +30,7 @@ from osdl.data.readers.layouts.log import LogLayout
 from osdl.data.readers.layouts.long import LongLayout
 from osdl.data.readers.layouts.long_columns import with_items_as_in
 from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.options import ID_ROLES, ReadOptions, column_option, is_detail
+from osdl.data.readers.options import ReadOptions, column_option
 from osdl.data.readers.report import Report, Source
 from osdl.data.readers.sources.remote import remote_files
 from osdl.data.readers.sources.selection import layouts_in

@@ -3,13 +3,12 @@
 import math
 import os
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from osdl.core.checks import choice
 from osdl.core.errors import OsdlError
-from osdl.core.tables.feedback import kind_text
+from osdl.core.tables.feedback import parsed_target
 
 SPLITS = ("train", "validation", "test")
 TRAIN, VALIDATION, TEST = range(3)
@@ -51,7 +50,7 @@ class SplitOptions:
         if self.fractions is not None:
             object.__setattr__(self, "fractions", _fractions(self.fractions, self.test is not None))
         if self.target is not None:
-            object.__setattr__(self, "target", _target(self.target))
+            object.__setattr__(self, "target", parsed_target(self.target))
         for name, source in self.given.items():
             if isinstance(source, os.PathLike):
                 object.__setattr__(self, name, os.fspath(source))
@@ -86,13 +85,6 @@ class SplitOptions:
         method = "given" if self.validation is not None else self.method or "random"
         record: dict[str, Any] = {"method": method, "fractions": list(self.shares), "given": list(self.given)}
         return record | ({"target": list(self.target)} if self.target else {})
-
-
-def _target(given: Any) -> tuple[str, ...]:
-    kinds = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
-    if not (target := sorted(set(map(kind_text, kinds)) - {""})):
-        raise OsdlError("--target is empty. Name the kinds of event to predict, such as buy.")
-    return tuple(target)
 
 
 def _fractions(given: Any, has_test: bool) -> tuple[float, ...]:

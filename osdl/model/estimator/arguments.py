@@ -16,6 +16,8 @@ from osdl.model.state import State
 from osdl.ratings.settings import CorrectionGrid, Settings
 from osdl.ratings.structures import Structure, Toroid, check_structure
 
+_OF_EVENTS = ("seed", "id_type", "user_column", "item_column", "time_column")
+
 
 class Arguments(Fitted):
     """The constructor's arguments. Those below can be read on the class too."""
@@ -90,7 +92,7 @@ class Arguments(Fitted):
         grid, schema, predictor = state.parameters.grid, state.schema, state.parameters.predictor
         named: dict[str, Any] = {f"{role}_column": column for role, column in schema.named.items()}
         model = cls(
-            **(vars(predictor.dictionary.settings) if predictor else {}),
+            **(vars(predictor.dictionary.settings) if predictor else {"seed": state.seed}),
             **named,
             correction=grid.schemes[0] if len(grid.schemes) == 1 else grid.schemes,
             beta=grid.betas,
@@ -110,8 +112,14 @@ class Arguments(Fitted):
             deep: scikit-learn passes this. It changes nothing, because a model holds no other estimator.
 
         Returns:
-            A dict from each argument's name to its value.
+            A dict from each argument's name to its value. For a model of events, only those that apply to it.
         """
+        arguments = self._arguments()
+        if self._state and self._state.feedback.is_events:
+            return {name: value for name, value in arguments.items() if name in _OF_EVENTS}
+        return arguments
+
+    def _arguments(self) -> dict[str, Any]:
         names = [*inspect.signature(Arguments).parameters, *inspect.signature(type(self)).parameters]
         if not any(each.kind is each.VAR_KEYWORD for each in inspect.signature(type(self)).parameters.values()):
             names = list(inspect.signature(type(self)).parameters)  # a subclass with arguments of its own
@@ -140,7 +148,7 @@ class Arguments(Fitted):
         return self
 
     def _set(self, name: str, value: Any) -> None:
-        if name in (own := self.get_params()):
+        if name in (own := self._arguments()):
             setattr(self, name, Toroid() if name == "structure" and value is None else value)
             return
         nested = {f"structure__{field.name}": field.name for field in fields(check_structure(self.structure))}

@@ -47,6 +47,16 @@ class Attributes(Fitted):
         return self.state_.feedback.kind
 
     @property
+    def target_(self) -> list[str]:
+        """The kinds of event that the model predicts. It is empty if the model has no target."""
+        return list(self.state_.schema.target)
+
+    @property
+    def kinds_(self) -> list[str]:
+        """The kinds of event that the model has seen."""
+        return list(self.state_.schema.kinds)
+
+    @property
     def repeats_(self) -> bool:
         """Whether its lists may hold items that the user has had."""
         return self.state_.feedback.repeats

@@ -7,14 +7,13 @@ from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
 from osdl.core.system.progress import progress_bar
 from osdl.core.tables.columns import PAIR, feedback_of, opened
-from osdl.core.tables.feedback import EVENT_ROLES, EVENTS
+from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, ID_ROLES, RATINGS
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.model.estimator.model import OSDL
 from osdl.model.fitting import WholeFit, rating_feedback
 from osdl.model.inputs.arguments import named_columns
 from osdl.model.inputs.frames import RATED
 from osdl.model.inputs.training import TrainingInputs
-from osdl.ranking.feedback import Feedback
 
 
 def fit(
@@ -40,6 +39,10 @@ def fit(
     users: Any = None,
     item_kinds: dict[str, str] | str | None = None,
     user_kinds: dict[str, str] | str | None = None,
+    target: Any = None,
+    session_column: str | None = None,
+    event_id_column: str | None = None,
+    context_columns: Any = None,
 ) -> OSDL:
     """Learn a model from ratings or from a log of events, with no settings to choose.
 
@@ -76,6 +79,12 @@ def fit(
         item_kinds: how to read some columns of `items`, as in {"zip": "category"} or "zip=category". The kinds are
             "id", "category", "tags", "text", "number", "date", "embedding" and "ignore".
         user_kinds: the same for `users`.
+        target: the kind of event to predict, such as "buy", or several. The other kinds are then evidence, and need no
+            weights. Only the target counts as having had an item.
+        session_column: a column that names each event's visit or order. Rows with a session but no user then teach the
+            model too, and a session that signs in belongs to that user.
+        event_id_column: a column that names each event, so that one that is sent again counts once.
+        context_columns: columns such as a device or a country, whose values `recommend` then takes as `context`.
 
     Returns:
         A fitted `OSDL`.
@@ -87,8 +96,15 @@ def fit(
         raise OsdlError(f'repeats must be True, False or "auto", not {repeats!r}.')
     may_repeat = None if repeats in ("auto", None) else bool(repeats)
     named = named_columns(user_column, item_column, rating_column, time_column)
-    of_events = zip(EVENT_ROLES, (weight_column, event_column), strict=True)
+    of_events = zip(
+        (*EVENT_ROLES, *ID_ROLES), (weight_column, event_column, session_column, event_id_column), strict=True
+    )
     all_named = {**named, **{role: str(name) for role, name in of_events if name is not None}}
+    contexts = [context_columns] if isinstance(context_columns, str) else context_columns
+    all_named |= {CONTEXT + str(name): str(name) for name in (() if contexts is None else contexts)}
+    if target is not None and (feedback == RATINGS or rating_column):
+        raise OsdlError("target is for events, and the other arguments are for ratings. Leave one out.")
+    feedback = feedback if target is None else EVENTS
     if event_weights is not None and hasattr(event_weights, "items"):  # a Series has no truth value
         event_weights = dict(event_weights.items())
     features = GivenFeatures(items, users, item_kinds, user_kinds)
@@ -101,8 +117,11 @@ def fit(
         ):
             if is_given:
                 raise OsdlError(f"{name} is for ratings, and this table is read as a log of events. Leave it out.")
-        given = TrainingInputs.of_log(frame, validation, all_named, event_weights, id_type, features)
-        learned = Feedback.of_events(given.rows, given.positive_rows, may_repeat)
+        given = TrainingInputs.of_log(frame, validation, all_named, event_weights, id_type, features, target)
+        assert given.feedback
+        learned = (
+            given.feedback if may_repeat is None else replace(given.feedback, repeats=may_repeat, repeats_chosen=True)
+        )
     else:
         given = TrainingInputs.of_ratings(
             frame,
@@ -119,5 +138,5 @@ def fit(
     with progress_bar(whole.steps, progress) as steps:
         state = whole.state(steps)
     return OSDL.from_state(
-        state.with_parameters(ranker=state.ranker and replace(state.ranker, tuned_size=given.rows.size))
+        state.with_parameters(ranker=state.ranker and replace(state.ranker, tuned_size=state.store.training_log.size))
     )

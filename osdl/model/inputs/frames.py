@@ -9,11 +9,13 @@ import pandas as pd
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.core.events import Events
-from osdl.core.ids import Ids, factorize_ids
-from osdl.core.rows import pair_keys
-from osdl.core.tables.event_weights import event_weights_of
+from osdl.core.ids import NO_IDS, Ids, factorize_ids, hashed_ids
+from osdl.core.rows import among, pair_keys
+from osdl.core.tables.event_weights import event_weights_of, is_hiding, kind_indices
+from osdl.core.tables.feedback import CONTEXT
 from osdl.core.tables.scale import ReadWarning
 from osdl.core.tables.times import TimeForm, seconds_and_form
+from osdl.model.schema import Schema
 
 # Squares of ratings, summed, must fit float32.
 MAX_RATING = 1e12
@@ -64,27 +66,78 @@ def ratings_of(
     return ratings if timed else ratings.without_times()
 
 
-def events_of(
-    frame: pd.DataFrame, name: str, event_weights: Any, *, allow_empty: bool = False, form: TimeForm | None = None
-) -> Events:
-    """A frame's events. Rows with no user, as a guest's are, are dropped and counted."""
-    weights, has_user = event_weights_of(frame, event_weights, name), ~_is_blank(frame["user"])
-    times, form = seconds_and_form(frame["time"], name, form) if "time" in frame else (None, None)
-    if dropped := np.count_nonzero(~has_user):
-        warn(f"Of the {len(frame):,} rows in {name}, {dropped:,} have no user, and were dropped.", ReadWarning)
-        frame, weights, times = frame[has_user], weights[has_user], None if times is None else times[has_user]
+def events_of(frame: pd.DataFrame, name: str, schema: Schema, *, allow_empty: bool = False) -> Events:
+    """A frame's events, with all the columns that `schema` has. Those of weight 0, and repeated ids, are left out.
+
+    A row with no user belongs to whoever signs in to its session, or else to a guest. With no session it is dropped.
+    """
+    weights, roles = event_weights_of(frame, schema.event_weights, name), schema.columns
+    columns: dict[str, Any] = {
+        field: _hashes(frame, role) for field, role in (("sessions", "session"), ("ids", "event_id")) if role in roles
+    }
+    if schema.context_roles:
+        columns["contexts"] = np.stack([_hashes(frame, role) for role in schema.context_roles], axis=1)
+    form = TimeForm(**schema.time_form) if schema.time_form else None
+    if "time" in frame:
+        columns["times"], form = seconds_and_form(frame["time"], name, form)
+    has_user = ~_is_blank(frame["user"])
+    is_kept = has_user | (columns.get("sessions", 0) != 0)
+    if dropped := np.count_nonzero(~is_kept):
+        lacking = "no user and no session" if "session" in roles else "no user"
+        warn(f"Of the {len(frame):,} rows in {name}, {dropped:,} have {lacking}, and were dropped.", ReadWarning)
+    is_kept &= weights != 0
+    if "ids" in columns:
+        is_kept[is_kept] = ~pd.Index(ids := columns["ids"][is_kept]).duplicated() | (ids == 0)
+    if not is_kept.all():
+        frame, weights, has_user = frame[is_kept], weights[is_kept], has_user[is_kept]
+        columns = {field: column[is_kept] for field, column in columns.items()}
     if not (len(weights) or allow_empty):
-        raise OsdlError(f"{name} holds no events. Give at least one row with a user and an item.")
-    return Events(*_indexed_ids(frame, name, has_user), weights, times=times, time_form=form, are_ratings=False)
+        raise OsdlError(
+            f"{name} holds no events. Give at least one row with a user, an item and a weight other than 0."
+        )
+    if "event" in roles or "event" in frame:
+        kinds = frame["event"] if "event" in frame else pd.Series(np.nan, frame.index)
+        columns["kinds"], columns["kind_names"] = indices, names = kind_indices(kinds, schema.kinds)
+        columns["hides"] = np.array([*(is_hiding(each, schema.event_weights) for each in names), False])[indices]
+    indexed = _indexed_ids(frame, name, is_kept, has_user)
+    events = Events(*indexed, weights, **columns, time_form=form, are_ratings=False)
+    return events if has_user.all() else _signed_in(events)
+
+
+def _hashes(frame: pd.DataFrame, role: str) -> np.ndarray:
+    if role not in frame:
+        return np.zeros(len(frame), np.int64)
+    return context_hashes(frame[role]) if role.startswith(CONTEXT) else hashed_ids(frame[role])
+
+
+def context_hashes(values: Any) -> np.ndarray:
+    """The hash of each context value, whatever its letter case, or 0 where there is none."""
+    codes, texts = factorize_ids(values)
+    return hashed_ids([*(text.strip().casefold() for text in texts), ""])[codes]
+
+
+def _signed_in(events: Events) -> Events:
+    """With the guests' rows of a session given to the first user who signs in to it."""
+    assert events.sessions is not None
+    order = np.arange(len(events.users)) if events.times is None else np.argsort(events.times, kind="stable")
+    named = order[events.users[order] >= 0]
+    sessions, firsts = np.unique(events.sessions[named], return_index=True)
+    users, is_claimed = events.users.copy(), (events.users < 0) & among(events.sessions, sessions)
+    users[is_claimed] = users[named[firsts]][sessions.searchsorted(events.sessions[is_claimed])]
+    return replace(events, users=users)
 
 
 def _indexed_ids(
-    frame: pd.DataFrame, name: str, kept: np.ndarray
+    frame: pd.DataFrame, name: str, kept: np.ndarray, has_user: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[str], np.ndarray, list[str]]:
     """The first four fields of `Events`. `kept` marks those rows of the caller's frame that `frame` still has."""
-    users, user_ids = factorize_ids(frame["user"])
+    if has_user is None or has_user.all():
+        users, user_ids = factorize_ids(frame["user"])
+    else:
+        users = np.full(len(frame), -1)
+        users[has_user], user_ids = factorize_ids(frame["user"][has_user])
     items, item_ids = factorize_ids(frame["item"])
-    for column, indices in (("user", users), ("item", items)):
+    for column, indices in [("user", users)] * (has_user is None) + [("item", items)]:
         if len(indices) and indices.min() < 0:
             row = np.flatnonzero(kept)[indices.argmin()]
             raise OsdlError(f"Row {row} of {name} has no {column}. Fill it in, or drop that row.")
@@ -94,7 +147,7 @@ def _indexed_ids(
 
 
 def _is_blank(ids: pd.Series) -> np.ndarray:
-    return (ids.isna() if ids.dtype.kind in "iufbM" else ids.isna() | ids.isin([""])).to_numpy()
+    return (ids.isna() if ids.dtype.kind in "iufbM" else ids.isna() | ids.isin(["", *NO_IDS])).to_numpy()
 
 
 def _repeated_rows(ratings: Events) -> int:

@@ -7,15 +7,33 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.checks import choice, warn
-from osdl.core.errors import LeakWarning, OsdlError
+from osdl.core.errors import LeakWarning, OsdlError, suggest
 from osdl.core.events import Events
 from osdl.core.histories import Histories
 from osdl.core.id_types import id_type_of
-from osdl.core.ids import Ids
+from osdl.core.ids import Ids, examples
 from osdl.core.rows import among, pair_keys
-from osdl.core.tables.columns import PAIR, ROLES, Names, check_named, find_columns, opened, picked, standard_frame
-from osdl.core.tables.event_weights import equal_ratings_note
-from osdl.core.tables.feedback import EVENT_ROLES, EVENTS, RATINGS, parsed_event_weights
+from osdl.core.tables.columns import (
+    PAIR,
+    ROLES,
+    Names,
+    check_named,
+    column_names,
+    find_columns,
+    opened,
+    picked,
+    standard_frame,
+)
+from osdl.core.tables.event_weights import equal_ratings_note, kinds_note, listed_kinds, unweighted
+from osdl.core.tables.feedback import (
+    EVENT_ROLES,
+    EVENTS,
+    RATINGS,
+    is_detail,
+    is_read_log,
+    parsed_event_weights,
+    parsed_target,
+)
 from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
 from osdl.core.tables.scale import ReadWarning
 from osdl.features.dense import SideFeatures
@@ -25,9 +43,11 @@ from osdl.model.inputs.frames import RATED, events_of, ratings_of, warn_of_blank
 from osdl.model.inputs.scales import check_training_ratings
 from osdl.model.schema import ID_TYPES, Schema
 from osdl.model.state import Parameters, State
-from osdl.model.store import HistoryStore
+from osdl.model.store import HistoryStore, with_guests
 from osdl.ranking.data import FeatureTables
 from osdl.ranking.feedback import NO_TIMES, Feedback, timing_of
+from osdl.ranking.influence import crawlers
+from osdl.ranking.survey import feedback_of_log
 from osdl.ratings.fitting.fits import Scale
 
 
@@ -74,7 +94,8 @@ class TrainingInputs:
     Attributes:
         rows: each user's training history.
         held_out: the validation table, without what `rows` has too. `validation` is its rows of `users`.
-        positive_rows: how many rows of the training table have a value above 0.
+        guests: as in `HistoryStore`.
+        feedback: for a log, how to read it.
     """
 
     users: Ids
@@ -84,7 +105,8 @@ class TrainingInputs:
     held_out: Events | None
     scale: Scale
     schema: Schema
-    positive_rows: int
+    guests: Histories | None
+    feedback: Feedback | None
     features: FeatureTables
 
     @classmethod
@@ -127,19 +149,32 @@ class TrainingInputs:
         event_weights: Any,
         id_type: str,
         features: GivenFeatures = NONE_GIVEN,
+        target: Any = None,
     ) -> "TrainingInputs":
-        """`log` is an `opened` frame. `named` may name the columns of weights and kinds too."""
+        """`log` is an `opened` frame. `named` may name a column for any role of an event."""
+        log, stored_weights = unweighted(log)
+        present = column_names(log)
+        # A frame from osdl's own reader has these under their roles' names.
+        own = {role: role for role in present if is_detail(role) and (is_read_log(log) or role in named)}
+        named = own | {role: column for role, column in named.items() if column in present or role not in own}
+        if "user" not in named and "session" in named and not find_columns(log, "the log", (), named, ["user"]):
+            log = (log if isinstance(log, pd.DataFrame) else log.to_pandas()).assign(user=None)
         check_named(log, "the log", named)
-        found = find_columns(log, "the log", PAIR, named, ["time", *EVENT_ROLES])
-        table, kinds = picked(log, found), parsed_event_weights(event_weights or None)
-        events, held_out = events_of(table, "the log", kinds), None
+        found = find_columns(log, "the log", PAIR, named, ["time", *EVENT_ROLES, *filter(is_detail, named)])
+        table, target = picked(log, found), parsed_target(target)
+        weights = parsed_event_weights(event_weights or stored_weights) or {}
+        schema = replace(_schema_of(table, found, named, id_type), event_weights=weights, kinds=target, target=target)
+        events, held_out = events_of(table, "the log", schema), None
         if not np.any(events.values > 0):
             raise OsdlError("No event in the log has a weight above 0, so there is nothing to recommend from.")
+        _check_kinds(events, schema)
+        form = asdict(events.time_form) if events.time_form else {}
+        schema = replace(schema, kinds=events.kind_names)
         if validation is not None:
-            optional = [role for role in found if role not in PAIR and (role != "event" or kinds)]
-            later = standard_frame(validation, "validation", PAIR, found, optional)
-            held_out = events_of(later, "validation", kinds, form=events.time_form)
-        schema = replace(_schema_of(table, found, named, id_type), event_weights=kinds or {})
+            optional = [role for role in found if role not in PAIR]
+            later = standard_frame(unweighted(validation)[0], "validation", PAIR, found, optional)
+            later = later.assign(event=target[0]) if target and "event" not in later else later
+            held_out = events_of(later, "validation", replace(schema, time_form=form))
         return cls._indexed(events, held_out, "the log", None, schema, features)
 
     @classmethod
@@ -149,18 +184,22 @@ class TrainingInputs:
         events, kind = events.dated_first(), RATINGS if events.are_ratings else EVENTS
         users, user_features = fitted_features(given, "user", Ids.sorted(events.user_ids), kind, schema.columns["user"])
         items, item_features = fitted_features(given, "item", Ids.sorted(events.item_ids), kind, schema.columns["item"])
-        rows = events.histories(users, items)
+        rows, guests = events.histories(users, items), None if events.sessions is None else events.guests(items)
         if rows.size < len(events.values):
             warn_of_repeats(events, name)
         warn_of_blanks(events, name)
-        if timing_of(rows) == NO_TIMES:
-            rows, held_out = rows.without_times(), held_out and held_out.without_times()
+        _warn_of_crawlers(rows, users, kind)
+        if timing_of(with_guests(rows, guests)) == NO_TIMES:
+            events, held_out = events.without_times(), held_out and held_out.without_times()
+            if rows.times is not None:  # there was only one time, so events that are alike are not copies
+                rows, guests = events.histories(users, items), guests and events.guests(items)
         elif events.time_form:
             schema = replace(schema, time_form=asdict(events.time_form))
-        positive_rows = int(np.count_nonzero(events.values > 0))
+        feedback = None if events.are_ratings else _feedback_of(events, users, with_guests(rows, guests), schema)
         if held_out:
-            repeats = kind == EVENTS and Feedback.of_events(rows, positive_rows, None).repeats
-            held_out = without_leaks(held_out.dated_first(), rows, users, items, repeats=repeats)
+            held_out = without_leaks(
+                held_out.dated_first(), rows, users, items, repeats=bool(feedback and feedback.repeats)
+            )
         return cls(
             users=users,
             items=items,
@@ -169,7 +208,8 @@ class TrainingInputs:
             held_out=held_out,
             scale=scale,
             schema=schema,
-            positive_rows=positive_rows,
+            guests=guests,
+            feedback=feedback,
             features=FeatureTables(item_features, user_features),
         )
 
@@ -188,9 +228,47 @@ class TrainingInputs:
         """Of a model that learned `parameters` from these. With `hold_out`, the validation pairs stay off its lists."""
         feedback = parameters.feedback
         rows = self.rows if feedback.has_order else self.rows.without_times()
-        store = HistoryStore(users=self.users, items=self.items, learned=rows, are_ratings=not feedback.is_events)
+        store = HistoryStore(
+            users=self.users, items=self.items, learned=rows, guests=self.guests, are_ratings=not feedback.is_events
+        )
         state = State(replace(parameters, features=self.features), store, self.schema)
         return state.with_held_out(self.held_out) if self.held_out and hold_out else state
+
+
+def _check_kinds(events: Events, schema: Schema) -> None:
+    """Refuse a target that the log lacks, and offer one where there are kinds."""
+    present = (
+        np.zeros(0, int) if events.kinds is None else np.unique(events.kinds[(events.values > 0) & (events.kinds >= 0)])
+    )
+    kinds = [events.kind_names[each] for each in present]
+    if schema.target and events.kinds is None:
+        raise OsdlError("The log has no column of kinds for the target. Name it with event_column= (--event-column).")
+    if lacking := [kind for kind in schema.target if kind not in kinds]:
+        raise OsdlError(
+            f"The log has no event of the target kind {lacking[0]!r} with a weight above 0. Its kinds are "
+            f"{listed_kinds(kinds)}. {suggest(lacking[0], kinds).partition('Choose')[0]}".strip()
+        )
+    if not schema.target and (note := kinds_note(kinds, bool(schema.event_weights))):
+        warn(note, ReadWarning)
+
+
+def _feedback_of(events: Events, users: Ids, log: Histories, schema: Schema) -> Feedback:
+    target, counts = len(schema.target), None
+    if log.times is None or not np.ptp(log.times):
+        is_counted = (events.values > 0) & (not target or (events.kinds >= 0) & (events.kinds < target))  # type: ignore[operator]
+        counts = np.bincount(events.take(is_counted).indexed(users, Ids()).users, minlength=len(log))
+    return feedback_of_log(log, None, target, counts)
+
+
+def _warn_of_crawlers(rows: Histories, users: Ids, kind: str) -> None:
+    if len(found := crawlers(rows)):
+        size = rows.counts[found].sum()
+        warn(
+            f"The user{'s' * (len(found) > 1)} {examples(users.texts[found].tolist())} had {size:,} of "
+            f"the {rows.size:,} {kind}, far more than any other, as a crawler would. They get lists, but shape no one "
+            "else's.",
+            ReadWarning,
+        )
 
 
 def _schema_of(table: pd.DataFrame, found: dict[str, str], named: Names, id_type: Any) -> Schema:

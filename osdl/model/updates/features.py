@@ -39,5 +39,5 @@ def with_feature_signals(state: State, *roles: str) -> State:
     for role in roles:
         if ranker and parameters.features.of(role):
             catalogue = len(parameters.features.items or ()) or parameters.catalogue
-            ranker = ranker.with_features(state.store.learned, catalogue, parameters.features, role)
+            ranker = ranker.with_features(state.store.training_log, catalogue, parameters.features, role)
     return state.with_parameters(ranker=ranker)

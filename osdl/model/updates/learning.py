@@ -9,12 +9,12 @@ from osdl.core.ids import Ids
 from osdl.core.system.threads import single_threaded_blas
 from osdl.model.state import State
 from osdl.model.updates import policy
+from osdl.model.updates.sessions import unclaimed
 from osdl.ranking.data import TrainingData
-from osdl.ranking.feedback import Feedback
 from osdl.ranking.generator import CandidateGenerator
-from osdl.ranking.presets import default_settings
 from osdl.ranking.ranker import Ranker
-from osdl.ranking.training.pipeline import fit_ranker
+from osdl.ranking.survey import feedback_of_log
+from osdl.ranking.training.pipeline import fit_ranker, training_data
 from osdl.ratings.fitting.updating import updated_predictor
 
 
@@ -23,11 +23,14 @@ def refreshed(state: State, *, is_streamed: bool = True) -> State:
     if not (backlog := state.store.backlog):
         return state
     users, items = (ids if type(ids) is Ids else Ids(ids.texts) for ids in (state.users, state.items))
-    state = learned_from(state, backlog.for_all(len(users)), len(items), is_streamed=is_streamed)
+    guests = None if state.store.guests is None else backlog.guests
+    state = learned_from(state, backlog.for_all(len(users)), len(items), guests, is_streamed=is_streamed)
     return replace(state.with_store(users=users, items=items, backlog=None), residuals=None)
 
 
-def learned_from(state: State, new: Histories, catalogue: int, *, is_streamed: bool) -> State:
+def learned_from(
+    state: State, new: Histories, catalogue: int, guests: Histories | None = None, *, is_streamed: bool
+) -> State:
     """After learning `new`, which may have more users and items than the parameters. The backlog is left as it is."""
     before, held = state.parameters, state.store.learned
     log, predictor = state.store.joined(held, new), before.predictor
@@ -43,22 +46,28 @@ def learned_from(state: State, new: Histories, catalogue: int, *, is_streamed: b
         )
     features = before.features.grown(catalogue, len(new))
     state = state.with_parameters(predictor=predictor, features=features).with_store(learned=log)
+    if guests is not None and state.store.guests is not None:
+        state = state.with_store(guests=unclaimed(state.store.guests.with_events(guests), log))
     if not (ranker := before.ranker):
         return state
-    if policy.is_tuning_due(ranker, held.size, new.size, log.size):
+    log, touched = state.store.training_log, log.take(np.flatnonzero(new.counts)).items
+    touched, added = (
+        (touched, new.size) if guests is None else (np.append(touched, guests.items), new.size + guests.size)
+    )
+    if policy.is_tuning_due(ranker, held.size, added, log.size):
         ranker = _tuned_again(state, ranker, catalogue)
     else:
         data = ranker.generator.training_data(log, catalogue, features)
         with single_threaded_blas():
-            ranker = replace(ranker, generator=_updated_generator(ranker.generator, data, held, new))
+            ranker = replace(ranker, generator=_updated_generator(ranker.generator, data, held, new, touched))
     return state.with_parameters(ranker=ranker, feedback=ranker.feedback)
 
 
 def _updated_generator(
-    generator: CandidateGenerator, data: TrainingData, held: Histories, new: Histories
+    generator: CandidateGenerator, data: TrainingData, held: Histories, new: Histories, touched: np.ndarray
 ) -> CandidateGenerator:
-    users = np.flatnonzero(new.counts)
     if not data.feedback.is_events:
+        users = np.flatnonzero(new.counts)
         own = new.take(users)
         added = own.items[~own.among(held.take_any(users))]
         # A rating that was replaced is no longer one that the signals rightly learned from.
@@ -68,14 +77,17 @@ def _updated_generator(
             data = replace(data, recent_counts=(recent + np.bincount(added, minlength=data.catalogue)).astype("f4"))
     if policy.are_signals_due(generator, data):
         return CandidateGenerator.fit(data)
-    return generator.updated(data, data.log.take(users).items)
+    return generator.updated(data, touched)
 
 
 def _tuned_again(state: State, ranker: Ranker, catalogue: int) -> Ranker:
     """The ranker that `osdl.fit` would now make."""
-    log, feedback, features = state.profiled(state.store.learned), ranker.feedback, state.parameters.features
-    if feedback.is_events and feedback.has_order:  # without times, the log no longer shows which pairs were repeated
-        feedback = Feedback.of_events(log, log.size, feedback.repeats if feedback.repeats_chosen else None)
-    settings = default_settings(feedback, catalogue, features)
-    data = replace(ranker.generator.training_data(log, catalogue, features), feedback=feedback, settings=settings)
+    log, feedback, features = state.profiled(state.store.training_log), ranker.feedback, state.parameters.features
+    if feedback.is_events:  # without times, the log no longer shows which pairs were repeated
+        is_kept = feedback.repeats_chosen or not feedback.has_order
+        fresh = feedback_of_log(log, feedback.repeats if is_kept else None, feedback.target)
+        feedback = replace(fresh, repeats_chosen=feedback.repeats_chosen, timing=feedback.timing)
+    data = replace(
+        training_data(log, catalogue, feedback, features, ranker.generator.seed), later=ranker.generator.later
+    )
     return replace(fit_ranker(data, state.parameters.predictor), tuned_size=log.size)

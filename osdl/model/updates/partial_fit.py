@@ -16,7 +16,7 @@ from osdl.ratings.fitting.fits import correct
 
 
 def partially_fitted(state: State, more: Any, validation: Any, y: Any) -> State:
-    if len((events := events_for(state, more, "the update", y=y, allow_empty=True)).values):
+    if len((events := events_for(state, more, "the update", y=y, allow_empty=True, default_kind=None)).values):
         warn_of_repeats(events, "the update")
         warn_of_blanks(events, "the update")
         warn_of_unmatched(events, state.users, state.items, "the update", new_items=True)

@@ -29,7 +29,7 @@ TUNING_GROWTH = 1.5
 
 
 def keeps_a_backlog(state: State) -> bool:
-    return state.store.learned.size >= SMALL_MODEL
+    return state.store.learned.size >= SMALL_MODEL and not state.schema.learns_at_once
 
 
 def is_refresh_due(state: State, backlog: Backlog) -> bool:

@@ -10,23 +10,27 @@ import pandas as pd
 
 from osdl.core.events import Events
 from osdl.core.extended_ids import with_new_ids
-from osdl.core.histories import Histories
+from osdl.core.histories import DETAILS, Histories
 from osdl.core.ids import Ids
 from osdl.core.rows import among
 from osdl.model.provisional import residuals_of
 from osdl.model.state import State
-from osdl.model.store import Backlog
+from osdl.model.store import Backlog, HistoryStore
 from osdl.model.updates import policy
 from osdl.model.updates.learning import learned_from, refreshed
+from osdl.model.updates.sessions import with_sessions_claimed
 
 
 def updated(state: State, more: Events) -> State:
     """With these ratings or events recorded, and learned if the policy says so."""
     state.check_can_change()
+    more = _as_stored(state.store, more)
     users, items = with_new_ids(state.users, more.user_ids), with_new_ids(state.items, more.item_ids)
     new = _unknown_entries(state, more, users, items)
     if not new.rows.size:
         return state
+    if len(more.kind_names) > len(state.schema.kinds) and more.kinds is not None:
+        state = replace(state, schema=replace(state.schema, kinds=more.kind_names))
     if policy.keeps_a_backlog(state):
         state, new = _with_recent_ratings_corrected(state, new)
     store = state.store
@@ -61,12 +65,17 @@ def _with_residuals(state: State, changed: Backlog) -> State:
 
 def _unknown_entries(state: State, more: Events, users: Ids, items: Ids) -> Backlog:
     """Those that the store does not hold already."""
-    indexed = state.dated(more).indexed(users, items)
+    dated, store = state.dated(more), state.store
+    indexed = dated.indexed(users, items)
     owners, rows = np.unique(indexed.users, return_inverse=True)
-    held, new = state.store.take(owners), replace(indexed, users=rows).grouped(len(owners))
+    new = replace(indexed, users=rows).grouped(len(owners))
     if more.are_ratings:
-        return Backlog.of(owners, _changed_ratings(held, new, is_dated=more.times is not None))
-    return Backlog.of(owners, _unsent_events(held, new.summed()))
+        return Backlog.of(owners, _changed_ratings(store.take(owners), new, is_dated=more.times is not None))
+    new = new.distinct()
+    if store.guests is not None:
+        claimed = with_sessions_claimed(store, Backlog(owners, new), dated.guests(items))
+        owners, new = claimed.users, claimed.rows
+    return Backlog.of(owners, _unsent_events(store.take(owners), new))
 
 
 def _changed_ratings(held: Histories, new: Histories, *, is_dated: bool) -> Histories:
@@ -84,13 +93,28 @@ def _changed_ratings(held: Histories, new: Histories, *, is_dated: bool) -> Hist
 
 
 def _unsent_events(held: Histories, new: Histories) -> Histories:
-    """`new` without the events that have the time and the weight of one that is held, and so were sent before."""
+    """`new` without the events that are like a held one in everything, their time too, and so were sent before."""
     if new.times is None or held.times is None:
         return new
     if not (own := held.where(held.among(new) & among(held.times, np.sort(new.times)))).size:
         return new
-    held_events, events = (pd.MultiIndex.from_arrays([each.keys(), each.times, each.values]) for each in (own, new))
-    return new.where(~events.isin(held_events))
+
+    def identities(rows: Histories) -> pd.MultiIndex:
+        details = (column for each in rows.details.values() for column in np.atleast_2d(each.T))
+        return pd.MultiIndex.from_arrays([rows.keys(), rows.values, *details])
+
+    return new.where(~identities(new).isin(identities(own)))
+
+
+def _as_stored(store: HistoryStore, events: Events) -> Events:
+    """With only the columns that the store has, and without the events whose ids it holds."""
+    lacking = dict.fromkeys(DETAILS.keys() & vars(events).keys() - store.learned.details.keys() - {"times"})
+    events = replace(events, **lacking)  # type: ignore[arg-type]
+    if events.ids is None:
+        return events
+    parts = [store.learned, store.guests, store.backlog and store.backlog.rows]
+    is_held = np.any([each.has_ids(events.ids) for each in parts if each is not None], axis=0)
+    return events.take(~is_held).without_unused_ids() if is_held.any() else events
 
 
 def _with_recent_ratings_corrected(state: State, new: Backlog) -> tuple[State, Backlog]:

@@ -21,6 +21,8 @@ from osdl.ratings.predictors.base import BLOCK_ENTRIES, Predictor
 Allowed = np.ndarray | Rows | None
 # Many ranking features are shares of the best candidate's, so this share of the usual ones stays whatever the rules.
 _REFERENCE_SHARE = 0.1
+# For a user with only negative events, how far the items like those fall, on the scale of a chance's logarithm.
+_DISLIKE_WEIGHT = 3
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def top_items(request: ListRequest) -> Iterator[TopItems]:
         part = request if is_all else request.take(np.arange(block.start, block.stop))
         # A ranker's products are so small that waking BLAS's threads takes longer, and far longer on a busy machine.
         with single_threaded_blas(ranker is not None or not is_all):
-            lists = _by_ranker(ranker, part) if ranker else _by_rating(part)
+            lists = _by_page(ranker, part) if ranker else _by_rating(part)
         scores = predictor.baseline.clip(lists.values) if predictor else lists.values.astype(np.float64)
         return TopItems(lists.users().astype(np.int64) + block.start, lists.items, scores, lists.positions() + 1)
 
@@ -154,11 +156,43 @@ def _softmax(rows: Rows, scores: np.ndarray) -> np.ndarray:
     return (odds / rows.spread(rows.reduce(odds))).astype(np.float32)
 
 
+def _by_page(ranker: Ranker, request: ListRequest) -> Rows:
+    """The lists of users whose session is going on, and those of the others, each by their own reranker."""
+    history = request.history
+    if history.is_current is None:
+        return _by_ranker(ranker, request)
+    in_session, parts = history.reduce(history.is_current) > 0, []
+    if in_session.all():
+        return _by_ranker(ranker.in_session, request)
+    for own, users in ((ranker.in_session, np.flatnonzero(in_session)), (ranker, np.flatnonzero(~in_session))):
+        part = request.take(users)
+        lists = _by_ranker(
+            own, part if own is not ranker else replace(part, history=replace(part.history, is_current=None))
+        )
+        parts.append((lists.spread(users), lists))
+    return _by_user(parts, len(history))
+
+
+def _apart_from_dislikes(users: UserBatch) -> tuple[UserBatch, UserBatch | None]:
+    """Users whose events are all negative, as new users, and the same users as if they liked those items."""
+    if not users.feedback.is_events or users.liked.all():
+        return users, None
+    log = users.log
+    if not (is_negative := log.spread(users.pairs.reduce(users.liked) == 0)).any():
+        return users, None
+    disliked = Histories(*log.arrays, log.times).where(is_negative)
+    return replace(users, log=log.where(~is_negative)), replace(users, log=disliked.with_values(np.ones(disliked.size)))
+
+
 def _by_ranker(ranker: Ranker, request: ListRequest) -> Rows:
-    users, rules, count = ranker.generator.users(request.history, request.predictor), request.rules, request.count
+    users, dislikes = _apart_from_dislikes(ranker.generator.users(request.history, request.predictor))
+    rules, count = request.rules, request.count
     rows = _candidates(ranker.generator, users, request.had, rules)
     predictions = predictions_for(request.predictor, request.history, rows)
     order = ranker.scores(users, Candidates(rows, predictions)) - rules.penalties(users.item_counts, rows.items)
+    if dislikes is not None:
+        likeness = ranker.generator.scores(dislikes, request.had, rows) - ranker.generator.prior.scores[rows.items]
+        order = order - _DISLIKE_WEIGHT * np.sqrt(likeness.clip(0)) * rows.spread(dislikes.pairs.counts > 0)
     listable = rows = rows.with_values(_softmax(rows, order) if predictions is None else predictions)
     if request.allowed is not None or request.excluded is not request.had:  # the candidates have nothing that was had
         is_allowed = request.allows(rows)
@@ -188,7 +222,7 @@ def _by_user(parts: list[tuple[np.ndarray, Rows]], user_count: int) -> Rows:
 def _beyond_candidates(ranker: Ranker, request: ListRequest, candidates: Rows) -> Rows:
     """The best of the other items, in the plain order. The values of `candidates` are their scores."""
     generator = ranker.generator
-    users = generator.users(request.history, request.predictor)
+    users = _apart_from_dislikes(generator.users(request.history, request.predictor))[0]
     targets = listable_items(generator.catalogue, request.excluded.merged(candidates), request.allowed)
     found = generator.scores(users, request.had.where(~request.had.among(targets)), targets)
     targets = targets.with_values(found + generator.closeness(users, targets))

@@ -32,6 +32,8 @@ class Popularity(Signal):
             part = pairs.span(block)
             weights = part.values >= np.float32(data.feedback.liked), part.spread(np.log1p(part.counts))
             sums += [np.bincount(part.items, each, data.catalogue) for each in weights]
+        if data.feedback.target:  # only reaching the target counts as liking an item
+            sums[0] = np.bincount(data.targets.items, minlength=data.catalogue)
         liked, activity = sums[0], sums[1] / np.maximum(data.item_counts, 1)
         return cls(data.item_counts, liked.astype(np.float32), activity.astype(np.float32), data.recent_counts)
 

@@ -34,7 +34,8 @@ class Profile(Signal):
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
         assert data.features.users
-        vectors, pairs = data.features.users.vectors, data.pairs
+        vectors, pairs = data.features.users.vectors, data.targets if data.feedback.target else data.pairs
+        pairs = pairs.span(slice(0, min(len(pairs), len(vectors))))  # guests have no features
         liked = pairs.where(pairs.values >= np.float32(data.feedback.liked))
         liked = liked.with_values(np.ones(liked.size))
         is_active = np.pad(liked.counts, (0, len(vectors) - len(liked))) > 0

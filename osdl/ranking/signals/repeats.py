@@ -28,9 +28,9 @@ class Repeats(LinearSignal):
 
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
-        log = data.log
-        weights = log.values > 0 if data.feedback.has_order else np.maximum(data.pairs.values, 0)
-        events = np.bincount(log.items, weights, data.catalogue)
+        log, has_order = data.log, data.feedback.has_order
+        items, weights = (log.items, log.values > 0) if has_order else (data.pairs.items, data.pairs.values.clip(0))
+        events = np.bincount(items, weights * (data.feedback.is_target(log) if has_order else 1), data.catalogue)
         usual = (events.sum() + 1) / (data.pairs.size + 1)
         return cls(np.log((events + 10 * usual) / (data.item_counts + 10)).astype(np.float32))
 
@@ -46,6 +46,7 @@ class Repeats(LinearSignal):
         each = {"loyalty": np.log((log.counts + 1) / (pairs.counts + 1))}
         if users.feedback.has_order and log.times is not None:
             firsts, chosen, steps = np.flatnonzero(log.pair_starts()), log.values > 0, log.steps_back()
+            chosen &= users.feedback.is_target(log)
             counts = np.add.reduceat(chosen, firsts, dtype=np.float32)
             baskets = log.reduce(steps + 1, np.maximum)
             own |= {
@@ -64,7 +65,7 @@ class Repeats(LinearSignal):
                 spans = log.spread(log.reduce(ages, np.maximum)) + 1
                 lately = np.add.reduceat(chosen * np.exp2(-4 * ages / spans), firsts)
                 own |= {"since": since, "overdue": (counts > 1) * (since - usual), "lately": np.sqrt(lately)}
-        indices = np.where(targets.among(pairs), np.searchsorted(pairs.keys(), targets.keys()), -1)
+        indices = candidates.positions_in(pairs)
         features = {name: np.append(values, 0).astype(np.float32)[indices] for name, values in own.items()}
         features |= {name: candidates.each(values) for name, values in each.items()}
         features |= candidates.relative(["weight_share"], features["weight"] ** 2)

@@ -6,21 +6,28 @@ from typing import Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
+from osdl.core.histories import Histories
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import TrainingData
 from osdl.ranking.feedback import Feedback
+from osdl.ranking.influence import burst_weights
 from osdl.ranking.settings import RankerSettings, Setting
 from osdl.ranking.signals.base import Signal
 from osdl.ranking.users import UserBatch
 
 # After how large a share of all events an event counts half.
 HALF_LIVES = Setting("half_lives", lambda items: (0.002, 0.01, 0.08))
-_QUANTILES = 4096
+_QUANTILES, _BLOCK_ENTRIES = 4096, 2_000_000
 
 
 def _no_ages(items: int) -> np.ndarray:
     """The ages of items with no events."""
     return np.array([[0], [1]], np.float32).repeat(items, axis=1)
+
+
+def _stamps(log: Histories) -> np.ndarray:
+    """One number for each entry's item and time."""
+    return log.items + 1j * np.asarray(log.times)
 
 
 @dataclass(frozen=True)
@@ -42,23 +49,37 @@ class Trend(Signal):
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
         log, feedback, half_lives = data.log, data.feedback, data.settings[HALF_LIVES]
-        assert log.times is not None
-        quantiles = np.sort(log.times[:: log.size // 1_000_000 + 1])
-        quantiles = quantiles[:: -(len(quantiles) // _QUANTILES + 1)][::-1]
-        faded = np.zeros((len(half_lives), data.catalogue))
-        ages = _no_ages(data.catalogue)
-        for part in log.blocks(2_000_000):
-            assert part.times is not None
-            age = (1 - np.searchsorted(quantiles, part.times, side="right") / len(quantiles)).astype(np.float32)
+        faded, ages = np.zeros((len(half_lives), data.catalogue)), _no_ages(data.catalogue)
+        if data.later is not None:  # without what an update has since brought into the log
+            log = log.followed_by(data.later.where(~np.isin(_stamps(data.later), _stamps(log))))
+        if log.times is None or not log.size:
+            return cls(faded.astype(np.float32), ages)
+        counted, sample = burst_weights(log), slice(None, None, log.size // 1_000_000 + 1)
+        order = np.argsort(log.times[sample], kind="stable")
+        passed = np.append(0, np.cumsum(counted[sample][order], dtype=float))
+        step = -(len(order) // _QUANTILES + 1)
+        quantiles, age_at = (
+            log.times[sample][order][::step][::-1],
+            1 - np.append(0, passed[1:][::step][::-1]) / passed[-1],
+        )
+        if feedback.target:  # another kind of event counts by the chance that it leads to the target
+            rates = np.bincount(data.targets.items, minlength=data.catalogue) / (data.item_counts + 1)
+            counted *= np.where(feedback.is_target(log), 1, rates[log.items])
+        for first in range(0, log.size, _BLOCK_ENTRIES):
+            part = slice(first, first + _BLOCK_ENTRIES)
+            items, values = log.items[part], log.values[part]
+            age = age_at[np.searchsorted(quantiles, log.times[part], side="right")].astype(np.float32)
             if feedback.is_events:
-                weights = np.clip(part.values / feedback.unit, -1, 0) + (part.values > 0) * 0.5
-                weights += 0.5 * np.maximum(feedback.strengths(part.values), 0)
+                weights = np.clip(values / feedback.unit, -1, 0) + (values > 0) * 0.5
+                weights += 0.5 * np.maximum(feedback.strengths(values), 0)
             else:
-                weights = np.where(part.values >= np.float32(feedback.liked), 1, 0.5)
+                weights = np.where(values >= np.float32(feedback.liked), 1, 0.5)
             for total, half_life in zip(faded, half_lives, strict=True):
-                total += np.bincount(part.items, weights * np.exp2(-np.minimum(age / half_life, 60)), len(total))
-            np.maximum.at(ages[0], part.items, age)
-            np.minimum.at(ages[1], part.items, age)
+                total += np.bincount(
+                    items, weights * counted[part] * np.exp2(-np.minimum(age / half_life, 60)), len(total)
+                )
+            np.maximum.at(ages[0], items, age)
+            np.minimum.at(ages[1], items, age)
         return cls(np.maximum(faded, 0).astype(np.float32), ages)
 
     def grown(self, catalogue: int) -> Self:

@@ -39,13 +39,16 @@ class Walk(LinearSignal):
     settings = (NEIGHBOURS,)
 
     @classmethod
+    def graph_of(cls, data: TrainingData, sources: np.ndarray) -> ItemGraph:
+        """The graph's rows for these items."""
+        return walk_graph(data.positives, data.catalogue, sources, data.settings[NEIGHBOURS])
+
+    @classmethod
     def fit(cls, data: TrainingData) -> Self:
-        sources = np.arange(data.catalogue, dtype=np.int32)
-        return cls(walk_graph(data.positives, data.catalogue, sources, data.settings[NEIGHBOURS]))
+        return cls(cls.graph_of(data, np.arange(data.catalogue, dtype=np.int32)))
 
     def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
-        fresh = walk_graph(data.positives, data.catalogue, touched, data.settings[NEIGHBOURS])
-        return type(self)(self.graph.with_rows(touched, fresh, data.catalogue))
+        return type(self)(self.graph.with_rows(touched, self.graph_of(data, touched), data.catalogue))
 
     def grown(self, catalogue: int) -> Self:
         return type(self)(self.graph.grown(catalogue))
@@ -79,12 +82,16 @@ class Walk(LinearSignal):
         return cls(graph)
 
 
-def walk_graph(rows: Rows, catalogue: int, sources: np.ndarray, most: int) -> ItemGraph:
-    """A row for each of `sources`, with at most `most` of the items that share any of `rows` with it."""
-    by_item = rows.transposed(catalogue)
+def walk_graph(rows: Rows, catalogue: int, sources: np.ndarray, most: int, ends: Rows | None = None) -> ItemGraph:
+    """A row for each of `sources`, with at most `most` of the items that share any of `rows` with it.
+
+    With `ends`, which has the same users, a walk goes from an item in `rows` to one in `ends`.
+    """
+    by_item, ends = rows.transposed(catalogue), rows if ends is None else ends
     counts = np.maximum(by_item.counts, 1)
-    ends = counts**-_DAMPING * counts / (counts + _END_SHRINKAGE)
-    item_weights = np.stack([counts**0.5, ends, 1 / (counts + _START_SHRINKAGE)], axis=1).astype(np.float32)
+    end_counts = counts if ends is rows else np.maximum(np.bincount(ends.items, minlength=catalogue), 1)
+    dampings = end_counts**-_DAMPING * end_counts / (end_counts + _END_SHRINKAGE)
+    item_weights = np.stack([counts**0.5, dampings, 1 / (counts + _START_SHRINKAGE)], axis=1).astype(np.float32)
     user_weights = (1 / (rows.counts + _USER_SHRINKAGE)).astype(np.float32)
     limits = neighbour_limits(counts[sources], most)
 
@@ -93,7 +100,7 @@ def walk_graph(rows: Rows, catalogue: int, sources: np.ndarray, most: int) -> It
         starts = np.zeros(len(limit) + 1, np.int64)
         neighbours, weights = np.empty(limit.sum(), np.int32), np.empty((3, limit.sum()), np.float32)
         scratch = np.zeros((catalogue, 2), np.float32), np.empty(catalogue + 1, np.int32)
-        inputs = rows.arrays, by_item.arrays, sources[block], user_weights, item_weights
+        inputs = ends.arrays, by_item.arrays, sources[block], user_weights, item_weights
         link_items(*inputs, _MOST_USERS, limit, starts, neighbours, weights, *scratch)
         return np.diff(starts), neighbours[: starts[-1]], *weights[:2, : starts[-1]].copy()
 

@@ -10,7 +10,7 @@ from osdl.ranking.candidates import Candidates
 from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.lists.top_items import predictions_for
 from osdl.ranking.sparse import padded
-from osdl.ranking.training.splits import Queries
+from osdl.ranking.training.queries import Queries
 from osdl.ratings.predictors.base import Predictor
 
 # A sample of a query's candidates always has this many of those that were chosen, and of those retrieved first.
@@ -58,7 +58,10 @@ def examples_of(
     `block` numbers these queries among others, and seeds their sample.
     """
     feedback = generator.feedback
-    later, had = feedback.pairs(queries.later), feedback.had(queries.had, feedback.repeats and feedback.is_events)
+    later, had = (
+        feedback.pairs(feedback.wanted(queries.later)),
+        feedback.had(queries.had, feedback.repeats and feedback.is_events),
+    )
     later = later.where(later.values > 0) if feedback.is_events else later
     rows = generator.candidates(generator.users(queries.history, predictor), had)
     useful = np.flatnonzero(rows.reduce(rows.among(later)))  # the other queries say nothing of the order

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -10,14 +11,18 @@ from osdl.core.histories import Histories
 from osdl.core.rows import Rows
 from osdl.core.system.threads import map_blocks, single_threaded_blas
 from osdl.metrics.ranking import relevant_items
-from osdl.ranking.data import TrainingData
+from osdl.ranking.data import FeatureTables, TrainingData, used_items
+from osdl.ranking.feedback import Feedback, present_time
 from osdl.ranking.generator import CandidateGenerator
+from osdl.ranking.influence import learnable
+from osdl.ranking.presets import default_settings, session_settings
 from osdl.ranking.ranker import BLOCK_USERS, Ranker
 from osdl.ranking.reranker import Reranker
-from osdl.ranking.signals.trend import Trend
+from osdl.ranking.settings import RankerSettings
 from osdl.ranking.training.examples import Examples, examples_of, feature_names
+from osdl.ranking.training.queries import Queries, home_queries, session_queries, visit_queries
 from osdl.ranking.training.reranker import fit_reranker, with_liking
-from osdl.ranking.training.splits import Queries, Split, splits_of
+from osdl.ranking.training.splits import Split, splits_of
 from osdl.ratings.fitting.fits import refit
 from osdl.ratings.predictors.base import Predictor
 
@@ -39,6 +44,17 @@ class Fitter:
         return refit(like, known.without_times(), len(baseline.item_counts), (baseline.low, baseline.high), "rmse")
 
 
+def training_data(
+    log: Histories, catalogue: int, feedback: Feedback, features: FeatureTables, seed: int
+) -> TrainingData:
+    """What may be learned from a log, with the default settings for it."""
+    log = learnable(log, feedback)
+    settings = default_settings(feedback, used_items(log, catalogue, features), features)
+    return TrainingData(
+        log=log, catalogue=catalogue, feedback=feedback, settings=settings, seed=seed, features=features
+    )
+
+
 def fit_ranker(
     data: TrainingData,
     predictor: Predictor | None = None,
@@ -58,33 +74,41 @@ def fit_ranker(
         by_user: as for `splits_of`.
     """
     fitter, settings, random = fitter or Fitter(), data.settings, np.random.default_rng([data.seed, 10])
-    validation = None if validation is None else validation.where(validation.items >= 0)
-    examples, generator = _ExampleSet(share), None
+    if validation is not None:
+        validation = learnable(validation.where(validation.items >= 0), data.feedback)
+    home, in_session, generator = _ExampleSet(share), _ExampleSet(share), None
+    page_settings, page_random = session_settings(settings, data.feedback), np.random.default_rng([data.seed, 17])
+    is_large = data.log.size + _ITEM_COST * used_items(data.log, data.catalogue, data.features) > _LARGE_LOG
     with single_threaded_blas():
         for whole in splits_of(data, validation, by_user):
             split, data = whole.with_cold_start(data, random), replace(data, recent_counts=whole.recent_counts)
-            if split.known is data.log:
-                examples.add_split(split, generator := fitter.generator(data), predictor, random)
-            elif split.known.size and split.later.size:
-                own = predictor and fitter.predictor(predictor, split.known)
-                examples.add_split(split, fitter.generator(replace(data, log=split.known)), own, random)
-            is_large = data.log.size + _ITEM_COST * data.catalogue > _LARGE_LOG
-            if is_large or examples.chosen >= share * settings.chosen_items:
+            if split.known is data.log or (split.known.size and split.later.size):
+                is_whole = split.known is data.log
+                fitted = fitter.generator(data if is_whole else replace(data, log=split.known))
+                own = predictor if is_whole else predictor and fitter.predictor(predictor, split.known)
+                home.add_home(split, data, fitted, own, random)
+                if page_settings:
+                    in_session.add_sessions(split, fitted.with_settings(page_settings), page_random)
+                generator = fitted if is_whole else None
+                del fitted  # before the next are fitted
+            if is_large or home.chosen >= share * settings.chosen_items:
                 break
+        if validation is not None and _is_later(validation, data):
+            data = replace(data, later=validation.take(np.flatnonzero(validation.counts)))
+            generator = generator and CandidateGenerator.fit(
+                data, {x: y for x, y in generator.signals.items() if x != "trend"}
+            )
         generator = generator or fitter.generator(data)
-        if validation is not None:
-            generator = _with_later_trend(generator, data, validation)
-        generator = replace(generator, settings=replace(settings, features=feature_names(generator, predictor)))
-        return Ranker(generator, examples.reranker(generator))
+        settings, reranker = home.fitted(generator, predictor)
+        page = in_session.fitted(generator.with_settings(page_settings), None) if page_settings else None
+        return Ranker(generator.with_settings(settings), reranker, session_page=page if in_session.count else None)
 
 
-def _with_later_trend(generator: CandidateGenerator, data: TrainingData, validation: Histories) -> CandidateGenerator:
-    """With a trend that counts `validation` too, if that lies after all of training and so knows better."""
-    if "trend" not in generator.signals or validation.times is None:
-        return generator
-    if not validation.size or np.mean(validation.times >= generator.now) < 0.9:
-        return generator
-    return generator.with_signals({"trend": Trend.fit(replace(data, log=data.log.followed_by(validation)))})
+def _is_later(validation: Histories, data: TrainingData) -> bool:
+    """Whether `validation` lies after all of training, and so knows better what is popular now."""
+    if not (data.feedback.has_timeline and validation.size) or validation.times is None:
+        return False
+    return bool(np.mean(validation.times >= present_time(data.log)) >= 0.9)
 
 
 @dataclass
@@ -97,15 +121,26 @@ class _ExampleSet:
     count: int = 0
     chosen: int = 0
 
-    def add_split(
-        self, split: Split, generator: CandidateGenerator, predictor: Predictor | None, random: np.random.Generator
+    def add_home(
+        self,
+        split: Split,
+        data: TrainingData,
+        generator: CandidateGenerator,
+        predictor: Predictor | None,
+        random: np.random.Generator,
     ) -> None:
-        """`generator` and `predictor` have learned from nothing but `split.known`."""
-        users, before, most = split.users(random), self.count, generator.settings.examples
-        self._add(generator, predictor, split.queries, users[: ceil(self.share * len(users))], most)
+        """Add users' next choices, and short visits. `generator` and `predictor` know nothing but `split.known`."""
+        users, before, most = split.users(data, random), self.count, generator.settings.examples
+        self._add(generator, predictor, partial(home_queries, split), users[: ceil(self.share * len(users))], most)
         if split.is_in_order():
-            visits = split.visits(self.count - before, random)
+            visits = visit_queries(split, data.feedback, self.count - before, random)
             self._add(generator, predictor, visits.take, np.arange(len(visits.history)), 2 * most)
+
+    def add_sessions(self, split: Split, generator: CandidateGenerator, random: np.random.Generator) -> None:
+        most = generator.settings.examples
+        if (lacking := ceil(self.share * most) - self.count) > 0:
+            queries = session_queries(split, generator.feedback, 3 * lacking, random)
+            self._add(generator, None, queries.take, np.arange(len(queries.history)), most)
 
     def _add(
         self,
@@ -119,6 +154,7 @@ class _ExampleSet:
 
         def made(block: int) -> tuple[Examples, Histories]:
             queries = queries_of(rows[block * BLOCK_USERS : (block + 1) * BLOCK_USERS])
+            queries = queries.with_contexts(generator.feedback, np.random.default_rng([generator.seed, 18, block]))
             return examples_of(generator, predictor, queries, names, block)
 
         for examples, later in map_blocks(made, range(ceil(len(rows) / BLOCK_USERS))):
@@ -128,12 +164,16 @@ class _ExampleSet:
             if self.count >= self.share * most:
                 return
 
-    def reranker(self, generator: CandidateGenerator) -> Reranker:
+    def fitted(self, generator: CandidateGenerator, predictor: Predictor | None) -> tuple[RankerSettings, Reranker]:
+        """A reranker of these examples, and the generator's settings with the names of its ranking features."""
+        settings = replace(generator.settings, features=feature_names(generator, predictor))
         if not self.count:
-            return Reranker.prior(generator.settings.features)
+            return settings, Reranker.prior(settings.features)
         examples = Examples.joined(self.parts)
         self.parts.clear()
-        reranker = fit_reranker(examples, generator.settings, generator.seed)
-        if generator.feedback.is_events:
-            return reranker
-        return with_liking(reranker, examples, relevant_items(Rows.stacked(self.later), generator.feedback.liked))
+        reranker = fit_reranker(examples, settings, generator.seed)
+        if not generator.feedback.is_events:
+            reranker = with_liking(
+                reranker, examples, relevant_items(Rows.stacked(self.later), generator.feedback.liked)
+            )
+        return settings, reranker

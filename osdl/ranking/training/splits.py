@@ -7,31 +7,20 @@ import numpy as np
 
 from osdl.core.histories import Histories
 from osdl.ranking.data import TrainingData
-from osdl.ranking.feedback import Feedback
+from osdl.ranking.feedback import CLOCK, Feedback
 from osdl.ranking.presets import are_plain_ratings
+from osdl.ranking.sessions import session_numbers
 from osdl.ratings.fitting.fits import hold_out
 
 _PERIOD, _MOST_SPLITS, _RANDOM_SHARE = 0.1, 3, 0.15
 # With fewer users than this on both sides of a temporal split, each user's last basket is predicted as well.
 _FEW_USERS = 500
-# Of the training queries, at most about these shares are of users with no history, and of short visits.
-_NEW_USER_SHARE, _VISIT_SHARE = 0.1, 0.15
-_MEAN_VISIT_STEPS = 3
+# Of the training queries, at most about this share is of users with no history.
+_NEW_USER_SHARE = 0.1
+_DAY_HOURS = 24
 _COLD_START_SHARE = 0.05
 # Popularity has shifted if validation's counts stray from training's with this many times the variance of chance.
 _SHIFT = 1.5
-
-
-@dataclass(frozen=True)
-class Queries:
-    """Training queries. Each row has a history, what came `later`, and all that its user had `had` by then."""
-
-    history: Histories
-    later: Histories
-    had: Histories
-
-    def take(self, rows: np.ndarray) -> "Queries":
-        return Queries(self.history.take(rows), self.later.take(rows), self.had.take(rows))
 
 
 @dataclass(frozen=True)
@@ -53,30 +42,15 @@ class Split:
             is_kept &= self.known.spread(random.random(len(self.known)) > _COLD_START_SHARE)
         return replace(self, known=self.known.where(is_kept))
 
-    def returning_users(self) -> np.ndarray:
-        """The users with entries in both parts."""
-        return np.flatnonzero((self.known.counts > 0) & (self.later.counts[: len(self.known)] > 0))
+    def returning_users(self, feedback: Feedback) -> np.ndarray:
+        """The users with entries in `known`, and something to predict in `later`."""
+        return np.flatnonzero((self.known.counts > 0) & (feedback.wanted(self.later).counts[: len(self.known)] > 0))
 
-    def users(self, random: np.random.Generator) -> np.ndarray:
+    def users(self, data: TrainingData, random: np.random.Generator) -> np.ndarray:
         """Those who get a training query, shuffled: the returning users, and a few new ones."""
-        returning = self.returning_users()
-        new = random.permutation(np.setdiff1d(np.flatnonzero(self.later.counts), returning))
+        returning = self.returning_users(data.feedback)
+        new = random.permutation(np.setdiff1d(np.flatnonzero(data.feedback.wanted(self.later).counts), returning))
         return random.permutation(np.append(returning, new[: int(_NEW_USER_SHARE * len(returning)) + 100]))
-
-    def queries(self, users: np.ndarray) -> Queries:
-        """All that these users did later, to be predicted from all that they did before."""
-        history = self.known.take_any(users)
-        return Queries(history, self.later.take(users), history)
-
-    def visits(self, count: int, random: np.random.Generator) -> Queries:
-        """Short visits, to go with `count` other queries: a later basket, to be predicted from the few before it."""
-        users = random.permutation(np.flatnonzero(self.later.counts))[: int(_VISIT_SHARE * count) + 200]
-        later = self.later.take(users)
-        whole = replace(self.known.take_any(users).with_events(later), profiles=None)
-        asked = (random.random(len(users)) * later.reduce(later.steps_back() + 1, np.maximum)).astype(int)
-        back, lengths = whole.steps_back() - whole.spread(asked), random.geometric(1 / _MEAN_VISIT_STEPS, len(users))
-        history = whole.where((back > 0) & (back <= whole.spread(lengths)))
-        return Queries(history, whole.where((back == 0) & whole.spread(history.counts > 0)), whole.where(back > 0))
 
     def is_in_order(self) -> bool:
         """Whether nearly all of `later` is no earlier than all that its users did in `known`."""
@@ -91,10 +65,12 @@ class Split:
 class _RatingsHoldout(Split):
     """The one split of ratings that have no times and no features."""
 
-    def users(self, random: np.random.Generator) -> np.ndarray:
+    def users(self, data: TrainingData, random: np.random.Generator) -> np.ndarray:
         """Unless popularity has shifted, nothing beats the most liked items for a new user, so they get no query."""
         has_shifted = len(self.recent_counts) > 0
-        return random.permutation(np.flatnonzero(self.later.counts) if has_shifted else self.returning_users())
+        return random.permutation(
+            np.flatnonzero(self.later.counts) if has_shifted else self.returning_users(data.feedback)
+        )
 
 
 def splits_of(data: TrainingData, validation: Histories | None, by_user: bool) -> Iterator[Split]:
@@ -115,12 +91,12 @@ def splits_of(data: TrainingData, validation: Histories | None, by_user: bool) -
     elif feedback.has_timeline and not by_user:
         periods = _periods(log)
         latest = next(periods, None)
-        if latest is None or len(latest.returning_users()) < _FEW_USERS:
-            yield from _last_baskets(log, 1)
+        if latest is None or len(latest.returning_users(feedback)) < _FEW_USERS:
+            yield from _last_baskets(log, feedback, 1, _DAY_HOURS * feedback.hour * (feedback.timing == CLOCK))
         yield from [latest] if latest else []
         yield from periods
     else:
-        yield from _last_baskets(log, 2)
+        yield from _last_baskets(log, feedback, 2, 0)
 
 
 def _periods(log: Histories) -> Iterator[Split]:
@@ -135,23 +111,33 @@ def _periods(log: Histories) -> Iterator[Split]:
         log = split.known
 
 
-def _last_baskets(log: Histories, count: int) -> Iterator[Split]:
-    """Each user's entries at their last time, if they have earlier ones. Then those at the time before, and so on."""
+def _last_baskets(log: Histories, feedback: Feedback, count: int, lead: float) -> Iterator[Split]:
+    """Each user's entries at their last time, if they have earlier ones. Then those at the time before, and so on.
+
+    With a target, it is their last time with the target, and the events within `lead` before it are not known either.
+    """
     for _ in range(count):
         assert log.times is not None
         first, last = log.reduce(log.times, np.minimum), log.reduce(log.times, np.maximum)
+        if feedback.target:
+            last = log.reduce(np.where(feedback.is_target(log), log.times, -np.inf), np.maximum) - lead
         is_later = log.times >= log.spread(np.where(first < last, last, np.inf))
         yield (split := Split(log.where(~is_later), log.where(is_later)))
         log = split.known
 
 
 def _random_share(log: Histories, feedback: Feedback, random: np.random.Generator) -> Split:
+    """A share of the target's events, while those that led to them stay known. With no target, whole sessions."""
+    if feedback.sessions and not feedback.target:
+        numbers, count = session_numbers(log, feedback)
+        is_later = (random.random(count) < _RANDOM_SHARE)[numbers]
+        return Split(log.where(~is_later), log.where(is_later))
     if not feedback.repeats:
-        is_later = random.random(log.size) < _RANDOM_SHARE
+        is_later = (random.random(log.size) < _RANDOM_SHARE) & feedback.is_target(log)
         return Split(log.where(~is_later), log.where(is_later))
     # A pair's events have been added up, so its total is shared out as if each unit had been one event.
     units = np.clip(np.round(log.values / min(feedback.unit, 1)), 1, 1e6).astype(int)
-    shares = random.binomial(units, _RANDOM_SHARE) / units
+    shares = random.binomial(units, _RANDOM_SHARE) / units * feedback.is_target(log)
     known, later = (log.with_values(log.values * each) for each in (1 - shares, shares))
     return Split(known.where(shares < 1), later.where(shares > 0))
 

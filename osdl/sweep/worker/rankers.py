@@ -112,6 +112,7 @@ class RankerRunner(TrialRunner):
         sizes = generator.settings.of_signals | {NEIGHBOURS.name: _FEW_NEIGHBOURS}
         settings = replace(generator.settings, signals=weights, of_signals=sizes, features=("relevance",))
         data = replace(generator.training_data(state.store.whole, len(state.items), FeatureTables()), settings=settings)
+        data = replace(data, feedback=replace(data.feedback, sessions=None))
         ranker = Ranker(self.small_fitter.generator(data), Reranker.prior(settings.features))
         return state.for_prediction_only().with_parameters(ranker=ranker)
 

@@ -30,11 +30,6 @@ _ITEMS = re.compile(
 )
 # What Spark, R, Polars, DuckDB, Arrow and others call columns that have no names.
 _PLACEHOLDER = re.compile(r"(c|v|x|f|col|column|var|field|unnamed|spalte|colonne|columna)\d{1,2}")
-# Such a column is offered in a note. Only one that is called exactly `weight` or `event` is used unasked.
-LIKELY_NAMES = {
-    "weight": re.compile(r"weight|(item|product|lineitem)?(quantity|qty)"),
-    "event": re.compile(r"event|(event|action|behaviou?r|interaction)(type|name)|action|behaviou?r"),
-}
 COMMENT = re.compile(r"(#+|%+|//)(?=[ \n%]|$)")
 
 

@@ -7,16 +7,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
+from osdl.core.ids import NO_IDS
 from osdl.core.tables.column_names import key
 from osdl.core.tables.event_weights import MAX_WEIGHT
-from osdl.core.tables.feedback import is_plain_log
+from osdl.core.tables.feedback import CONTEXT, ID_ROLES, is_plain_log
 from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.data.readers import report as counts
 from osdl.data.readers.cells.numbers import RatingParser
 from osdl.data.readers.layouts.id_cells import column_texts, with_nulls
 from osdl.data.readers.layouts.long import LongLayout, fault_in
-from osdl.data.readers.layouts.odd_ids import NO_IDS
-from osdl.data.readers.options import CONTEXT, ID_ROLES, flag
+from osdl.data.readers.options import flag
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import TEXT, Block, shown
 

@@ -5,14 +5,10 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from osdl.core.ids import NO_IDS
 from osdl.data.readers.layouts.outline import Outline
 from osdl.data.readers.table import shown
 
-# What trackers and scripts write where they have no id. A log reads these as empty.
-NO_IDS = (
-    *("(not set)", "(not provided)", "(none)", "(null)", "(unknown)", "(other)", "(blank)", "(empty)", "<null>"),
-    *("undefined", "[object Object]", "00000000-0000-0000-0000-000000000000"),
-)
 # These could be real ids too, so they only get a note.
 _PLACEHOLDER = (
     r"(?i)^([-?.]+|-1|0[-0]{5,}|[(<\[]?(n/a|null|nil|none|unknown|undefined|unset|not[ _-]?(set|available|provided)"

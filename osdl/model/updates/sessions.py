@@ -1,0 +1,47 @@
+"""Giving a session's events to the user who signs in to it, whichever of them comes first."""
+
+import numpy as np
+
+from osdl.core.histories import Histories
+from osdl.core.rows import among
+from osdl.model.store import GUESTS, Backlog, HistoryStore
+
+
+def _owners_in(rows: Histories, sessions: np.ndarray) -> np.ndarray:
+    """For each session, the first row that has it, or -1."""
+    entries = rows.entries_of_sessions(sessions)
+    firsts = entries.reduce(entries.items, np.minimum)
+    return np.where(entries.counts > 0, np.searchsorted(rows.starts, firsts, side="right") - 1, -1)
+
+
+def _owners(store: HistoryStore, sessions: np.ndarray) -> np.ndarray:
+    """For each session, the user who has signed in to it, or `GUESTS`."""
+    owners = _owners_in(store.learned, sessions)
+    if store.backlog:
+        owners = np.where(
+            owners < 0, np.append(store.backlog.users, -1)[_owners_in(store.backlog.rows, sessions)], owners
+        )
+    return np.where(owners < 0, GUESTS, owners)
+
+
+def with_sessions_claimed(store: HistoryStore, new: Backlog, guests: Histories) -> Backlog:
+    """An update's events: `new`, those of `guests`, and the earlier ones of guests whom `new` signs in.
+
+    The store keeps its own copy of the last until the next refresh.
+    """
+    assert store.guests is not None and guests.sessions is not None and new.rows.sessions is not None
+    sessions, firsts = np.unique(new.rows.sessions, return_index=True)
+    is_new = _owners(store, sessions) == GUESTS
+    rows, users = new.rows.followed_by(guests), [new.rows.spread(new.users), _owners(store, guests.sessions)]
+    for earlier in [store.guests, *([store.backlog.guests] if store.backlog else [])]:
+        entries = earlier.entries_of_sessions(sessions[is_new])
+        rows = rows.followed_by(earlier.regrouped(entries.starts, entries.items))
+        users.append(entries.spread(users[0][firsts[is_new]]))
+    owners, groups = np.unique(np.concatenate(users).astype(np.int32), return_inverse=True)
+    return Backlog(owners, rows.grouped_by(groups, len(owners)).distinct())
+
+
+def unclaimed(guests: Histories, log: Histories) -> Histories:
+    """The guests' events, but for those of sessions that are in `log`."""
+    assert guests.sessions is not None and log.sessions is not None
+    return guests.where(~among(guests.sessions, np.sort(log.sessions)))

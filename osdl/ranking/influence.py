@@ -1,0 +1,57 @@
+"""Bounds on what one user can teach a ranker, so that a crawler or a stuck button cannot decide everyone's lists."""
+
+import numpy as np
+
+from osdl.core.histories import Histories
+from osdl.ranking.feedback import Feedback
+
+# A crawler has so many times a heavy user's entries, and this share of all, which counts only within these bounds.
+_CRAWLER_FACTOR, _CRAWLER_SHARE, _CRAWLER_BOUNDS = 20, 0.005, (200, 20_000)
+# A pair keeps at least this many of its latest events, and as many as a heavy user's most repeated item has.
+_FEWEST_PAIR_EVENTS = 3
+# In each hundredth of a log, a pair counts once, and a user for at most this share, or for this many events.
+_SLICES, _USER_SHARE, _FEWEST_USER_EVENTS = 100, 0.1, 10
+
+
+def heavy(per_user: np.ndarray) -> float:
+    """A heavy user's figure: the 99th percentile, and never the highest alone."""
+    return float(np.quantile(per_user, 0.99, method="lower")) if len(per_user) else 0.0
+
+
+def crawlers(log: Histories) -> np.ndarray:
+    """The rows that have far more entries than any real user."""
+    least = np.clip(_CRAWLER_SHARE * log.size, *_CRAWLER_BOUNDS)
+    return np.flatnonzero(log.counts > max(least, _CRAWLER_FACTOR * heavy(log.counts[log.counts > 0])))
+
+
+def learnable(log: Histories, feedback: Feedback) -> Histories:
+    """A log as signals learn from it: with empty rows for crawlers, and only so many events of each pair."""
+    log = feedback.summed(log)
+    if len(left_out := crawlers(log)):
+        log = log.where(log.spread(~np.isin(np.arange(len(log)), left_out)))
+    if not feedback.is_events or (is_first := log.pair_starts()).all():
+        return log
+    sizes = np.diff(np.flatnonzero(is_first), append=log.size)
+    from_end = (np.repeat(sizes.cumsum(), sizes) - np.arange(log.size)).astype(np.int32)
+    most = max(_FEWEST_PAIR_EVENTS, heavy(log.reduce(from_end, np.maximum)[log.counts > 0]))
+    is_kept = from_end <= most
+    if feedback.target:  # a purchase is never pushed out by views
+        targets = np.cumsum(is_target := feedback.is_target(log))
+        is_kept |= is_target & (np.repeat(targets[sizes.cumsum() - 1], sizes) - targets < most)
+    return log if is_kept.all() else log.where(is_kept)
+
+
+def burst_weights(log: Histories) -> np.ndarray:
+    """For each event, 1, or less where its pair or its user has too many of the events around that time."""
+    assert log.times is not None
+    edges = np.quantile(log.times[:: log.size // 1_000_000 + 1], np.arange(1, _SLICES) / _SLICES)
+    most, parts = max(_USER_SHARE * log.size / _SLICES, _FEWEST_USER_EVENTS), []
+    for part in log.blocks(2_000_000):
+        slices = np.searchsorted(edges, part.times, side="right")  # type: ignore[arg-type]
+        runs = np.cumsum(part.pair_starts() | (np.diff(slices, prepend=0) != 0)) - 1
+        weights = 1 / np.bincount(runs)[runs]
+        is_busy = part.counts > most
+        entries, cells = part.spread(is_busy), part.spread(np.cumsum(is_busy) * _SLICES) + slices
+        weights[entries] *= np.minimum(most / np.bincount(cells[entries], weights[entries])[cells[entries]], 1)
+        parts.append(weights.astype(np.float32))
+    return np.concatenate(parts)

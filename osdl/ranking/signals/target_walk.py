@@ -1,0 +1,19 @@
+"""The walk, ending only at events of the target: what the viewers and buyers of a user's items bought."""
+
+import numpy as np
+
+from osdl.ranking.data import TrainingData
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.graph import NEIGHBOURS, ItemGraph
+from osdl.ranking.signals.walk import Walk, walk_graph
+
+
+class TargetWalk(Walk):
+    @classmethod
+    def applies_to(cls, feedback: Feedback) -> bool:
+        return feedback.target > 0
+
+    @classmethod
+    def graph_of(cls, data: TrainingData, sources: np.ndarray) -> ItemGraph:
+        ends = data.targets if data.sampled_users is None else data.targets.take(data.sampled_users)
+        return walk_graph(data.positives, data.catalogue, sources, data.settings[NEIGHBOURS], ends)
