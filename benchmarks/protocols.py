@@ -38,11 +38,17 @@ def random_share(log: pd.DataFrame) -> Task:
     return Task(log[~is_test], log[~is_test], log[is_test & log["user"].isin(log["user"][~is_test])], k=20)
 
 
-def retail(data: Path) -> pd.DataFrame:
+def retail_invoices(data: Path) -> pd.DataFrame:
+    """With each line's invoice as its session, and with the guests, who have no user."""
     lines = pd.read_csv(data / "online-retail" / "online_retail.csv.gz", parse_dates=["InvoiceDate"])
-    lines = lines[lines["CustomerID"].notna() & (lines["Quantity"] > 0)]
+    lines = lines[lines["Quantity"] > 0]
     seconds = (lines["InvoiceDate"] - pd.Timestamp(0)) // pd.Timedelta(seconds=1)
-    return pd.DataFrame({"user": lines["CustomerID"].astype(int), "item": lines["StockCode"], "time": seconds})
+    users, invoices = lines["CustomerID"].astype("Int64"), lines["InvoiceNo"].astype(str)
+    return pd.DataFrame({"user": users, "item": lines["StockCode"], "time": seconds, "session": invoices})
+
+
+def retail(data: Path) -> pd.DataFrame:
+    return retail_invoices(data).dropna(subset="user").drop(columns="session").astype({"user": int})
 
 
 def movietweetings(data: Path) -> pd.DataFrame:
