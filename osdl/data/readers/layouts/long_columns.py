@@ -5,13 +5,12 @@ from dataclasses import replace
 import pandas as pd
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.column_names import names_item_ids
+from osdl.core.tables.column_names import LIKELY_NAMES, names_item_ids
 from osdl.core.tables.dates import is_time_of_day
 from osdl.core.tables.feedback import EVENT_ROLES, EVENTS
 from osdl.core.tables.spreadsheets import EMPTY_CELLS
 from osdl.core.tables.times import TimeColumn, has_clock
 from osdl.data.readers.cells.names import (
-    LIKELY_NAMES,
     are_placeholders,
     columns_named,
     key,
