@@ -19,7 +19,7 @@ from osdl.data.grouping import grouped_by_user
 from osdl.data.jester import jester_files
 from osdl.data.readers.cells.repeats import keep_latest
 from osdl.data.readers.formats.typed import as_arrow
-from osdl.data.readers.lists import read_features
+from osdl.data.readers.lists import read_features, with_features_read
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.stream import RatingStream, is_path
 from osdl.data.shards.features import with_stored_features, write_features
@@ -77,7 +77,8 @@ def ingest(
         if built_in or options.asked_feedback == RATINGS:
             raise OsdlError("--target names kinds of event, and these are ratings, which have none. Leave it out.")
         options = replace(options, feedback=EVENTS)
-    features = with_features_of_shards(GivenFeatures(items, users, item_kinds, user_kinds), sources)
+    given = with_features_read(GivenFeatures(items, users, item_kinds, user_kinds), options)
+    features = with_features_of_shards(given, sources)
     with staged(out) as staging:
         stored = {
             role: write_features(staging, role, read_features(table), kinds)

@@ -6,6 +6,8 @@ from typer.testing import CliRunner
 
 import osdl
 from osdl.cli.main import app
+from osdl.core.tables.given_features import GivenFeatures
+from osdl.data.sources import prepare
 from osdl.evaluation.features import features_summary
 
 CATALOGUE = "item~section~kilos~added~stock\n" + "".join(f"p{x}~Чай~{x},250~0{x}/02/2024~0\n" for x in range(1, 7))
@@ -36,6 +38,15 @@ def test_fit_and_update_read_features_with_the_options_of_the_log():
     run("fit", "log.csv", "--out=bare.npz", "--delimiter=~")
     run("update", "bare.npz", "--items=items.csv", "--out=later.npz", *FLAGS)
     assert examples("first.npz") == examples("later.npz") == UNDERSTOOD
+
+
+def test_shards_keep_the_options_with_their_features(tmp_path):
+    run("ingest", "log.csv", "--items=items.csv", "--out=first", *FLAGS)
+    run("ingest", "first", "--out=second")
+    options = osdl.ReadOptions(encoding="cp1251", delimiter="~", decimal=",", date_order="dmy")
+    for_sweep = prepare("log.csv", tmp_path, options=options, say=print, facts=GivenFeatures("items.csv"))
+    for shards in ("first", "second", for_sweep):
+        assert features_summary(shards)["example"].tolist() == UNDERSTOOD
 
 
 @pytest.mark.filterwarnings("error::osdl.ReadWarning")

@@ -5,20 +5,11 @@ from collections.abc import Sequence
 
 from osdl.core.tables.column_names import columns_named as columns_named
 from osdl.core.tables.column_names import key as key
+from osdl.core.tables.totals import names_a_statistic as names_a_statistic
+from osdl.core.tables.totals import names_a_summary as names_a_summary
 
 _OTHER_ID = re.compile(r"(?!(row|order|session|review|rating|event|transaction|record)id).{3,}id")
 _INDEX = re.compile(r"id|index|idx|name|row|no|nr|email|unnamed\d*")
-_SUMMARY = re.compile(
-    r"(grand|sub|row|col|column|user|item|overall|group|weighted|rating|score)?"
-    r"(totals?|sum|averages?|avg|mean|summe|gesamt|gesamtergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde)"
-    r"(of|per)?(ratings?|scores?|stars|votes?|points|user|item|all|general|note)?"
-)
-# Weaker signs than _SUMMARY, as an item or a user could have such a name too.
-_STATISTIC = re.compile(
-    r"all|overall|alle|tous|todos|media|suma|somme|totale|totaal|schnitt|median[ae]?|mode|sd|se|std|st(an)?d(ard)?dev"
-    r"(iation)?|stdev|var(iance)?|count|minimum|maximum|(n|num|no|number)(of)?(ratings|votes|raters|rated)|anzahl"
-    r"|итого|всего|среднее|合计|合計|总计|平均|평균|합계"
-)
 _ATTRIBUTE = re.compile(
     r"age(group|years)?|gender|sex|(birth|release)?year(ofbirth)?|zip(code)?|postcode|income|height|weight|price"
     r"|duration(inseconds)?|progress|runtime|rank|group|cluster|alter|geschlecht|jahr|edad|sexo|sexe|annee|leeftijd"
@@ -61,10 +52,6 @@ def is_id_name(name: str) -> bool:
     return names_an_index(name) or (len(name) > 1 and bool(columns_named("user", [name])))
 
 
-def names_a_statistic(name: str) -> bool:
-    return bool(_STATISTIC.fullmatch(key(name))) or name in ("25%", "50%", "75%")
-
-
 def may_name_items(name: str) -> bool:
     return bool(columns_named("item", [name]) or _ITEMS.fullmatch(key(name)))
 
@@ -75,7 +62,3 @@ def names_an_attribute(name: str) -> bool:
 
 def are_placeholders(names: Sequence[str]) -> bool:
     return len(names) > 1 and all(_PLACEHOLDER.fullmatch(key(name)) for name in names)
-
-
-def names_a_summary(name: str) -> bool:
-    return bool(_SUMMARY.fullmatch(key(name)))
