@@ -1,0 +1,148 @@
+"""The users who are likeliest to choose an item, in terms of a model's ids."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from osdl.core.checks import warn, whole_number
+from osdl.core.errors import FallbackWarning, OsdlError
+from osdl.core.histories import Histories
+from osdl.core.ids import Ids, examples
+from osdl.core.rows import Rows
+from osdl.model.inputs.later import distinct_ids
+from osdl.model.state import State
+from osdl.ranking.audiences.population import Population
+from osdl.ranking.audiences.scoring import user_shares
+from osdl.ranking.influence import crawlers
+from osdl.ranking.ranker import Ranker
+
+
+@dataclass(frozen=True)
+class TopUsers:
+    """Audiences. `rows` has a row for each of `item_ids`, with users' indices, the best first, and their scores."""
+
+    item_ids: Ids
+    rows: Rows
+    offset: int
+
+    def columns(self, state: State) -> dict[str, Any]:
+        return {
+            "item": state.id_column("item", self.item_ids, self.rows.users()),
+            "user": state.id_column("user", state.users, self.rows.items),
+            "score": self.rows.values,
+            "rank": self.rows.positions() + self.offset + 1,
+        }
+
+
+def top_users(
+    state: State, items: Any, n: int = 100, candidates: Any = None, exclude: Any = None, offset: int = 0
+) -> TopUsers:
+    """What `recommend_users` lists. All checks and warnings happen here."""
+    count, offset = whole_number("n", n, 1), whole_number("offset", offset, 0)
+    audiences, item_ids = Audiences.of(state), Ids(_ids(state, items, "items", "item"), state.items)
+    is_allowed, indices = _allowed_users(state, candidates, exclude), state.items.find(item_ids.texts)
+    if unknown := item_ids.texts[indices < 0].tolist():
+        warn(
+            f"{len(unknown):,} of {len(indices):,} items ({examples(unknown)}) are unknown to the model, and got the "
+            f"most active users. {state.items.advice_on(unknown) or 'Give new items their features with add_items.'}",
+            FallbackWarning,
+        )
+    offset = min(offset, len(state.users))
+    rows = audiences.best(indices, offset + count, is_allowed)
+    return TopUsers(item_ids, rows.where(rows.positions() >= offset), offset)
+
+
+def _ids(state: State, ids: Any, name: str, role: str) -> list[str]:
+    if ids is None or isinstance(ids, dict):
+        raise OsdlError(f"{name} must be {role} ids, or a DataFrame with a column of them, not {ids!r:.60}.")
+    return distinct_ids(state, ids, name, role)
+
+
+def _allowed_users(state: State, candidates: Any, exclude: Any) -> np.ndarray:
+    is_allowed = np.full(len(state.users), candidates is None)
+    if candidates is not None:
+        indices = state.users.find(user_ids := _ids(state, candidates, "candidates", "user"))
+        if unknown := [user_ids[each] for each in np.flatnonzero(indices < 0)]:
+            warn(
+                f"{len(unknown):,} of {len(indices):,} candidates ({examples(unknown)}) are users that the model does "
+                f"not know, and were left out. {state.users.advice_on(unknown)}".strip(),
+                FallbackWarning,
+            )
+        is_allowed[indices[indices >= 0]] = True
+    if exclude is not None:
+        indices = state.users.match(_ids(state, exclude, "exclude", "user"), "users in exclude")
+        is_allowed[indices[indices >= 0]] = False
+    return is_allowed
+
+
+@dataclass(frozen=True)
+class Audiences:
+    """A state's users, ready to be ranked for any item.
+
+    Attributes:
+        rows: each user's row in `population`.
+        is_crawler: for each user, whether they have far too many entries to be a person.
+    """
+
+    state: State
+    ranker: Ranker
+    population: Population
+    rows: np.ndarray
+    is_crawler: np.ndarray
+
+    @classmethod
+    def of(cls, state: State) -> "Audiences":
+        """It is made once for each state, which never changes."""
+        if state.ranker is None:
+            raise OsdlError(
+                "This model has no ranker, so it cannot find audiences. For one that can, use osdl.fit (osdl fit), "
+                "OSDL(ranking=True), or a sweep whose spec has `ranking: true`."
+            )
+        if not len(state.users):
+            raise OsdlError(
+                "This model holds no users, so it has no audiences. If it is a trial's, load the sweep's winner, "
+                "models:/NAME@best."
+            )
+        if "_audiences" not in vars(state):
+            vars(state)["_audiences"] = _population(state)
+        return cls(state, state.ranker, *vars(state)["_audiences"])
+
+    @cached_property
+    def _held_out(self) -> Rows:
+        """For each item, the users who rated it in a part that was not learned from."""
+        state = self.state
+        if state.feedback.repeats or not state.store.held_out.pairs.size:
+            return Rows.empty()
+        held_out = state.store.held_out
+        users, items = state.users.find(held_out.users.texts), state.items.find(held_out.items.texts)
+        users, items = users[held_out.pairs.users()], items[held_out.pairs.items]
+        is_known = (users >= 0) & (items >= 0)
+        return Rows.from_entries(items[is_known], users[is_known], np.zeros(is_known.sum()), len(state.items))
+
+    def best(self, items: np.ndarray, count: int, is_allowed: np.ndarray | bool = True) -> Rows:
+        """For each item, which may be unknown (-1), its `count` best users with their scores, the best first."""
+        distinct, which = np.unique(items, return_inverse=True)
+        held_out, parts = self._held_out.take_any(distinct), []
+        for index, by_row in enumerate(user_shares(self.ranker, self.population, distinct)):
+            shares = by_row[self.rows]
+            shares[held_out.span(slice(index, index + 1)).items] = -1
+            users = np.flatnonzero((shares >= 0) & is_allowed & ~self.is_crawler)
+            if len(users) > count:
+                users = users[shares[users] >= np.partition(shares[users], -count)[-count]]
+            users = users[np.argsort(-shares[users], kind="stable")[:count]]
+            parts.append(Rows(np.array([0, len(users)]), users.astype(np.int32), shares[users].astype(np.float32)))
+        return Rows.stacked(parts).take(which)
+
+
+def _population(state: State) -> tuple[Population, np.ndarray, np.ndarray]:
+    """The last three fields of `Audiences`. Merging in the backlog would be slow, so its users get second rows."""
+    store, rows = state.store, np.arange(len(state.users))
+    log: Histories = store.learned.grown(len(rows))
+    if store.backlog:
+        updated = store.backlog.users[store.backlog.users < len(rows)]  # the guests come last
+        log, rows[updated] = log.followed_by(store.take(updated)), len(rows) + np.arange(len(updated))
+    is_crawler, is_user = np.isin(rows, crawlers(log)), np.zeros(len(log), bool)
+    is_user[rows[~is_crawler]] = True
+    return Population.of(log, state.feedback, is_user), rows, is_crawler
