@@ -1,7 +1,6 @@
 """The users who are likeliest to choose an item, in terms of a model's ids."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,13 +83,14 @@ class Audiences:
     Attributes:
         rows: each user's row in `population`.
         is_crawler: for each user, whether they have far too many entries to be a person.
+        held_out: for each item, the users who had it in a part that was not learned from, unless lists repeat.
     """
 
-    state: State
     ranker: Ranker
     population: Population
     rows: np.ndarray
     is_crawler: np.ndarray
+    held_out: Rows
 
     @classmethod
     def of(cls, state: State) -> "Audiences":
@@ -106,25 +106,17 @@ class Audiences:
                 "models:/NAME@best."
             )
         if "_audiences" not in vars(state):
-            vars(state)["_audiences"] = _population(state)
-        return cls(state, state.ranker, *vars(state)["_audiences"])
-
-    @cached_property
-    def _held_out(self) -> Rows:
-        """For each item, the users who rated it in a part that was not learned from."""
-        state = self.state
-        if state.feedback.repeats or not state.store.held_out.pairs.size:
-            return Rows.empty()
-        held_out = state.store.held_out
-        users, items = state.users.find(held_out.users.texts), state.items.find(held_out.items.texts)
-        users, items = users[held_out.pairs.users()], items[held_out.pairs.items]
-        is_known = (users >= 0) & (items >= 0)
-        return Rows.from_entries(items[is_known], users[is_known], np.zeros(is_known.sum()), len(state.items))
+            log, rows = _histories(state)
+            is_crawler, is_user = np.isin(rows, crawlers(log)), np.zeros(len(log), bool)
+            is_user[rows[~is_crawler]] = True
+            population = Population.of(log, state.feedback, is_user)
+            vars(state)["_audiences"] = cls(state.ranker, population, rows, is_crawler, _held_out(state))
+        return vars(state)["_audiences"]
 
     def best(self, items: np.ndarray, count: int, is_allowed: np.ndarray | bool = True) -> Rows:
         """For each item, which may be unknown (-1), its `count` best users with their scores, the best first."""
         distinct, which = np.unique(items, return_inverse=True)
-        held_out, parts = self._held_out.take_any(distinct), []
+        held_out, parts = self.held_out.take_any(distinct), []
         for index, by_row in enumerate(user_shares(self.ranker, self.population, distinct)):
             shares = by_row[self.rows]
             shares[held_out.span(slice(index, index + 1)).items] = -1
@@ -136,13 +128,21 @@ class Audiences:
         return Rows.stacked(parts).take(which)
 
 
-def _population(state: State) -> tuple[Population, np.ndarray, np.ndarray]:
-    """The last three fields of `Audiences`. Merging in the backlog would be slow, so its users get second rows."""
+def _histories(state: State) -> tuple[Histories, np.ndarray]:
+    """All users' histories, and each user's row. Merging in the backlog would be slow, so its users get second rows."""
     store, rows = state.store, np.arange(len(state.users))
-    log: Histories = store.learned.grown(len(rows))
+    log = store.learned.grown(len(rows))
     if store.backlog:
         updated = store.backlog.users[store.backlog.users < len(rows)]  # the guests come last
         log, rows[updated] = log.followed_by(store.take(updated)), len(rows) + np.arange(len(updated))
-    is_crawler, is_user = np.isin(rows, crawlers(log)), np.zeros(len(log), bool)
-    is_user[rows[~is_crawler]] = True
-    return Population.of(log, state.feedback, is_user), rows, is_crawler
+    return log, rows
+
+
+def _held_out(state: State) -> Rows:
+    held_out = state.store.held_out
+    if state.feedback.repeats or not held_out.pairs.size:
+        return Rows.empty()
+    users = state.users.find(held_out.users.texts)[held_out.pairs.users()]
+    items = state.items.find(held_out.items.texts)[held_out.pairs.items]
+    is_known = (users >= 0) & (items >= 0)
+    return Rows.from_entries(items[is_known], users[is_known], np.zeros(is_known.sum()), len(state.items))

@@ -123,7 +123,7 @@ class WholeFit:
         elif validation and len(data.log) > len(given.users):  # the guests' rows come before those of new users
             guests = np.full(len(data.log) - len(given.users), -1)
             validation = validation.take(np.insert(np.arange(len(validation)), len(given.users), guests))
-        return fit_ranker(data, predictor, validation, by_user=self.by_user, **options)
+        return fit_ranker(data, predictor, validation, by_user=self.by_user, user_count=len(given.users), **options)
 
     def _as_learned(self, rows: Histories) -> Histories:
         return rows if self.feedback.has_order else rows.without_times()

@@ -26,6 +26,8 @@ from osdl.ranking.users import UserBatch
 # Users are ranked in blocks of this many, whose scores stay in the processor's cache.
 BLOCK_USERS = 128
 _PRIOR_SHARE_IF_NEW = 0.05
+# The pages that have a reranker of their own.
+_PAGES = ("session", "audience")
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,14 @@ class Ranker:
     Attributes:
         tuned_size: how many entries `osdl.fit` had for the settings and the reranker, or 0 if the user chose those.
         session_page: the settings and the reranker for lists within a session, which read the same signals.
+        audience_page: the same for an item's users. Without it, audiences follow fixed weights.
     """
 
     generator: CandidateGenerator
     reranker: Reranker
     tuned_size: int = 0
     session_page: tuple[RankerSettings, Reranker] | None = None
+    audience_page: tuple[RankerSettings, Reranker] | None = None
 
     @cached_property
     def in_session(self) -> "Ranker":
@@ -118,9 +122,10 @@ class Ranker:
 
     def to_parts(self) -> tuple[dict[str, Any], Arrays]:
         header, arrays = self.generator.to_parts()
-        if self.session_page:
-            header["session_page"] = self.session_page[0].to_dict()
-            arrays |= grouped("session_reranker", vars(self.session_page[1]))
+        for name in _PAGES:
+            if page := getattr(self, f"{name}_page"):
+                header[f"{name}_page"] = page[0].to_dict()
+                arrays |= grouped(f"{name}_reranker", vars(page[1]))
         return header | {"chosen_on": self.tuned_size}, arrays | grouped("reranker", vars(self.reranker))
 
     @classmethod
@@ -128,8 +133,9 @@ class Ranker:
         """Raises ValueError if the arrays do not fit together, because the kernels trust their indices."""
         generator = CandidateGenerator.from_parts(header, arrays, catalogue)
         reranker = Reranker.from_arrays(members("reranker", arrays), generator.settings.features)
-        page = None
-        if "session_page" in header:
-            settings = RankerSettings.from_dict(header["session_page"])
-            page = settings, Reranker.from_arrays(members("session_reranker", arrays), settings.features)
-        return cls(generator, reranker, int(header["chosen_on"]), page)
+        pages = {}
+        for name in _PAGES:
+            if (key := f"{name}_page") in header:
+                settings = RankerSettings.from_dict(header[key])
+                pages[key] = settings, Reranker.from_arrays(members(f"{name}_reranker", arrays), settings.features)
+        return cls(generator, reranker, int(header["chosen_on"]), **pages)

@@ -15,6 +15,7 @@ from osdl.core.system.files import atomic_file
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.model.estimator.arguments import Arguments
 from osdl.model.estimator.attributes import Attributes
+from osdl.model.estimator.audiences import Audiences
 from osdl.model.estimator.base import BaselineWarning
 from osdl.model.estimator.changes import Changes
 from osdl.model.estimator.display import model_html
@@ -48,7 +49,7 @@ def _also_as_scikit_learn_calls_it(method: Method) -> Method:
     return cast(Method, call)
 
 
-class OSDL(Arguments, Attributes, Lists, Changes):
+class OSDL(Arguments, Attributes, Lists, Audiences, Changes):
     """Predicts ratings and recommends items, with settings of your choice. `osdl.fit` chooses them for you.
 
     It is also a scikit-learn regressor. A frame may come from pandas, Polars or Arrow.

@@ -90,4 +90,5 @@ def _tuned_again(state: State, ranker: Ranker, catalogue: int) -> Ranker:
     data = replace(
         training_data(log, catalogue, feedback, features, ranker.generator.seed), later=ranker.generator.later
     )
-    return replace(fit_ranker(data, state.parameters.predictor), tuned_size=log.size)
+    ranker = fit_ranker(data, state.parameters.predictor, user_count=len(state.store.learned))
+    return replace(ranker, tuned_size=log.size)

@@ -37,10 +37,8 @@ class Calendar:
         if log.times is None or not (log.size and feedback.has_order):
             return cls(np.zeros(len(log)), np.inf)
         some = np.arange(0, log.size, log.size // _SAMPLED_TIMES + 1)
-        if feedback.has_timeline:
-            ends = np.full(len(log), present_time(log))
-        else:  # times only order each user's own entries
-            ends = log.reduce(log.times, np.maximum)
+        # With no timeline, times only order each user's own entries.
+        ends = np.full(len(log), present_time(log)) if feedback.has_timeline else log.reduce(log.times, np.maximum)
         span = np.quantile(ends[log.starts.searchsorted(some, "right") - 1] - log.times[some], 0.98)
         return cls(ends, span / PERIODS if span > 0 else np.inf)
 

@@ -19,6 +19,7 @@ from osdl.ranking.presets import default_settings, session_settings
 from osdl.ranking.ranker import BLOCK_USERS, Ranker
 from osdl.ranking.reranker import Reranker
 from osdl.ranking.settings import RankerSettings
+from osdl.ranking.training.audiences import AudienceExamples
 from osdl.ranking.training.examples import Examples, examples_of, feature_names
 from osdl.ranking.training.queries import Queries, home_queries, session_queries, visit_queries
 from osdl.ranking.training.reranker import fit_reranker, with_liking
@@ -63,6 +64,7 @@ def fit_ranker(
     fitter: Fitter | None = None,
     share: float = 1.0,
     by_user: bool = False,
+    user_count: int | None = None,
 ) -> Ranker:
     """A ranker whose signals have learned from all of `data`.
 
@@ -72,12 +74,14 @@ def fit_ranker(
             Without it, parts of `data` are predicted from signals that never saw them.
         share: the reranker learns from only this share of its usual queries.
         by_user: as for `splits_of`.
+        user_count: how many rows of the log are users', if those of guests follow them.
     """
     fitter, settings, random = fitter or Fitter(), data.settings, np.random.default_rng([data.seed, 10])
     if validation is not None:
         validation = learnable(validation.where(validation.items >= 0), data.feedback)
     home, in_session, generator = _ExampleSet(share), _ExampleSet(share), None
     page_settings, page_random = session_settings(settings, data.feedback), np.random.default_rng([data.seed, 17])
+    audiences = AudienceExamples(data.seed, len(data.log) if user_count is None else user_count)
     is_large = data.log.size + _ITEM_COST * used_items(data.log, data.catalogue, data.features) > _LARGE_LOG
     with single_threaded_blas():
         for whole in splits_of(data, validation, by_user):
@@ -89,6 +93,8 @@ def fit_ranker(
                 home.add_home(split, data, fitted, own, random)
                 if page_settings:
                     in_session.add_sessions(split, fitted.with_settings(page_settings), page_random)
+                if share == 1:  # a trial that is cut short is judged on its lists alone
+                    audiences.add(split, fitted)
                 generator = fitted if is_whole else None
                 del fitted  # before the next are fitted
             if is_large or home.chosen >= share * settings.chosen_items:
@@ -101,7 +107,8 @@ def fit_ranker(
         generator = generator or fitter.generator(data)
         settings, reranker = home.fitted(generator, predictor)
         page = in_session.fitted(generator.with_settings(page_settings), None) if page_settings else None
-        return Ranker(generator.with_settings(settings), reranker, session_page=page if in_session.count else None)
+        ranker = Ranker(generator.with_settings(settings), reranker, session_page=page if in_session.count else None)
+        return replace(ranker, audience_page=audiences.fitted())
 
 
 def _is_later(validation: Histories, data: TrainingData) -> bool:

@@ -47,7 +47,10 @@ class AudienceExamples:
         later = later.where(later.values >= np.float32(feedback.liked))
         if not len(users := _sampled_users(split.known, self.user_count, random)):
             return
-        population, later = Population.of(split.known.take(users), feedback, np.ones(len(users), bool)), later.take_any(users)
+        population, later = (
+            Population.of(split.known.take(users), feedback, np.ones(len(users), bool)),
+            later.take_any(users),
+        )
         later = later.where(~later.among(feedback.had(population.log))) if not feedback.repeats else later
         # An item with more choices teaches more for the same work, so it is likelier to be asked.
         counts = np.bincount(later.items, minlength=generator.catalogue)
@@ -69,7 +72,7 @@ class AudienceExamples:
         self.parts.append(Examples(table, offsets, labels.astype(np.float32), labels, users, sizes))
 
     def fitted(self) -> tuple[RankerSettings, Reranker] | None:
-        """The settings, which name the ranking features, and the reranker. None if there is too little to learn from."""
+        """The settings, which name the ranking features, and the reranker. None with too little to learn from."""
         if sum(np.count_nonzero(part.labels) for part in self.parts) < _FEWEST_CHOSEN:
             return None
         settings = replace(_SETTINGS, features=self.names)
