@@ -52,20 +52,29 @@ class Workspace:
         return self.open()
 
     def open(self) -> "Workspace":
-        """Check the format, and follow the folder if it has been moved or copied."""
+        """Check the format, and correct the database's paths if the folder has been moved or copied."""
+        if before := self.moved_from():
+            with self.lock():
+                self._relocate(before)
+                self._mark()
+        return self
+
+    def moved_from(self) -> str | None:
+        """The URI under which the database knows the artifacts, if they are not there. This writes nothing."""
         if not self._marker.exists():
-            return self
+            return None
         try:
             marker = json.loads(self._marker.read_bytes())
             check_format_version(f"The workspace {self.root}", marker["format_version"], FORMAT_VERSION)
             before = marker["artifacts"]
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
             raise OsdlError(f"{self._marker} is damaged. Delete it, and run the same command again.") from None
-        if before != self.artifacts.as_uri():
-            with self.lock():
-                self._relocate(before)
-                self._mark()
-        return self
+        return None if before == self.artifacts.as_uri() else before
+
+    def located(self, uri: str) -> str:
+        """Where this process finds an artifact that the database names, though the folder is at another path."""
+        before = self.moved_from()
+        return self.artifacts.as_uri() + uri.removeprefix(before) if before and uri.startswith(f"{before}/") else uri
 
     def _mark(self) -> None:
         write_atomically(
@@ -84,19 +93,30 @@ class Workspace:
                 )
 
 
-def existing_tracking_uri(tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> str:
-    """Where to read from: the given URI, the given workspace, MLflow's own setting, or the default workspace."""
+def find_store(tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> tuple[str, Workspace | None]:
+    """The URI of MLflow's store, and the workspace if it is a file in one. This writes nothing.
+
+    It is the given URI, the given workspace, MLflow's own setting, or the default workspace.
+    """
     chosen = tracking_uri or (None if workspace else _mlflow_setting())
     if chosen and not chosen.startswith("sqlite:///"):
-        return chosen
+        return chosen, None
     database = Path(chosen.removeprefix("sqlite:///")) if chosen else Workspace(workspace).database
     if not database.is_file():
         raise OsdlError(
             f"There is no MLflow database at {database}. Run `osdl sweep` first, or say where the sweep ran "
             "with --workspace or --tracking-uri."
         )
-    home = Workspace(database.parent).open()
-    return chosen or home.tracking_uri
+    home = Workspace(database.parent)
+    return chosen or home.tracking_uri, home
+
+
+def existing_tracking_uri(tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> str:
+    """The URI that `find_store` gives, once the paths in a workspace that has moved are corrected."""
+    uri, home = find_store(tracking_uri, workspace)
+    if home:
+        home.open()
+    return uri
 
 
 def _mlflow_setting() -> str | None:

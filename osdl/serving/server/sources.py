@@ -71,22 +71,40 @@ class MlflowSource(Source):
         """The version's number, and when it was made, as a model that is deleted and made again starts from 1."""
         from osdl.tracking.client import connected
         from osdl.tracking.registry import find_version, split_uri
-        from osdl.tracking.workspace import existing_tracking_uri
+        from osdl.tracking.workspace import find_store
 
         if not self.name.startswith("models:/"):
             return None, 0
-        with connected(existing_tracking_uri(self.tracking_uri, self.workspace), split_uri(self.name)[0]) as client:
+        with connected(find_store(self.tracking_uri, self.workspace)[0], split_uri(self.name)[0]) as client:
             version = find_version(client, self.name)
         return str(version.version), version.creation_timestamp
 
     def copy(self, stamp: Any, target: Path) -> Copy:
-        from osdl.tracking.registry import download, split_uri
+        from osdl.tracking.registry import split_uri
 
         number = stamp[0]  # the alias may have moved again since
         uri = f"models:/{split_uri(self.name)[0]}/{number}" if number else self.name
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            digest = _copied(_file_in(download(uri, Path(folder), self.tracking_uri, self.workspace)), target)
+            digest = _copied(_file_in(self._download(uri, Path(folder))), target)
         return Copy(str(target), self.name, digest, number)
+
+    def _download(self, uri: str, folder: Path) -> Path:
+        """A workspace that seems to have moved may be a mount that others share, so its paths are left as they are."""
+        from osdl.tracking.client import connected
+        from osdl.tracking.registry import download, fetch, split_uri
+        from osdl.tracking.workspace import find_store
+
+        is_in_store = uri.startswith(("models:/", "runs:/"))
+        store, home = find_store(self.tracking_uri, self.workspace) if is_in_store else ("", None)
+        if not (home and home.moved_from()):
+            return download(uri, folder, self.tracking_uri, self.workspace)
+        with connected(store) as client:
+            if uri.startswith("models:/"):
+                uri = client.get_model_version_download_uri(*split_uri(uri)[:2])
+            if uri.startswith("runs:/"):
+                run_id, _, path = uri.removeprefix("runs:/").partition("/")
+                uri = f"{client.get_run(run_id).info.artifact_uri}/{path}"
+            return fetch(client, home.located(uri), folder)
 
 
 def source_of(model: str, tracking_uri: str | None = None, workspace: str | os.PathLike[str] | None = None) -> Source:
@@ -108,6 +126,7 @@ def _file_in(path: Path) -> Path:
 
 def _copied(file: Path, target: Path) -> str:
     """Copy a file, and return the start of the content's SHA-256."""
-    shutil.copyfile(file, target)
-    with target.open("rb") as copy:
+    with file.open("rb") as original, target.open("w+b") as copy:
+        shutil.copyfileobj(original, copy)  # copyfile's error would name the copy, and so be logged at each retry
+        copy.seek(0)
         return hashlib.file_digest(copy, "sha256").hexdigest()[:12]
