@@ -1,13 +1,18 @@
-"""Checks of arguments at the public edge."""
+"""Checks of arguments at the public edge, and warnings about them."""
 
 import math
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
 from osdl.core.errors import OsdlError, suggest
+
+_MOST_COLLECTED = 20
+_collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
 def _is_number(value: Any) -> bool:
@@ -38,12 +43,30 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     for option in choices:
         if str(value).strip().lower() == option.lower():
             return option
-    raise OsdlError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
+    raise OsdlError(f"{name} cannot be {value!r:.200}. {suggest(str(value)[:200], choices)}")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the line which called osdl, however deep in osdl it arises."""
+    if (collected := _collected.get()) is not None:
+        if len(collected) < _MOST_COLLECTED and message not in collected:
+            collected.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("osdl."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Within the block, `warn` adds its first distinct messages to this list, and shows none.
+
+    It holds for this thread or asyncio task alone, and for whatever runs in a copy of its context.
+    """
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)

@@ -5,9 +5,11 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 
-_CONDITION = re.compile(r"\s*([^=<>!]*[^=<>!\s])\s*(>=|<=|=)\s*([^=<>\s].*?)\s*")
+# Spaces are stripped afterwards. A pattern in which two parts can match the same space takes cubic time.
+_CONDITION = re.compile(r"([^=<>!]*+)(>=|<=|=)(.*)", re.DOTALL)
 _BOUNDS = {">=": "min", "<=": "max"}
 
 
@@ -18,26 +20,32 @@ def _json_object(text: str) -> dict[str, Any] | None:
         raise OsdlError(f"{text[:80]!r} is not valid JSON ({error}). Put each name in double quotes.") from None
 
 
+def _condition(text: str) -> dict[str, Any]:
+    match = _CONDITION.fullmatch(text)
+    name, sign, value = map(str.strip, match.groups()) if match else ("", "", "")
+    if not (name and value) or value[0] in "=<>" or "\n" in value:
+        raise OsdlError(
+            f"where cannot be {text[:80]!r}. Write COLUMN=VALUE, COLUMN>=NUMBER or COLUMN<=NUMBER, or JSON."
+        )
+    return {name: {_BOUNDS[sign]: value} if sign in _BOUNDS else [each.strip() for each in value.split(",")]}
+
+
 def parsed_where(texts: Iterable[str]) -> dict[str, Any]:
     """`recommend`'s `where`, from JSON objects, or from conditions such as genres=Comedy,Drama and year>=1990."""
     where: dict[str, Any] = {}
     for text in texts:
         if (given := _json_object(text)) is None:
-            if not (match := _CONDITION.fullmatch(text)):
-                raise OsdlError(
-                    f"where cannot be {text[:80]!r}. Write COLUMN=VALUE, COLUMN>=NUMBER or COLUMN<=NUMBER, or JSON."
-                )
-            name, sign, value = match.groups()
-            given = {name: {_BOUNDS[sign]: value} if sign in _BOUNDS else [each.strip() for each in value.split(",")]}
+            given = _condition(text)
         for name, rule in given.items():
             held = where.get(name)
             if isinstance(held, list) and isinstance(rule, list):
-                rule = held + rule
+                held += rule
             elif isinstance(held, dict) and isinstance(rule, dict) and held.keys().isdisjoint(rule):
-                rule = held | rule
+                held |= rule
             elif name in where:
                 raise OsdlError(f"where has two rules for {name!r} that do not go together. Give values, or one range.")
-            where[name] = rule
+            else:
+                where[name] = rule
     return where
 
 
@@ -46,9 +54,18 @@ def parsed_at_most(texts: Iterable[str]) -> dict[str, Any]:
     caps: dict[str, Any] = {}
     for text in texts:
         if (given := _json_object(text)) is None:
-            matches = [re.fullmatch(r"\s*(.+?)\s*=\s*(\d{1,9})\s*", each) for each in text.split(",")]
-            if not all(matches):
-                raise OsdlError(f"at_most cannot be {text[:80]!r}. Write COLUMN=NUMBER, as in brand=2, or JSON.")
-            given = {match[1]: int(match[2]) for match in matches if match}
-        caps |= given
+            for cap in text.split(","):
+                name, _, most = map(str.strip, cap.rpartition("="))
+                if not (name and most.isdecimal() and len(most) <= 9):
+                    raise OsdlError(f"at_most cannot be {text[:80]!r}. Write COLUMN=NUMBER, as in brand=2, or JSON.")
+                _set_cap(caps, name, int(most))
+        else:
+            for name, cap in given.items():
+                _set_cap(caps, name, cap)
     return caps
+
+
+def _set_cap(caps: dict[str, Any], name: str, most: Any) -> None:
+    if caps.get(name, most) != most:
+        warn(f"at_most has more than one cap for {name[:60]!r}. Only the last was used.")
+    caps[name] = most
