@@ -30,19 +30,20 @@ def in_thread(model_or_service):
 
 
 class Command:
-    """`osdl serve` on any free port. Its temporary files go under `folder`."""
+    """`osdl serve` on any free port. Its temporary files go in `folder`. `under` is a command that runs it."""
 
-    def __init__(self, folder, *arguments, **variables):
+    def __init__(self, folder, *arguments, under=(), **variables):
         self.temporary, self._log = folder / "temporary", folder / "serve.log"
         self.temporary.mkdir(exist_ok=True)
         with self._log.open("w") as log:
             environment = os.environ | {"TMPDIR": str(self.temporary)} | variables
-            command = [*OSDL, "serve", *map(str, arguments), "--port", "0"]
+            command = [*under, *OSDL, "serve", *map(str, arguments), "--port", "0"]
             self.process = subprocess.Popen(command, stderr=log, env=environment, start_new_session=True)
 
     def __enter__(self):
         self.wait_for("Ctrl-C stops it")
         self.address = re.search(r"(http://\S+)/invocations", self.log())[1]
+        self.port = int(self.address.rpartition(":")[2])
         return self
 
     def __exit__(self, *_):

@@ -5,7 +5,6 @@ import hashlib
 import hmac
 import logging
 import time
-import warnings
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -13,11 +12,12 @@ from pathlib import Path
 from starlette import routing
 from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import HTMLResponse, Response
+from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.types import Receive, Scope, Send
 from typing_extensions import TypedDict
 
-from osdl.core.errors import FallbackWarning, OsdlError
+from osdl.core.checks import collected_warnings, warn
+from osdl.core.errors import OsdlError
 from osdl.core.version import __version__
 from osdl.model.estimator import OSDL
 from osdl.serving import metrics
@@ -26,13 +26,12 @@ from osdl.serving.limits import UPLOAD_SECONDS, Limits
 from osdl.serving.requests.batching import Batcher
 from osdl.serving.requests.calls import Call, Route
 from osdl.serving.requests.payloads import query_of
-from osdl.serving.requests.replies import VERSION_HEADER, RefusalError, error_reply, json_reply, row_count
+from osdl.serving.requests.replies import FEW_ROWS, VERSION_HEADER, RefusalError, error_reply, json_reply, row_count
 from osdl.serving.routes import invocations, lists, predictions
 from osdl.serving.routes.openapi import document_of, page_of
 from osdl.serving.served import ServedModel
 
 _log = logging.getLogger(__name__)
-_FEW_ROWS = 1000  # a longer reply is written in a thread
 
 
 class ModelReply(TypedDict):
@@ -88,7 +87,7 @@ class Service:
             response.headers["Allow"] = ", ".join(methods)
             return response
         if not route.asks_model:
-            return await self._answer(route, Call(self.served, self._limits, self._batcher, {}, b"", ""))
+            return await self._answer(route, Call(self.served, self._limits, self._batcher, {}, b"", ""), request)
         if self._waiting >= self._limits.max_waiting:
             raise RefusalError(f"{self._waiting:,} requests are waiting already. Try again shortly.", 503)
         self._waiting += 1
@@ -96,17 +95,22 @@ class Service:
             query, content_type = query_of(request.scope["query_string"]), request.headers.get("content-type", "")
             body = await self._body(request) if route.method == "POST" else b""
             call = Call(self.served, self._limits, self._batcher, query, body, content_type)
-            response = await self._answer(route, call)
+            response = await self._answer(route, call, request)
         finally:
             self._waiting -= 1
         response.headers.append(VERSION_HEADER, call.served.version)
         return response
 
-    async def _answer(self, route: Route, call: Call) -> Response:
-        if isinstance(content := await route.answer(call), Response):
+    async def _answer(self, route: Route, call: Call, request: Request) -> Response:
+        with collected_warnings() as warnings:
+            if route.asks_model and route.method == "GET" and _has_body(request):
+                warn("The body of a GET was ignored. Put its fields in the address, or use POST.")
+            content = await route.answer(call)
+        if isinstance(content, Response):
             return content
-        is_short = row_count(content) <= _FEW_ROWS
-        return json_reply(content) if is_short else await self._batcher.in_thread(json_reply, content)
+        if row_count(content) <= FEW_ROWS:
+            return json_reply(content, warnings)
+        return await self._batcher.in_thread(json_reply, content, warnings)
 
     def _is_authorised(self, request: Request) -> bool:
         if not self._token_digest:
@@ -137,7 +141,7 @@ class Service:
 
         async def ping(call: Call) -> Response:
             """The health check, whose answer is an empty line."""
-            return Response("\n", media_type="application/json")
+            return PlainTextResponse("\n")
 
         async def model(call: Call) -> ModelReply:
             """Which model answers."""
@@ -157,7 +161,7 @@ class Service:
 
         async def mlflow_version(call: Call) -> Response:
             """The version of MLflow that is installed, as bare text."""
-            return Response(version("mlflow"), media_type="application/json")
+            return PlainTextResponse(version("mlflow"))
 
         async def document(call: Call) -> Response:
             """The routes in OpenAPI."""
@@ -169,14 +173,18 @@ class Service:
 
         get = partial(Route, "GET", asks_model=False)
         return [
-            get("/ping", ping, is_open=True),
-            get("/health", ping, is_open=True),
+            get("/ping", ping, is_open=True, media_type="text/plain"),
+            get("/health", ping, is_open=True, media_type="text/plain"),
             get("/model", model),
             get("/metrics", counts, media_type="text/plain"),
-            get("/version", mlflow_version),
+            get("/version", mlflow_version, media_type="text/plain"),
             get("/openapi.json", document),
             get("/docs", page, media_type="text/html"),
         ]
+
+
+def _has_body(request: Request) -> bool:
+    return request.headers.get("content-length", "0") != "0" or "transfer-encoding" in request.headers
 
 
 def scoring_app(model: OSDL) -> Starlette:
@@ -190,5 +198,5 @@ def serve(model: OSDL, port: int) -> None:
     """Answer requests for the model on loopback, in this process, until it is stopped."""
     import uvicorn
 
-    warnings.simplefilter("ignore", FallbackWarning)  # it is the client that needs to know, and it can ask
-    uvicorn.run(scoring_app(model), host=LOOPBACK, port=port, log_level="warning")
+    # httptools would drop the body of a request that offers HTTP/2.
+    uvicorn.run(scoring_app(model), host=LOOPBACK, port=port, http="h11", log_level="warning")

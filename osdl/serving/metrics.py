@@ -1,18 +1,22 @@
 """Prometheus metrics. Each worker counts in a file of its own, and whichever is asked adds all the files up."""
 
-import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, values
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 
 from osdl.serving.served import ServedModel
-from osdl.serving.status import STATUS_FILE, Status
+from osdl.serving.status import Status
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+
+
+def count_in_files_of(worker_index: int) -> None:
+    """Name this process's files by its index, not its id. A replacement then goes on with them, and needs no room."""
+    values.ValueClass = values.MultiProcessValue(lambda: worker_index)
 
 
 class Metrics:
@@ -41,7 +45,7 @@ class Metrics:
         yield model
         yield GaugeMetricFamily("osdl_model_loaded_timestamp_seconds", "When it was loaded.", served.loaded_at)
         if self._folder:
-            status = Status(**json.loads((self._folder / STATUS_FILE).read_bytes()))
+            status = Status.read(self._folder)
             yield GaugeMetricFamily("osdl_workers", "Workers that answer.", status.workers)
             yield CounterMetricFamily("osdl_worker_restarts", "Workers that were replaced.", status.worker_restarts)
             yield CounterMetricFamily("osdl_model_changes", "New versions that took over.", status.model_changes)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from osdl.core.checks import collected_warnings
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids
 from osdl.core.query import Query
@@ -27,14 +28,20 @@ Columns = dict[str, list[Any]]
 
 @dataclass(frozen=True)
 class UserList:
-    """Each of `items` has item, score and rank. It is a fallback if the model knows nothing of the user."""
+    """Each of `items` has item, score and rank. A fallback is the popular items, for a user with no history."""
 
     user: Any
     items: list[Row]
     is_fallback: bool
 
+    @property
+    def item_ids(self) -> list[Any]:
+        return [row["item"] for row in self.items]
+
 
 class ServedModel:
+    """`version` is the registry's number or the file's digest, and `source` is what the user called the model."""
+
     def __init__(self, model: OSDL, version: str, source: str) -> None:
         self.model, self.state, self.version, self.source = model, model.state_, version, source
         self.pyfunc = RatingModel(model)
@@ -62,7 +69,7 @@ class ServedModel:
 
     def _ids(self, role: str, ids: Ids, indices: np.ndarray) -> list[Any]:
         is_text = self.state.schema.id_type == "text"
-        return (ids.texts[indices] if is_text else self.state.id_column(role, ids, indices)).tolist()
+        return (ids.texts[indices] if is_text else pd.Series(self.state.id_column(role, ids, indices))).tolist()
 
     def lists(self, users: Sequence[str], n: int, history: Any = None, **options: Any) -> list[UserList]:
         """What `OSDL.recommend` gives these distinct users, with no frame made of it."""
@@ -73,8 +80,27 @@ class ServedModel:
         rows = [{"item": item, "score": score, "rank": rank} for item, score, rank in zip(*columns, strict=True)]
         indices = np.arange(len(users) + 1)
         items = (rows[first:last] for first, last in pairwise(top.users.searchsorted(indices).tolist()))
-        fallbacks = are_unknown(request.history).tolist()
-        return list(map(UserList, self._ids("user", asked, indices[:-1]), items, fallbacks))
+        fallbacks = are_unknown(request.history)
+        lists = list(map(UserList, self._ids("user", asked, indices[:-1]), items, fallbacks.tolist()))
+        # User features may tell the model nothing, as a country with one customer does. Only the list can show that.
+        if len(by_features := np.flatnonzero((request.history.counts == 0) & ~fallbacks)):
+            popular = self.popular_items(n, **options)
+            for index in by_features:
+                lists[index] = replace(lists[index], is_fallback=lists[index].item_ids == popular)
+        return lists
+
+    def popular_items(self, n: int, **options: Any) -> list[Any]:
+        """The cold-start fallback: the list of a user of whom the model knows nothing."""
+        with collected_warnings():  # which are about this stand-in, or have been given already
+            return self.lists([self.visitor], n, **options)[0].item_ids
+
+    def warn_of(self, users: Sequence[str], n: int) -> None:
+        """Give the warnings that `lists` would, without ranking."""
+        list_request(self.state, Query(users, n))
+
+    def history_length(self, users: Sequence[str]) -> int:
+        """How many ratings or events the model holds of these users."""
+        return self.state.store.take(self.state.users.find(users)).size
 
     @cached_property
     def _similar_items(self) -> SimilarItems:

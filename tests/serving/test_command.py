@@ -9,12 +9,13 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 import requests
 from servers import Command, rows_of, samples_of
-from sweeps import assert_refused, has_ended, is_listening, osdl_command, wait_until
+from sweeps import assert_refused, has_ended, is_listening, kill_tree, osdl_command, wait_until
 
 from osdl.tracking.client import connected, create_database
 from osdl.tracking.registry import add_version
@@ -78,6 +79,8 @@ def test_a_file_is_followed_through_damage_and_a_killed_worker_until_sigterm(mod
             server.wait_for("There is no model at")
         assert_each_is_its_versions(answers, {versions[0]: models[0]})
 
+        counts = sorted(server.temporary.glob("*/*.db"))
+        assert len(counts) == 4 and all(512 * x.stat().st_blocks >= x.stat().st_size for x in counts)  # none is sparse
         for each in server.workers():  # their successors need no file
             each.kill()
         assert requests.get(f"{server.address}/model", **sent).json()["version"] == versions[0]
@@ -90,6 +93,7 @@ def test_a_file_is_followed_through_damage_and_a_killed_worker_until_sigterm(mod
         assert samples["osdl_requests_total", "/recommend", "200"] == len(answers) + len(more)
         assert (samples[("osdl_workers",)], samples["osdl_model_info", versions[1]]) == (2, 1)
         assert len(list(server.temporary.glob("*/*.npz"))) == 1
+        assert sorted(server.temporary.glob("*/*.db")) == counts  # so the new workers needed no room on the disk
 
         port, workers, body = int(server.address.rpartition(":")[2]), server.workers(), b'{"user": 1}'
         with socket.create_connection(("127.0.0.1", port), timeout=60) as endless:
@@ -132,6 +136,60 @@ def test_an_alias_is_followed_through_a_damaged_version_and_an_outage(models, tm
             server.process.kill()  # which must leave no worker behind, and no copy of the model
             wait_until(lambda: has_ended(worker))
             assert not list(server.temporary.glob("osdl-serve-*"))
+
+
+def test_a_workspace_at_another_path_is_followed_without_a_write_until_a_hang_up(models, tmp_path):
+    workspace, mount = Workspace(tmp_path / "workspace").create(), tmp_path / "mount"
+    create_database(workspace)
+    with connected(workspace.tracking_uri) as client:
+        run = client.create_run("0").info
+        (folder := Path(run.artifact_uri.removeprefix("file://"))).mkdir(parents=True)
+        for number, (model, root) in enumerate(zip(models, (run.artifact_uri, f"runs:/{run.run_id}"), strict=True)):
+            model.save(folder / f"{number}.npz")
+            add_version(client, "shop", f"{root}/{number}.npz", run.run_id, {})
+        client.set_registered_model_alias("shop", "best", "1")
+    workspace.root.rename(mount)
+    (mount / ".lock").unlink(missing_ok=True)
+    with connected(f"sqlite:///{mount}/mlflow.db") as client:
+        with Command(tmp_path, "models:/shop@best", "--workspace", mount, "--follow", 0.1) as server:
+            with clients(server.address) as answers:
+                client.set_registered_model_alias("shop", "best", "2")
+                server.wait_for("Now serving version 2")
+            os.killpg(server.process.pid, signal.SIGHUP)
+            assert server.process.wait(60) == 0 and not list(server.temporary.glob("osdl-serve-*"))
+        assert client.get_model_version("shop", "1").source == f"{run.artifact_uri}/0.npz"
+    assert_each_is_its_versions(answers, {"1": models[0], "2": models[1]})
+    assert Workspace(mount).moved_from() == workspace.artifacts.as_uri() and not (mount / ".lock").exists()
+
+
+def test_sigterm_does_not_wait_for_a_download_that_stalls(tmp_path):
+    is_stalled, is_over = threading.Event(), threading.Event()
+
+    class Store(BaseHTTPRequestHandler):
+        def do_GET(self):
+            if "?" not in self.path:  # the file itself, after its listing
+                is_stalled.set()
+                is_over.wait()
+                return
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(b"{}")
+
+    workspace = Workspace(tmp_path / "workspace").create()
+    create_database(workspace)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Store) as store, connected(workspace.tracking_uri) as client:
+        threading.Thread(target=store.serve_forever, daemon=True).start()
+        source = f"http://127.0.0.1:{store.server_port}/api/2.0/mlflow-artifacts/artifacts/model.npz"
+        add_version(client, "shop", source, None, {})
+        server = Command(tmp_path, "models:/shop/1", "--workspace", workspace.root)
+        try:
+            assert is_stalled.wait(90), server.log()
+            server.process.terminate()
+            assert server.process.wait(15) == 0 and not list(server.temporary.glob("osdl-serve-*"))
+        finally:
+            is_over.set()
+            store.shutdown()
+            kill_tree(server.process)
 
 
 def test_ctrl_c_during_the_start_ends_everything_quietly(model, tmp_path):

@@ -62,13 +62,19 @@ LISTS = {"params": {"top_n": 3}}
         {"inputs": {"user": 1, "item": [3, 4, 5], "rating": [None, 2, None]}},
         {"inputs": {"user": {"a": 1, "b": 2}, "item": {"b": 3, "a": 4}}},
         {"inputs": {"user": "1", "item": 3}},
+        {"inputs": {"user": list(range(60)) * 20, "item": 3}},
+        {"dataframe_split": {"data": [{"user": 1, "item": 2}]}},
+        {"dataframe_split": {"columns": ["user", "item"], "data": {"user": [1], "item": [3], "rating": [9]}}},
         {"inputs": [{"user": 1, "item": 3, "rating": -2}, {"user": 2}], **LISTS},
         {"input": "", "user": 1, "top_n": 2},
     ],
-    ids=json.dumps,
+    ids=lambda body: json.dumps(body)[:150],
 )
 def test_a_body_gets_the_answer_that_mlflows_server_gives(server, mlflows_answer, body):
-    assert requests.post(server, json=body).text == mlflows_answer(body)
+    answer = requests.post(server, json=body).json()
+    if isinstance(answer, dict):
+        answer.pop("warnings", None)
+    assert json.dumps(answer) == mlflows_answer(body)
 
 
 def post_csv(server, text, **query):
@@ -175,6 +181,7 @@ ROWS = [{"user": 1, "item": 1}]
         ({"json": {"inputs": "text"}}, ""),
         ({"json": [1, 2]}, "object"),
         ({"json": {"inputs": {"user": [1, 2], "item": [1]}}}, "differ in length"),
+        ({"json": {"inputs": {"user": {"a": 1, "b": 2}, "item": [3, 4]}}}, "do not make a table"),
         ({"json": {"inputs": ROWS, "instances": ROWS}}, "exactly one"),
         ({"json": {"inputs": [{"item": 1}]}}, "no column 'user'"),
         ({"json": {"inputs": [{"user": [1], "item": {"a": 1}}]}}, "list or a mapping"),

@@ -19,8 +19,9 @@ from osdl.serving.limits import Limits
 from osdl.serving.requests.batching import Batcher
 from osdl.serving.requests.fields import fields_of
 from osdl.serving.served import ServedModel
+from osdl.tracking.client import quiet_mlflow
 
-pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning", "ignore:.*got the items that are")
 
 
 def get(address, route, **query):
@@ -40,7 +41,9 @@ def test_a_model_of_ratings_lists_and_predicts_as_in_the_library(server, model):
     for user, is_fallback in (("1", False), ("nobody", True)):
         items = rows_of(model.recommend(user), "user")
         expected = {"user": user, "items": items, "fallback": is_fallback, "version": "0"}
-        assert get(server, "/recommend", user=user) == post(server, "/recommend", user=user) == expected
+        answer = get(server, "/recommend", user=user)
+        assert answer == post(server, "/recommend", user=user)
+        assert len(answer.pop("warnings", [])) == is_fallback and answer == expected
     assert get(server, "/similar", item=3, n=4, min_ratings=2)["items"] == rows_of(model.similar_items(3, 4, 2))
 
     rated = [{"item": 1, "rating": 9}, {"item": "2", "rating": -3.5}]
@@ -147,6 +150,18 @@ def test_requests_that_arrive_together_share_a_call_and_each_gets_its_own_list(s
     for (users, n), lists in zip(asked, asyncio.run(together()), strict=True):
         assert [each.items for each in lists] == [rows_of(shop_with_facts.recommend(x, n), "user") for x in users]
     assert calls == [(3, 5), (1, 2)]
+
+
+def test_mlflows_client_reads_the_health_check_the_version_and_an_answer_with_warnings(server):
+    with quiet_mlflow() as mlflow:
+        from mlflow.pyfunc.scoring_server.client import ScoringServerClient
+
+        client = ScoringServerClient(*server.removeprefix("http://").split(":"))
+        client.ping()
+        assert client.get_version() == mlflow.__version__
+        answer = client.invoke(pd.DataFrame({"user": ["nobody"], "item": [1]}))
+    assert len(answer.get_predictions()) == len(answer["warnings"]) == 1
+    assert requests.get(f"{server}/version").headers["Content-Type"].startswith("text/plain")
 
 
 def test_openapi_is_valid_and_each_example_gets_the_answer_that_it_describes(server, model):

@@ -30,6 +30,13 @@ def serve(
     max_waiting: Annotated[
         int, typer.Option(metavar="N", help="How many requests a worker takes at a time. Any more get 503.")
     ] = Limits.max_waiting,
+    header_timeout: Annotated[
+        float, typer.Option(metavar="SECONDS", help="Close a connection that takes longer to send a request's headers.")
+    ] = Limits.header_timeout,
+    keep_alive: Annotated[
+        float,
+        typer.Option(metavar="SECONDS", help="Close a connection that is idle this long. Exceed your load balancer's."),
+    ] = Limits.keep_alive,
     *,
     store: Store,
 ) -> None:
@@ -37,12 +44,12 @@ def serve(
 
     The routes are /recommend, /similar, /predict, and /invocations, which speaks MLflow's scoring protocol. /docs and
     /openapi.json describe them, /ping is the health check, and /metrics is for Prometheus. If OSDL_SERVE_TOKEN is set,
-    all but the health check need it as a bearer token. SIGTERM and Ctrl-C let open requests finish.
+    all but the health check need it as a bearer token. SIGTERM, SIGHUP and Ctrl-C let open requests finish.
     """
     from osdl.serving.server.sources import source_of
     from osdl.serving.server.supervisor import run_server
 
-    limits = Limits(max_body_mb, max_list_length, max_waiting)
+    limits = Limits(max_body_mb, max_list_length, max_waiting, header_timeout, keep_alive)
     run_server(source_of(model, store.tracking_uri, store.workspace), host, port, workers, follow, limits, say)
 
 

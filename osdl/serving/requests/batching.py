@@ -1,20 +1,23 @@
 """Dynamic batching: requests that arrive together are ranked in one call, which costs little more than one alone."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from osdl.core.checks import collected_warnings, warn
 from osdl.serving.served import ServedModel, UserList
 
 Result = TypeVar("Result")
 # Longer lists, or more users, are work enough for a call of their own.
 _MOST_USERS, _LONGEST_LIST = 32, 100
 # Work that is expected to take less is done in the event loop, as handing it to a thread would slow it by much.
-_BRIEF_SECONDS = 0.05
+_BRIEF_SECONDS, _LONG_HISTORY = 0.05, 20_000
 # Enough that a long request does not hold up the short ones behind it.
 _THREADS = 4
 
@@ -24,7 +27,7 @@ class _Queued:
     served: ServedModel
     users: list[str]
     n: int
-    answer: asyncio.Future[list[UserList]]
+    answer: asyncio.Future[tuple[list[UserList], list[str]]]  # the lists, and the warnings about them
 
 
 class Batcher:
@@ -34,12 +37,12 @@ class Batcher:
         self._threads = ThreadPoolExecutor(_THREADS, thread_name_prefix="request")
         self._waiting: list[_Queued] = []
         self._draining: asyncio.Task[None] | None = None
-        self._seconds_a_user = 0.0
+        self._seconds_a_user = math.inf
 
     async def in_thread(self, function: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(
-            self._threads, partial(function, *arguments, **keywords)
-        )
+        """In the caller's context, so that warnings reach its request."""
+        call = partial(copy_context().run, function, *arguments, **keywords)
+        return await asyncio.get_running_loop().run_in_executor(self._threads, call)
 
     async def lists(self, served: ServedModel, users: list[str], n: int) -> list[UserList]:
         """The lists of distinct users, from their stored histories and with no options."""
@@ -48,7 +51,10 @@ class Batcher:
         self._waiting.append(queued := _Queued(served, users, n, asyncio.get_running_loop().create_future()))
         if self._draining is None or self._draining.done():
             self._draining = asyncio.create_task(self._drain())
-        return await queued.answer
+        lists, warnings = await queued.answer
+        for message in warnings:
+            warn(message)
+        return lists
 
     async def _drain(self) -> None:
         while self._waiting:
@@ -71,22 +77,35 @@ class Batcher:
         self._waiting = rest
         return batch
 
+    def _is_brief(self, served: ServedModel, users: list[str]) -> bool:
+        """The last batch's time says nothing of a user with a very long history, such as a crawler."""
+        return self._seconds_a_user * len(users) < _BRIEF_SECONDS and served.history_length(users) < _LONG_HISTORY
+
     async def _answer(self, batch: list[_Queued]) -> None:
         users = list(dict.fromkeys(user for each in batch for user in each.users))
 
-        def ranked() -> dict[str, UserList]:
-            began = time.thread_time()
-            lists = batch[0].served.lists(users, batch[0].n)
+        def ranked() -> list[tuple[list[UserList], list[str]]]:
+            began, served, n = time.thread_time(), batch[0].served, batch[0].n
+            with collected_warnings() as warnings:
+                by_user = dict(zip(users, served.lists(users, n), strict=True))
             self._seconds_a_user = (time.thread_time() - began) / len(users)
-            return dict(zip(users, lists, strict=True))
+            # The batch's warnings may name the users of other clients, so each request gets its own.
+            own = [_warnings_of(each) if warnings and each.users != users else warnings for each in batch]
+            return [([by_user[user] for user in each.users], told) for each, told in zip(batch, own, strict=True)]
 
         try:
-            by_user = ranked() if self._seconds_a_user * len(users) < _BRIEF_SECONDS else await self.in_thread(ranked)
+            answers = ranked() if self._is_brief(batch[0].served, users) else await self.in_thread(ranked)
         except Exception as error:
             for each in batch:
                 if not each.answer.cancelled():
                     each.answer.set_exception(error)
             return
-        for each in batch:
+        for each, answer in zip(batch, answers, strict=True):
             if not each.answer.cancelled():
-                each.answer.set_result([by_user[user] for user in each.users])
+                each.answer.set_result(answer)
+
+
+def _warnings_of(queued: _Queued) -> list[str]:
+    with collected_warnings() as warnings:
+        queued.served.warn_of(queued.users, queued.n)
+    return warnings

@@ -4,7 +4,7 @@ A type's `title` says what it must be, in OpenAPI and in the message that refuse
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -15,15 +15,19 @@ from pydantic import (
     PlainValidator,
     ValidateAs,
     ValidationError,
+    ValidationInfo,
     WithJsonSchema,
     create_model,
 )
 
+from osdl.core.checks import warn
 from osdl.core.errors import OsdlError, suggest
 from osdl.core.ids import id_text
 from osdl.core.query import OPTIONS, Option
-from osdl.serving.requests.payloads import checked_columns
+from osdl.serving.limits import LONGEST_RULE_TEXT
+from osdl.serving.requests.payloads import checked_columns, warn_of_ignored
 from osdl.serving.requests.schemas import schema_of
+from osdl.serving.requests.sizes import check_length, check_rows, check_rule
 from osdl.serving.served import Columns
 
 
@@ -32,26 +36,53 @@ def _from_texts(convert: Callable[[list[str]], Any]) -> BeforeValidator:
     return BeforeValidator(lambda value, info: convert(value) if info.context["is_text"] else value)
 
 
+def _from_last_text(convert: Callable[[str], Any]) -> BeforeValidator:
+    def converted(value: Any, info: ValidationInfo) -> Any:
+        if not info.context["is_text"]:  # type: ignore[index]
+            return value
+        if len(set(value)) > 1:
+            warn(f"The address gives {info.field_name} more than once. Only its last value was used.")
+        return convert(value[-1])
+
+    return BeforeValidator(converted)
+
+
+def _few_enough(value: Any) -> Any:
+    check_rows(len(value) if isinstance(value, list) else 0)
+    return value
+
+
 def _id(value: Any) -> str:
     if type(value) not in (str, int, float, bool) or value != value:
         raise ValueError
     text = id_text(value)
+    check_length("An id", len(text))
     text.encode()  # JSON can spell half of a character, which no column of text can hold
     return text
 
 
 _FLAGS = {"true": True, "false": False}
-_last_text = _from_texts(lambda texts: texts[-1])
 _ID_SCHEMA = {"type": ["string", "number"], "title": "an id, as a number or as text"}
 InnerId = Annotated[str, PlainValidator(_id), WithJsonSchema(_ID_SCHEMA)]  # in a list or a row
-Id = Annotated[InnerId, _last_text]
+Id = Annotated[InnerId, _from_last_text(str)]
 Ids = Annotated[
-    list[InnerId], Field(title="a list of ids", fail_fast=True), _from_texts(lambda texts: list(filter(None, texts)))
+    list[InnerId],
+    Field(title="a list of ids", fail_fast=True),
+    BeforeValidator(_few_enough),
+    _from_texts(lambda texts: list(filter(None, texts))),
 ]
-Text = Annotated[str, Field(title="text"), _last_text]
-Flag = Annotated[bool, Field(title="true or false"), _from_texts(lambda texts: _FLAGS.get(texts[-1].lower()))]
-Whole = Annotated[int, Field(title="a whole number", gt=-(2**63), lt=2**63), _from_texts(lambda texts: int(texts[-1]))]
-Number = Annotated[float, Field(title="a number"), _from_texts(lambda texts: float(texts[-1]))]
+Text = Annotated[str, Field(title="text"), _from_last_text(str)]
+Flag = Annotated[bool, Field(title="true or false"), _from_last_text(lambda text: _FLAGS.get(text.lower()))]
+Whole = Annotated[int, Field(title="a whole number", gt=-(2**63), lt=2**63), _from_last_text(int)]
+Number = Annotated[float, Field(title="a number"), _from_last_text(float)]
+
+
+def _rule(parse: Callable[[Iterable[str]], Any], value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str):
+        check_length(str(info.field_name), len(value), LONGEST_RULE_TEXT)
+        value = parse(filter(None, [value]))
+    check_rule(str(info.field_name), value)
+    return value
 
 
 def _option_type(option: Option) -> Any:
@@ -59,7 +90,7 @@ def _option_type(option: Option) -> Any:
         return {"ids": Ids, "text": Text, "flag": Flag, "whole": Whole, "number": Number}[option.form]
     return Annotated[
         dict | Annotated[list[dict], Field(fail_fast=True)],
-        BeforeValidator(lambda value: parse(filter(None, [value])) if isinstance(value, str) else value),
+        BeforeValidator(partial(_rule, parse)),
         _from_texts(lambda texts: parse(filter(None, texts))),
         WithJsonSchema({"type": ["object", "array", "string"], "title": "an object, or a list of objects"}),
     ]
@@ -79,7 +110,7 @@ def rows_as_columns(row: Any, *, or_item_ids: bool = False) -> ValidateAs:
         return checked_columns(cells)
 
     element: Any = row | InnerId if or_item_ids else row
-    rows: Any = Annotated[list[element], Field(fail_fast=True)]
+    rows: Any = Annotated[list[element], Field(fail_fast=True), BeforeValidator(_few_enough)]
     return ValidateAs(rows, columns)
 
 
@@ -105,6 +136,8 @@ class Fields(BaseModel):
         """From a JSON object, or with `is_text` from a query string."""
         if cls.model_config["extra"] == "forbid":
             _check_names(given, cls.names(), "The request")
+        else:
+            warn_of_ignored(given, cls.names(), "parameters")
         try:
             return cls.model_validate(given, context={"is_text": is_text})
         except ValidationError as error:

@@ -1,19 +1,24 @@
 """Parsing a query string or a body. MLflow's protocol is read without MLflow, which takes seconds to import."""
 
-import io
 import json
 import re
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 from urllib.parse import parse_qs
 
 import numpy as np
 import pandas as pd
 
+from osdl.core.checks import warn
 from osdl.core.errors import OsdlError, suggest
-from osdl.serving.limits import MOST_ROWS
+from osdl.core.ids import examples
+from osdl.serving.limits import MOST_ROWS, Limits
 from osdl.serving.requests.replies import RefusalError, unreadable
+from osdl.serving.requests.sizes import check_length, check_rows, check_size
+from osdl.serving.requests.tables import read_csv, read_parquet
 from osdl.serving.served import Columns
 
 JSON, CSV, PARQUET = "application/json", "text/csv", "application/vnd.apache.parquet"
@@ -38,13 +43,31 @@ def query_of(text: bytes) -> dict[str, list[str]]:
 
 
 def json_object(body: bytes) -> dict[str, Any]:
+    # Each takes three bytes of JSON, and twenty times that in memory.
+    check_size(body.count(b"[") + body.count(b"{"), 2 * MOST_ROWS, "lists and objects")
     try:
-        content = json.loads(body)
+        # The parser holds the GIL except in a hook that is written in Python, and the health check needs its turn.
+        content = json.loads(
+            body, object_pairs_hook=_object, parse_int=lambda text: int(text), parse_float=lambda text: float(text)
+        )
     except (ValueError, RecursionError) as error:
         raise unreadable(f"The body is not valid JSON in UTF-8: {error}.") from None
     if not isinstance(content, dict):
         raise unreadable("The body must be a JSON object, which starts with {.")
     return content
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(content := dict(pairs)) < len(pairs):
+        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+        warn(f"An object in the body has the key {key!r:.60} more than once. Only its last value was used.")
+    return content
+
+
+def warn_of_ignored(given: Iterable[Any], known: Collection[str], what: str) -> None:
+    """Of the names in `given` that are not `known`. `what` is their kind, such as "parameters"."""
+    if ignored := list(islice((str(name)[:60] for name in given if not isinstance(name, str) or name not in known), 6)):
+        warn(f"These {what} were ignored: {examples(ignored)}. {suggest(ignored[0], known)}")
 
 
 def checked_columns(columns: Columns) -> Columns:
@@ -55,7 +78,9 @@ def checked_columns(columns: Columns) -> Columns:
             raise OsdlError(f"The column {name!r} holds a list or a mapping. Give one number or text in each row.")
         if bytes in types:
             cells = [each.decode(errors="surrogateescape") if type(each) is bytes else each for each in cells]
-        if types & {str, bytes} and _HALF_CHARACTER.search("".join(each for each in cells if type(each) is str)):
+        texts = [each for each in cells if type(each) is str] if types & {str, bytes} else []
+        check_length(f"The column {name!r}", max(map(len, texts), default=0))
+        if any(_HALF_CHARACTER.search(each) for each in texts if not each.isascii()):
             raise OsdlError(f"The column {name!r} holds text that is not valid Unicode. Send it as UTF-8.")
         if int in types:
             cells = [str(each) if type(each) is int and abs(each) >= 2**63 else each for each in cells]
@@ -72,77 +97,97 @@ def media_type_of(content_type: str) -> str:
     return media_type
 
 
-def read_payload(body: bytes, media_type: str, names: Collection[str], user_column: str) -> Payload:
-    """Of the columns, only those in `names` are kept."""
+def read_payload(body: bytes, media_type: str, names: Collection[str], user_column: str, limits: Limits) -> Payload:
+    """Of the columns, only those in `names` are kept, with a warning about the others."""
     if media_type == JSON:
-        payload = _read_json(json_object(body), names)
+        payload = _read_json(json_object(body), names, limits)
+    elif media_type == CSV:
+        payload = Payload(_of_frame(read_csv(body, user_column, limits), names))
     else:
-        frame = _read_csv(body, user_column) if media_type == CSV else _read_parquet(body, names)
+        frame, header = read_parquet(body, names, limits)
+        warn_of_ignored(header, names, "columns")
         payload = Payload(_of_frame(frame, names))
-    _check_rows(max(map(len, payload.columns.values()), default=0))
     checked_columns(payload.columns)
     return payload
 
 
-def _check_rows(count: int) -> None:
-    if count > MOST_ROWS:
-        raise RefusalError(f"The body has {count:,} rows, and the limit is {MOST_ROWS:,}. Send it in parts.", 413)
-
-
-def _read_json(content: dict[str, Any], names: Collection[str]) -> Payload:
+def _read_json(content: dict[str, Any], names: Collection[str], limits: Limits) -> Payload:
     forms = [form for form in FORMS if form in content]
     if not forms and any(key in content for key in _BARE_KEYS):
-        return Payload(_of_columns(content, names), content, is_bare=True)
+        columns = {name: content[name] for name in names if name in content}
+        others = {name: each for name, each in content.items() if name not in columns and name not in _BARE_KEYS}
+        return Payload(_of_columns(columns, names, limits), others, is_bare=True)
     if len(forms) != 1:
         raise unreadable(
-            f"The body must have exactly one of the keys {', '.join(FORMS)}. It has {list(content)!r:.200}."
+            f"The body must have exactly one of the keys {', '.join(FORMS)}. It has {list(islice(content, 20))!r:.200}."
         )
     form, rows, params = forms[0], content[forms[0]], content.get("params")
+    warn_of_ignored(content, (form, "params"), "keys of the body")
     if not isinstance(params, dict | None):
         raise OsdlError('params must be an object, such as {"top_n": 5}.')
     if form == "dataframe_split":
-        columns = _of_split(rows, names)
+        columns = _of_split(rows, names, limits)
     elif isinstance(rows, dict) and form != "dataframe_records":
-        columns = _of_columns(rows, names)
-    elif isinstance(rows, list) and all(isinstance(row, dict) for row in rows):
-        present = set().union(*rows)
-        columns = {name: [row.get(name) for row in rows] for name in names if name in present}
+        columns = _of_columns(rows, names, limits)
+    elif _are_records(rows):
+        columns = _of_records(rows, names)
     else:
         raise unreadable(f'{form} must be a list of rows, such as [{{"user": 1, "item": 20}}].')
     return Payload(columns, params or {})
 
 
-def _of_columns(given: dict[str, Any], names: Collection[str]) -> Columns:
-    """A single value holds for every row."""
+def _are_records(rows: Any) -> bool:
+    return isinstance(rows, list) and all(isinstance(row, dict) for row in rows)
+
+
+def _of_records(rows: list[dict[str, Any]], names: Collection[str]) -> Columns:
+    check_rows(len(rows))
+    present = dict.fromkeys(name for row in rows for name in row)
+    warn_of_ignored(present, names, "columns")
+    return {name: [row.get(name) for row in rows] for name in names if name in present}
+
+
+def _of_columns(given: dict[str, Any], names: Collection[str], limits: Limits) -> Columns:
+    """A column is a list, or an object by the rows' labels as `to_dict` writes it, or one value for every row."""
+    warn_of_ignored(given, names, "columns")
     columns = {name: given[name] for name in names if name in given}
+    if labelled := [cells for cells in columns.values() if isinstance(cells, dict)]:
+        if any(isinstance(cells, list) for cells in columns.values()):
+            raise unreadable("The rows do not make a table. Give every column as a list, or every one as an object.")
+        labels = dict.fromkeys(label for cells in labelled for label in cells)
+        check_rows(len(labels))
+        columns |= {name: list(map(cells.get, labels)) for name, cells in columns.items() if isinstance(cells, dict)}
     lengths = {len(cells) for cells in columns.values() if isinstance(cells, list)}
     if len(lengths) > 1:
         raise unreadable(f"The columns {', '.join(columns)} differ in length. Give each a value for every row.")
-    if any(isinstance(cells, dict) for cells in columns.values()):  # by the rows' labels, as `to_dict` writes them
-        return _of_frame(_frame(data=columns), names)
-    count = max(lengths, default=1)
+    check_rows(count := max(lengths, default=1))
+    repeated = sum(len(str(cell)) for cell in columns.values() if not isinstance(cell, list))
+    check_size(count * repeated, limits.unpacked_bytes, "bytes")
     return {name: cells if isinstance(cells, list) else [cells] * count for name, cells in columns.items()}
 
 
-def _of_split(split: Any, names: Collection[str]) -> Columns:
+def _of_split(split: Any, names: Collection[str], limits: Limits) -> Columns:
+    """Not through pandas, which would fill every row up to the longest, and keep the columns that nobody reads."""
+    wrong = unreadable('dataframe_split must be an object such as {"columns": ["user", "item"], "data": [[1, 20]]}.')
     if not (isinstance(split, dict) and "data" in split and split.keys() <= {"columns", "data", "index"}):
-        raise unreadable('dataframe_split must be an object such as {"columns": ["user", "item"], "data": [[1, 20]]}.')
+        raise wrong
     header, rows = split.get("columns"), split["data"]
-    is_table = isinstance(header, list) and isinstance(rows, list)
-    if not (is_table and all(isinstance(row, list) and len(row) <= len(split["columns"]) for row in rows)):
-        return _of_frame(_frame(**split), names)
-    indices = _column_indices(split["columns"], names)
+    if not (isinstance(header, list | None) and isinstance(rows, list | dict)):
+        raise wrong
+    if isinstance(rows, dict) or (rows and _are_records(rows)):
+        names = names if header is None else [name for name in names if name in header]
+        return _of_columns(rows, names, limits) if isinstance(rows, dict) else _of_records(rows, names)
+    check_rows(len(rows))
+    if header and len(header) == 1:
+        rows = [row if isinstance(row, list) else [row] for row in rows]
+    if header is None or not all(isinstance(row, list) and len(row) <= len(header) for row in rows):
+        raise unreadable("The rows do not make a table. Give each as a list, with a value for each name in columns.")
+    indices = _column_indices(header, names)
     return {name: [row[index] if index < len(row) else None for row in rows] for name, index in indices.items()}
 
 
-def _frame(**parts: Any) -> pd.DataFrame:
-    try:
-        return pd.DataFrame(**parts, dtype=object)
-    except Exception as error:  # pandas has many for a wrong shape
-        raise unreadable(f"The rows do not make a table: {str(error).rstrip('.')}.") from None
-
-
 def _column_indices(header: list[Any], names: Collection[str]) -> dict[str, int]:
+    warn_of_ignored(header, names, "columns")
     for name in names:
         if header.count(name) > 1:
             raise OsdlError(f"The input has more than one column {name!r}. Drop the others.")
@@ -150,35 +195,5 @@ def _column_indices(header: list[Any], names: Collection[str]) -> dict[str, int]
 
 
 def _of_frame(frame: pd.DataFrame, names: Collection[str]) -> Columns:
-    _check_rows(len(frame))
     indices = _column_indices(frame.columns.tolist(), names)
     return {name: frame.iloc[:, index].tolist() for name, index in indices.items()}
-
-
-def _read_csv(body: bytes, user_column: str) -> pd.DataFrame:
-    """Every cell stays text, so that 007 and NA are ids like any other."""
-    try:
-        rows = pd.read_csv(
-            io.BytesIO(body), header=None, dtype=object, keep_default_na=False, na_values=[""], skipinitialspace=True
-        )
-    except ValueError as error:
-        raise OsdlError(f"The body is not CSV in UTF-8: {str(error).strip().rstrip('.')}.") from None
-    names = [str(name).strip() for name in rows.iloc[0]]
-    if {"user", user_column}.isdisjoint(names):
-        raise OsdlError(f"The first line of the CSV must name its columns, with 'user'. {suggest('user', names[:12])}")
-    return rows[1:].set_axis(names, axis=1)
-
-
-def _read_parquet(body: bytes, names: Collection[str]) -> pd.DataFrame:
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    try:
-        file = parquet.ParquetFile(pa.BufferReader(body))
-        _check_rows(file.metadata.num_rows)  # a small file can hold very many
-        table = file.read([name for name in file.schema_arrow.names if name in names])
-        return table.to_pandas(integer_object_nulls=True, ignore_metadata=True)
-    except RefusalError:
-        raise
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise unreadable(f"The body is not a Parquet file: {str(error).strip().rstrip('.')}.") from None

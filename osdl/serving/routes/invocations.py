@@ -6,10 +6,15 @@ import pandas as pd
 from pydantic import ConfigDict, Field
 from typing_extensions import TypedDict
 
+from osdl.core.checks import collected_warnings, warn
 from osdl.core.ids import factorize_ids
+from osdl.core.query import OPTIONS
 from osdl.serving.requests.calls import Call, Route
 from osdl.serving.requests.fields import Fields, Flag, InnerId, ListOptions, Whole
 from osdl.serving.requests.payloads import CSV, FORMS, JSON, PARQUET, Payload, media_type_of, read_payload
+from osdl.serving.requests.replies import Reply
+from osdl.serving.routes.rows import warn_of_unknown_in_options, warn_of_unknown_items
+from osdl.serving.served import ServedModel
 
 ROUTE = "/invocations"
 _FEW_ROWS = 32
@@ -56,11 +61,11 @@ class ListRow(TypedDict):
     fallback: NotRequired[bool]
 
 
-class Reply(TypedDict):
+class InvocationsReply(Reply):
     predictions: list[float | FlaggedPrediction | ListRow]
 
 
-async def invoke(call: Call, fields: Parameters) -> Reply:
+async def invoke(call: Call, fields: Parameters) -> InvocationsReply:
     """Predictions or lists for many users, in MLflow's scoring protocol.
 
     The body is JSON, CSV with a header line, or Parquet. A row with a rating, or for a model of events with an item,
@@ -69,14 +74,18 @@ async def invoke(call: Call, fields: Parameters) -> Reply:
     served, media_type = call.served, media_type_of(call.content_type)
 
     def read() -> tuple[Payload, dict[str, Any]]:
-        payload = read_payload(call.body, media_type, served.input_columns, served.user_column)
-        return payload, served.pyfunc.choices(fields.given() | Parameters.read(payload.params).given())
+        payload = read_payload(call.body, media_type, served.input_columns, served.user_column, call.limits)
+        in_address, in_body = fields.given(), Parameters.read(payload.params).given()
+        if differing := [name for name, value in in_body.items() if in_address.get(name, value) != value]:
+            warn(f"The address and the body differ in {', '.join(differing)}. The body's value was used.")
+        return payload, served.pyfunc.choices(in_address | in_body)
 
     payload, choices = await (call.batcher.in_thread(read) if media_type == PARQUET else call.read(read))
     if "top_n" in choices:
         call.limits.check_lists("top_n", choices["top_n"])
     predictions: Any
     if users := _batchable_users(call, payload, choices):
+        call.limits.check_lists("top_n", choices["top_n"], users, len(served.state.items))
         predictions = [
             {"user": each.user, **row, **({"fallback": each.is_fallback} if "fallback" in choices else {})}
             for each in await call.batcher.lists(served, users, choices["top_n"])
@@ -99,11 +108,43 @@ def _batchable_users(call: Call, payload: Payload, choices: dict[str, Any]) -> l
 def _pyfunc_answer(call: Call, payload: Payload, choices: dict[str, Any]) -> list[Any]:
     served = call.served
     frame = served.frame_of(payload.columns)
+    for role, name in served.model.columns_.items():
+        if role != name and role in frame and name in frame:
+            warn(f"The columns {role!r} and {name!r} both give the {role}, so one was ignored. Send only one.")
     if "top_n" in choices and (name := served.user_column if served.user_column in frame else "user") in frame:
         catalogue = len(choices.get("candidates", served.state.items))
-        call.limits.check_lists("top_n", choices["top_n"], len(factorize_ids(frame[name])[1]), catalogue)
+        call.limits.check_lists("top_n", choices["top_n"], factorize_ids(frame[name])[1], catalogue)
     answer = served.pyfunc.answer(frame, choices)
+    if "top_n" in choices:
+        warn_of_unknown_in_options(served, choices)
+        history = _history_in(served, served.pyfunc.named(frame))
+        if "fallback" in choices and served.state.parameters.features.users is not None:
+            answer["fallback"] |= answer["user"].isin(_users_with_popular_items(served, answer, history, choices))
     return answer.to_dict("records") if isinstance(answer, pd.DataFrame) else answer.tolist()
+
+
+def _history_in(served: ServedModel, frame: pd.DataFrame) -> pd.DataFrame | None:
+    """The rows that the pyfunc takes as history, with warnings about the items that it passes over in silence."""
+    item, rating = map(served.model.columns_.get, ("item", "rating"))
+    if item not in frame:
+        return None
+    with_item = history = frame[frame[item].notna()]
+    if served.state.predictor:
+        history = with_item[with_item[rating].notna()] if rating in frame else with_item[:0]
+    if unrated := len(with_item) - len(history):
+        warn(f"{unrated:,} rows have an item and no rating, so they are not history, and their items were ignored.")
+    warn_of_unknown_items(served, factorize_ids(history[item])[1], "history")
+    return history if len(history) else None
+
+
+def _users_with_popular_items(served: ServedModel, answer: pd.DataFrame, history: Any, choices: dict) -> list[Any]:
+    """Those for whom `/recommend` would say `fallback`. The pyfunc never says it of a user who has features."""
+    n, options = choices["top_n"], {name: choices[name] for name in OPTIONS if name in choices}
+    popular, lists = served.popular_items(n, **options), answer[~answer["fallback"]].groupby("user")["item"]
+    if not (users := [str(user) for user, items in lists if items.tolist() == popular]):
+        return []
+    with collected_warnings():  # the pyfunc has given them
+        return [each.user for each in served.lists(users, n, history, **options) if each.is_fallback]
 
 
 _EXAMPLE = {"dataframe_records": [{"user": 1}, {"user": 2}], "params": {"top_n": 3}}

@@ -11,8 +11,8 @@ from typing_extensions import TypedDict
 from osdl.core.query import OPTIONS
 from osdl.serving.requests.calls import Call, Route
 from osdl.serving.requests.fields import Fields, Id, ListOptions, Whole, rows_as_columns
-from osdl.serving.requests.replies import RefusalError
-from osdl.serving.routes.rows import HistoryRow, history_frame
+from osdl.serving.requests.replies import RefusalError, Reply
+from osdl.serving.routes.rows import HistoryRow, history_frame, warn_of_unknown_in_options
 from osdl.serving.served import Columns, UserList
 
 _DEFAULT_LENGTH = 10
@@ -47,7 +47,7 @@ class RankedItem(TypedDict):
     rank: int
 
 
-class ListReply(TypedDict):
+class ListReply(Reply):
     user: str | None
     items: list[RankedItem]
     fallback: bool
@@ -59,7 +59,7 @@ class SimilarItem(TypedDict):
     similarity: float
 
 
-class SimilarReply(TypedDict):
+class SimilarReply(Reply):
     item: str
     items: list[SimilarItem]
     version: str
@@ -73,9 +73,12 @@ def _length(call: Call, n: int | None) -> int:
 
 async def _recommend(call: Call, fields: UserFields | SessionFields, rows: Columns | None) -> ListReply:
     served, n, options = call.served, _length(call, fields.n), fields.given(OPTIONS)
-    user = served.visitor if fields.user is None else fields.user
+    user = fields.user
+    if user is None or ((rows or options) and not user.strip() and served.state.users.find([user])[0] < 0):
+        user = served.visitor  # the model would take rows with a blank user for a guest's, and drop them
 
     def alone() -> list[UserList]:
+        warn_of_unknown_in_options(served, options)
         history = rows and history_frame(served, {"user": [user] * len(rows["item"]), **rows})
         return served.lists([user], n, history, **options)
 
@@ -106,10 +109,13 @@ async def similar(call: Call, fields: SimilarFields) -> SimilarReply:
     An item that the model does not know gets status 404.
     """
     served, item, n = call.served, fields.item, _length(call, fields.n)
-    if served.state.items.find([item])[0] < 0:
-        raise RefusalError(f"The model has no item {item!r}. {served.state.items.advice_on([item])}".strip(), 404)
-    items: list = await call.batcher.in_thread(served.similar, item=item, n=n, min_ratings=fields.min_ratings)
-    return {"item": item, "items": items, "version": served.version}
+
+    def found() -> list:
+        if served.state.items.find([item])[0] < 0:
+            raise RefusalError(f"The model has no item {item!r}. {served.state.items.advice_on([item])}".strip(), 404)
+        return served.similar(item=item, n=n, min_ratings=fields.min_ratings)
+
+    return {"item": item, "items": await call.batcher.in_thread(found), "version": served.version}
 
 
 _SESSION = {"history": [{"item": 5, "rating": 4}, {"item": 20, "rating": 2}], "n": 3}

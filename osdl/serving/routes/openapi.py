@@ -32,7 +32,8 @@ def _introduction(limits: Limits) -> str:
     return (
         f"Recommendations and predicted ratings. The header `{VERSION_HEADER}` tells which version of the model "
         f"answered. A body may have {limits.max_body_mb:g} MB, a list {limits.max_list_length:,} items, and a request "
-        f"to `/invocations` or its answer {MOST_ROWS:,} rows. "
+        f"or its answer {MOST_ROWS:,} rows. "
+        "Whatever was guessed, dropped or ignored in a request is told in its answer, under `warnings`. "
         f"Each worker takes {limits.max_waiting:,} requests at a time."
     )
 

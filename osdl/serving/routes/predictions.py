@@ -8,6 +8,7 @@ from typing_extensions import TypedDict
 from osdl.model.inputs.pairs import Pairs
 from osdl.serving.requests.calls import Call, Route
 from osdl.serving.requests.fields import Fields, Id, rows_as_columns
+from osdl.serving.requests.replies import Reply
 from osdl.serving.routes.rows import PairRow, RatingRow, history_frame
 from osdl.serving.served import Columns, ServedModel
 
@@ -35,11 +36,11 @@ class Prediction(TypedDict):
     fallback: bool
 
 
-class PredictionReply(Prediction):
+class PredictionReply(Prediction, Reply):
     version: str
 
 
-class PredictionsReply(TypedDict):
+class PredictionsReply(Reply):
     predictions: list[Prediction]
     version: str
 
@@ -47,6 +48,7 @@ class PredictionsReply(TypedDict):
 def _predictions(served: ServedModel, pairs: Columns, history: Columns | None = None) -> list[Prediction]:
     predictor = served.state.rating_predictor
     query = Pairs.of_standard(served.state, served.frame_of(pairs), history and history_frame(served, history))
+    query.warn_of_fallbacks()
     ratings = query.in_row_order(predictor.predict(query.history, query.targets)).tolist()
     rows = zip(pairs["user"], pairs["item"], ratings, query.fallbacks().tolist(), strict=True)
     return [{"user": user, "item": item, "prediction": rating, "fallback": flag} for user, item, rating, flag in rows]

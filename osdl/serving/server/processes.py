@@ -17,9 +17,10 @@ from osdl.serving.server.sources import Copy
 
 # Long enough to compile the kernels and read a large model. A worker that takes longer is stuck.
 _REPLY_SECONDS = 600
-# Ctrl-C reaches every process of the terminal, and would end the imports with a traceback.
+# Ctrl-C and a hang-up reach every process of the terminal. It is the supervisor that ends the workers.
 _START = (
-    "import json, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); settings = json.loads(sys.argv[1]); "
+    "import json, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    "signal.signal(signal.SIGHUP, signal.SIG_IGN); settings = json.loads(sys.argv[1]); "
     "sys.path[:] = settings.pop('path'); from osdl.serving.server.worker import main; main(**settings)"
 )
 
@@ -29,14 +30,14 @@ class WorkerProcess:
         self.process = process
 
     @classmethod
-    async def start(cls, sockets: list[socket.socket], folder: Path, limits: Limits, workers: int) -> Self:
+    async def start(cls, sockets: list[socket.socket], folder: Path, limits: Limits, workers: int, index: int) -> Self:
         descriptors = [each.fileno() for each in sockets]
         settings = {"path": sys.path, "sockets": descriptors, "folder": str(folder), "limits": asdict(limits)}
         # The matrices of a request are small, and BLAS's idle threads would spin on the other workers' cores.
         variables = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
         variables |= {"OSDL_NUM_THREADS": str(max(thread_count() // workers, 1)), **os.environ}
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-c", _START, json.dumps(settings | {"workers": workers})),
+            *(sys.executable, "-P", "-c", _START, json.dumps(settings | {"workers": workers, "index": index})),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             pass_fds=descriptors,

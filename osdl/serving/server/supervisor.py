@@ -4,7 +4,7 @@ It answers no request itself, so nothing that MLflow does can hold one up.
 """
 
 import asyncio
-import json
+import os
 import signal
 import socket
 import tempfile
@@ -14,30 +14,31 @@ import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import locked_folder, write_atomically
+from osdl.core.system.files import locked_folder
 from osdl.serving.addresses import bound_sockets, listen, url_of
 from osdl.serving.limits import FINISHING_SECONDS, Limits
 from osdl.serving.server.processes import WorkerProcess
 from osdl.serving.server.sources import Copy, Source
-from osdl.serving.status import STATUS_FILE, Status
+from osdl.serving.status import Status, create_files
 from osdl.tracking.faults import reason
 
 # A source that takes longer to say whether it has changed is reported.
 _SLOW_POLL_SECONDS = 10
 # What keeps failing is tried less and less often, but at least this often.
 _LONGEST_RESTART_PAUSE, _LONGEST_RETRY_PAUSE = 30, 300
+_THREAD_NAME = "osdl-follow"
 
 
 def run_server(
     source: Source, host: str, port: int, workers: int, follow: float | None, limits: Limits, say: Callable[[str], None]
 ) -> None:
-    """Serve until SIGTERM or Ctrl-C."""
+    """Serve until SIGTERM, SIGHUP or Ctrl-C. If a download is then under way, this ends the process too."""
     whole_number("--workers", workers, 1)
     if follow is not None:
         number("--follow", follow, above=0)
@@ -46,7 +47,10 @@ def run_server(
         tempfile.TemporaryDirectory(prefix="osdl-serve-", ignore_cleanup_errors=True) as folder,
         locked_folder(Path(folder)),  # or systemd would clear its old files away
     ):
+        create_files(Path(folder), workers)
         asyncio.run(Supervisor(source, sockets, Path(folder), workers, follow, limits, say).run())
+    if any(each.name == _THREAD_NAME for each in threading.enumerate()):
+        os._exit(0)  # Python would wait for the download's pool of threads, which nothing can interrupt
 
 
 def _in_thread(function: Callable[..., Any], *arguments: Any) -> asyncio.Future[Any]:
@@ -60,7 +64,7 @@ def _in_thread(function: Callable[..., Any], *arguments: Any) -> asyncio.Future[
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=call, name="osdl-follow", daemon=True).start()
+    threading.Thread(target=call, name=_THREAD_NAME, daemon=True).start()
     return asyncio.wrap_future(outcome)
 
 
@@ -79,7 +83,7 @@ class Supervisor:
     worker_count: int
     follow: float | None
     limits: Limits
-    say: Callable[[str], None]
+    log: Callable[[str], None]
     _workers: list[WorkerProcess] = field(default_factory=list)
     _status: Status = field(default_factory=Status)
     # Held while workers load, so that one which starts during a change cannot be left with the old version.
@@ -89,7 +93,8 @@ class Supervisor:
 
     async def run(self) -> None:
         serving = asyncio.create_task(self._serve())
-        for each in (signal.SIGTERM, signal.SIGINT):
+        is_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        for each in (signal.SIGTERM, signal.SIGINT, *([] if is_nohup else [signal.SIGHUP])):
             asyncio.get_running_loop().add_signal_handler(each, serving.cancel)
         try:
             with suppress(asyncio.CancelledError):
@@ -100,8 +105,8 @@ class Supervisor:
             await asyncio.gather(*(each.stop(FINISHING_SECONDS + 5) for each in self._workers))
 
     async def _serve(self) -> None:
-        for _ in range(self.worker_count):  # they import while the model is fetched
-            self._workers.append(await self._new_worker())
+        for index in range(self.worker_count):  # they import while the model is fetched
+            self._workers.append(await self._new_worker(index))
         stamp = await _in_thread(self.source.stamp)
         self._current = await self._copy_of(stamp)
         await _load(self._workers, self._current)
@@ -109,21 +114,25 @@ class Supervisor:
         listen(self.sockets)
         await asyncio.gather(*(each.serve() for each in self._workers))
         url, version = url_of(self.sockets[0]), self._current.version
-        self.say(f"Serving {self.source.name} at {url}/invocations. Ctrl-C stops it.")
-        self.say(f"This is version {version}. All routes are described at {url}/docs.")
+        self._say(f"Serving {self.source.name} at {url}/invocations. Ctrl-C stops it.")
+        self._say(f"This is version {version}. All routes are described at {url}/docs.")
         async with asyncio.TaskGroup() as tasks:
             for index in range(self.worker_count):
                 tasks.create_task(self._keep_alive(index))
             if self.follow:
                 tasks.create_task(self._follow(stamp, self.follow))
 
-    async def _new_worker(self) -> WorkerProcess:
-        return await WorkerProcess.start(self.sockets, self.folder, self.limits, self.worker_count)
+    async def _new_worker(self, index: int) -> WorkerProcess:
+        return await WorkerProcess.start(self.sockets, self.folder, self.limits, self.worker_count, index)
+
+    def _say(self, message: str) -> None:
+        with suppress(OSError):  # the log's disk may be full, or its terminal gone
+            self.log(message)
 
     def _count(self, **changes: int) -> None:
         vars(self._status).update({name: getattr(self._status, name) + change for name, change in changes.items()})
-        with suppress(OSError):  # a full disk must not stop the server
-            write_atomically(self.folder / STATUS_FILE, json.dumps(asdict(self._status)), sync=False)
+        with suppress(OSError):  # a failing disk must not stop the server
+            self._status.write(self.folder)
 
     async def _keep_alive(self, index: int) -> None:
         """Replace a worker whenever it ends. New connections wait at the port meanwhile, or go to the others."""
@@ -132,7 +141,7 @@ class Supervisor:
             code = await process.wait()
             self._count(workers=-1)
             how = f"was ended by signal {-code}" if code < 0 else f"ended with status {code}"
-            self.say(f"The worker with process id {process.pid} {how}. Starting another.")
+            self._say(f"The worker with process id {process.pid} {how}. Starting another.")
             pause = 1
             while not await self._is_replaced(index):
                 await asyncio.sleep(pause)
@@ -142,10 +151,10 @@ class Supervisor:
     async def _is_replaced(self, index: int) -> bool:
         async with self._loading:
             try:
-                self._workers[index] = await self._new_worker()
+                self._workers[index] = await self._new_worker(index)
                 await self._workers[index].load(self._current)
             except (OsdlError, OSError) as error:
-                self.say(f"A worker could not start, and will be tried again. {error}")
+                self._say(f"A worker could not start, and will be tried again. {error}")
                 await self._workers[index].stop(0)
                 return False
             await self._workers[index].serve()
@@ -170,7 +179,7 @@ class Supervisor:
             else:
                 if self._last_error:
                     self._last_error = ""
-                    self.say(
+                    self._say(
                         f"{self.source.name} can be followed again, and version {self._current.version} is current."
                     )
 
@@ -185,7 +194,7 @@ class Supervisor:
         self._count(follow_failures=1)
         error = error.replace(", and run the same command again", "")
         if error != self._last_error:
-            self.say(f"Still serving version {self._current.version}, as {self.source.name} cannot be loaded. {error}")
+            self._say(f"Still serving version {self._current.version}, as {self.source.name} cannot be loaded. {error}")
         self._last_error = error
 
     async def _copy_of(self, stamp: Hashable) -> Copy:
@@ -214,6 +223,6 @@ class Supervisor:
                 await asyncio.gather(*(each.serve() for each in workers))
                 self._current, self._last_error = new, ""
             self._count(model_changes=1)
-            self.say(f"Now serving version {new.version} of {new.source}, in place of version {old.version}.")
+            self._say(f"Now serving version {new.version} of {new.source}, in place of version {old.version}.")
         finally:
             Path((old if self._current is new else new).file).unlink(missing_ok=True)

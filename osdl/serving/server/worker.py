@@ -4,6 +4,7 @@ import ctypes
 import gc
 import json
 import logging
+import math
 import os
 import shutil
 import socket
@@ -13,6 +14,7 @@ import time
 import warnings
 import weakref
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
@@ -26,17 +28,16 @@ from osdl.model.storage import read_state
 from osdl.serving.addresses import BACKLOG, bearer_token
 from osdl.serving.app import Service
 from osdl.serving.limits import FINISHING_SECONDS, Limits
+from osdl.serving.metrics import count_in_files_of
 from osdl.serving.served import ServedModel
 from osdl.serving.server.sources import Copy
 
-# Longer than load balancers keep an idle connection, or one could send on a connection that is being closed.
-_KEEP_ALIVE_SECONDS = 75
 
-
-def main(sockets: list[int], folder: str, limits: dict[str, Any], workers: int) -> NoReturn:
+def main(sockets: list[int], folder: str, limits: dict[str, Any], workers: int, index: int) -> NoReturn:
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # so that nothing which is printed can be taken for a reply
-    warnings.simplefilter("ignore")  # they are about a client's input, and it is the client that needs to know
+    warnings.simplefilter("ignore")  # those about a request are in its reply
+    count_in_files_of(index)
     logging.basicConfig(format="%(message)s")
     gc.freeze()  # looking for garbage among the imports' objects would hold requests up
     worker = _Worker(Path(folder), Limits(**limits), workers)
@@ -96,7 +97,7 @@ class _Worker:
         self._service = Service(served, self._limits, bearer_token(), self._folder)
         config = uvicorn.Config(
             self._service,
-            http=_protocol(self._workers),
+            http=_protocol(self._limits, self._workers),
             ws="none",
             lifespan="off",
             log_config=None,
@@ -104,7 +105,7 @@ class _Worker:
             proxy_headers=False,
             server_header=False,
             backlog=BACKLOG,
-            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_keep_alive=math.ceil(self._limits.keep_alive),
             timeout_graceful_shutdown=FINISHING_SECONDS,
             timeout_lame_duck=1,  # so that requests which were on their way at SIGTERM are answered too
         )
@@ -112,13 +113,13 @@ class _Worker:
         self.has_started.set()
 
 
-def _protocol(workers: int) -> Any:
-    """An install that was upgraded in place may lack httptools. uvicorn's own parser is slower, and has a limit."""
+def _protocol(limits: Limits, workers: int) -> Any:
+    """An install that was upgraded in place may lack httptools. uvicorn's own parser is slower, and has no timeouts."""
     if not find_spec("httptools"):
         return "h11"
-    from osdl.serving.server.connections import Connection, SharingConnection
+    from osdl.serving.server.connections import Connection
 
-    return SharingConnection if workers > 1 else Connection
+    return partial(Connection, limits, workers)
 
 
 def _release_when_unused(served: ServedModel | None) -> None:
