@@ -1,6 +1,6 @@
 """Shards of ratings or events, as a search for the best lists reads them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from osdl.core.events import Events
 from osdl.core.histories import Histories
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
+from osdl.core.tables.event_weights import unweighted
 from osdl.core.tables.feedback import EVENTS
 from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
 from osdl.data.shards import Manifest, read_manifest
@@ -19,11 +20,11 @@ from osdl.data.shards.features import with_stored_features
 from osdl.data.splitting import SPLITS
 from osdl.evaluation.lists import model_lists
 from osdl.evaluation.sources import shard_parts
-from osdl.metrics.ranking import relevant_items, user_measures
+from osdl.evaluation.targets import first_contexts, relevant_pairs
+from osdl.metrics.ranking import user_measures
 from osdl.model.fitting import WholeFit, rating_feedback
 from osdl.model.inputs.frames import events_of, ratings_of
 from osdl.model.inputs.training import TrainingInputs
-from osdl.model.schema import Schema
 from osdl.model.state import State
 from osdl.ranking.feedback import Feedback, present_time
 from osdl.ranking.training.splits import Split
@@ -52,13 +53,14 @@ class JudgedUsers:
     ) -> Self:
         """`more` has further entries for their histories."""
         users, known = Ids.sorted(held_out.user_ids), model.items
-        rows = held_out.without_times().histories(users, known.extended(held_out.item_ids))
-        relevant, indices = relevant_items(feedback.pairs(rows), feedback.liked), model.users.find(users.texts)
+        rows = held_out.dated_first().histories(users, known.extended(held_out.item_ids))
+        relevant, indices = relevant_pairs(rows, feedback), model.users.find(users.texts)
         history = (model.store if isinstance(model, State) else model.rows).take(indices)
         if more:
             later = more.histories(users, known)
             later = later.where(later.items >= 0)
             history = history.with_events(later) if feedback.is_events else history.merged(later)
+        history = replace(history, query_contexts=first_contexts(held_out, users))
         chosen = np.random.default_rng([seed, 15]).permutation(np.flatnonzero(relevant.counts))
         return cls(indices, history, relevant).take(chosen)
 
@@ -71,10 +73,10 @@ class JudgedUsers:
     def first(self, count: int) -> Self:
         return self.take(np.arange(min(count, len(self))))
 
-    def measures(self, state: State, k: int = LIST_LENGTH) -> dict[str, np.ndarray]:
-        """Each user's, as `osdl.evaluate` takes them."""
-        history, feedback = state.profiled(self.history, self.indices), state.feedback
-        had = feedback.had(history)
+    def measures(self, state: State, k: int = LIST_LENGTH, feedback: Feedback | None = None) -> dict[str, np.ndarray]:
+        """Each user's, as `osdl.evaluate` takes them. `feedback` says what they have had, if not as in the model."""
+        history = state.profiled(self.history, self.indices)
+        had = (feedback or state.feedback).had(history)
         lists = model_lists(state.predictor, state.ranker, history, had, min(k, len(state.items)))
         return user_measures(lists, self.relevant, k)
 
@@ -110,22 +112,25 @@ class ListDataset:
 
 def _training(frame: pd.DataFrame, manifest: Manifest, features: GivenFeatures) -> tuple[TrainingInputs, Feedback]:
     if manifest.feedback == EVENTS:
-        given = TrainingInputs.of_log(frame, None, {}, None, "text", features)
+        given = TrainingInputs.of_log(frame, None, {}, None, "text", features, manifest.target or None)
         assert given.feedback
         return given, given.feedback
     given = TrainingInputs.of_ratings(frame, scale=manifest.scale, id_type="text", timed=True, features=features)
     return given, rating_feedback(given)
 
 
-def _events(frame: pd.DataFrame, name: str, feedback: Feedback) -> Events:
-    events = events_of(frame, name, Schema()) if feedback.is_events else ratings_of(frame, name, timed=True)
+def _events(frame: pd.DataFrame, name: str, train: TrainingInputs, feedback: Feedback) -> Events:
+    if feedback.is_events:
+        events = events_of(unweighted(frame)[0], name, train.schema)
+    else:
+        events = ratings_of(frame, name, timed=True)
     return events.dated_first() if feedback.has_order else events.without_times()
 
 
 def _splits(parts: list[pd.DataFrame], manifest: Manifest, features: GivenFeatures, seed: int) -> ListSplits | None:
     """None if there are times, and validation does not come after training."""
     train, feedback = _training(parts[0], manifest, features)
-    validation, test = (_events(parts[place], SPLITS[place], feedback) for place in (1, 2))
+    validation, test = (_events(parts[index], SPLITS[index], train, feedback) for index in (1, 2))
     by_user = False
     if validation.times is not None:
         if not Split(
@@ -140,6 +145,7 @@ def _splits(parts: list[pd.DataFrame], manifest: Manifest, features: GivenFeatur
     for name, users in judged.items():
         if not len(users):
             liked = "speaks for an item" if feedback.is_events else f"is {feedback.liked:g} or more"
+            liked = "is a user's event of the target" if feedback.target else liked
             raise OsdlError(
                 f"None of the {name} {feedback.kind} of {manifest.name} {liked}, so lists cannot be measured. "
                 "Hold out more with --fractions."

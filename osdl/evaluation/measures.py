@@ -1,6 +1,6 @@
 """A model's errors and lists on held-out rows, beside the baselines. Users and items are plain numbers here."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isnan, nan
 from typing import Any, TypeVar
@@ -12,8 +12,9 @@ from osdl.core.rows import Rows, spans
 from osdl.evaluation.dataset import Splits
 from osdl.evaluation.groups import measures_by_count
 from osdl.evaluation.lists import buy_again_lists, liked_counts, model_lists, recent_counts, same_for_all_lists
+from osdl.evaluation.targets import relevant_pairs
 from osdl.metrics.bootstrap import interval, resampled_sums
-from osdl.metrics.ranking import MEASURES, coverage, liked_threshold, relevant_items, user_measures
+from osdl.metrics.ranking import MEASURES, coverage, liked_threshold, user_measures
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.ranker import Ranker
 from osdl.ratings.baseline import falls_back
@@ -84,8 +85,11 @@ def _list_measures(lists: Mapping[str, np.ndarray], relevant: Rows, k: int, item
 
 
 def may_be_learned(test: Histories, learned: Histories, feedback: Feedback) -> np.ndarray:
-    """Whether each test entry is among the same user's `learned`. An event that is seen to come later is not."""
-    known = test.among(learned)
+    """Whether each test entry is among the same user's `learned`. An event that is seen to come later is not.
+
+    With a target, only its events count: an earlier view does not give a purchase away.
+    """
+    known = test.among(learned := feedback.wanted(learned))
     if feedback.is_events and test.times is not None and learned.times is not None:
         lasts = np.searchsorted(learned.keys(), test.keys()[known], side="right") - 1
         known[known] = test.times[known] <= learned.times[lasts]
@@ -101,11 +105,6 @@ def _already_known(test: Histories, learned: Histories, feedback: Feedback) -> n
     return known & (not (feedback.repeats or feedback.repeats_chosen) or known.all())
 
 
-def _relevant(test: Histories, feedback: Feedback, item_count: int) -> Rows:
-    """The liked pairs, in which an unknown item is -1."""
-    return _with_unknown_items(relevant_items(feedback.pairs(test), feedback.liked), item_count)
-
-
 def _with_unknown_items(rows: AnyRows, item_count: int) -> AnyRows:
     if rows.items.max(initial=-1) < item_count:
         return rows
@@ -115,7 +114,8 @@ def _with_unknown_items(rows: AnyRows, item_count: int) -> AnyRows:
 def _baseline_lists(
     training: Histories, history: Histories, excluded: Rows, feedback: Feedback, item_count: int, k: int
 ) -> dict[str, np.ndarray]:
-    """Those that need no predictor."""
+    """Those that need no predictor. With a target, they count only its events."""
+    training = feedback.wanted(training)
     favourites = liked_counts(feedback.pairs(training.without_times()), feedback.liked, item_count)
     lists = {MOST_LIKED: same_for_all_lists(favourites, excluded, k)}
     if feedback.has_timeline and training.times is not None and training.size:
@@ -123,7 +123,7 @@ def _baseline_lists(
         lists[RECENT_FAVOURITES] = same_for_all_lists(favourites, excluded, k)
     if feedback.is_events or feedback.repeats:
         unwanted = feedback.had(history, repeats=True)
-        lists[BUY_AGAIN] = buy_again_lists(history, feedback.liked, favourites, unwanted, k)
+        lists[BUY_AGAIN] = buy_again_lists(feedback.wanted(history), feedback.liked, favourites, unwanted, k)
     return lists
 
 
@@ -165,13 +165,14 @@ def evaluate_rows(
     feedback: Feedback | None = None,
     learned: Histories | None = None,
     repeats: bool | None = None,
+    target: Sequence[str] = (),
 ) -> dict[str, Any]:
     """The result of `osdl.evaluate`.
 
     `history` and `test` have a row for each of the same users, as has `learned`, which is what the model holds of
     them if that is not `history`. An unknown item of `test` is -1, or is numbered after the model's, as it must be
     in a log. The favourites are counted in `training`. `predictions`, one for each entry of `test`, save making
-    them again.
+    them again. `target` has the names of the kinds that `feedback` predicts.
     """
     if predictor:
         baseline, item_count = predictor.baseline, len(predictor.baseline.item_counts)
@@ -182,7 +183,8 @@ def evaluate_rows(
     feedback = replace(
         own, liked=own.liked if liked is None else liked, repeats=own.repeats if repeats is None else repeats
     )
-    relevant, test = _relevant(test, feedback, item_count), _with_unknown_items(test, item_count)
+    relevant = _with_unknown_items(relevant_pairs(test, feedback), item_count)
+    test = _with_unknown_items(feedback.wanted(test), item_count)
     known = np.any([_already_known(test, each, own) for each in (history, learned) if each is not None], axis=0)
     liking, share_liked = np.flatnonzero(relevant.counts), relevant.size / max(test.size, 1)
     users = sampled_users(liking, item_count, max_users, seed)
@@ -211,6 +213,7 @@ def evaluate_rows(
         "ranked_by": "relevance" if ranker else "rating",
         "feedback": feedback.kind,
         "repeats": feedback.repeats,
+        "target": list(target),
         "ratings": test.size,
         "users": int(np.count_nonzero(test.counts)),
         "users_with_liked": len(liking),
@@ -237,7 +240,7 @@ def _compared(estimates: Estimates) -> dict[str, Any]:
 
 def _notes(result: Mapping[str, Any], test: Histories, share_liked: float, barred: int) -> list[str]:
     """`barred` counts the liked test pairs that no list was allowed to hold."""
-    rated = result["liked"] is not None
+    rated, target = result["liked"] is not None, result["target"]
     notes = {
         "{already_known:,} of the {ratings:,} test {feedback} are among those that the model learned from or predicts "
         "from, so these figures flatter it. Their items stay candidates for the lists.": result["already_known"],
@@ -254,7 +257,8 @@ def _notes(result: Mapping[str, Any], test: Histories, share_liked: float, barre
         "The lists are measured on a random sample of {ranked_users:,} of the {users_with_liked:,} users who liked a "
         "test item.": result["ranked_users"] < result["users_with_liked"],
         "No test rating is {liked:g} or more, so the lists cannot be measured.": rated and not share_liked,
-        "No test event speaks for an item, so the lists cannot be measured.": not (rated or share_liked),
+        "No test event speaks for an item, so the lists cannot be measured.": not (rated or target or share_liked),
+        "No test event is of the target, so the lists cannot be measured.": target and not share_liked,
     }
     more = {"barred": barred, "share": share_liked, "first": test.values.max(initial=-np.inf)}
     return [note.format(**result, **more) for note, applies in notes.items() if applies]

@@ -10,13 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.feedback import EVENTS, RATINGS
+from osdl.core.tables.feedback import CONTEXT, EVENTS, ID_ROLES, RATINGS, is_detail, parsed_target
 from osdl.core.tables.times import TimeForm
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import built_in_name
 from osdl.data.jester import jester_files
 from osdl.data.readers import ReadOptions, read_feedback, read_ratings
-from osdl.data.shards import is_shard_folder, read_manifest, read_shards
+from osdl.data.readers.options import column_option
+from osdl.data.readers.stream import is_path
+from osdl.data.shards import Manifest, is_shard_folder, read_manifest, read_shards
 from osdl.data.splitting import SPLITS
 from osdl.model.state import State
 
@@ -38,12 +40,13 @@ class Parts:
         """A model of these frames, with the schema of the source in place of theirs."""
         source, schema, kinds = self.source, state.schema, options.event_weights or self.event_weights
         if source.get("layout") == "long, with a header":
-            names = {role: name for role, name in source["columns"].items() if role != "clock"}
-            roles = [role for role in schema.columns if role not in names.values()]
+            names = {role: name for role, name in source["columns"].items() if role != "clock" and not is_detail(role)}
+            roles = [role for role in schema.columns if role not in names.values() and not is_detail(role)]
             # Shards always have weights. The model needs them only where they stand for kinds that it does not know.
-            if "event" not in names or kinds:
+            if "event" not in names or "event" in schema.columns or kinds:
                 roles = [role for role in roles if role != "weight"]
-            schema = replace(schema, columns={role: role for role in roles} | names)
+            details = {role: source["columns"].get(role, role) for role in schema.columns if is_detail(role)}
+            schema = replace(schema, columns={role: role for role in roles} | names | details)
         if order := source.get("date_order"):
             schema = replace(schema, time_form=asdict(TimeForm(order=order)))
         return replace(state, schema=replace(schema, event_weights=kinds or schema.event_weights))
@@ -53,13 +56,42 @@ def first_source(understood: dict[str, Any]) -> dict[str, Any]:
     return (understood.get("sources") or [{}])[0]
 
 
+def target_for(sources: Sequence[Any], target: Any) -> tuple[str, ...]:
+    """The kinds of event to predict: those that the caller named, or else the target of shards that come first."""
+    if target is None and not built_in_name(sources) and is_path(sources[0]) and is_shard_folder(sources[0]):
+        return read_manifest(sources[0]).target
+    return parsed_target(target)
+
+
+def options_with_target(options: ReadOptions, target: Sequence[str]) -> ReadOptions:
+    """Only a log can have a target, so to name one is to ask for events."""
+    if target and options.asked_feedback == RATINGS:
+        raise OsdlError("The target (--target) is for events, and other options are for ratings. Leave one out.")
+    return replace(options, feedback=EVENTS) if target else options
+
+
 def shard_parts(location: str | Path, names: Sequence[str] = SPLITS) -> list[pd.DataFrame]:
-    """A frame for each of these parts of the shards, with any times."""
+    """A frame for each of these parts of the shards. Those of a log have `attrs`, as if from `read_events`."""
     parts: dict[str, list[pa.Table]] = {name: [] for name in names}
     for shard in read_shards(location):
         for name, tables in parts.items():
             tables.append(shard.filter(pc.equal(shard["split"], name)).drop_columns("split"))
-    return [pa.concat_tables(tables).to_pandas() for tables in parts.values()]
+    frames, manifest = [pa.concat_tables(tables).to_pandas() for tables in parts.values()], read_manifest(location)
+    for frame in frames if manifest.feedback == EVENTS else ():
+        frame.attrs["understood"] = {"feedback": EVENTS, "event_weights": manifest.understood.get("event_weights")}
+    return frames
+
+
+def _unwanted_columns(location: str, manifest: Manifest, options: ReadOptions) -> list[str]:
+    """Those of the shards' columns that the options switch off."""
+    if lacking := [role for role in options.detail_columns if role not in manifest.extra_columns]:
+        raise OsdlError(
+            f"The shards in {location} have no column '{lacking[0]}'. Ingest the log itself with "
+            f"--{column_option(lacking[0])}, or leave that option out."
+        )
+    unwanted = [role for role in ("time", *ID_ROLES) if getattr(options, f"{role}_column") == "none"]
+    contexts = [role for role in manifest.extra_columns if role.startswith(CONTEXT)]
+    return unwanted + [role for role in contexts if options.context_columns and role not in options.detail_columns]
 
 
 def _of_shards(location: str, options: ReadOptions) -> Parts:
@@ -69,9 +101,8 @@ def _of_shards(location: str, options: ReadOptions) -> Parts:
             f"{location} holds {manifest.feedback}, and the options are for {options.asked_feedback}. "
             "Leave them out, or ingest again with them."
         )
-    if options.time_column == "none":
-        frames = [frame.drop(columns="time", errors="ignore") for frame in frames]
-    train, validation, test = frames
+    unwanted = _unwanted_columns(location, manifest, options)
+    train, validation, test = (frame.drop(columns=unwanted, errors="ignore") for frame in frames)
     parts = Parts(
         train=train,
         validation=validation if len(validation) else None,

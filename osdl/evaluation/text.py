@@ -1,6 +1,6 @@
 """A result of `osdl.evaluate`, as a table for the terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import isnan
 from typing import Any
 
@@ -24,6 +24,11 @@ BASELINE_LABELS = {
 
 def figure_text(value: float | None) -> str:
     return "-" if value is None or isnan(value) else f"{value:.4f}"
+
+
+def target_sentence(target: Sequence[str]) -> str:
+    """What to say beside the figures. It is empty if there is no target."""
+    return f"The target is {' and '.join(map(repr, target))}, so only such events count." if target else ""
 
 
 def evaluation_table(result: Mapping[str, Any]) -> list[list[str]]:
@@ -67,7 +72,8 @@ def describe_evaluation(result: Mapping[str, Any], *, groups: bool = False) -> s
             "{ratings:,} test ratings by {users:,} users. Lists are ordered by {ranked_by}, and measured on "
             "{ranked_users:,} users who rated a test item {liked:g} or more."
         )
-    lines = [heading.format(**result, may="may hold" if result.get("repeats") else "leave out"), *aligned(rows)]
+    heading = heading.format(**result, may="may hold" if result.get("repeats") else "leave out")
+    lines = [f"{heading} {target_sentence(result.get('target', ()))}".strip(), *aligned(rows)]
     if any(cell.endswith("*") for row in rows for cell in row):
         lines.append("  * The difference from the model may be chance.")
     if groups:

@@ -18,6 +18,7 @@ from osdl.evaluation.backtest.features import UndatedFeatures
 from osdl.evaluation.backtest.periods import DatedRows
 from osdl.evaluation.backtest.running import Plan, run_backtest
 from osdl.evaluation.backtest.text import describe_backtest
+from osdl.evaluation.sources import options_with_target, target_for
 from osdl.report.html import write_page
 
 
@@ -40,6 +41,7 @@ def backtest(
     users: Any = None,
     item_kinds: dict[str, str] | str | None = None,
     user_kinds: dict[str, str] | str | None = None,
+    target: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Fit a model at several cuts in time, and measure each on what came after, beside the baselines.
@@ -48,8 +50,8 @@ def backtest(
     the later ones to show how quickly it goes stale.
 
     Args:
-        data: Events or ratings with times: a pandas, Polars or Arrow frame, a file or a list of files, shards, or
-            `demo-log`.
+        data: Events or ratings with times: a pandas, Polars or Arrow frame, a file or a list of files, shards,
+            `demo-log` or `demo-shop`.
         periods: How many periods to measure. They follow each other, and the last ends with the data.
         days: The length of a period. By default, each has a tenth of the rows or, if there are over five, an equal
             share of the latest half.
@@ -63,10 +65,11 @@ def backtest(
         seed: The seed of the fits, that sample and the bootstrap.
         progress: Whether to show a progress bar. By default it shows in a terminal or a notebook.
         ranking, repeats, liked: As for `fit`. What is left open is settled at each cut, from the rows before it.
-        items, users, item_kinds, user_kinds: Facts, as for `fit`. A model gets only those of the items and users
+        items, users, item_kinds, user_kinds: Features, as for `fit`. A model gets only those of the items and users
             that have a row before its cut.
+        target: The kinds of event to predict and to measure on, as for `fit`. By default, that of shards.
         **options: The fields of `ReadOptions`, among which are `fit`'s `feedback`, `scale`, `event_weights` and
-            names of columns.
+            names of columns, such as `session_column`, `event_id_column` and `context_columns`.
 
     Returns:
         A DataFrame with a row for each period, and these columns.
@@ -85,8 +88,9 @@ def backtest(
           on all that came between.
         - `rmse_low`, `rmse_high`, `rmse_bias`, `rmse_unchanged_1`, and so on: the same for predicted ratings.
 
-        Its `attrs` has `summary`, the text that the command prints, with its `notes`, and `figures`. Each of those
-        has a `measure`, a `system`, a `period` (None for all together), a `value` from `low` to `high`, and its
+        Its `attrs` has `summary`, the text that the command prints, with its `notes`, the `target` as a list, and
+        `figures`. Each of those has
+        a `measure`, a `system`, a `period` (None for all together), a `value` from `low` to `high`, and its
         relative `change` from the fresh model's, from `change_low` to `change_high`.
     """
     periods, read = whole_number("periods", periods, 1), ReadOptions.from_keywords(options)
@@ -100,14 +104,15 @@ def backtest(
     _check_page_path(out, [*sources, current, items, users])
     given = with_features_read(GivenFeatures(items, users, item_kinds, user_kinds), read)
     given = with_features_of_shards(given, sources)
-    dated = DatedRows.read(sources, read)
+    target = target_for(sources, target)
+    dated = DatedRows.read(sources, options_with_target(read, target), target)
     edges = dated.edges(periods, days)
-    fitting = {"ranking": ranking, "repeats": repeats, "liked": liked, "scale": dated.scale}
+    earliest = dated.rows[: edges[0]]
     plan = Plan(
         data=dated,
         edges=edges,
-        facts=[UndatedFeatures.of(given, role, dated.rows[: edges[0]], dated.names.get(role)) for role in given.tables],
-        options=fitting | {"event_weights": read.event_weights},
+        features=[UndatedFeatures.of(given, role, earliest, dated.names.get(role)) for role in given.tables],
+        options={"ranking": ranking, "repeats": repeats, "liked": liked},
         current=None if current is None else list_maker(current, dated.names),
         are_lists_given=not callable(current),
         **numbers,
@@ -115,6 +120,7 @@ def backtest(
     result = run_backtest(plan, progress)
     frame = result.to_frame()
     frame.attrs = {"summary": describe_backtest(result), "notes": result.notes, "figures": result.figures}
+    frame.attrs["target"] = list(target)
     if out is not None:
         from osdl.report.backtest_page import render  # Matplotlib is slow to load
 

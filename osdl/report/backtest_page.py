@@ -10,6 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from osdl.evaluation.backtest import text
 from osdl.evaluation.backtest.result import BASELINES, CURRENT, WAYS, Backtest, aged
 from osdl.evaluation.measures import MODEL
+from osdl.evaluation.text import target_sentence
 from osdl.report import html
 
 _MOST_DATES = 4  # that fit under a panel
@@ -67,6 +68,7 @@ def plot(result: Backtest) -> Figure:
 def render(result: Backtest) -> str:
     header, *rows = text.backtest_table(result)
     parts = [
+        *[html.paragraph(target_sentence(result.target))] * bool(result.target),
         *map(html.paragraph, text.verdicts(result)),
         *(html.paragraph(note, "warning") for note in result.notes),
         html.image(plot(result), "The measures by period, and by the model's age, with 95% intervals"),

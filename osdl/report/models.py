@@ -1,5 +1,6 @@
 """Two models, side by side, on ratings or events that neither has learned from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import nan
 from typing import Any
@@ -11,46 +12,67 @@ from osdl.core.errors import OsdlError
 from osdl.core.events import Events
 from osdl.core.histories import Histories
 from osdl.core.rows import starts_from
+from osdl.core.tables.feedback import CONTEXT
 from osdl.data.readers import ReadOptions
 from osdl.data.readers.stream import is_path
-from osdl.evaluation.api import evaluate, read_test_ratings
+from osdl.evaluation.api import check_has_users, checked_options, evaluate_events, read_test_ratings
 from osdl.evaluation.files import named_for
 from osdl.evaluation.list_dataset import JudgedUsers
 from osdl.evaluation.measures import may_be_learned
+from osdl.evaluation.targets import are_tested, chosen_target, events_under_test, feedback_for, kinds_with
 from osdl.metrics.bootstrap import paired_differences
 from osdl.model.estimator import OSDL
-from osdl.model.inputs.later import events_for
 from osdl.model.inputs.pairs import Pairs
+from osdl.model.inputs.scales import check_near_model
+from osdl.model.state import State
 from osdl.ratings.settings import METRICS
 
 
-def _learned_from(model: OSDL, events: Events) -> np.ndarray:
-    """Whether the model may have learned from each entry. With no times, any repeat of a known pair counts."""
-    state, order = model.state_, np.argsort(events.users, kind="stable")
+def _reader_for_both(state: State, other: State) -> State:
+    """`state`, which also reads any kinds and context columns that only `other` knows."""
+    own, theirs = state.schema, other.schema
+    roles = [role for role in theirs.columns if role == "event" or role.startswith(CONTEXT)]
+    columns = own.columns | {role: theirs.columns[role] for role in roles if role not in own.columns}
+    return replace(state, schema=replace(own, columns=columns, kinds=kinds_with(state, theirs.kinds)))
+
+
+def _as_read_by(state: State, events: Events, reader: State, target: Sequence[str]) -> Events:
+    """Events that `reader` has read, with the kinds and contexts indexed as `state` does it."""
+    if events.kinds is not None:
+        names = tuple(dict.fromkeys([*kinds_with(state, target), *events.kind_names]))
+        indices = np.array([*map(names.index, events.kind_names), -1], np.int16)
+        events = replace(events, kinds=indices[events.kinds], kind_names=names)
+    columns = [reader.schema.context_roles.index(role) for role in state.schema.context_roles]
+    return replace(events, contexts=events.contexts[:, columns] if columns and events.contexts is not None else None)
+
+
+def _learned_from(state: State, events: Events, target: Sequence[str]) -> np.ndarray:
+    """Whether the model may have learned from each event. With no times, any repeat of a known pair counts."""
+    order, feedback = np.argsort(events.users, kind="stable"), feedback_for(state, target)
     starts = starts_from(np.bincount(events.users, minlength=len(events.user_ids)))
-    items, times = state.items.find(events.item_ids)[events.items], events.dated_first().times
-    test = Histories(starts, items[order], events.values[order], None if times is None else times[order])
-    return may_be_learned(test, state.histories(events.user_ids), state.feedback)[np.argsort(order)]
+    rows = events.dated_first().take(order)
+    test = Histories(starts, state.items.find(rows.item_ids)[rows.items], rows.values, rows.times)
+    known = may_be_learned(test, state.histories(events.user_ids), feedback)
+    return known[np.argsort(order)] & are_tested(events, target)
 
 
-def _frame(events: Events) -> pd.DataFrame:
+def _pairs(events: Events) -> pd.DataFrame:
     users, items = np.array(events.user_ids, object), np.array(events.item_ids, object)
-    columns = {"user": users[events.users], "item": items[events.items]}
-    columns["rating" if events.are_ratings else "weight"] = events.values
-    if events.times is not None:  # as numbers, they would be read in the form that a model learned from
-        columns["time"] = (events.times * 1e6).round().astype("datetime64[us]")
-    return pd.DataFrame(columns)
+    return pd.DataFrame({"user": users[events.users], "item": items[events.items]})
 
 
-def _ndcg_difference(models: dict[str, OSDL], events: Events, result: dict[str, Any]) -> list[float]:
+def _ndcg_difference(models: dict[str, OSDL], tests: dict[str, Events], result: dict[str, Any]) -> list[float]:
     """The nDCG of `model` minus that of `other`, with a 95% interval, on as many users as `evaluate` took."""
     if not result["ranked_users"]:
         return [nan] * 3
-    own = models["model"].state_.feedback
-    feedback, by_user = own if result["liked"] is None else replace(own, liked=result["liked"]), {}
+    by_user, shared = {}, models["model"].state_.feedback
     for name, model in models.items():
-        users = JudgedUsers.of(events, model.state_, feedback, 0).first(result["ranked_users"])
-        by_user[name] = users.measures(model.state_, result["k"])["ndcg"]
+        feedback = feedback_for(model.state_, result["target"])
+        # Both are measured on the same users, so one rule says what is liked.
+        liking = replace(feedback, liked=result["liked"] if result["liked"] is not None else shared.liked)
+        liking = replace(liking, heeds_latest=shared.heeds_latest)
+        users = JudgedUsers.of(tests[name], model.state_, liking, 0).first(result["ranked_users"])
+        by_user[name] = users.measures(model.state_, result["k"], feedback)["ndcg"]
     return list(paired_differences(np.arange(len(users)), by_user, "other", "mae")["model"])  # a plain mean
 
 
@@ -60,7 +82,9 @@ def _predictions(model: OSDL, pairs: pd.DataFrame) -> np.ndarray:
     return query.in_row_order(model.state_.rating_predictor.predict(query.history, query.targets))
 
 
-def compare_models(model: OSDL, other: OSDL, test: Any, k: int = 10, liked: float | None = None) -> dict[str, Any]:
+def compare_models(
+    model: OSDL, other: OSDL, test: Any, k: int = 10, liked: float | None = None, *, target: Any = None
+) -> dict[str, Any]:
     """Measure two models on those test ratings or events that neither of them has learned from.
 
     Args:
@@ -69,12 +93,14 @@ def compare_models(model: OSDL, other: OSDL, test: Any, k: int = 10, liked: floa
         test: Ratings or events, as for `evaluate`: a frame, a file, or shards, of which the test part is used.
         k: The length of each list of recommendations.
         liked: The lowest rating that counts as liked. By default, the top quarter of `model`'s scale is liked.
+        target: The kinds of event on which both are measured. By default the target of `model`, or else of `other`.
 
     Returns:
         A dictionary with these keys.
 
         - `ratings`, `left_out`: how many test ratings were used, and how many one of the models had learned from.
           An event that repeats a pair at a later time is used. In a log with no times, every repeat is left out.
+        - `target`: the kinds of event that were measured, as a list, which is empty if there is no target.
         - `model`, `other`: what `evaluate` gives for each model on the ratings that were used.
         - `differences`: for `rmse` and `mae`, the error of `model` minus that of `other`, and then the two ends
           of a 95% interval for it. Below 0, `model` is the better one. Models of events have neither. For `ndcg`
@@ -87,25 +113,33 @@ def compare_models(model: OSDL, other: OSDL, test: Any, k: int = 10, liked: floa
             f"model learned from {model.feedback_} and other from {other.feedback_}, so they cannot be measured on "
             "the same rows. Give two models of one kind."
         )
-    events = events_for(model.state_, read_test_ratings(test, ReadOptions(), model) if is_path(test) else test, "test")
-    fair = ~(_learned_from(model, events) | _learned_from(other, events))
-    if not fair.any():
-        raise OsdlError(
-            f"One of the two models has learned from each of the {len(fair):,} test {model.feedback_}, so they cannot "
-            f"be compared fairly. Give newer {model.feedback_}."
-        )
-    events, models = events.take(fair), {"model": model, "other": other}
-    rows, differences = _frame(events), {}
-    first = evaluate(model, named_for(model, rows), k, liked)
+    options, models = checked_options(model.state_, k, liked), {"model": model, "other": other}
+    target = chosen_target(model.state_, target) or chosen_target(other.state_, None)
+    reader = _reader_for_both(model.state_, other.state_)
+    frame = read_test_ratings(test, ReadOptions(), OSDL.from_state(reader)) if is_path(test) else test
+    events = events_under_test(reader, frame, target)
     if events.are_ratings:
-        errors = {
-            name: _predictions(x, named_for(x, rows[["user", "item"]])) - events.values for name, x in models.items()
-        }
-        differences = {x: list(paired_differences(events.users, errors, "other", x)["model"]) for x in METRICS}
+        check_near_model(events, "test", other.state_)
+    check_has_users(events)
+    events = events.take(events.users >= 0)
+    tests = {name: _as_read_by(each.state_, events, reader, target) for name, each in models.items()}
+    fair = ~np.any([_learned_from(each.state_, tests[name], target) for name, each in models.items()], axis=0)
+    if not (fair.all() or np.any(fair & are_tested(events, target))):
+        raise OsdlError(
+            f"One of the two models has learned from each of the {np.sum(~fair):,} test {model.feedback_}, so they "
+            f"cannot be compared fairly. Give newer {model.feedback_}."
+        )
+    tests, differences = {name: each.take(fair).without_unused_ids() for name, each in tests.items()}, {}
+    first = evaluate_events(model.state_, tests["model"], target, **options)
+    if events.are_ratings:
+        rated = tests["model"]
+        errors = {name: _predictions(x, named_for(x, _pairs(rated))) - rated.values for name, x in models.items()}
+        differences = {x: list(paired_differences(rated.users, errors, "other", x)["model"]) for x in METRICS}
     return {
-        "ratings": len(rows),
-        "left_out": len(fair) - len(rows),
+        "ratings": int(np.sum(fair & are_tested(events, target))),
+        "left_out": int(np.sum(~fair)),
+        "target": list(target),
         "model": first,
-        "other": evaluate(other, named_for(other, rows), k, first["liked"]),
-        "differences": differences | {"ndcg": _ndcg_difference(models, events, first)},
+        "other": evaluate_events(other.state_, tests["other"], target, **options | {"liked": first["liked"]}),
+        "differences": differences | {"ndcg": _ndcg_difference(models, tests, first)},
     }

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from osdl.evaluation.text import target_sentence
 from osdl.ratings.settings import METRICS
 from osdl.report import collect, figures, html, lists, surfaces, tables
 from osdl.sweep.objective import NDCG, metric_label
@@ -80,7 +81,8 @@ def _overview(sweep: collect.SweepData) -> list[str]:
             html.heading(f"The winner's {'predictions and ' * is_rated}lists, on the test part"),
             html.paragraph(
                 (_OF_RATINGS if is_rated else _OF_EVENTS).format(**evaluation)
-                + " A star marks a baseline whose difference from the winner may be chance."
+                + " A star marks a baseline whose difference from the winner may be chance. "
+                + target_sentence(evaluation.get("target", ()))
             ),
             html.table(tables.evaluation(evaluation)),
             *(html.paragraph(note) for note in evaluation["notes"]),

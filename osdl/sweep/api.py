@@ -183,6 +183,10 @@ def run_sweep(
     weight_column: str | None = None,
     event_column: str | None = None,
     event_weights: dict[Any, float] | str | None = None,
+    target: Any = None,
+    session_column: str | None = None,
+    event_id_column: str | None = None,
+    context_columns: Any = None,
 ) -> dict[str, Any]:
     """Search for the best model on Ray Tune, record every trial in MLflow, and register the winner.
 
@@ -217,6 +221,10 @@ def run_sweep(
         weight_column: As for `osdl.fit`.
         event_column: As for `osdl.fit`.
         event_weights: As for `osdl.fit`.
+        target: The kinds of event that every trial predicts and is measured on, as for `osdl.fit`.
+        session_column: As for `osdl.fit`. This and the next two may also be given in `options`.
+        event_id_column: As for `osdl.fit`.
+        context_columns: As for `osdl.fit`.
 
     Returns:
         What `osdl sweep --json` prints: a dict of plain values, which a notebook shows as tables.
@@ -261,10 +269,11 @@ def run_sweep(
     check_names(name, model)
     workers, callbacks = _checked_workers(workers), _checked_callbacks(callbacks)
     artifacts = None if artifacts is None else artifact_uri(artifacts)
-    split = _split_options(split, fractions=fractions, test=test, validation=validation)
+    split = _split_options(split, fractions=fractions, test=test, validation=validation, target=target)
     facts = GivenFeatures(items, users, item_kinds, user_kinds)
     of_events = {"weight_column": weight_column, "event_column": event_column, "event_weights": event_weights}
-    options = _changed(options or ReadOptions(), feedback=feedback, **of_events)
+    details = {"session_column": session_column, "event_id_column": event_id_column, "context_columns": context_columns}
+    options = _changed(options or ReadOptions(), feedback=feedback, **of_events, **details)
     home = Workspace(workspace).create()
     with Interrupts():
         location = prepare(data, home.data, seed=spec.seed, options=options, split=split, say=say, facts=facts)

@@ -10,6 +10,7 @@ from osdl.cli.commands.fit import Liked, Ranking, Repeats
 from osdl.cli.flags.common import JsonOption
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
+from osdl.cli.flags.models import Target, joined_target
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.data.readers.options import ReadOptions
@@ -20,7 +21,9 @@ from osdl.data.readers.options import ReadOptions
 def backtest(
     sources: Annotated[
         list[str],
-        typer.Argument(metavar="SOURCE...", help="demo-log, files and folders of events or ratings, or shards."),
+        typer.Argument(
+            metavar="SOURCE...", help="demo-log, demo-shop, files and folders of events or ratings, or shards."
+        ),
     ],
     periods: Annotated[int, typer.Option(metavar="N", help="How many periods to measure, at the data's end.")] = 3,
     days: Annotated[
@@ -44,13 +47,14 @@ def backtest(
     ranking: Ranking = True,
     repeats: Repeats = None,
     liked: Liked = None,
+    target: Target = None,
     *,
-    facts: FeatureFlags,
+    features: FeatureFlags,
     options: ReadOptions,
 ) -> None:
     """Fit at several cuts in time, to see whether osdl beats the baselines, and how quickly a model goes stale.
 
-    --json prints periods, which has the rows of `osdl.backtest`, and figures, notes, and the page's path.
+    --json prints periods, which has the rows of `osdl.backtest`, and figures, target, notes, and the page's path.
     """
     from osdl.evaluation.measures import without_nan
     from osdl.report.backtest import backtest as run
@@ -68,8 +72,9 @@ def backtest(
         ranking=ranking,
         repeats="auto" if repeats is None else repeats,
         liked=liked,
+        target=joined_target(target),
         options=options,
-        **vars(facts.given(options)),
+        **vars(features.given(options)),
     )
     (say if as_json else print)(frame.attrs["summary"])
     if path := frame.attrs.get("path"):
@@ -77,7 +82,8 @@ def backtest(
     if as_json:
         rows = json.loads(frame.to_json(orient="records", date_format="iso", double_precision=15))
         figures = list(map(without_nan, frame.attrs["figures"]))
-        print_json({"periods": rows, "figures": figures, "notes": frame.attrs["notes"], "path": path})
+        about = {name: frame.attrs[name] for name in ("target", "notes")}
+        print_json({"periods": rows, "figures": figures, **about, "path": path})
 
 
 COMMANDS = (backtest,)

@@ -7,7 +7,7 @@ import typer
 
 from osdl.cli.flags.common import JsonOption, ModelArgument
 from osdl.cli.flags.groups import with_flag_groups
-from osdl.cli.flags.models import History, Repeats, Store, read_history
+from osdl.cli.flags.models import History, Repeats, Store, joined_target, read_history
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.data.readers.options import ReadOptions
@@ -34,6 +34,10 @@ def evaluate(
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of that sample and of the intervals.")] = 0,
     as_json: JsonOption = False,
     repeats: Repeats = None,
+    target: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND,...", help="The kinds of event to measure on. [default: the model's own target]"),
+    ] = None,
     *,
     store: Store,
     options: ReadOptions,
@@ -47,7 +51,17 @@ def evaluate(
     rows, rated = api.read_test_ratings(test, options, loaded), read_history(history, options, loaded)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", api.LeakWarning)  # it is among the notes
-        result = api.evaluate(loaded, rows, k, liked, history=rated, max_users=max_users, seed=seed, repeats=repeats)
+        result = api.evaluate(
+            loaded,
+            rows,
+            k,
+            liked,
+            history=rated,
+            max_users=max_users,
+            seed=seed,
+            repeats=repeats,
+            target=joined_target(target),
+        )
     (say if as_json else print)(describe_evaluation(result, groups=True))
     if as_json:
         print_json(without_nan(result))

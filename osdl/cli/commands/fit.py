@@ -9,7 +9,7 @@ import typer
 from osdl.cli.flags.common import JsonOption
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
-from osdl.cli.flags.models import say_how_features_were_read
+from osdl.cli.flags.models import Target, joined_target, say_how_features_were_read
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.core.errors import OsdlError
@@ -36,7 +36,8 @@ def fit(
     sources: Annotated[
         list[str],
         typer.Argument(
-            metavar="SOURCE...", help="jester, demo, demo-log, files and folders of ratings or events, or shards."
+            metavar="SOURCE...",
+            help="jester, demo, demo-log, demo-shop, files and folders of ratings or events, or shards.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="MODEL", help="The model file to write.")],
@@ -48,6 +49,7 @@ def fit(
     as_json: JsonOption = False,
     repeats: Repeats = None,
     liked: Liked = None,
+    target: Target = None,
     *,
     features: FeatureFlags,
     options: ReadOptions,
@@ -55,14 +57,14 @@ def fit(
     """Learn a model from ratings or from a log of events, with no settings to choose.
 
     Of shards, it never learns from the test part, so that `osdl evaluate` can use that. It learns from the validation
-    part only if they were split by time. For later files, the model remembers the names of the columns and the
-    weights of the kinds of event.
+    part only if they were split by time. Their target, sessions, event ids and context are the default. For later
+    files, the model remembers the names of the columns and the weights of the kinds of event.
 
-    --json prints path, feedback, repeats, ratings (which counts events too), users, items and seconds.
+    --json prints path, feedback, repeats, target, ratings (which counts events too), users, items and seconds.
     """
     from osdl.data.ingest import with_features_of_shards
     from osdl.data.readers.lists import with_features_read
-    from osdl.evaluation.sources import read_for_fitting
+    from osdl.evaluation.sources import options_with_target, read_for_fitting, target_for
     from osdl.model.estimator.automatic import fit as fit_model
     from osdl.model.inputs.frames import ratings_of
 
@@ -75,7 +77,8 @@ def fit(
             f"--out would overwrite the ratings or features in {out}. Give another file, such as model.npz."
         )
     given = with_features_of_shards(with_features_read(features.given(options), options), sources)
-    parts = read_for_fitting(sources, validation, options, say)
+    kinds = target_for(sources, joined_target(target))
+    parts = read_for_fitting(sources, validation, options_with_target(options, kinds), say)
     model = fit_model(
         parts.train,
         parts.validation,
@@ -87,6 +90,7 @@ def fit(
         event_weights=options.event_weights if "event" in parts.train else None,
         repeats="auto" if repeats is None else repeats,
         liked=liked,
+        target=kinds or None,
         **vars(given),
     )
     say_how_features_were_read(model, given.tables)
@@ -99,12 +103,15 @@ def fit(
         "path": str(out),
         "feedback": state.feedback.kind,
         "repeats": state.feedback.repeats,
+        "target": list(kinds),
         "ratings": sum(map(len, learned)) if state.feedback.is_events else state.store.whole.size,
         "users": len(state.users),
         "items": len(state.items),
         "seconds": round(time.monotonic() - began, 1),
     }
     say("Learned from {ratings:,} {feedback} of {items:,} items by {users:,} users, in {seconds} s.".format(**result))
+    if kinds:
+        say(f"Its lists predict {' and '.join(map(repr, kinds))}. Any other kinds of event are evidence.")
     if state.feedback.repeats and repeats is None:
         say("Users often come back to an item, so lists may hold what they have had. --no-repeats leaves that out.")
     if as_json:

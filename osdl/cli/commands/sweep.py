@@ -36,7 +36,8 @@ def sweep(
         list[str] | None,
         typer.Option(
             metavar="SOURCE",
-            help="jester, demo, demo-log, a file of ratings or events, or shards. May be repeated. [default: jester]",
+            help="jester, demo, demo-log, demo-shop, a file of ratings or events, or shards. May be repeated. "
+            "[default: jester]",
         ),
     ] = None,
     name: Annotated[str | None, typer.Option(help="Names the experiment and the model. [default: DATA-SPEC]")] = None,
@@ -65,7 +66,7 @@ def sweep(
     artifacts: ArtifactsOption = None,
     *,
     split: SplitFlags,
-    facts: FeatureFlags,
+    features: FeatureFlags,
     options: ReadOptions,
 ) -> None:
     """Search for the best model, and register it in MLflow. The same command resumes a stopped sweep.
@@ -81,7 +82,7 @@ def sweep(
         from osdl.sweep.api import plan_sweep, run_sweep
 
         common: dict[str, Any] = {"name": name, "model": model, "split": split.options(), "options": options}
-        common |= vars(facts.given(options))
+        common |= vars(features.given(options))
         if dry_run:
             result = plan_sweep(spec, data, workers=workers, **common)
         else:

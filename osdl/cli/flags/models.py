@@ -30,6 +30,10 @@ Repeats = Annotated[
         show_default=False,
     ),
 ]
+Target = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KIND,...", help="The kinds of event to predict, such as buy. May be repeated."),
+]
 Titles = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of items and their titles.")]
 
 
@@ -50,11 +54,17 @@ class Store:
         return loaded if options is None else widened(loaded, options)
 
 
+def joined_target(kinds: list[str] | None) -> str | None:
+    """Every `--target`, as one argument."""
+    return ",".join(kinds) if kinds else None
+
+
 def widened(model: "OSDL", options: ReadOptions) -> "OSDL":
     """The model, changed to take the ratings of a wider `--scale`, or the kinds of event in `--event-weights`."""
     if (state := model.state_).feedback.is_events:
         if kinds := options.event_weights:
-            schema = replace(state.schema, event_weights=state.schema.event_weights | kinds)
+            known = state.schema.event_weights or dict.fromkeys(state.schema.kinds, 1.0)
+            schema = replace(state.schema, event_weights=known | kinds)
             vars(model).update(vars(model.from_state(replace(state, schema=schema))))
         return model
     low, high = model.scale or model.scale_

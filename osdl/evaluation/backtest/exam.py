@@ -1,6 +1,6 @@
 """One period as a test, which models of every age take on the same terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,36 +9,41 @@ from osdl.core.events import Events
 from osdl.core.histories import Histories
 from osdl.core.ids import Ids
 from osdl.core.rows import Rows
-from osdl.evaluation.api import rows_under_test
+from osdl.evaluation.api import rows_under_test, training_rows
 from osdl.evaluation.lists import model_lists
 from osdl.evaluation.measures import compared_lists, sampled_users
-from osdl.metrics.ranking import relevant_items
+from osdl.evaluation.targets import first_contexts, relevant_pairs
 from osdl.model.inputs.later import events_for
 from osdl.model.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
 class Exam:
-    """`test` has a row for each of `users`, and `relevant` for each of `ranked`. Their items are indices in `items`."""
+    """`test` has a row for each of `users`, and `relevant` and `contexts` for each of `ranked`.
+
+    Their items are indices in `items`.
+    """
 
     users: Ids
     ranked: Ids
     items: Ids
     test: Histories
     relevant: Rows
+    contexts: np.ndarray | None
     users_with_liked: int
     changed: int  # ratings that were left out of `test`
+    guests: int  # events with no user, which are not tested either
     k: int
 
     @classmethod
     def of(cls, fresh: State, period: pd.DataFrame, k: int, max_users: int | None, seed: int) -> "Exam":
         """`fresh` has learned from all that came before the period. It settles what is liked."""
-        events, feedback = events_for(fresh, period, "the period"), fresh.feedback
+        events, feedback = events_for(fresh, period, "the period", allow_empty=True), fresh.feedback
         users, items = Ids.sorted(events.user_ids), fresh.items.extended(events.item_ids)
         test = whole = rows_under_test(fresh, events, users)
         if not (feedback.is_events or feedback.repeats):  # a changed rating is no new choice
             test = test.where(~test.among(fresh.histories(list(users.texts), None)))
-        relevant = relevant_items(feedback.pairs(test), feedback.liked)
+        relevant = relevant_pairs(test, feedback)
         liking = np.flatnonzero(relevant.counts)
         ranked = sampled_users(liking, len(fresh.items), max_users, seed)
         return cls(
@@ -47,8 +52,10 @@ class Exam:
             items=items,
             test=test,
             relevant=relevant.take(ranked),
+            contexts=first_contexts(events, Ids(users.texts[ranked])),
             users_with_liked=len(liking),
             changed=whole.size - test.size,
+            guests=int(np.sum(events.users < 0)),
             k=k,
         )
 
@@ -56,7 +63,7 @@ class Exam:
         """The model's and the baselines', as `evaluate` makes them."""
         (history, had), count = self._histories(fresh, None), len(fresh.items)
         return compared_lists(
-            fresh.predictor, fresh.ranker, history, had, fresh.store.whole, fresh.feedback, count, min(self.k, count)
+            fresh.predictor, fresh.ranker, history, had, training_rows(fresh), fresh.feedback, count, min(self.k, count)
         )
 
     def lists(self, state: State, given: Events | None) -> np.ndarray:
@@ -78,5 +85,5 @@ class Exam:
 
     def _histories(self, state: State, given: Events | None) -> tuple[Histories, Rows]:
         """And the items that stay off each list."""
-        history = state.histories(list(self.ranked.texts), given)
+        history = replace(state.histories(list(self.ranked.texts), given), query_contexts=self.contexts)
         return history, state.feedback.had(history)

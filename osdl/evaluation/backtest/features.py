@@ -1,4 +1,4 @@
-"""The facts that a model may have at a cut."""
+"""The item and user features that a model may have at a cut."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ from osdl.features.table import ID
 
 @dataclass(frozen=True)
 class UndatedFeatures:
-    """Facts say nothing of when an item or a user came, so only its first rating or event shows that it was there."""
+    """Features have no times, so only an item's or a user's first rating or event shows that it was there."""
 
     role: str
     frame: pd.DataFrame
@@ -29,7 +29,7 @@ class UndatedFeatures:
         """`earliest` has the rows before the first cut, whose ids came in a column called `id_name`."""
         source, kinds = given.tables[role]
         source = read_features(source) if is_path(source) else source
-        known = Ids(earliest[role].unique())
+        known = Ids(earliest[role].dropna().unique())
         table = ParsedTable.of(source, kinds, role, known, id_name)
         if (known.find(table.ids) < 0).all():
             raise OsdlError(
@@ -43,7 +43,7 @@ class UndatedFeatures:
         return cls(role, frame, id_column, parsed_kinds(kinds, role) | {id_column: ID})
 
     def of_those_in(self, rows: pd.DataFrame) -> pd.DataFrame:
-        is_there = Ids(rows[self.role].unique()).locate(self.frame[self.id_column]) >= 0
+        is_there = Ids(rows[self.role].dropna().unique()).locate(self.frame[self.id_column]) >= 0
         return self.frame[is_there].reset_index(drop=True)
 
 

@@ -28,6 +28,7 @@ class Backtest:
 
     name: str
     feedback: str
+    target: tuple[str, ...] = ()
     k: int
     periods: list[dict[str, Any]]
     figures: list[dict[str, Any]]

@@ -32,7 +32,7 @@ class Plan:
 
     data: DatedRows
     edges: list[int]
-    facts: list[UndatedFeatures]
+    features: list[UndatedFeatures]
     options: dict[str, Any]
     current: Callable[[pd.DataFrame, Ids], CurrentLists] | None
     are_lists_given: bool
@@ -49,15 +49,23 @@ class Plan:
 
     def fitted(self, period: int) -> OSDL:
         """A model that has seen nothing of this period, or of any later one."""
-        before, facts = self.before(period), dict[str, Any]()
-        for each in self.facts:
-            facts |= {f"{each.role}s": each.of_those_in(before), f"{each.role}_kinds": each.kinds}
-        return fit(before, feedback=self.data.feedback, seed=self.seed, progress=False, **facts, **self.options)
+        before, options = self.before(period), self.data.fit_options | self.options
+        for each in self.features:
+            options |= {f"{each.role}s": each.of_those_in(before), f"{each.role}_kinds": each.kinds}
+        return fit(before, seed=self.seed, progress=False, **options)
+
+    def histories(self, users: Ids, period: int) -> pd.DataFrame:
+        """These users' rows before a period, with those of their sessions from before they signed in."""
+        rows = self.before(period)
+        is_theirs = rows["user"].isin(users.texts)
+        if "session" in rows:
+            is_theirs |= rows["user"].isna() & rows["session"].isin(rows["session"][is_theirs].dropna())
+        return rows[is_theirs]
 
     def update(self, model: OSDL, period: int) -> None:
-        """With a period's rows, and the facts of the items and users that first came in it."""
-        for each in self.facts:
-            known = Ids(self.before(period)[each.role].unique())
+        """With a period's rows, and the features of the items and users that first came in it."""
+        for each in self.features:
+            known = Ids(self.before(period)[each.role].dropna().unique())
             rows = self.during(period)
             if len(new := each.of_those_in(rows[known.locate(rows[each.role]) < 0])):
                 (model.add_items if each.role == "item" else model.add_users)(new, each.kinds)
@@ -66,7 +74,7 @@ class Plan:
 
 def run_backtest(plan: Plan, progress: bool | None) -> Backtest:
     count = len(plan.edges) - 1
-    run = _Run(plan, Scores(Ids.sorted(plan.data.rows["user"].iloc[plan.edges[0] :].unique()), plan.seed))
+    run = _Run(plan, Scores(Ids.sorted(plan.data.rows["user"].iloc[plan.edges[0] :].dropna().unique()), plan.seed))
     ages = {period: range(1, min(plan.max_age, count - period) + 1) for period in range(1, count + 1)}
     with progress_bar(count + sum(map(len, ages.values())), progress) as steps:
         # The latest cut comes first, so that each model finds the later exams set, and only one is held at a time.
@@ -80,6 +88,7 @@ def run_backtest(plan: Plan, progress: bool | None) -> Backtest:
     return Backtest(
         name=plan.data.name,
         feedback=plan.data.feedback,
+        target=plan.data.target,
         k=plan.k,
         periods=run.periods[::-1],
         figures=run.scores.figures(),
@@ -129,8 +138,8 @@ class _Run:
 
     def measure_old(self, state: State, model: OSDL, period: int, age: int) -> None:
         """`state` is as it was fitted. `model` has been updated up to the period before, and now takes that in."""
-        exam, before = self.exams[period], self.plan.before(period)
-        history = events_for(state, before[before["user"].isin(exam.users.texts)], "history", allow_empty=True)
+        exam = self.exams[period]
+        history = events_for(state, self.plan.histories(exam.users, period), "history", allow_empty=True)
         self.plan.update(model, period - 1)
         ways: dict[str, tuple[State, Events | None]]
         ways = {UNCHANGED: (state, None), HISTORIES: (state, history), UPDATED: (model.state_, None)}
@@ -158,22 +167,25 @@ class _Run:
         empty = ", ".join(str(period) for period, exam in sorted(self.exams.items()) if not len(exam.ranked))
         distinct = len({user for each in exams for user in each.ranked.texts})
         changed = sum(each.changed for each in exams)
+        guests = sum(each.guests for each in exams)
+        chose = "had an event of the target" if data.target else "liked an item"
         notes = {
             f"These {data.feedback} are synthetic, so the figures say nothing about real data.": data.synthetic,
-            f"{new / users:.0%} of a period's users are new in it. They have no history, so every system can only "
-            "show them favourites.": new > users / 4,
+            f"{new / max(users, 1):.0%} of a period's users are new in it. They have no history, so every system "
+            "can only show them favourites.": new > users / 4,
             f"The lists are measured on a random sample of {ranked / max(liking, 1):.0%} of the users.": ranked
             < liking,
-            f"No user liked an item in period {empty}, so the lists cannot be measured there.": empty,
+            f"No user {chose} in period {empty}, so the lists cannot be measured there.": empty,
             f"The lists are measured on only {distinct} users, which is too few to trust the intervals.": (
                 0 < distinct < _FEW_USERS
             ),
             f"{changed:,} ratings in the periods only change an earlier one, and are left out of the tests.": changed,
+            f"{guests:,} events in the periods are by guests, who teach later models but are not measured.": guests,
             f"Your current lists have none for {self.unlisted / max(ranked, 1):.1%} of the users, who were given the "
             "favourites instead.": self.unlisted,
             "Your current lists have no times. If they were made after the first cut, they have seen what they are "
             "measured on, and the comparison is not fair.": self.is_undated,
-            "Facts have no times, so each model was given only those of the items and users that it had seen. What "
-            "facts do for new ones is not measured.": self.plan.facts,
+            "Features have no times, so each model was given only those of the items and users that it had seen. What "
+            "features do for new ones is not measured.": self.plan.features,
         }
         return [note for note, applies in notes.items() if applies]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from osdl.evaluation.backtest.result import CURRENT, HISTORIES, UNCHANGED, UPDATED, Backtest, aged
 from osdl.evaluation.measures import MODEL
-from osdl.evaluation.text import BASELINE_LABELS, LABELS, aligned, figure_text
+from osdl.evaluation.text import BASELINE_LABELS, LABELS, aligned, figure_text, target_sentence
 
 SYSTEM_LABELS = {MODEL: "osdl, freshly fitted", CURRENT: "your current lists", **BASELINE_LABELS}
 WAY_LABELS = {UNCHANGED: "unchanged", HISTORIES: "given histories", UPDATED: "updated"}
@@ -107,4 +107,5 @@ def describe_backtest(result: Backtest) -> str:
     )
     if any(cell.endswith("*") for row in rows for cell in row):
         lines.append(f"  {STAR_MEANING}")
-    return "\n".join([*lines, "", *verdicts(result), *(f"Note: {note}" for note in result.notes)])
+    heading = [target_sentence(result.target)] if result.target else []
+    return "\n".join([*heading, *lines, "", *verdicts(result), *(f"Note: {note}" for note in result.notes)])

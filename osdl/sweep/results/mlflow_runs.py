@@ -52,9 +52,12 @@ def trial_name(settings: TrialSettings, defaults: RankerTrial | None = None) -> 
 
 
 def trial_run(
-    settings: TrialSettings, record: Record, journal: Journal, fingerprint: str, defaults: RankerTrial | None = None
+    settings: TrialSettings, record: Record, journal: Journal, data: dict[str, str], defaults: RankerTrial | None = None
 ) -> RunContent:
-    """Figures on the fixed sample of users end in `_sample`, and their step says how far the training had come."""
+    """Figures on the fixed sample of users end in `_sample`, and their step says how far the training had come.
+
+    `data` has the params that describe the data set.
+    """
     failed = record.state in (DIVERGED, FAILED)
     visits = int(record.curve[-1]["visits"]) if record.curve else 0
     metrics = [
@@ -75,7 +78,7 @@ def trial_run(
         files |= {TABLE_FILE: journal.files / record.table_file} if record.correction else {}
     if failed:
         tags["osdl.error"], files["error.txt"] = record.error.splitlines()[0][:1000], record.error.encode()
-    params = {**trial_params(settings, record), "data_fingerprint": fingerprint}
+    params = {**trial_params(settings, record), **data}
     return RunContent(
         kind="trial",
         key=record.key,

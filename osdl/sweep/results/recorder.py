@@ -48,12 +48,17 @@ class Recorder:
         self.experiment, self.uploads, self.journal = experiment, uploads, journal
         self.manifest, self.edition, self.defaults = manifest, edition, defaults
 
+    @property
+    def _data_params(self) -> dict[str, str]:
+        target = {"target": ",".join(self.manifest.target)} if self.manifest.target else {}
+        return {"data_fingerprint": self.manifest.fingerprint, **target}
+
     def queue_trial(self, settings: TrialSettings, record: Record) -> None:
         self.uploads.send(partial(self._log_trial, settings, record))
 
     def _log_trial(self, settings: TrialSettings, record: Record) -> None:
         if record.key not in self.experiment.complete:
-            self.experiment.log(trial_run(settings, record, self.journal, self.manifest.fingerprint, self.defaults))
+            self.experiment.log(trial_run(settings, record, self.journal, self._data_params, self.defaults))
         if record.state != TRAINED:  # a trained trial may yet be the winner
             self.journal.drop_files(record)
 
@@ -118,7 +123,7 @@ class Recorder:
             kind="winner",
             key=stage.job.key,
             name=f"winner: {best['trial']}",
-            params={**best["params"], "data_fingerprint": self.manifest.fingerprint},
+            params={**best["params"], **self._data_params},
             metrics=[("val_ndcg", best["val_ndcg"], 0)],
             tags={"osdl.trial": best["run_id"]},
         )
@@ -148,7 +153,7 @@ class Recorder:
 
     def register_refit(self, stage: FinalStage, model_name: str | None) -> dict[str, str]:
         def register_now() -> dict[str, str]:
-            experiment, params = self.experiment, {"ratings": self.manifest.ratings}
+            experiment, params = self.experiment, {"ratings": self.manifest.ratings, **self._data_params}
             run_id = experiment.log(
                 RunContent(
                     kind="refit", key=stage.job.key, name=f"refit on all {self.manifest.feedback}", params=params

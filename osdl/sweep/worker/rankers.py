@@ -12,9 +12,9 @@ from osdl.evaluation.api import evaluate
 from osdl.evaluation.list_dataset import JudgedUsers, ListDataset, ListSplits
 from osdl.evaluation.measures import without_nan
 from osdl.evaluation.sources import Parts, first_source
+from osdl.evaluation.targets import are_tested, events_under_test
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
-from osdl.model.inputs.frames import ratings_of
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
 from osdl.ranking.data import FeatureTables, TrainingData
@@ -134,8 +134,8 @@ def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerT
         sums = {each.key: np.array(each.test_sums) for each in leaders if each.test_sums}
         counts = np.bincount(_test_groups(dataset.splits.test, settings.seed))
         result["gaps"] = differences_of_sums(counts, sums, leaders[0].key, "mae", settings.seed)  # a plain mean
-    if not state.feedback.is_events:
-        state = state.with_held_out(ratings_of(test, "test"))
+    tested = events_under_test(state, test, target := state.schema.target)
+    state = state.with_held_out(tested.take(are_tested(tested, target) & (tested.users >= 0)))
     return _remembering_source(state, dataset), result
 
 
