@@ -9,12 +9,14 @@ import pandas as pd
 import pytest
 
 import osdl
-from osdl.data.demo import demo_items, demo_log
+from osdl.data.demo import demo_items, demo_log, demo_shop
 from osdl.data.ingest import ingest
 from osdl.evaluation.backtest import running
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning", "ignore::osdl.ReadWarning")
 SMALL = demo_log(users=80, items=48, days=90)
+FUNNEL = demo_shop(users=60, items=48, days=90)
+DETAILS = {"session_column": "session", "event_id_column": "event_id", "context_columns": ["device"], "target": "buy"}
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +128,48 @@ def test_rows_of_one_time_stay_together_and_options_reach_the_fits(fitted):
     assert result["ranked_users"].tolist() == [10, 10] and result["ndcg_updated_1"][1] > 0
 
 
+def test_with_a_target_sessions_and_context_the_figures_are_those_of_evaluate(fitted):
+    result = osdl.backtest(FUNNEL, 2, items=demo_items(48), **DETAILS)
+    before, first, second = parts_at(FUNNEL, result["start"])
+    model = osdl.OSDL.from_state(fitted[1])
+    assert model.target_ == result.attrs["target"] == ["buy"] and "The target is 'buy'" in result.attrs["summary"]
+    assert fitted[1].store.training_log.size == len(before) > fitted[1].store.whole.size  # guests teach it
+    first, second = (part.rename(columns={"device": "context.device"}) for part in (first, second))
+    own = osdl.evaluate(model, first)
+    expected = {"ndcg": own["ndcg"]} | {f"ndcg_{name}": each["ndcg"] for name, each in own["baselines"].items()}
+    assert result.loc[0, list(expected)].to_dict() == pytest.approx(expected)
+    assert result["ndcg_unchanged_1"][1] == pytest.approx(osdl.evaluate(model, second)["ndcg"])
+
+
+def test_a_sign_in_or_a_copy_of_an_event_after_a_cut_stays_out_of_the_model_and_the_test(fitted):
+    early = FUNNEL[:2].assign(user=None, session="long", item="secret", event_id=["a", "b"])
+    sign_in = FUNNEL[-1:].assign(user="1", session="long", event_id="c")
+    again = FUNNEL[100:103].assign(time=FUNNEL["time"].max())
+    nobody = FUNNEL[:4].assign(user=None, session=None, event_id=None)
+    with pytest.warns(osdl.ReadWarning) as caught:
+        result = osdl.backtest(pd.concat([FUNNEL, early, sign_in, again, nobody]), 1, **DETAILS)
+    notes = " ".join(str(each.message) for each in caught)
+    assert "Dropped 4 rows with no user and no session" in notes and "Dropped 3 repeated event ids" in notes
+    assert result["train"][0] + result["test"][0] == len(FUNNEL) + 3
+    store, (secret,) = fitted[0].store, fitted[0].items.find(["secret"])
+    assert secret in store.guests.items and secret not in store.whole.items
+
+
+@pytest.mark.parametrize("weights", [None, "view=1,cart=2,buy=4"])
+def test_shards_bring_their_target_and_their_kinds_are_weighted_once(weights, fitted, tmp_path):
+    options = osdl.ReadOptions(event_weights="view=1,cart=2,buy=4")
+    ingest(FUNNEL.dropna(), tmp_path, options=options, split=osdl.SplitOptions(target="buy"))
+    assert osdl.backtest(tmp_path, 1, event_weights=weights).attrs["target"] == ["buy"]
+    assert set(fitted[0].store.whole.values) == {1, 2, 4}
+
+
+def test_stray_times_get_a_note_and_shape_no_period():
+    strays = SMALL[:2].assign(time=pd.to_datetime(["2099-01-01", "1971-01-01"]))
+    with pytest.warns(osdl.ReadWarning, match="Dropped 2 rows whose times lie far"):
+        result = osdl.backtest(pd.concat([SMALL, strays]), 1, days=10)
+    pd.testing.assert_frame_equal(result, osdl.backtest(SMALL, 1, days=10))
+
+
 def test_current_lists_are_the_latest_from_before_each_period(tmp_path):
     starts = osdl.backtest(SMALL, 2, max_age=0)["start"]
     _, *periods = parts_at(SMALL, starts)
@@ -170,6 +214,11 @@ def test_a_function_gets_only_earlier_rows_and_a_list_with_no_user_is_for_everyo
         (SMALL, {"periods": 0}, "periods must be a whole number"),
         (SMALL, {"weight_colum": "weight"}, "Did you mean 'weight_column'"),
         (SMALL, {"event_weights": "buy=5"}, "no column of kinds"),
+        (SMALL, {"target": "buy"}, "no column of kinds for the target"),
+        (SMALL, {"target": "buy", "feedback": "ratings"}, "is for events"),
+        (FUNNEL, {"target": "bye"}, "no event of the target kind 'bye'"),
+        (pd.concat([FUNNEL, FUNNEL[-1:].assign(event="gift")]), {"target": "gift"}, "comes before the first cut"),
+        (FUNNEL.drop(columns="user"), {"session_column": "session"}, "Every event is a guest's"),
         (SMALL, {"liked": 3}, "liked is for ratings"),
         (SMALL, {"items": demo_items().assign(item=lambda x: "x" + x["item"])}, "none of the items"),
         (SMALL, {"current": [1, 2]}, "must be a table of lists"),

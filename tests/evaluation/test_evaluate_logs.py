@@ -14,13 +14,14 @@ from osdl.evaluation.lists import recent_counts
 pytestmark = pytest.mark.filterwarnings("error::osdl.core.errors.LeakWarning", "ignore::osdl.FallbackWarning")
 
 
-def totals(log):
-    return log["did"].map(KINDS).groupby([log["who"], log["wine"]]).sum()
+def are_liked(log):
+    """For each pair. The user's latest word on an item decides whether it is hidden."""
+    return log.sort_values("at").groupby(["who", "wine"])["did"].last() != "hide"
 
 
 def judged(lists, test, k=5):
     """`lists` maps each user to their items, best first."""
-    wanted = totals(test).loc[lambda each: each > 0].reset_index().groupby("who")["wine"].agg(set)
+    wanted = are_liked(test).loc[lambda each: each].reset_index().groupby("who")["wine"].agg(set)
     hits = np.array([np.isin(lists[user][:k], list(items)) for user, items in wanted.items()])
     return {"hit_rate": hits.any(axis=1).mean(), "recall": (hits.sum(axis=1) / wanted.map(len)).mean()}
 
@@ -44,9 +45,9 @@ def test_the_figures_are_those_of_the_lists_and_a_negative_event_is_no_hit(repea
 
 def test_buy_again_lists_a_users_own_items_by_count_and_then_the_favourites():
     earlier, later = shop_log()
-    net, liked = totals(earlier), earlier[earlier["did"] != "hide"]
+    is_liked, liked = are_liked(earlier), earlier[earlier["did"] != "hide"]
     own = liked.groupby(["who", "wine"])["at"].agg(["size", "max"]).sort_values(["size", "max"], ascending=False)
-    own = own[net.reindex(own.index) > 0].reset_index().groupby("who")["wine"].agg(list)
+    own = own[is_liked.reindex(own.index)].reset_index().groupby("who")["wine"].agg(list)
     assert_holds(osdl.evaluate(shop_model(), later, k=3)["baselines"]["buy_again"], judged(own, later, 3))
     whole = osdl.evaluate(shop_model(), later, k=60)["baselines"]
     assert whole["buy_again"]["recall"] == whole["recent_favourites"]["recall"] > 0.8  # all but what was hidden

@@ -12,6 +12,7 @@ from ray import tune
 from sweeps import Runner, mlflow_client, trial_runs
 
 import osdl
+from osdl.data.demo import demo_shop
 from osdl.data.ingest import ingest
 from osdl.evaluation.list_dataset import load_list_dataset
 from osdl.evaluation.sources import shard_parts
@@ -150,7 +151,51 @@ def test_the_default_trial_is_osdl_fit_on_every_kind_of_data(kind, method, has_o
     assert record.metrics["val_ndcg"] == pytest.approx(osdl.evaluate(plain, validation)["ndcg"])
     if kind == "timed ratings" and not has_order:
         state, result = make_list_winner(dataset, files, settings=settings, leaders=[record])
-        assert result["evaluation"]["rmse"] < 1 and state.held_out.size == len(test)
+        assert result["evaluation"]["rmse"] < 1 and state.store.held_out.pairs.size == len(test)
+
+
+def test_the_winner_on_a_log_that_does_not_repeat_lists_no_test_pair(tmp_path):
+    dataset = dataset_of(shop_log(users=120), tmp_path)
+    state, _ = make_list_winner(dataset, JobFiles(), settings=default_trial(dataset.splits, 0), leaders=[Record("a")])
+    winner, test = osdl.OSDL.from_state(state), dataset.parts[2]
+    test = test[test["user"].isin(winner.users_)]
+    assert len(test) > 50 and not len(winner.recommend(test["user"], 50).merge(test, on=["user", "item"]))
+    assert len(winner.recommend(test["user"], 50, repeats=True).merge(test, on=["user", "item"]))
+
+
+@pytest.mark.filterwarnings("error::osdl.ReadWarning")
+def test_trials_and_the_winner_aim_at_the_target_of_the_shards(tmp_path):
+    options = osdl.ReadOptions(event_weights="view=1,cart=2,buy=4", session_column="session", context_columns="device")
+    ingest([demo_shop(users=80, items=48, days=90)], tmp_path, options=options, split=osdl.SplitOptions(target="buy"))
+    dataset, files = load_list_dataset(tmp_path), JobFiles()
+    settings, runner = default_trial(dataset.splits, 0), RankerRunner(dataset.splits, 0)
+    assert not runner.run(Segment(settings=settings, points=RANKER_POINTS[:1], record=Record("a")), files).error
+    assert list(read_state(files.written["a.1.model.npz"]).schema.target) == ["buy"]
+    record = runner.run(Segment(settings=settings, points=RANKER_POINTS[1:], record=Record("b")), files)
+    train, validation, test = dataset.parts
+    assert record.metrics["val_ndcg"] == pytest.approx(osdl.evaluate(osdl.fit(train, target="buy"), validation)["ndcg"])
+
+    state, result = make_list_winner(dataset, files, settings=settings, leaders=[record])
+    bought = test[test["event"] == "buy"].dropna(subset="user")
+    assert result["evaluation"]["target"] == ["buy"] and result["evaluation"]["ratings"] == len(bought)
+    assert state.store.held_out.pairs.size == len(bought.drop_duplicates(["user", "item"]))
+    assert set(state.store.whole.values) == {1, 2, 4} and state.schema.columns["context.device"] == "device"
+
+
+@pytest.mark.slow
+def test_a_sweep_with_a_target_records_it_and_its_winner_and_refit_keep_it(tmp_path):
+    demo_shop(users=80, items=48, days=90).rename(columns={"session": "visit"}).to_csv(
+        tmp_path / "log.csv", index=False
+    )
+    runner = Runner(tmp_path, tmp_path / "log.csv", "{metric: ndcg, ranker: {networks: 1, steps: 100}}")
+    result = runner.finish("--target=buy", "--session-column=visit", "--context-columns=device", "--refit")
+    client = mlflow_client(result["tracking_uri"])
+    for entry in (result["leaderboard"][0], result["best"], result["refit"]):
+        assert client.get_run(entry["run_id"]).data.params["target"] == "buy"
+    for entry in (result["best"], result["refit"]):
+        model = load(runner, entry["model_uri"])
+        assert (model.target_, model.columns_["session"]) == (["buy"], "visit")
+    assert "The target is 'buy'" in (tmp_path / "stderr").read_text()
 
 
 def test_an_adaptive_search_keeps_to_its_ranges_and_follows_the_results(tmp_path):

@@ -12,7 +12,7 @@ from osdl.evaluation.api import evaluate
 from osdl.evaluation.list_dataset import JudgedUsers, ListDataset, ListSplits
 from osdl.evaluation.measures import without_nan
 from osdl.evaluation.sources import Parts, first_source
-from osdl.evaluation.targets import are_tested, events_under_test
+from osdl.evaluation.targets import with_test_held_out
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
 from osdl.model.state import State
@@ -134,9 +134,7 @@ def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerT
         sums = {each.key: np.array(each.test_sums) for each in leaders if each.test_sums}
         counts = np.bincount(_test_groups(dataset.splits.test, settings.seed))
         result["gaps"] = differences_of_sums(counts, sums, leaders[0].key, "mae", settings.seed)  # a plain mean
-    tested = events_under_test(state, test, target := state.schema.target)
-    state = state.with_held_out(tested.take(are_tested(tested, target) & (tested.users >= 0)))
-    return _remembering_source(state, dataset), result
+    return _remembering_source(with_test_held_out(state, test), dataset), result
 
 
 def make_list_refit(dataset: ListDataset, files: JobFiles, *, winner: str) -> Made:
