@@ -175,11 +175,25 @@ def test_trials_and_the_winner_aim_at_the_target_of_the_shards(tmp_path):
     train, validation, test = dataset.parts
     assert record.metrics["val_ndcg"] == pytest.approx(osdl.evaluate(osdl.fit(train, target="buy"), validation)["ndcg"])
 
+    (searched,) = sampler_for(load_spec({"ranker": {"fadings": [["slow"]]}}), dataset.splits).propose([])
+    assert searched.fadings == ("slow", "kind_0", "kind_1", "kind_2")
+
     state, result = make_list_winner(dataset, files, settings=settings, leaders=[record])
     bought = test[test["event"] == "buy"].dropna(subset="user")
     assert result["evaluation"]["target"] == ["buy"] and result["evaluation"]["ratings"] == len(bought)
     assert state.store.held_out.pairs.size == len(bought.drop_duplicates(["user", "item"]))
     assert set(state.store.whole.values) == {1, 2, 4} and state.schema.columns["context.device"] == "device"
+
+
+def test_the_winner_reads_a_context_that_only_the_validation_part_bears_out(tmp_path):
+    log = shop_log(users=200)
+    log["device"] = (log["item"] % 2).where(np.arange(len(log)) >= 0.5 * len(log)).map({0: "phone", 1: "desk"})
+    options, split = osdl.ReadOptions(context_columns="device"), osdl.SplitOptions(fractions=(45, 45, 10))
+    ingest([log], tmp_path, options=options, split=split)
+    dataset = load_list_dataset(tmp_path)
+    state, _ = make_list_winner(dataset, JobFiles(), settings=default_trial(dataset.splits, 0), leaders=[Record("a")])
+    assert not dataset.splits.feedback.contexts and "context" in state.ranker.generator.signals
+    assert len(osdl.OSDL.from_state(state).recommend(0, context={"device": "phone"})) == 10
 
 
 @pytest.mark.slow

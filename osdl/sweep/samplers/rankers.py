@@ -7,6 +7,7 @@ from typing import Any
 from osdl.core.errors import OsdlError
 from osdl.evaluation.list_dataset import ListSplits
 from osdl.ranking.signals.registry import settings_behind, signal_settings
+from osdl.ranking.users import KIND
 from osdl.sweep.ranker_trial import SIGNAL, RankerTrial
 from osdl.sweep.spec import AUTO, Spec
 from osdl.sweep.spec.ranker import AUTO_FACTORS, OTHER_FACTORS
@@ -34,6 +35,8 @@ def _values(name: str, given: Any, defaults: dict[str, Any]) -> list[Any]:
         )
     if not _has_effect(name, defaults):
         return [defaults[name]]
+    if name == "fadings":  # a spec cannot name the weightings that keep kinds of event apart, so they always stay
+        return [(*each, *(x for x in defaults[name] if x.startswith(KIND))) for each in given]
     if given != AUTO:
         return list(given)
     usual = defaults[name]

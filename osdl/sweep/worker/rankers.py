@@ -15,13 +15,17 @@ from osdl.evaluation.sources import Parts, first_source
 from osdl.evaluation.targets import with_test_held_out
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
+from osdl.model.fitting import WholeFit
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
 from osdl.ranking.data import FeatureTables, TrainingData
+from osdl.ranking.feedback import Feedback
 from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.graph import NEIGHBOURS
+from osdl.ranking.presets import signals_for
 from osdl.ranking.ranker import Ranker
 from osdl.ranking.reranker import Reranker
+from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.registry import settings_behind
 from osdl.ranking.training.pipeline import Fitter
 from osdl.ratings.predictors.base import Predictor
@@ -56,11 +60,13 @@ class ReusingFitter(Fitter):
 
     def generator(self, data: TrainingData) -> CandidateGenerator:
         settings, kept = data.settings, self._fitted_on(data.log)
-        values = {name: {x: settings.of_signals[x] for x in settings_behind(name)} for name in settings.signals}
-        generator = CandidateGenerator.fit(
-            data, {name: each for name, (own, each) in kept.items() if own == values.get(name)}
-        )
-        kept |= {name: (values[name], signal) for name, signal in generator.signals.items()}
+
+        def values(name: str) -> dict[str, Any]:
+            return {each: settings.of_signals[each] for each in settings_behind(name)}
+
+        reused = {name: each for name, (own, each) in kept.items() if name != "predictor" and own == values(name)}
+        generator = CandidateGenerator.fit(data, reused)
+        kept |= {name: (values(name), signal) for name, signal in generator.signals.items()}
         return generator
 
     def predictor(self, like: Predictor, known: Histories) -> Predictor:
@@ -125,9 +131,19 @@ def _remembering_source(state: State, dataset: ListDataset) -> State:
     return parts.remembered(state, options)
 
 
+def _learned_again(fit: WholeFit, settings: RankerSettings, before: Feedback) -> State:
+    """A model of more data, which may bear out a signal, such as that of context, or no longer do so."""
+    old, new = (signals_for(feedback, fit.given.features) for feedback in (before, fit.feedback))
+    if old.keys() != new.keys():
+        signals = {name: weight for name, weight in settings.signals.items() if name in new}
+        settings = replace(settings, signals=signals | {x: new[x] for x in new if x not in old}, features=())
+    return fit.state(settings=settings)
+
+
 def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerTrial, leaders: list[Record]) -> Made:
     """The best settings, learned again with the validation part, which is often the latest that is known."""
-    state, test = dataset.whole_fit(2, settings.seed).state(settings=settings.ranker), dataset.parts[2]
+    state = _learned_again(dataset.whole_fit(2, settings.seed), settings.ranker, dataset.splits.feedback)
+    test = dataset.parts[2]
     result: dict[str, Any] = {"evaluation": without_nan(evaluate(OSDL.from_state(state), test, seed=settings.seed))}
     result["gaps"] = {}
     if leaders[0].test_sums:  # a record that came from MLflow has none
@@ -141,5 +157,5 @@ def make_list_refit(dataset: ListDataset, files: JobFiles, *, winner: str) -> Ma
     """The settings of the model in the file `winner`, learned from all parts."""
     ranker = read_state(files.need(winner)).ranker
     assert ranker
-    state = dataset.whole_fit(3, ranker.generator.seed).state(settings=ranker.generator.settings)
+    state = _learned_again(dataset.whole_fit(3, ranker.generator.seed), ranker.generator.settings, ranker.feedback)
     return _remembering_source(state, dataset), {}
