@@ -10,7 +10,21 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from osdl.cli.commands import backtest, cluster, evaluate, fit, ingest, lists, models, report, serve, sweep
+from osdl.cli.commands import (
+    backtest,
+    cluster,
+    evaluate,
+    export,
+    fit,
+    ingest,
+    lists,
+    models,
+    pages,
+    report,
+    rules,
+    serve,
+    sweep,
+)
 from osdl.cli.output.messages import say
 from osdl.core.errors import OsdlError
 from osdl.core.version import __version__
@@ -22,6 +36,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+_TAKE_IDS = ("recommend", "explain", "similar", "related", "rerank", "forget")
 
 
 class _Command(TyperCommand):
@@ -33,7 +48,7 @@ class _Command(TyperCommand):
             return super().parse_args(ctx, args)
         except Exception as error:  # Click's NoSuchOption, which Typer's releases keep in different places
             option = getattr(error, "option_name", "--") if hasattr(error, "possibilities") else "--"
-            if option.startswith("--") or self.name not in ("recommend", "explain", "similar", "forget"):
+            if option.startswith("--") or self.name not in _TAKE_IDS:
                 raise
             word = next((each for each in words if each.startswith(option)), option)
             mend = (
@@ -43,7 +58,7 @@ class _Command(TyperCommand):
             raise
 
 
-for _module in (fit, evaluate, backtest, ingest, sweep, report, models, serve, lists, cluster):
+for _module in (fit, evaluate, backtest, ingest, sweep, report, models, rules, export, serve, lists, pages, cluster):
     for _command in _module.COMMANDS:
         app.command(cls=_Command)(_command)
 

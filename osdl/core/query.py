@@ -6,13 +6,13 @@ flags, the pyfunc's parameters, the routes' fields and OpenAPI all follow from t
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import wraps
 from textwrap import fill, indent
 from typing import Any, Literal, TypeVar, cast
 
-from osdl.core.rule_texts import parsed_at_most, parsed_where
+from osdl.core.rule_texts import parsed_at_most, parsed_boosts, parsed_pins, parsed_where
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,10 +40,13 @@ def _option(*arguments: Any, default: Any = None) -> Any:
 
 @dataclass(frozen=True)
 class Query:
-    """Whose lists are wanted, and the options that shape them. Values are as the caller gave them, not yet checked."""
+    """Whose lists are wanted, and the options that shape them. Values are as the caller gave them, not yet checked.
+
+    Every `page` but "recommend" is one list, about `items`: a basket, one item, or the items to put in order.
+    """
 
     users: Any = None
-    n: int = 10
+    n: Any = 10
     history: Any = None
     candidates: Any = _option("ids", "The only items that may be listed. Unknown ones are left out, with a warning.")
     exclude: Any = _option("ids", "Items to keep off the lists.")
@@ -84,19 +87,52 @@ class Query:
         "COLUMN=VALUE",
         parsed_where,
     )
+    offset: int = _option(
+        "whole", "How many items to skip, for a later page of a list. Ranks then start after it.", "N", default=0
+    )
+    pin: Mapping[Any, int] | None = _option(
+        "rule",
+        'Items with the ranks that they get, unless a filter bars them: `{"55": 1}`, or outside Python `55=1`.',
+        "ITEM=RANK",
+        parsed_pins,
+    )
+    boost: Any = _option(
+        "rule",
+        'Factors on the scores of the items that meet conditions: `[{"where": {"brand": "Acme"}, "by": 2}]`, or '
+        "outside Python `brand=Acme:2`.",
+        "RULE:FACTOR",
+        parsed_boosts,
+    )
+    _: KW_ONLY
+    page: Literal["recommend", "related", "similar", "rerank"] = "recommend"
+    items: Any = None
 
 
 OPTIONS: dict[str, Option] = {each.name: each.metadata["option"] for each in fields(Query) if each.metadata}
+# Those that need no user, which are all that similar items take.
+RULE_OPTIONS = ("candidates", "exclude", "where", "at_most", "offset", "pin", "boost")
+RERANK_OPTIONS = tuple(name for name in OPTIONS if name != "repeats")
+# In a re-ranking, the share that the caller's own scores have by default.
+SCORE_WEIGHT = 0.5
 
 
 def takes_query_options(function: Function) -> Function:
     """Replace a function's `**options` with the options of `Query` that it does not name, in signature and docs."""
+    return _with_options(function, OPTIONS)
+
+
+def takes_options(names: Collection[str]) -> Callable[[Function], Function]:
+    """As `takes_query_options`, for only these options."""
+    return lambda function: _with_options(function, names)
+
+
+def _with_options(function: Function, names: Collection[str]) -> Function:
     signature = inspect.signature(function)
     own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
     added = [
         each.replace(kind=each.KEYWORD_ONLY)
         for name, each in inspect.signature(Query).parameters.items()
-        if name in OPTIONS and name not in signature.parameters
+        if name in names and name not in signature.parameters
     ]
     known = {each.name for each in own + added}
 

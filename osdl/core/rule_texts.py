@@ -14,8 +14,12 @@ _BOUNDS = {">=": "min", "<=": "max"}
 
 
 def _json_object(text: str) -> dict[str, Any] | None:
+    return _json_value(text) if text.lstrip().startswith("{") else None
+
+
+def _json_value(text: str) -> Any:
     try:
-        return json.loads(text) if text.lstrip().startswith("{") else None
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise OsdlError(f"{text[:80]!r} is not valid JSON ({error}). Put each name in double quotes.") from None
 
@@ -69,3 +73,38 @@ def _set_cap(caps: dict[str, Any], name: str, most: Any) -> None:
     if caps.get(name, most) != most:
         warn(f"at_most has more than one cap for {name[:60]!r}. Only the last was used.")
     caps[name] = most
+
+
+def parsed_pins(texts: Iterable[str]) -> dict[str, Any]:
+    """`recommend`'s `pin`, from JSON objects, or from pins such as 55=1,12=3."""
+    pins: dict[str, Any] = {}
+    for text in texts:
+        for item, rank in given.items() if (given := _json_object(text)) is not None else map(_pin, text.split(",")):
+            if pins.setdefault(item, rank) != rank:
+                raise OsdlError(f"pin has two ranks for {item[:60]!r}. Give it one.")
+    return pins
+
+
+def _pin(text: str) -> tuple[str, int]:
+    item, _, rank = map(str.strip, text.rpartition("="))
+    if not (item and rank.isdecimal() and len(rank) <= 9):
+        raise OsdlError(f"pin cannot be {text[:80]!r}. Write ITEM=RANK, as in 55=1, or JSON.")
+    return item, int(rank)
+
+
+def parsed_boosts(texts: Iterable[str]) -> list[Any]:
+    """`recommend`'s `boost`, from JSON objects or lists of them, or from a condition and a factor: brand=Acme:2."""
+    boosts: list[Any] = []
+    for text in texts:
+        if text.lstrip().startswith(("{", "[")):
+            given = _json_value(text)
+            boosts += given if isinstance(given, list) else [given]
+            continue
+        condition, _, factor = text.rpartition(":")
+        try:
+            boosts.append({"where": _condition(condition), "by": float(factor)})
+        except (OsdlError, ValueError):
+            raise OsdlError(
+                f"boost cannot be {text[:80]!r}. Write CONDITION:FACTOR, as in brand=Acme:2 or price<=5:1.5, or JSON."
+            ) from None
+    return boosts

@@ -1,6 +1,7 @@
 """Answering a `Query`: from ids and rules to each user's history, and the items that they may be shown."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from osdl.core.ids import Ids, examples, factorize_ids
 from osdl.core.query import Query
 from osdl.core.rows import Rows
 from osdl.core.tables.columns import is_frame, warn_of_one_list
-from osdl.features.conditions import caps_of, matching_items
 from osdl.model.inputs.later import distinct_ids, given_history
 from osdl.model.inputs.visits import ANYONE, recent_events, with_context, with_recent
+from osdl.model.rules import MOST_RANK, ItemRules
 from osdl.model.state import State
 from osdl.ranking.lists.rules import Rules
 from osdl.ranking.lists.top_items import ListRequest, narrowed
@@ -27,40 +28,34 @@ RANK_BY = ("relevance", "rating")
 
 def list_request(state: State, query: Query) -> tuple[Ids, ListRequest]:
     """The users whom a query asks for, and the query in terms of indices. All checks and warnings happen here."""
-    rules, count = _rules(state, query), whole_number("n", query.n, 1)
-    ranker, given = _ranker_for(state, query.rank_by), given_history(state, query.history)
-    wanted, unwanted = (
-        _item_choice(state, query.candidates, "candidates"),
-        _item_choice(state, query.exclude, "exclude"),
-    )
-    recent = recent_events(state, query.recent)
-    if query.users is not None:
-        user_ids = distinct_ids(state, query.users, "users", "user")
-    elif named := given or recent or (wanted if isinstance(wanted, Events) else None):
-        user_ids = [visitor_id(state)] if named is recent and named.user_ids == [ANYONE] else named.user_ids
-    else:
-        user_ids = list(state.users.texts)
+    wanted, unwanted = item_choice(state, query.candidates, "candidates"), item_choice(state, query.exclude, "exclude")
+    rules, for_all = list_rules(state, query, unwanted if isinstance(unwanted, list) else [])
+    count, ranker = whole_number("n", query.n, 1), _ranker_for(state, query.rank_by)
+    given, recent = given_history(state, query.history), recent_events(state, query.recent)
+    basket = _basket(state, query.items) if query.page == "related" else None
+    named = given or recent or basket or (wanted if isinstance(wanted, Events) else None)
+    user_ids = _user_ids(state, query, named, is_visit=named is recent or named is basket)
     users, histories = Ids(user_ids, state.users), state.histories(user_ids, given)
-    histories = with_recent(state, histories, users, recent) if recent else histories
+    for visit in filter(None, (recent, basket)):
+        histories = with_recent(state, histories, users, visit)
     histories = with_context(state, histories, users, query.context)
-    _warn_of_unknown_users(state, users, histories, ranker)
+    if query.page == "recommend" or query.users is not None:
+        _warn_of_unknown_users(state, users, histories, ranker)
     for name, pairs in (("candidates", wanted), ("exclude", unwanted)):
         if isinstance(pairs, Events):  # they may name users who were not asked for, or whom only `history` has
             is_known = max(users.find(pairs.user_ids), default=0) >= 0
             state.users.match(pairs.user_ids, f"users in {name}", may_be_new=is_known or not len(state.users))
 
-    if isinstance(query.repeats, Iterable) or query.repeats not in (None, True, False):
-        raise OsdlError(f"repeats must be True, False or None, not {query.repeats!r}.")
-    repeats = state.feedback.repeats if query.repeats is None else query.repeats
-    had = state.feedback.had(histories, repeats)
-    excluded = had if repeats else _with_held_out(state, users, had, given)
-    allowed = None if wanted is None else _known_candidates(state, users, wanted)
+    had, excluded = _had_and_excluded(state, query, users, histories, given)
+    allowed = for_all if wanted is None else narrowed(known_candidates(state, users, wanted), for_all)
     if isinstance(unwanted, Events):
         state.items.match(unwanted.item_ids, "items in exclude")
         excluded = excluded.merged(_known_pairs(state, users, unwanted))
-    elif unwanted:
-        banned = state.items.match(unwanted, "items in exclude")
-        allowed = narrowed(allowed, np.flatnonzero(~np.isin(np.arange(len(state.items)), banned)).astype(np.int32))
+    if basket and histories.is_current is not None:
+        in_basket = histories.where(histories.is_current)
+        excluded = excluded.merged(in_basket)
+        if not (ranker and (state.feedback.has_order or ranker.session_page)):  # a long history would drown the basket
+            histories = in_basket if in_basket.size else histories
     return users, ListRequest(
         history=histories,
         count=count,
@@ -68,9 +63,56 @@ def list_request(state: State, query: Query) -> tuple[Ids, ListRequest]:
         ranker=ranker,
         had=had,
         excluded=excluded,
-        allowed=narrowed(allowed, rules.allowed),
+        allowed=allowed,
         rules=rules,
     )
+
+
+def _user_ids(state: State, query: Query, named: Events | None, *, is_visit: bool) -> list[str]:
+    """Those that the query asks for, or else those of the rows that it has `named`, or else all."""
+    if query.users is not None:
+        user_ids = distinct_ids(state, query.users, "users", "user")
+    elif named and not (is_visit and named.user_ids == [ANYONE]):
+        user_ids = named.user_ids
+    else:
+        user_ids = [visitor_id(state)] if named or query.page != "recommend" else list(state.users.texts)
+    if query.page == "recommend" or isinstance(query.items, Events) or len(user_ids) == 1:
+        return user_ids
+    if query.users is None and not user_ids:
+        return [visitor_id(state)]
+    raise OsdlError(f"This is one user's list, and {len(user_ids):,} users were given. Name one with user=, or none.")
+
+
+def _basket(state: State, items: Any) -> Events:
+    if isinstance(items, Events):  # a basket for each user
+        return items
+    if is_frame(items) and state.predictor:
+        table = state.schema.frame(items, "items", ["item"], ["rating"])
+        items = items if "rating" in table else table["item"]
+    if (basket := recent_events(state, items, "items")) is None:
+        raise OsdlError("items cannot be None. Give the id of an item, or those of a basket.")
+    indices = state.items.find(basket.item_ids)
+    unknown = [basket.item_ids[each] for each in np.flatnonzero(indices < 0)]
+    if 0 < 2 * len(unknown) <= len(indices):  # `recent_events` has warned if they are more
+        warn(
+            f"{len(unknown):,} of the {len(indices):,} items ({examples(unknown)}) are unknown to the model, and were "
+            "left out of the basket.",
+            FallbackWarning,
+        )
+    return replace(basket, users=np.zeros_like(basket.users), user_ids=[ANYONE])  # whoever a frame names
+
+
+def _had_and_excluded(
+    state: State, query: Query, users: Ids, histories: Histories, given: Events | None
+) -> tuple[Rows, Rows]:
+    """The items that are no candidates for each user, and those that their history keeps off their list."""
+    if query.page == "rerank":
+        return (nothing := Rows.empty(len(users))), nothing
+    if isinstance(query.repeats, Iterable) or query.repeats not in (None, True, False):
+        raise OsdlError(f"repeats must be True, False or None, not {query.repeats!r}.")
+    repeats = state.feedback.repeats if query.repeats is None else query.repeats
+    had = state.feedback.had(histories, repeats)
+    return had, had if repeats else _with_held_out(state, users, had, given)
 
 
 def visitor_id(state: State) -> str:
@@ -81,14 +123,32 @@ def visitor_id(state: State) -> str:
     return name
 
 
-def _rules(state: State, query: Query) -> Rules:
+def call_rules(state: State, query: Query, exclude: list[str]) -> ItemRules:
+    """A query's own rules. `exclude` has the items that it excludes for all users."""
+    own = {name: getattr(query, name) for name in ("where", "at_most", "boost", "pin")}
+    rules = ItemRules.of(state.items, state.item_features, exclude=exclude, **own)
+    if exclude:
+        state.items.match(exclude, "items in exclude")
+    if rules.passing is not None and not len(rules.passing):
+        warn("No item meets all the conditions of where, so the lists are empty.", FallbackWarning)
+    if unknown := [item for item in rules.pins if state.items.find([item])[0] < 0]:
+        note = f"pin names {examples(unknown)}, which the model does not know, and so cannot list."
+        warn(f"{note} {state.items.advice_on(unknown)}".strip(), FallbackWarning)
+    return rules
+
+
+def list_rules(state: State, query: Query, exclude: list[str]) -> tuple[Rules, np.ndarray | None]:
+    """The stored rules, narrowed by those of `call_rules`, and the items that both allow."""
     novelty = 0.0 if query.novelty is None else number("novelty", query.novelty)
     if not 0 <= novelty <= 1:
         raise OsdlError(f"novelty must be from 0 to 1, not {novelty:g}.")
-    passes, caps = matching_items(state.item_features, query.where), caps_of(state.item_features, query.at_most)
-    if passes is not None and not passes.any():
-        warn("No item meets all the conditions of where, so the lists are empty.", FallbackWarning)
-    return Rules(None if passes is None or passes.all() else np.flatnonzero(passes).astype(np.int32), caps, novelty)
+    offset = 0 if query.offset is None else whole_number("offset", query.offset, 0, MOST_RANK)
+    own = both = call_rules(state, query, exclude)
+    if state.rules:
+        both = state.stored_rules.narrowed_by(own)
+        if both.allowed is not None and not len(both.allowed) and (own.allowed is None or len(own.allowed)):
+            warn("The model's stored rules leave no item to list. See them in rules_ (osdl rules).", FallbackWarning)
+    return Rules(both.passing, both.caps, novelty, both.boosts, both.pins_among(state.items), offset), both.allowed
 
 
 def _ranker_for(state: State, rank_by: str | None) -> Ranker | None:
@@ -105,7 +165,7 @@ def _ranker_for(state: State, rank_by: str | None) -> Ranker | None:
     return state.ranker
 
 
-def _item_choice(state: State, choice_of_items: Any, name: str) -> list[str] | Events | None:
+def item_choice(state: State, choice_of_items: Any, name: str) -> list[str] | Events | None:
     """Item ids that hold for every user, or pairs of user and item."""
     if choice_of_items is None:
         return None
@@ -138,7 +198,7 @@ def _known_pairs(state: State, users: Ids, pairs: Events) -> Rows:
     return rows.where(rows.items >= 0)
 
 
-def _known_candidates(state: State, users: Ids, wanted: list[str] | Events) -> np.ndarray | Rows:
+def known_candidates(state: State, users: Ids, wanted: list[str] | Events) -> np.ndarray | Rows:
     item_ids = wanted.item_ids if isinstance(wanted, Events) else wanted
     indices = state.items.find(item_ids)
     if unknown := [item_ids[each] for each in np.flatnonzero(indices < 0)]:

@@ -6,6 +6,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from osdl.core.checks import collected_warnings
 from osdl.core.errors import NoRatingsError, OsdlError
 from osdl.core.events import Events
 from osdl.core.histories import Histories, lookup, with_profiles
@@ -15,6 +16,7 @@ from osdl.features.dense import NO_FEATURES, SideFeatures
 from osdl.features.table import FeatureTable, GrownFeatureTable
 from osdl.metrics.ranking import liked_threshold
 from osdl.model.provisional import ProvisionalPredictor
+from osdl.model.rules import ItemRules
 from osdl.model.schema import Schema
 from osdl.model.store import Backlog, HistoryStore
 from osdl.ranking.data import FeatureTables
@@ -76,12 +78,14 @@ class State:
 
     The store may be ahead of the parameters, by its backlog. `predictor`, `ranker` and `item_features` then allow for
     the new items. For ratings, `residuals` has how far each rating in the backlog is from what was expected.
+    `rules` are the arguments of `set_rules`, as JSON values.
     """
 
     parameters: Parameters
     store: HistoryStore
     schema: Schema = field(default_factory=Schema)
     residuals: Backlog | None = None
+    rules: dict[str, Any] = field(default_factory=dict)
 
     def with_parameters(self, **changes: Any) -> Self:
         return replace(self, parameters=replace(self.parameters, **changes))
@@ -123,6 +127,12 @@ class State:
     def item_features(self) -> FeatureTable | None:
         learned = self.parameters.features.items
         return GrownFeatureTable(learned, len(self.items)) if learned and len(learned) < len(self.items) else learned
+
+    @cached_property
+    def stored_rules(self) -> ItemRules:
+        """`rules`, matched to the present items and their features."""
+        with collected_warnings():  # `set_rules` has given them
+            return ItemRules.of(self.items, self.item_features, **self.rules)
 
     @property
     def rating_predictor(self) -> Predictor:

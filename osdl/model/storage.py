@@ -49,6 +49,8 @@ def write_state(state: State, stream: BinaryIO, *, compact: bool = False) -> Non
         "scale": parameters.scale,
         "hints": state.schema.to_dict(),
     }
+    if state.rules:
+        header["rules"] = state.rules
     features = parameters.features
     for name, part in {"ranker": parameters.ranker, "item_facts": features.items, "user_facts": features.users}.items():
         if part:
@@ -89,7 +91,8 @@ def state_from_parts(header: dict[str, Any], arrays: Arrays) -> State:
     if guests := members("guests", arrays):
         store = replace(store, guests=(row := _histories(guests, catalogue, feedback)))
         _require(len(row) == 1 and row.sessions is not None and row.details.keys() == learned.details.keys())
-    state, learned_sizes = State(parameters, store, Schema(**header["hints"])), (len(learned), catalogue)
+    state = State(parameters, store, Schema(**header["hints"]), rules=dict(header.get("rules", {})))
+    learned_sizes = len(learned), catalogue
     if not header.get("has_backlog"):
         _require(learned_sizes == (len(users), len(items)))
         return state

@@ -40,9 +40,20 @@ class Limits:
         """For the text that a body unpacks to, and for the users' ids that an answer repeats."""
         return 4 * self.body_bytes
 
-    def check_lists(self, name: str, length: int, users: Sequence[str] = ("",), catalogue: int = MOST_ROWS) -> None:
+    def check_lists(
+        self,
+        name: str,
+        length: int,
+        users: Sequence[str] = ("",),
+        catalogue: int = MOST_ROWS,
+        offset: int | None = None,
+    ) -> None:
         """`name` is the parameter that gave the length. `users` are the ids that each row of the answer repeats."""
         whole_number(name, length, 1, self.max_list_length)
+        if offset:  # the items that are skipped are ranked too
+            length = whole_number(
+                f"{name} plus offset", length + whole_number("offset", offset, 0), 1, self.max_list_length
+            )
         length = min(length, catalogue)
         for size, most, unit in (
             (length * len(users), MOST_ROWS, "rows"),

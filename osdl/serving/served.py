@@ -15,6 +15,7 @@ from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids
 from osdl.core.query import Query
 from osdl.model.estimator import OSDL
+from osdl.model.pages import reranked
 from osdl.model.recommending import are_unknown, list_request, visitor_id
 from osdl.model.similar import nearest_items, similar_items_of
 from osdl.ranking.kernels.selection import keep_within_caps
@@ -71,14 +72,16 @@ class ServedModel:
         is_text = self.state.schema.id_type == "text"
         return (ids.texts[indices] if is_text else pd.Series(self.state.id_column(role, ids, indices))).tolist()
 
+    def _rows(self, items: Ids, top: TopItems) -> list[Row]:
+        columns = self._ids("item", items, top.items), top.scores.tolist(), top.ranks.tolist()
+        return [{"item": item, "score": score, "rank": rank} for item, score, rank in zip(*columns, strict=True)]
+
     def lists(self, users: Sequence[str], n: int, history: Any = None, **options: Any) -> list[UserList]:
         """What `OSDL.recommend` gives these distinct users, with no frame made of it."""
         state = self.state
         asked, request = list_request(state, Query(users, n, history, **options))
         top = TopItems.joined(top_items(request))
-        columns = self._ids("item", state.items, top.items), top.scores.tolist(), top.ranks.tolist()
-        rows = [{"item": item, "score": score, "rank": rank} for item, score, rank in zip(*columns, strict=True)]
-        indices = np.arange(len(users) + 1)
+        rows, indices = self._rows(state.items, top), np.arange(len(users) + 1)
         items = (rows[first:last] for first, last in pairwise(top.users.searchsorted(indices).tolist()))
         fallbacks = are_unknown(request.history)
         lists = list(map(UserList, self._ids("user", asked, indices[:-1]), items, fallbacks.tolist()))
@@ -88,6 +91,15 @@ class ServedModel:
             for index in by_features:
                 lists[index] = replace(lists[index], is_fallback=lists[index].item_ids == popular)
         return lists
+
+    def related(self, query: Query) -> tuple[list[Row], bool]:
+        """What `OSDL.related_items` gives, and whether that is only the popular items."""
+        request = list_request(self.state, replace(query, page="related"))[1]
+        return self._rows(self.state.items, TopItems.joined(top_items(request))), bool(are_unknown(request.history)[0])
+
+    def reranked(self, query: Query, scores: Sequence[float] | None, score_weight: float) -> list[Row]:
+        """What `OSDL.rerank` gives."""
+        return self._rows(*reranked(self.state, query, scores, score_weight))
 
     def popular_items(self, n: int, **options: Any) -> list[Any]:
         """The cold-start fallback: the list of a user of whom the model knows nothing."""
@@ -106,8 +118,8 @@ class ServedModel:
     def _similar_items(self) -> SimilarItems:
         return similar_items_of(self.state)
 
-    def similar(self, item: str, n: int, min_ratings: int | None = None) -> list[Row]:
-        indices, similarities = nearest_items(self.state, self._similar_items, item, n, min_ratings)
+    def similar(self, item: str, n: int, min_ratings: int | None = None, **options: Any) -> list[Row]:
+        indices, similarities = nearest_items(self.state, self._similar_items, item, n, min_ratings, **options)
         pairs = zip(self._ids("item", self.state.items, indices), similarities.tolist(), strict=True)
         return [{"item": each, "similarity": similarity} for each, similarity in pairs]
 

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osdl.core.checks import warn
+from osdl.core.checks import choice, warn
 from osdl.core.errors import OsdlError
-from osdl.core.query import OPTIONS
+from osdl.core.query import OPTIONS, SCORE_WEIGHT
 from osdl.core.tables.columns import PAIR, ROLES
-from osdl.core.tables.feedback import EVENT_ROLES
+from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES
 from osdl.model.estimator import OSDL
 from osdl.model.inputs.frames import rating_values
 from osdl.model.storage import model_file, read_state
+from osdl.tracking.pyfunc_pages import PAGES, RELEVANCE, page_lists
 
 # MLflow fills in a list for a parameter that was left out, and an empty one must mean that no item may be shown.
 _EVERY_ITEM = [""]
@@ -33,6 +34,8 @@ _FORMS: dict[str, tuple[str, Any]] = {
 PARAMETERS: dict[str, tuple[str, Any]] = {
     "top_n": _FORMS["whole"],
     "fallback": _FORMS["flag"],
+    "page": _FORMS["text"],
+    "score_weight": ("double", SCORE_WEIGHT),
     **{name: _FORMS[option.form] for name, option in OPTIONS.items()},
     "candidates": ("string", _EVERY_ITEM),
 }
@@ -51,10 +54,11 @@ class RatingModel:
 
         Args:
             model_input: Rows with a rating are their user's history, and come back as they are. For a model of
-                events, so are all rows with an item.
+                events, so are all rows with an item, and a row with none may give the context of its user's list.
             params: With `top_n`, which a model of events needs, the answer is instead a frame of each user's best
                 items. The parameters that `OSDL.recommend` has too then work as they do there. With `fallback`, the
-                answer is a frame whose column `fallback` marks the rows of an unknown user or item.
+                answer is a frame whose column `fallback` marks the rows of an unknown user or item. With `page`, which
+                is "related", "similar" or "rerank", the rows' items are instead those that the lists are about.
         """
         try:
             return self.answer(model_input, self.choices(params or {}))
@@ -79,6 +83,15 @@ class RatingModel:
         """As `predict`, for what `choices` returns, and with an `OsdlError` for bad input."""
         model, choices = self.model, dict(choices)
         top_n, with_fallbacks = choices.pop("top_n", 0), choices.pop("fallback", False)
+        if (page := choice("page", choices.pop("page", "recommend"), PAGES)) != "rerank" and "score_weight" in choices:
+            raise OsdlError('The parameter score_weight is for page="rerank" alone. Leave it out.')
+        if page != "recommend":
+            if with_fallbacks:
+                raise OsdlError(f'The parameter fallback does not go with page="{page}". Leave it out.')
+            rows = self._by_role(frame, ("item",))
+            if isinstance(frame, pd.DataFrame) and RELEVANCE in frame and RELEVANCE not in model.columns_.values():
+                rows = rows.assign(**{RELEVANCE: frame[RELEVANCE].to_numpy()})
+            return page_lists(model, page, rows, self.named, choices | ({"n": top_n} if top_n else {}))
         is_events = model.state_.feedback.is_events
         if is_events and not top_n:
             raise OsdlError("This model learned from events, so it has no ratings to predict. Give top_n for lists.")
@@ -90,6 +103,8 @@ class RatingModel:
             is_history = frame["item"].notna().to_numpy() if is_events else ~np.isnan(rating_values(frame, "the input"))
         history = self.named(frame[is_history]) if is_history.any() else None
         if top_n:
+            if "context" not in choices and len(contexts := _contexts_in(frame[~is_history])):
+                choices["context"] = self.named(contexts)
             lists = model.recommend(frame["user"], top_n, history, **choices)
             if with_fallbacks:
                 lists["fallback"] = model.fallbacks(self.named(lists[list(PAIR)]), history)
@@ -114,7 +129,8 @@ class RatingModel:
         state = self.model.state_
         if isinstance(frame, pd.DataFrame) and "user" in frame and self.model.columns_["user"] not in frame:
             frame = self.named(frame)
-        others = ("item", "time", *(EVENT_ROLES if state.feedback.is_events else ["rating"]))
+        details = (*EVENT_ROLES, *state.schema.columns) if state.feedback.is_events else ["rating"]
+        others = dict.fromkeys(["user", "item", "time", *details])
         return state.schema.frame(frame, "The input", needed, [role for role in others if role not in needed])
 
     def named(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -125,11 +141,20 @@ class RatingModel:
         return frame.drop(columns=[*set(names.values()) - names.keys()], errors="ignore").rename(columns=names)
 
 
+def _contexts_in(rows: pd.DataFrame) -> pd.DataFrame:
+    """The users and contexts of those rows that have a context."""
+    if not (roles := [role for role in rows if role.startswith(CONTEXT)]):
+        return rows[:0]
+    return rows.loc[rows[roles].notna().any(axis=1), ["user", *roles]]
+
+
 def input_columns(hints: Mapping[str, Any], is_events: bool) -> list[str]:
     """The names under which a model with these hints takes its input. Any other column is dropped."""
     own = hints.get("columns", {}) | hints.get("named", {})
     roles = ("user", "item", "time", *EVENT_ROLES) if is_events else ROLES
-    return list(dict.fromkeys([*roles, "timestamp", *(name for name in own.values() if name != "none")]))
+    details = [role for role in own if is_events and not role.startswith(CONTEXT)]
+    names = [name for name in own.values() if name != "none"]
+    return list(dict.fromkeys([*roles, "timestamp", *names, *details, RELEVANCE]))
 
 
 def default_parameters(repeats: bool) -> dict[str, Any]:

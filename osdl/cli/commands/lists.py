@@ -12,7 +12,7 @@ import typer
 from osdl.cli.flags.common import JsonOption, ModelArgument
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import History, Output, Store, Titles, model_command, read_history, titled
-from osdl.cli.flags.query import QueryFlags, query_options
+from osdl.cli.flags.query import QueryFlags, RuleFlags, query_options
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.core.errors import OsdlError
@@ -153,6 +153,7 @@ def explain(
 
 
 @model_command
+@with_flag_groups(RuleFlags)
 def similar(
     model: ModelArgument,
     item: Item,
@@ -162,6 +163,7 @@ def similar(
         int | None, typer.Option(min=0, metavar="N", help="List only items with at least this many ratings, or users.")
     ] = None,
     *,
+    flags: RuleFlags,
     output: Output,
     store: Store,
     options: ReadOptions,
@@ -171,7 +173,8 @@ def similar(
     With --json, the rows are under `items`. Each has `item` and `similarity`.
     """
     loaded = store.load(model, options)
-    output.write(titled([loaded.similar_items(item, count, min_ratings)], titles, options, loaded), "items")
+    items = loaded.similar_items(item, count, min_ratings, **query_options(flags, loaded, options))
+    output.write(titled([items], titles, options, loaded), "items")
 
 
 COMMANDS = (recommend, explain, similar)

@@ -76,7 +76,7 @@ def _changed_copy(model: str, out: Path, change: Change, store: Store) -> tuple[
     return str(out), counts
 
 
-def _changed(
+def changed_model(
     model: str, out: Path | None, change: Change, kind: Literal["update", "forget"], store: Store
 ) -> tuple[str | None, Counts | None]:
     """Where the changed model is, and what `change` returned. The first is None if it changed nothing."""
@@ -97,7 +97,7 @@ def _is_file_of(out: Path, model: str) -> bool:
     return out.exists() and source.exists() and out.samefile(source)
 
 
-def _print_result(where: str | None, counts: Counts, as_json: bool) -> None:
+def print_result(where: str | None, counts: Counts, as_json: bool) -> None:
     if as_json:
         print_json({"model_uri": where, **counts})
     else:
@@ -145,11 +145,11 @@ def update(
         new = {"new_users": len(after.users) - len(before.users), "new_items": len(after.items) - len(before.items)}
         return {"ratings": len(more), **new}
 
-    where, counts = _changed(model, out, learn, "update", store)
+    where, counts = changed_model(model, out, learn, "update", store)
     assert counts is not None
     learned = f"Learned from {counts['ratings']:,} {kinds[0]}" if ratings else "Added the features"
     say("{0}, with {new_users:,} new users and {new_items:,} new items.".format(learned, **counts))
-    _print_result(where, counts, as_json)
+    print_result(where, counts, as_json)
 
 
 @with_flag_groups(Store)
@@ -185,7 +185,7 @@ def forget(
         return {"users": len(held), "ratings": before.store.whole.size - after.store.whole.size} if held else None
 
     in_place = out is None and Path(model).expanduser().is_file()
-    where, counts = _changed(model, Path(model) if in_place else out, remove, "forget", store)
+    where, counts = changed_model(model, Path(model) if in_place else out, remove, "forget", store)
     unknown = examples(sorted(set.intersection(*missing)))
     if where is None:
         raise OsdlError(f"{model} holds none of these users ({unknown}), so nothing was changed. Check the ids.")
@@ -193,7 +193,7 @@ def forget(
         say(f"Note: {model} does not hold some of these users ({unknown}).")
     counts = counts or {"users": 0, "ratings": 0}
     say("Removed {ratings:,} {0} by {users:,} of the users.".format(kinds[0], **counts))
-    _print_result(where, counts, as_json)
+    print_result(where, counts, as_json)
 
 
 COMMANDS = (predict, update, forget)

@@ -3,10 +3,12 @@
 from typing import Any, Self
 
 from osdl.core.checks import warn
+from osdl.core.errors import OsdlError
 from osdl.core.ids import examples
 from osdl.features.reading import ParsedTable
 from osdl.model.estimator.base import Fitted
 from osdl.model.inputs.later import distinct_ids
+from osdl.model.state import State
 from osdl.model.updates.features import with_features
 from osdl.model.updates.forgetting import without_users
 from osdl.model.updates.learning import refreshed
@@ -80,5 +82,16 @@ class Changes(Fitted):
             state = self.state_
             known, held = state.items if role == "item" else state.users, state.parameters.features.of(role)
             table = ParsedTable.of(source, kinds, role, known, state.schema.names.get(role), held)
-            self._state = with_features(state, role, table)
+            self._state = _with_rules_checked(with_features(state, role, table))
         return self
+
+
+def _with_rules_checked(state: State) -> State:
+    """A column that has changed its kind may no longer suit a stored rule, and every list would then fail."""
+    try:
+        state.stored_rules  # noqa: B018
+    except OsdlError as error:
+        raise OsdlError(
+            f"These features would break a stored rule, so change it first with set_rules. {error}"
+        ) from None
+    return state

@@ -9,7 +9,7 @@ import pandas as pd
 from osdl.core.checks import warn
 from osdl.core.errors import FallbackWarning
 from osdl.core.ids import Ids
-from osdl.core.query import Query, takes_query_options
+from osdl.core.query import RULE_OPTIONS, Query, takes_options, takes_query_options
 from osdl.model.estimator.base import Fitted
 from osdl.model.inputs.pairs import Pairs
 from osdl.model.recommending import list_request
@@ -124,7 +124,8 @@ class Lists(Fitted):
             columns["relevance"] = [*reasons[order], *(popularity * (name == "(baseline)") for name in named)]
         return pd.DataFrame(columns)
 
-    def similar_items(self, item: Any, n: int = 10, min_ratings: int | None = None) -> pd.DataFrame:
+    @takes_options(RULE_OPTIONS)
+    def similar_items(self, item: Any, n: int = 10, min_ratings: int | None = None, **options: Any) -> pd.DataFrame:
         """The items most like an item: those that the same users chose, or rated alike.
 
         Args:
@@ -137,10 +138,10 @@ class Lists(Fitted):
             A frame with the most similar item first.
 
             item: the item's id.
-            similarity: at most 1. Near 0, nothing links the two items.
+            similarity: at most 1, but for a boost. Near 0, nothing links the two items.
         """
         state = self.state_
-        items, similarities = nearest_items(state, similar_items_of(state), item, n, min_ratings)
+        items, similarities = nearest_items(state, similar_items_of(state), item, n, min_ratings, **options)
         return pd.DataFrame({"item": state.id_column("item", state.items, items), "similarity": similarities})
 
 

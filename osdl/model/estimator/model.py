@@ -20,6 +20,7 @@ from osdl.model.estimator.base import BaselineWarning
 from osdl.model.estimator.changes import Changes
 from osdl.model.estimator.display import model_html
 from osdl.model.estimator.lists import Lists
+from osdl.model.estimator.pages import Pages
 from osdl.model.fitting import with_ranker
 from osdl.model.inputs.arguments import is_column
 from osdl.model.inputs.frames import rating_values
@@ -49,7 +50,7 @@ def _also_as_scikit_learn_calls_it(method: Method) -> Method:
     return cast(Method, call)
 
 
-class OSDL(Arguments, Attributes, Lists, Audiences, Changes):
+class OSDL(Arguments, Attributes, Lists, Pages, Audiences, Changes):
     """Predicts ratings and recommends items, with settings of your choice. `osdl.fit` chooses them for you.
 
     It is also a scikit-learn regressor. A frame may come from pandas, Polars or Arrow.

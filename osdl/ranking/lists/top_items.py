@@ -47,7 +47,7 @@ class ListRequest:
 
     Attributes:
         history: the ratings or events from which each user is ranked.
-        count: the length of a list.
+        count: the length of a list, after its offset.
         predictor, ranker: the order is the ranker's, or without one that of the predicted ratings.
         had: the items of `history` that are no candidates.
         excluded: exactly the items that stay off the list.
@@ -91,7 +91,7 @@ class ListRequest:
         """The runs of users that are ranked together."""
         if self.ranker is None:
             return spans(starts_from(self.allowed_counts()), coding.BLOCK_USERS, BLOCK_ENTRIES)
-        sizes = np.minimum(self.allowed_counts(), min(self.count, BLOCK_ENTRIES))
+        sizes = np.minimum(self.allowed_counts(), min(self.rules.depth(self.count), BLOCK_ENTRIES))
         if self.rules.change_candidates:
             sizes[:] = self.catalogue if self.rules.allowed is None else len(self.rules.allowed)
         return spans(starts_from(sizes), BLOCK_USERS, BLOCK_ENTRIES)
@@ -99,16 +99,22 @@ class ListRequest:
 
 def top_items(request: ListRequest) -> Iterator[TopItems]:
     """The lists, block by block. A score is a predicted rating, or else a share of the candidates' total chance."""
-    predictor, ranker = request.predictor, request.ranker
+    predictor, ranker, rules = request.predictor, request.ranker, request.rules
 
     def rank_block(block: slice) -> TopItems:
         is_all = block.stop - block.start == len(request.history)
         part = request if is_all else request.take(np.arange(block.start, block.stop))
+        if (depth := rules.depth(request.count)) > request.count:
+            part = replace(part, count=depth)
         # A ranker's products are so small that waking BLAS's threads takes longer, and far longer on a busy machine.
         with single_threaded_blas(ranker is not None or not is_all):
-            lists = _by_page(ranker, part) if ranker else _by_rating(part)
-        scores = predictor.baseline.clip(lists.values) if predictor else lists.values.astype(np.float64)
-        return TopItems(lists.users().astype(np.int64) + block.start, lists.items, scores, lists.positions() + 1)
+            lists = rules.page(_by_page(ranker, part) if ranker else _by_rating(part), request.count)
+            if predictor and ranker and rules.boosts is not None:  # the values are the chances that were boosted
+                lists = lists.with_values(predictor.scores(predictor.code(part.history), lists))
+        values = lists.values.astype(np.float64)
+        scores = predictor.baseline.clip(values) if predictor else values * rules.boosts_of(lists.items)
+        ranks = lists.positions() + (rules.offset + 1)
+        return TopItems(lists.users().astype(np.int64) + block.start, lists.items, scores, ranks)
 
     return map_blocks(rank_block, request.user_blocks())
 
@@ -127,8 +133,12 @@ def predictions_for(predictor: Predictor | None, history: Rows, targets: Rows) -
 
 
 def _best(targets: Rows, order: np.ndarray, request: ListRequest) -> Rows:
-    """Each user's targets, best first. With caps, any of them may be needed."""
-    kept = best_of(targets, order, request.count if request.rules.caps is None else targets.size)
+    """Each user's targets, best first. With caps, or with boosts that are still to come, any may be needed."""
+    rules = request.rules
+    if rules.pins is not None:
+        order = np.where(rules.is_pinned(targets.items), np.finfo(np.float32).max, order)
+    needs_all = rules.caps is not None or (rules.boosts is not None and request.ranker is not None)
+    kept = best_of(targets, order, targets.size if needs_all else request.count)
     return targets.regrouped(kept.starts, kept.items)
 
 
@@ -137,6 +147,8 @@ def _by_rating(request: ListRequest) -> Rows:
     targets, baseline = listable_items(request.catalogue, request.excluded, request.allowed), request.predictor.baseline
     targets = targets.with_values(request.predictor.scores(request.predictor.code(request.history), targets))
     order = targets.values - np.float32(baseline.unit) * request.rules.penalties(baseline.item_counts, targets.items)
+    if request.rules.boosts is not None:  # ratings may be negative, so a boost adds its logarithm, as novelty does
+        order = order + np.float32(baseline.unit) * np.log(request.rules.boosts[targets.items], dtype=np.float32)
     return request.rules.cut(_best(targets, order, request), request.count)
 
 
@@ -186,30 +198,57 @@ def _apart_from_dislikes(users: UserBatch) -> tuple[UserBatch, UserBatch | None]
 
 def _by_ranker(ranker: Ranker, request: ListRequest) -> Rows:
     users, dislikes = _apart_from_dislikes(ranker.generator.users(request.history, request.predictor))
-    rules, count = request.rules, request.count
+    rules = request.rules
     rows = _candidates(ranker.generator, users, request.had, rules)
     predictions = predictions_for(request.predictor, request.history, rows)
     order = ranker.scores(users, Candidates(rows, predictions)) - rules.penalties(users.item_counts, rows.items)
     if dislikes is not None:
         likeness = ranker.generator.scores(dislikes, request.had, rows) - ranker.generator.prior.scores[rows.items]
         order = order - _DISLIKE_WEIGHT * np.sqrt(likeness.clip(0)) * rows.spread(dislikes.pairs.counts > 0)
-    listable = rows = rows.with_values(_softmax(rows, order) if predictions is None else predictions)
+    listable = rows = rows.with_values(
+        _softmax(rows, order) if predictions is None or rules.boosts is not None else predictions
+    )
     if request.allowed is not None or request.excluded is not request.had:  # the candidates have nothing that was had
         is_allowed = request.allows(rows)
         listable, order = rows.where(is_allowed), order[is_allowed]
-    lists = rules.cut(_best(listable, order, request), count)
-    if (lists.counts >= min(count, request.catalogue)).all():
+    return _completed(ranker, request, rows, _best(listable, order, request))
+
+
+def _completed(ranker: Ranker, request: ListRequest, candidates: Rows, best: Rows) -> Rows:
+    """The lists, from the `best` candidates and any other items that pins, boosts or a long list call for."""
+    rules, count = request.rules, request.count
+
+    def listed(first: Rows, then: Rows | None) -> Rows:
+        both = first if then is None else _by_user([(first.users(), first), (then.users(), then)], len(first))
+        return rules.cut(rules.boosted(both), count)
+
+    pinned = None
+    if rules.pins is not None:
+        only_pins = replace(request, allowed=narrowed(request.allowed, rules.pins.items))
+        pinned = _beyond_candidates(ranker, only_pins, candidates)
+    lists = listed(best, pinned)
+    may_change = _may_be_overtaken(lists, candidates, rules)
+    if (lists.counts >= min(count, request.catalogue)).all() and not np.any(may_change):
         return lists
     sizes = request.allowed_counts()
-    is_short = lists.counts < np.minimum(sizes, min(count, request.catalogue))
+    is_short = may_change | (lists.counts < np.minimum(sizes, min(count, request.catalogue)))
     short, whole = np.flatnonzero(is_short), lists.where(~lists.spread(is_short))
     parts = [(whole.users(), whole)]
     for block in spans(starts_from(sizes[short]), len(short), BLOCK_ENTRIES):
         some = short[block]
-        begun, rest = lists.take(some), _beyond_candidates(ranker, request.take(some), rows.take(some))
-        longer = rules.cut(_by_user([(begun.users(), begun), (rest.users(), rest)], len(some)), count)
+        longer = listed(best.take(some), _beyond_candidates(ranker, request.take(some), candidates.take(some)))
         parts.append((longer.spread(some), longer))
     return _by_user(parts, len(lists))
+
+
+def _may_be_overtaken(lists: Rows, candidates: Rows, rules: Rules) -> np.ndarray | bool:
+    """For each list, whether boosts could put an item from beyond the candidates above one of its own."""
+    if rules.boosts is None:
+        return False
+    scores = np.where(rules.is_pinned(lists.items), np.inf, lists.values * rules.boosts[lists.items])
+    return (
+        lists.reduce(scores, np.minimum) <= candidates.reduce(candidates.values, np.minimum) / 2 * rules.highest_boost
+    )
 
 
 def _by_user(parts: list[tuple[np.ndarray, Rows]], user_count: int) -> Rows:
@@ -222,13 +261,15 @@ def _by_user(parts: list[tuple[np.ndarray, Rows]], user_count: int) -> Rows:
 def _beyond_candidates(ranker: Ranker, request: ListRequest, candidates: Rows) -> Rows:
     """The best of the other items, in the plain order. The values of `candidates` are their scores."""
     generator = ranker.generator
-    users = _apart_from_dislikes(generator.users(request.history, request.predictor))[0]
     targets = listable_items(generator.catalogue, request.excluded.merged(candidates), request.allowed)
+    if not targets.size:
+        return targets.with_values(np.zeros(0))
+    users = _apart_from_dislikes(generator.users(request.history, request.predictor))[0]
     found = generator.scores(users, request.had.where(~request.had.among(targets)), targets)
     targets = targets.with_values(found + generator.closeness(users, targets))
     scores = predictions_for(request.predictor, request.history, targets)
     order = ranker.plain_scores(users, Candidates(targets, scores))
     order = order - request.rules.penalties(users.item_counts, targets.items)
-    if scores is None:  # below the least of the candidates', and falling with the order
+    if scores is None or request.rules.boosts is not None:  # below half the least candidate's, in the same order
         scores = targets.spread(candidates.reduce(candidates.values, np.minimum)) / (2 + np.exp(-order))
     return _best(targets.with_values(scores), order, request)

@@ -6,18 +6,20 @@ import pandas as pd
 from pydantic import ConfigDict, Field
 from typing_extensions import TypedDict
 
-from osdl.core.checks import collected_warnings, warn
+from osdl.core.checks import choice, collected_warnings, warn
+from osdl.core.errors import OsdlError
 from osdl.core.ids import factorize_ids
 from osdl.core.query import OPTIONS
 from osdl.serving.requests.calls import Call, Route
-from osdl.serving.requests.fields import Fields, Flag, InnerId, ListOptions, Whole
+from osdl.serving.requests.fields import Fields, Flag, InnerId, ListOptions, Number, Text, Whole
 from osdl.serving.requests.payloads import CSV, FORMS, JSON, PARQUET, Payload, media_type_of, read_payload
 from osdl.serving.requests.replies import Reply
 from osdl.serving.routes.rows import warn_of_unknown_in_options, warn_of_unknown_items
 from osdl.serving.served import ServedModel
+from osdl.tracking.pyfunc_pages import PAGES
 
 ROUTE = "/invocations"
-_FEW_ROWS = 32
+_FEW_ROWS, _MOST_PAGES = 32, 1000
 
 
 class Parameters(ListOptions):
@@ -28,6 +30,12 @@ class Parameters(ListOptions):
     )
     fallback: Flag | None = Field(
         None, description="Whether each row of the answer says if its user or item is unknown."
+    )
+    page: Text | None = Field(
+        None, description="`related`, `similar` or `rerank`, for lists that are about the rows' items."
+    )
+    score_weight: Number | None = Field(
+        None, description="For `rerank`: from 0 to 1, the share that the column `relevance` has in the order."
     )
 
 
@@ -61,8 +69,14 @@ class ListRow(TypedDict):
     fallback: NotRequired[bool]
 
 
+class SimilarRow(TypedDict):
+    similar_to: str
+    item: InnerId
+    similarity: float
+
+
 class InvocationsReply(Reply):
-    predictions: list[float | FlaggedPrediction | ListRow]
+    predictions: list[float | FlaggedPrediction | ListRow | SimilarRow]
 
 
 async def invoke(call: Call, fields: Parameters) -> InvocationsReply:
@@ -111,9 +125,15 @@ def _pyfunc_answer(call: Call, payload: Payload, choices: dict[str, Any]) -> lis
     for role, name in served.model.columns_.items():
         if role != name and role in frame and name in frame:
             warn(f"The columns {role!r} and {name!r} both give the {role}, so one was ignored. Send only one.")
+    if (page := choice("page", choices.get("page", "recommend"), PAGES)) != "recommend":
+        _check_page(call, served.pyfunc.named(frame), page, choices)
+        warn_of_unknown_in_options(served, choices)
+        return served.pyfunc.answer(frame, choices).to_dict("records")
     if "top_n" in choices and (name := served.user_column if served.user_column in frame else "user") in frame:
         catalogue = len(choices.get("candidates", served.state.items))
-        call.limits.check_lists("top_n", choices["top_n"], factorize_ids(frame[name])[1], catalogue)
+        call.limits.check_lists(
+            "top_n", choices["top_n"], factorize_ids(frame[name])[1], catalogue, choices.get("offset")
+        )
     answer = served.pyfunc.answer(frame, choices)
     if "top_n" in choices:
         warn_of_unknown_in_options(served, choices)
@@ -121,6 +141,18 @@ def _pyfunc_answer(call: Call, payload: Payload, choices: dict[str, Any]) -> lis
         if "fallback" in choices and served.state.parameters.features.users is not None:
             answer["fallback"] |= answer["user"].isin(_users_with_popular_items(served, answer, history, choices))
     return answer.to_dict("records") if isinstance(answer, pd.DataFrame) else answer.tolist()
+
+
+def _check_page(call: Call, frame: pd.DataFrame, page: str, choices: dict[str, Any]) -> None:
+    """Each of these lists is made alone, so a request may ask for only so many."""
+    name = call.served.model.columns_["item" if page == "similar" else "user"]
+    owners = factorize_ids(frame[name])[1] if name in frame else []
+    if len(owners) > _MOST_PAGES:
+        raise OsdlError(f"With page, a request may ask for {_MOST_PAGES:,} lists, and this asks for {len(owners):,}.")
+    if page == "rerank":
+        call.limits.check_lists("The number of rows", max(len(frame), 1), [max(owners, key=len, default="")])
+    else:
+        call.limits.check_lists("top_n", choices.get("top_n", 10), owners, offset=choices.get("offset"))
 
 
 def _history_in(served: ServedModel, frame: pd.DataFrame) -> pd.DataFrame | None:

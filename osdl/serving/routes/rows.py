@@ -26,6 +26,8 @@ class HistoryRow(ItemRow, total=False):
     time: SkipValidation[str | float]
     weight: SkipValidation[float]
     event: SkipValidation[str | float]
+    session: SkipValidation[str | float]
+    event_id: SkipValidation[str | float]
 
 
 class PairRow(ItemRow):
@@ -50,15 +52,25 @@ def warn_of_unknown_items(served: ServedModel, items: Iterable[str], name: str) 
 
 def warn_of_unknown_in_options(served: ServedModel, options: Mapping[str, Any]) -> None:
     for name, value in options.items():
-        if name in OPTIONS and OPTIONS[name].form == "ids" and name != "candidates":  # of which the model always warns
+        is_ids = name in OPTIONS and OPTIONS[name].form == "ids" and isinstance(value, list)
+        if is_ids and name != "candidates":  # of which the model always warns
             warn_of_unknown_items(served, value, name)
 
 
-def history_frame(served: ServedModel, columns: Columns) -> pd.DataFrame | None:
+def history_frame(served: ServedModel, columns: Columns, name: str = "history") -> pd.DataFrame | None:
     if not columns["item"]:
         return None
     if served.state.predictor and None in columns.get("rating", [None]):
-        raise OsdlError('This model learned from ratings, so each row of history needs one: {"item": 5, "rating": 4}.')
-    warn_of_ignored(columns, served.input_columns, "keys of history")
-    warn_of_unknown_items(served, columns["item"], "history")
-    return served.named_frame({name: cells for name, cells in columns.items() if name in served.input_columns})
+        raise OsdlError(
+            f'This model learned from ratings, so each row of {name} needs one: {{"item": 5, "rating": 4}}.'
+        )
+    warn_of_ignored(columns, served.input_columns, f"keys of {name}")
+    warn_of_unknown_items(served, columns["item"], name)
+    return served.named_frame({key: cells for key, cells in columns.items() if key in served.input_columns})
+
+
+def recent_visit(served: ServedModel, recent: Columns | list[str]) -> pd.DataFrame | list[str] | None:
+    """A request's `recent`, as the model takes it. Bare ids need no ratings, and are far quicker to read."""
+    if isinstance(recent, dict) and len(recent) > 1:
+        return history_frame(served, recent, "recent")
+    return (recent["item"] if isinstance(recent, dict) else recent) or None
