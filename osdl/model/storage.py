@@ -148,6 +148,9 @@ def read_state(source: Path | bytes) -> State:
     with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+                # NumPy would act on an array's damaged header before it reached the checksum, if it ever did.
+                if archive.zip is None or archive.zip.testzip():
+                    raise zipfile.BadZipFile
                 header = json_value(archive["header"])
                 check_format_version(name, header["format_version"], FORMAT_VERSION)
                 return state_from_parts(header, expanded(dict(archive)))
