@@ -4,6 +4,11 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+from osdl import OsdlError
+from osdl.sweep.ray_tune.connection import RayConnection
+
 SLOW_FINALIZER = """
 import gc, threading, time
 from osdl.sweep.ray_tune.connection import RayConnection
@@ -54,3 +59,16 @@ def test_the_caller_can_start_a_ray_of_their_own_between_two_sweeps(tmp_path):
     command = [sys.executable, "-c", OWN_RAY_BETWEEN]
     done = subprocess.run(command, env=os.environ | private, capture_output=True, text=True, timeout=300)
     assert done.stdout == "1\n2\n3\n", done.stderr
+
+
+@pytest.mark.parametrize(
+    "name", ["ray._raylet.AuthenticationTokenLoader", "ray._private.ray_constants.ENABLE_RAY_CLUSTER"]
+)
+def test_a_ray_that_has_moved_a_private_name_is_not_started_and_the_error_says_why(name, monkeypatch):
+    """If the name cannot be deleted here, the installed Ray has moved it, and `_settings_read_anew` must follow."""
+    monkeypatch.delattr(name)
+    connection = RayConnection(None)
+    with pytest.raises(OsdlError, match=rf"cannot start Ray .*{name.rpartition('.')[2]}.*--address"):
+        connection.open(lambda: None)
+    connection.close()
+    assert not sys.modules["ray"].is_initialized()

@@ -14,6 +14,8 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -90,16 +92,22 @@ def _settings_read_anew() -> Iterator[None]:
 
     The caller may have used Ray before this sweep, and may start one of their own after it.
     """
-    from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-
-    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
-    AuthenticationTokenLoader.instance().reset_cache()
+    try:
+        constants = import_module("ray._private.ray_constants")
+        forget_token = import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache
+        before = constants.ENABLE_RAY_CLUSTER
+    except (ImportError, AttributeError) as error:
+        raise OsdlError(
+            f"osdl cannot start Ray {version('ray')} on loopback with a token of its own ({error}). Install the "
+            "version of Ray that osdl asks for, or start Ray yourself and give its address with --address."
+        ) from None
+    vars(constants)["ENABLE_RAY_CLUSTER"] = False
+    forget_token()
     try:
         yield
     finally:
-        ray_constants.ENABLE_RAY_CLUSTER = before
-        AuthenticationTokenLoader.instance().reset_cache()
+        vars(constants)["ENABLE_RAY_CLUSTER"] = before
+        forget_token()
 
 
 def _start_local(stack: ExitStack, meanwhile: Callable[[], None]) -> None:
