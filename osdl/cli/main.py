@@ -3,6 +3,7 @@
 import atexit
 import errno
 import gc
+import re
 import sys
 import warnings
 from typing import Any
@@ -27,7 +28,13 @@ from osdl.cli.commands import (
 )
 from osdl.cli.output.messages import say
 from osdl.core.errors import OsdlError
+from osdl.core.system.files import is_disk_full
 from osdl.core.version import __version__
+
+# How a lack of memory shows in starting a thread, loading a library, and in Arrow, pandas' parser and C++.
+_NO_MEMORY = re.compile(
+    r"can't start new thread|failed to map segment|Failed to launch worker thread|out of memory|std::bad_alloc"
+)
 
 app = typer.Typer(
     help="Recommend items and predict ratings, by online group-structured dictionary learning.",
@@ -70,9 +77,23 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
         raise typer.Exit
 
 
-def _describe(error: OSError) -> str:
+def _is_out_of_memory(error: BaseException) -> bool:
+    is_known = isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM
+    is_wrapped = error.__context__ is not None and _is_out_of_memory(error.__context__)  # as by llvmlite
+    return is_known or is_wrapped or bool(_NO_MEMORY.search(str(error)))
+
+
+def _message(error: Exception) -> str | None:
+    """What the user is told in place of a traceback, or None for a fault of osdl's own."""
+    if isinstance(error, OsdlError):
+        return str(error)
+    if _is_out_of_memory(error):
+        reason = f" ({error})" if isinstance(error, MemoryError) and str(error) else ""
+        return f"osdl ran out of memory{reason}. Free some, raise this process's limits, or use less data."
+    if not isinstance(error, OSError):
+        return None
     where = f" ({error.filename})" if error.filename else ""
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+    if is_disk_full(error):
         return f"The disk is full{where}. Free some space, and run the same command again."
     return f"{error.strerror or error}{where}. Fix that, and run the same command again."
 
@@ -84,9 +105,8 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
     try:
         app(prog_name="osdl")
-    except OsdlError as error:
-        say(f"Error: {error}")
-        sys.exit(1)
-    except OSError as error:
-        say(f"Error: {_describe(error)}")
+    except Exception as error:
+        if (message := _message(error)) is None:
+            raise
+        say(f"Error: {message}")
         sys.exit(1)

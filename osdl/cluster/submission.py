@@ -53,9 +53,9 @@ def prepare_submission(
     facts: GivenFeatures = NONE_GIVEN,
 ) -> Submission:
     """Check the spec and ingest the data here, where a mistake shows at once."""
+    from osdl.core.system.s3 import is_s3
     from osdl.data.shards import read_manifest, verify_shards
     from osdl.data.sources import prepare
-    from osdl.data.store import is_s3
     from osdl.sweep.api import check_names, default_name
     from osdl.sweep.spec import load_spec, presets
 

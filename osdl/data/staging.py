@@ -3,7 +3,6 @@
 import errno
 import glob
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -13,14 +12,15 @@ from pathlib import Path
 from filelock import FileLock
 
 from osdl.core.errors import OsdlError
+from osdl.core.system.files import PARTIAL_FILE, is_disk_full
 from osdl.data.store import Folder, LocalFolder
 
-_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|\.[0-9a-f]{32}\.partial")
+_BROWSERS_FILES = (".DS_Store", "Thumbs.db")
 
 
 def names_to_replace(folder: Folder) -> list[str]:
     """What the folder holds, apart from what file browsers and killed writers leave behind."""
-    names = [name for name in folder.names() if not _LITTER.fullmatch(name)]
+    names = [name for name in folder.names() if not (name in _BROWSERS_FILES or PARTIAL_FILE.fullmatch(name))]
     if folder.is_file():
         raise OsdlError(f"{folder} is a file. Give --out a new or empty folder.")
     return names
@@ -49,7 +49,7 @@ def staged_files(
             else:
                 copy(staging, folder)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if not is_disk_full(error):
             raise
         raise OsdlError(
             f"The disk is full, so the {contents} for {folder} were not written (working in {beside.parent}). "

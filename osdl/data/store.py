@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import write_atomically
-
-_SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+from osdl.core.system import s3
+from osdl.core.system.files import local_path, url_scheme, write_atomically
+from osdl.core.system.s3 import is_s3
 
 
 class LocalFolder:
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(os.path.expanduser(path))
+        self.path = local_path(path)
 
     def __str__(self) -> str:
         return str(self.path)
@@ -40,23 +40,15 @@ class S3Folder:
     def __init__(self, uri: str) -> None:
         from pyarrow import fs
 
-        self.prefix = uri[len("s3://") :].strip("/")
-        self.bucket = bucket = self.prefix.partition("/")[0]
-        if not bucket or ":" in bucket or "@" in bucket or "?" in self.prefix:
-            # The URI is not quoted back, as it may hold a key.
-            raise OsdlError(
-                "An S3 location is written s3://BUCKET/FOLDER, with no keys or settings in it. "
-                "Put those in AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_ENDPOINT_URL."
-            )
-        endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+        self.bucket, key = s3.bucket_and_key(uri)
+        self.prefix, endpoint = f"{self.bucket}/{key}".rstrip("/"), s3.chosen_endpoint()
         with self.explained():
             self.files = fs.S3FileSystem(
-                endpoint_override=endpoint or None,
-                region=region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket)),
-                connect_timeout=5,
-                request_timeout=30,
-                retry_strategy=fs.AwsDefaultS3RetryStrategy(max_attempts=3),
+                endpoint_override=endpoint,
+                region=s3.chosen_region() or ("us-east-1" if endpoint else fs.resolve_s3_region(self.bucket)),
+                connect_timeout=s3.CONNECT_SECONDS,
+                request_timeout=s3.REQUEST_SECONDS,
+                retry_strategy=fs.AwsDefaultS3RetryStrategy(max_attempts=s3.ATTEMPTS),
             )
 
     def __str__(self) -> str:
@@ -69,14 +61,7 @@ class S3Folder:
         except FileNotFoundError:
             raise
         except (OSError, ValueError) as error:
-            reason = str(error)
-            for variable in _SECRET_VARIABLES:
-                if secret := os.environ.get(variable):
-                    reason = reason.replace(secret, "***")
-            raise OsdlError(
-                f"Cannot use {self}: {reason.rstrip('.')}. Check that the bucket exists, and check the AWS "
-                "credentials, AWS_REGION and AWS_ENDPOINT_URL."
-            ) from None
+            raise s3.explained_fault(str(self), error) from None
 
     def names(self) -> list[str]:
         from pyarrow import fs
@@ -118,14 +103,9 @@ class S3Folder:
 Folder = LocalFolder | S3Folder
 
 
-def is_s3(location: str | Path) -> bool:
-    return str(location).lower().startswith("s3://")
-
-
 def open_folder(location: str | Path) -> Folder:
     if is_s3(location):
         return S3Folder(str(location))
-    scheme, is_uri, _ = str(location).partition("://")
-    if is_uri and scheme.isalnum():
+    if scheme := url_scheme(location):
         raise OsdlError(f"osdl cannot open {scheme}:// addresses. Give a local path, or an s3:// address.")
     return LocalFolder(location)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
+from osdl.core.system.files import local_path
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.ingest import listed, with_features_of_shards
 from osdl.data.readers.lists import with_features_read
@@ -134,7 +135,7 @@ def _check_page_path(out: Any, inputs: list[Any]) -> None:
         return
     if not is_path(out):
         raise OsdlError(f"out must be the path of a file or a folder, not {out!r:.60}.")
-    page, files = Path(out).expanduser(), [Path(each).expanduser() for each in inputs if is_path(each)]
+    page, files = local_path(out, "The page's file"), [Path(each).expanduser() for each in inputs if is_path(each)]
     folder = page if page.is_dir() else next(each for each in page.absolute().parents if each.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise OsdlError(f"The page cannot be written in {folder}. Give a path in a folder that you may write to.")

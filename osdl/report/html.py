@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from osdl.core.system.files import write_atomically
+from osdl.core.system.files import local_path, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +70,7 @@ def page(title: str, parts: Iterable[str]) -> str:
 
 def write_page(content: str, out: str | os.PathLike[str] | None, default_name: str) -> Path:
     """Write the page to `out`, which may be a file or a folder, and return its path."""
-    path = Path(out or ".").expanduser().resolve()
+    path = local_path(out or ".", "The page's file").resolve()
     path = path / default_name if path.is_dir() else path
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)

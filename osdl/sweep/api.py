@@ -117,7 +117,7 @@ def plan_sweep(
         estimated_disk_bytes: The most that the workspace is likely to grow by.
         warnings: Sentences about anything odd in the ratings.
     """
-    spec, facts = load_spec(spec), GivenFeatures(items, users, item_kinds, user_kinds)
+    spec, features = load_spec(spec), GivenFeatures(items, users, item_kinds, user_kinds)
     check_names(name, model)
     workers = _checked_workers(workers)
     with tempfile.TemporaryDirectory(prefix="osdl-plan-") as folder:
@@ -128,7 +128,7 @@ def plan_sweep(
             options=options,
             split=_split_options(split),
             say=sayer(quiet),
-            facts=facts,
+            facts=features,
         )
         manifest = read_manifest(location)
         spec = spec.for_feedback(manifest.feedback)
@@ -213,8 +213,8 @@ def run_sweep(
         callbacks: Ray Tune callbacks, such as its loggers. They run in this process.
         workers: The most CPUs that the sweep takes at once, with a worker on each. By default it takes all.
         artifacts: Where MLflow keeps this sweep's models and tables: a folder, or a URI such as `s3://BUCKET/PATH`.
-        items: Facts about items, as for `osdl.fit`. Every trial learns from them, and the winner holds them.
-        users: The same about users.
+        items: Item features, as for `osdl.fit`. Every trial learns from them, and the winner holds them.
+        users: User features, in the same way.
         item_kinds: How to read some columns of `items`, as for `osdl.fit`.
         user_kinds: The same for `users`.
         feedback: As for `osdl.fit`. This and the next three may also be given in `options`.
@@ -257,7 +257,7 @@ def run_sweep(
             `final_stages`, and the trials' processor time as `work`.
         edition: How many times the sweep has been extended.
         dataset: The data set's name.
-        fingerprint: A digest of the ratings, their split and any facts.
+        fingerprint: A digest of the ratings, their split and any features.
         synthetic: Whether the ratings were generated.
         experiment_id: The MLflow experiment.
         tracking_uri: Where MLflow is, without any password.
@@ -270,13 +270,13 @@ def run_sweep(
     workers, callbacks = _checked_workers(workers), _checked_callbacks(callbacks)
     artifacts = None if artifacts is None else artifact_uri(artifacts)
     split = _split_options(split, fractions=fractions, test=test, validation=validation, target=target)
-    facts = GivenFeatures(items, users, item_kinds, user_kinds)
+    features = GivenFeatures(items, users, item_kinds, user_kinds)
     of_events = {"weight_column": weight_column, "event_column": event_column, "event_weights": event_weights}
     details = {"session_column": session_column, "event_id_column": event_id_column, "context_columns": context_columns}
     options = _changed(options or ReadOptions(), feedback=feedback, **of_events, **details)
     home = Workspace(workspace).create()
     with Interrupts():
-        location = prepare(data, home.data, seed=spec.seed, options=options, split=split, say=say, facts=facts)
+        location = prepare(data, home.data, seed=spec.seed, options=options, split=split, say=say, facts=features)
     manifest, address = read_manifest(location), address or os.environ.get("RAY_ADDRESS")
     request = Request(
         name=name or default_name(manifest, spec),

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from osdl.data.store import is_s3
+from osdl.core.system.s3 import is_s3
 from osdl.evaluation.dataset import Dataset, load_dataset
 from osdl.evaluation.list_dataset import ListDataset, ListSplits, load_list_dataset
 from osdl.kernels.warming import load_kernels
@@ -32,10 +32,10 @@ from osdl.sweep.search import Search, refit_stage
 from osdl.sweep.spec import Spec
 from osdl.sweep.stages import stored_result
 from osdl.sweep.worker.jobs import JobQueue
-from osdl.tracking.client import connected, create_database, preload
+from osdl.tracking.client import connected, create_database, is_served, preload
 from osdl.tracking.experiment import Experiment
 from osdl.tracking.faults import redact
-from osdl.tracking.registry import aliases_of, check_whole
+from osdl.tracking.registry import aliases_of, check_whole, files_of
 from osdl.tracking.runs import DataLink
 from osdl.tracking.upload_queue import UploadQueue
 from osdl.tracking.winners import check_finished, promote_version
@@ -84,7 +84,7 @@ class Coordinator:
                     check_finished(client, request.name, result)
                     if number := aliases_of(client, request.name).get("refit"):
                         refit = client.get_model_version(request.name, number)
-                        check_whole(client, refit.source, f"The refit of the sweep '{request.name}'")
+                        check_whole(client, files_of(client, refit), f"The refit of the sweep '{request.name}'")
                 if result is None or wants_refit:
                     result = self._do_the_rest(client, result, stored)
                 else:
@@ -128,8 +128,7 @@ class Coordinator:
             "osdl.synthetic": str(manifest.synthetic).lower(),
             "osdl.fingerprint": manifest.fingerprint,
         }
-        is_served = request.tracking_uri.startswith(("http", "databricks"))
-        artifacts = request.artifacts or (None if is_served else request.workspace.artifacts)
+        artifacts = request.artifacts or (None if is_served(request.tracking_uri) else request.workspace.artifacts)
         location = request.location if is_s3(request.location) else str(Path(request.location).resolve())
         data = DataLink(
             name=manifest.name, fingerprint=manifest.fingerprint, location=location, ratings=manifest.ratings

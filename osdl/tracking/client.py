@@ -39,6 +39,11 @@ def create_database(workspace: Workspace) -> None:
                 create_sqlite(workspace.database, workspace.artifacts.as_uri())
 
 
+def is_served(tracking_uri: str) -> bool:
+    """Whether it names a server, which decides where artifacts go, and not a database."""
+    return tracking_uri.startswith(("http", "databricks"))
+
+
 def _is_databricks(uri: str) -> bool:
     return uri.partition(":")[0] in ("databricks", "databricks-uc", "uc")
 

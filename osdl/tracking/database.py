@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import atomic_file, sync_to_disk, write_atomically
+from osdl.core.system.files import atomic_file, local_path, sync_to_disk, write_atomically
 from osdl.tracking.faults import reason
 
 SQL_SCHEMES = ("sqlite", "postgresql", "mysql", "mssql")
@@ -59,7 +59,7 @@ def probe(uri: str) -> None:
         ) from None
     is_file = sql_dialect(uri) == "sqlite"
     if is_file and engine.url.database:
-        Path(engine.url.database).parent.mkdir(parents=True, exist_ok=True)
+        local_path(engine.url.database, "The SQLite database").parent.mkdir(parents=True, exist_ok=True)
     try:
         with engine.connect() as connection:
             connection.exec_driver_sql("SELECT count(*) FROM sqlite_master" if is_file else "SELECT 1")

@@ -8,9 +8,11 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 from osdl.core.errors import OsdlError, check_format_version, suggest
+from osdl.core.system.files import local_path, url_scheme
+from osdl.core.system.s3 import S3File, is_s3
 from osdl.tracking import views
 from osdl.tracking.client import all_runs, quiet_mlflow
 from osdl.tracking.database import sql_dialect
@@ -43,16 +45,18 @@ def _as_tag(value: Any) -> Any:
 
 def artifact_uri(place: str | os.PathLike[str]) -> str:
     """Of a folder, or of a place in one of MLflow's artifact stores."""
-    if "://" not in (text := os.fspath(place)):
-        return Path(text).expanduser().resolve().as_uri()
+    if not (scheme := url_scheme(text := os.fspath(place))):
+        return local_path(text).resolve().as_uri()
+    if is_s3(text):
+        text = str(S3File(text))
     with quiet_mlflow():
         from mlflow.store.artifact.artifact_repository_registry import get_registered_artifact_repositories
-    if (scheme := urlsplit(text).scheme) not in get_registered_artifact_repositories():
+    if scheme not in get_registered_artifact_repositories().keys() - {"models", "runs"}:
         raise OsdlError(f"MLflow cannot keep artifacts at {scheme}://. Give a folder, or a URI such as s3://BUCKET.")
     return text.rstrip("/")
 
 
-def _artifact_location(root: str, name: str, tracking_uri: str) -> str:
+def artifact_location(root: str, name: str, tracking_uri: str) -> str:
     """SQLite alone lets a value outgrow its column. A file's URI alone is unquoted when it is read."""
     own = quote(name) if root.startswith("file:") else name
     for folder in (own, hashlib.sha256(name.encode()).hexdigest()[:8]):
@@ -111,7 +115,7 @@ class Experiment:
                 views.VIEW: views.saved_view(described),
             }
             root = artifacts.as_uri() if isinstance(artifacts, Path) else artifacts
-            location = _artifact_location(root, name, client.tracking_uri) if root else None
+            location = artifact_location(root, name, client.tracking_uri) if root else None
             return cls(client, client.create_experiment(name, location, described), tags, data)
         check_experiment(found)
         if isinstance(artifacts, str) and not found.artifact_location.startswith(f"{artifacts}/"):
@@ -211,9 +215,14 @@ def deleted_experiment(name: str, experiment_id: str | None) -> OsdlError:
     return OsdlError(f"The MLflow experiment '{name}' was deleted. {restore} the sweep under another --name.")
 
 
-def check_experiment(experiment: Any) -> None:
+def check_not_deleted(experiment: Any) -> None:
     if experiment.lifecycle_stage != "active":
         raise deleted_experiment(experiment.name, experiment.experiment_id)
+
+
+def check_experiment(experiment: Any) -> None:
+    """Refuse one that is deleted, or is not a sweep that this release reads."""
+    check_not_deleted(experiment)
     version = experiment.tags.get(_VERSION_TAG, "")
     if not version.isdigit():
         raise OsdlError(f"The MLflow experiment '{experiment.name}' is not an osdl sweep. Give another name.")

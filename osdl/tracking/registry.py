@@ -11,6 +11,7 @@ from urllib.parse import unquote, urlparse
 
 from osdl.core.errors import OsdlError, suggest
 from osdl.core.system.files import is_whole_archive, make_folder, sync_to_disk
+from osdl.core.system.s3 import S3File, is_s3
 from osdl.model.estimator import OSDL
 from osdl.model.storage import MODEL_FILE
 from osdl.tracking.client import connected, separate_registry
@@ -40,6 +41,18 @@ def unless_missing(lookup: Callable[..., Any], *arguments: Any) -> Any:
 def aliases_of(client: Any, name: str) -> dict[str, str]:
     """The version that each alias names."""
     return {alias: str(number) for alias, number in client.get_registered_model(name).aliases.items()}
+
+
+def is_reference(version: Any) -> bool:
+    """Whether the version only points at another one, as a copy does, or at one of MLflow's logged models."""
+    return version.source.startswith("models:/")
+
+
+def files_of(client: Any, version: Any) -> str:
+    """Where a version's files are. The registry knows that of a copy too, even once its original is deleted."""
+    if is_reference(version):
+        return client.get_model_version_download_uri(version.name, str(version.version))
+    return version.source
 
 
 def upload_model(client: Any, model: OSDL | Path, run_id: str, folder: str = MODEL_FOLDER) -> str:
@@ -96,8 +109,8 @@ def check_whole(client: Any, source: str, what: str) -> None:
 
 def version_from(client: Any, name: str, run_id: str, folder: str) -> Any:
     """The version of `name` whose files are in that folder of the run, or None."""
-    versions = client.search_model_versions(f"run_id = '{run_id}'")
-    return next((each for each in versions if each.name == name and each.source.endswith(f"/{folder}")), None)
+    versions = (each for each in client.search_model_versions(f"run_id = '{run_id}'") if each.name == name)
+    return next((each for each in versions if files_of(client, each).endswith(f"/{folder}")), None)
 
 
 def add_version(
@@ -116,8 +129,8 @@ def _describe_model(name: str) -> str:
     return (
         "Recommends items, and predicts ratings if it learned from any. Load it with "
         f'`osdl.load("models:/{name}@best")`, or with `mlflow.pyfunc.load_model` where osdl is not installed. '
-        "`@best` is the latest winner of a sweep, and `@previous` the one before. `@refit` is a winner trained again "
-        "on all the data, and `@updated` has also learned from later rows."
+        "`@best` is the latest model to be promoted or to win a sweep, and `@previous` the one before. `@refit` is a "
+        "winner trained again on all the data, and `@updated` has also learned from later rows."
     )
 
 
@@ -207,15 +220,29 @@ def _local_path(uri: str) -> Path:
     return Path(unquote(urlparse(uri).path))
 
 
+def _download_from_s3(uri: str, folder: Path) -> Path:
+    """Of a model's file, or of the folder of a run or of an MLflow model."""
+    named, file = S3File(uri), folder / MODEL_FILE
+    inside = [f"{str(named).rstrip('/')}/{path}" for path in (MODEL_FILE, f"data/{MODEL_FILE}")]
+    for candidate in (named, *map(S3File, inside)):
+        if candidate.is_file_address and candidate.download(file):
+            return file
+    named.check_bucket()
+    raise OsdlError(f"There is no model at {named}. Give the address of a saved model's file.")
+
+
 def download(uri: str, folder: Path, tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> Path:
+    """The file or the folder of the model at any URI. It is put in `folder`, unless it is on this machine."""
     if uri.startswith("file:"):
         return _local_path(uri)
+    if is_s3(uri):
+        return _download_from_s3(uri, folder)
     name = split_uri(uri)[0] if uri.startswith("models:/") else None
     with connected(existing_tracking_uri(tracking_uri, workspace), name) as client:
         version = None
         try:
             version = find_version(client, uri) if name else None
-            return fetch(client, version.source if version else uri, folder)
+            return fetch(client, files_of(client, version) if version else uri, folder)
         except Exception as error:
             if not is_store_fault(error):
                 raise

@@ -16,8 +16,18 @@ from osdl.core.system.files import cache_folder
 from osdl.model.estimator import OSDL
 from osdl.model.storage import model_file, read_state
 from osdl.tracking.client import connected
-from osdl.tracking.experiment import check_experiment
-from osdl.tracking.registry import add_version, aliases_of, fetch, find_version, split_uri, unless_missing, upload_model
+from osdl.tracking.experiment import check_not_deleted
+from osdl.tracking.registry import (
+    add_version,
+    aliases_of,
+    fetch,
+    files_of,
+    find_version,
+    is_reference,
+    split_uri,
+    unless_missing,
+    upload_model,
+)
 from osdl.tracking.runs import KEY, KIND, RunContent, fill_run, killed_on_failure
 from osdl.tracking.workspace import existing_tracking_uri
 
@@ -114,6 +124,8 @@ class _History:
 
     def _origin(self, version: Any) -> str:
         """The trained version that this one comes from, through any number of changes."""
+        if is_reference(version):  # a copy's tags hold the numbers of another name's versions
+            return str(version.version)
         while _ORIGIN not in version.tags and (parent := self._version(version.tags.get(_PARENT))):
             version = parent
         return version.tags.get(_ORIGIN, str(version.version))
@@ -122,7 +134,7 @@ class _History:
         """A new version with no alias. It claims no test score."""
         client = self._client
         with tempfile.TemporaryDirectory(prefix="osdl-model-") as folder:
-            model = OSDL.from_state(read_state(model_file(fetch(client, parent.source, Path(folder)))))
+            model = OSDL.from_state(read_state(model_file(fetch(client, files_of(client, parent), Path(folder)))))
         if (counts := change(model)) is None:
             return None
         params = {"parent_version": parent.version, **counts, "users": len(model.users_), "items": len(model.items_)}
@@ -142,7 +154,7 @@ class _History:
                 "cannot be recorded. Write the changed model to a file with --out."
             )
         experiment = self._client.get_experiment(run.info.experiment_id)
-        check_experiment(experiment)
+        check_not_deleted(experiment)
         return experiment.experiment_id
 
     def _commit(self, numbers: list[str], moves: Mapping[str, str]) -> None:

@@ -1,4 +1,4 @@
-"""Registering a sweep's winner, and keeping one production name across sweeps."""
+"""Registering a sweep's winner, and promoting any model to the name that production loads."""
 
 import os
 import re
@@ -9,8 +9,10 @@ from typing import Any
 from osdl.core.errors import OsdlError
 from osdl.model.estimator import OSDL
 from osdl.tracking import views
-from osdl.tracking.client import all_runs, connected
+from osdl.tracking.client import all_runs, connected, create_database, is_served
 from osdl.tracking.experiment import Experiment, check_experiment, deleted_experiment
+from osdl.tracking.fitted_models import version_of_model
+from osdl.tracking.opening import open_model
 from osdl.tracking.registry import (
     MODEL_FOLDER,
     add_version,
@@ -18,12 +20,13 @@ from osdl.tracking.registry import (
     check_whole,
     damaged_file,
     deleted_model,
+    files_of,
     find_version,
     unless_missing,
     upload_model,
     version_from,
 )
-from osdl.tracking.workspace import existing_tracking_uri
+from osdl.tracking.workspace import Workspace, chosen_tracking_uri, existing_tracking_uri
 
 BEST, PREVIOUS = "best", "previous"
 _PROMOTED = "osdl.promoted"
@@ -31,7 +34,7 @@ _PROMOTED = "osdl.promoted"
 
 def check_model_name(name: str, of: str = "model") -> None:
     """Refuse a name that a `models:/` URI cannot carry. A sweep's name is also its winner's."""
-    if not re.fullmatch(r"\w([\w .+-]{0,98}[\w+-])?", name):
+    if not isinstance(name, str) or not re.fullmatch(r"\w([\w .+-]{0,98}[\w+-])?", name):
         raise OsdlError(
             f"{name!r} cannot name a {of}. Use up to 100 letters, digits, spaces and . _ + -, "
             "starting with a letter or digit."
@@ -97,10 +100,13 @@ def _active_run(client: Any, run_id: str, sweep: str) -> Any:
 
 def _version_under(client: Any, name: str, version: Any) -> Any:
     """The same files as a version of `name`, which is added if there is none yet."""
+    if version.name == name:
+        return version
     # Version numbers in tags, and the mark of a promotion, belong to the other name.
     tags = {key: value for key, value in version.tags.items() if key != _PROMOTED and not key.endswith("_version")}
-    return version_from(client, name, version.run_id, version.source.rpartition("/")[2]) or add_version(
-        client, name, version.source, version.run_id, tags, version.description
+    source = files_of(client, version)
+    return version_from(client, name, version.run_id, source.rpartition("/")[2]) or add_version(
+        client, name, source, version.run_id, tags, version.description
     )
 
 
@@ -122,7 +128,7 @@ def promote_version(client: Any, uri: str, name: str, *, again: bool = False) ->
     check_model_name(name)
     if uri.startswith("models:/"):
         version = find_version(client, uri)
-        check_whole(client, version.source, uri)
+        check_whole(client, files_of(client, version), uri)
         return _make_best(client, _version_under(client, name, version), again=again)
     run_id, _, folder = uri.removeprefix("runs:/").partition("/")
     run = unless_missing(client.get_run, run_id) if uri.startswith("runs:/") and run_id.isalnum() else None
@@ -133,16 +139,36 @@ def promote_version(client: Any, uri: str, name: str, *, again: bool = False) ->
     return _make_best(client, version, again=again)
 
 
-def promote(
-    uri: str, name: str, *, tracking_uri: str | None = None, workspace: str | os.PathLike[str] | None = None
+def _promote_model(
+    model: OSDL, name: str, tracking_uri: str | None, workspace: str | os.PathLike[str] | None
 ) -> dict[str, str]:
-    """Make a registered model the one that `models:/NAME@best` loads.
+    """As for a sweep, the workspace is created if it is needed, and holds the files unless a server does."""
+    chosen, artifacts = chosen_tracking_uri(tracking_uri, workspace), None
+    if not (chosen and is_served(chosen)):
+        home = Workspace(workspace).create()
+        chosen, artifacts = chosen or home.tracking_uri, home.artifacts
+        if chosen == home.tracking_uri:
+            create_database(home)
+    with connected(chosen) as client:
+        return _make_best(client, version_of_model(client, model, name, artifacts), again=True)
+
+
+def promote(
+    uri: OSDL | str | os.PathLike[str],
+    name: str,
+    *,
+    tracking_uri: str | None = None,
+    workspace: str | os.PathLike[str] | None = None,
+) -> dict[str, str]:
+    """Make a model the one that `models:/NAME@best` loads.
 
     It becomes the next version of `name`, unless it is one already. `@previous` moves to the version that was
-    `@best`, so `promote("models:/NAME@previous", "NAME")` goes back.
+    `@best`, so `promote("models:/NAME@previous", "NAME")` goes back. A model that is not in MLflow yet gets a run
+    with its settings, in the experiment `NAME (promoted)`, and the workspace is created if there is none.
 
     Args:
-        uri: The model, such as `models:/SWEEP@best`, `models:/NAME/3` or `runs:/ID/model`.
+        uri: The model: a fitted `OSDL`, a model file that is local or in S3, or a URI such as `models:/SWEEP@best`,
+            `models:/NAME/3` or `runs:/ID/model`.
         name: The name that production loads. It is created if it is new.
         tracking_uri: Where MLflow is, as for `load`.
         workspace: The workspace that holds MLflow's database, as for `load`.
@@ -150,8 +176,15 @@ def promote(
     Returns:
         A dict with `model_uri`, which is `models:/NAME@best`, and the number of that `version`.
     """
-    with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
-        return promote_version(client, uri, name, again=True)
+    check_model_name(name)
+    if isinstance(uri, str) and uri.startswith(("models:/", "runs:/")):
+        with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
+            return promote_version(client, uri, name, again=True)
+    if not isinstance(uri, OSDL | str | os.PathLike):
+        raise OsdlError(f"Give a fitted model, a model file or a URI such as models:/NAME@best, not {uri!r:.60}.")
+    model = uri if isinstance(uri, OSDL) else open_model(uri, tracking_uri, workspace)
+    _ = model.state_  # one that is not fitted is refused before anything is created
+    return _promote_model(model, name, tracking_uri, workspace)
 
 
 def check_finished(client: Any, name: str, result: Mapping[str, Any]) -> None:
@@ -165,4 +198,5 @@ def check_finished(client: Any, name: str, result: Mapping[str, Any]) -> None:
         raise deleted_model(f"The model '{name}'", name, run_id)
     if BEST not in aliases_of(client, name):
         raise deleted_model(f"The winning version of the model '{name}', or its alias @best,", name, run_id)
-    check_whole(client, find_version(client, f"models:/{name}@{BEST}").source, f"The winner of the sweep '{name}'")
+    winner = find_version(client, f"models:/{name}@{BEST}")
+    check_whole(client, files_of(client, winner), f"The winner of the sweep '{name}'")

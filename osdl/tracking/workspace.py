@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from osdl.core.errors import OsdlError, check_format_version
-from osdl.core.system.files import write_atomically
+from osdl.core.system.files import local_path, write_atomically
 
 FORMAT_VERSION = 1
 DEFAULT_FOLDER = "osdl-workspace"
@@ -25,7 +25,7 @@ _PATH_COLUMNS = (
 
 class Workspace:
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
-        self.root = Path(folder or os.environ.get("OSDL_WORKSPACE") or DEFAULT_FOLDER).expanduser().resolve()
+        self.root = local_path(folder or os.environ.get("OSDL_WORKSPACE") or DEFAULT_FOLDER, "The workspace").resolve()
         self.database, self.artifacts = self.root / "mlflow.db", self.root / "artifacts"
         self.data, self.sweeps = self.root / "data", self.root / "sweeps"
         self._marker = self.root / "workspace.json"
@@ -93,12 +93,17 @@ class Workspace:
                 )
 
 
+def chosen_tracking_uri(tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> str | None:
+    """The given URI, or MLflow's own setting if no workspace is given. None leaves it to the workspace."""
+    return tracking_uri or (None if workspace else _mlflow_setting())
+
+
 def find_store(tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> tuple[str, Workspace | None]:
     """The URI of MLflow's store, and the workspace if it is a file in one. This writes nothing.
 
     It is the given URI, the given workspace, MLflow's own setting, or the default workspace.
     """
-    chosen = tracking_uri or (None if workspace else _mlflow_setting())
+    chosen = chosen_tracking_uri(tracking_uri, workspace)
     if chosen and not chosen.startswith("sqlite:///"):
         return chosen, None
     database = Path(chosen.removeprefix("sqlite:///")) if chosen else Workspace(workspace).database

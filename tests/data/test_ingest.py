@@ -2,6 +2,7 @@
 
 import errno
 import json
+import resource
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +24,7 @@ from osdl.data.ingest import ingest, write_shards
 from osdl.data.readers import ReadOptions, read_ratings
 from osdl.data.readers.formats import decoding
 from osdl.data.shards import is_shard_folder, partition, read_manifest, read_shards, writer
+from osdl.data.splitting import SplitOptions
 
 
 @pytest.fixture
@@ -150,6 +152,22 @@ def test_a_failed_ingest_changes_nothing(ratings_file, out, tmp_path, small_shar
             ingest([ratings_file], target, seed=1)
     assert read_manifest(out) == before
     assert sorted(path.name for path in tmp_path.iterdir()) == ["ratings.csv", "shards"]
+
+
+def test_a_disk_that_fills_while_numpy_writes_is_called_full(ratings, out, monkeypatch):
+    """NumPy's error has no number, and says only how many values were requested and written."""
+    save, limits = np.save, resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def save_with_little_room(*arguments):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+        try:
+            save(*arguments)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    monkeypatch.setattr(np, "save", save_with_little_room)
+    with pytest.raises(OsdlError, match="The disk is full, so the shards"):
+        ingest([ratings.assign(time=1_600_000_000 + ratings.index)], out, split=SplitOptions(method="time"))
 
 
 def test_a_killed_ingest_leaves_no_folder_and_the_next_tidies_up(ratings_file, out, tmp_path):

@@ -13,6 +13,7 @@ from osdl.cli.flags.models import Target, joined_target, say_how_features_were_r
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.core.errors import OsdlError
+from osdl.core.system.files import model_destination
 from osdl.data.readers.options import ReadOptions
 
 Ranking = Annotated[bool, typer.Option(help="Learn a ranker too, for recommendations.")]
@@ -40,7 +41,7 @@ def fit(
             help="jester, demo, demo-log, demo-shop, files and folders of ratings or events, or shards.",
         ),
     ],
-    out: Annotated[Path, typer.Option(metavar="MODEL", help="The model file to write.")],
+    out: Annotated[str, typer.Option(metavar="MODEL", help="The model file to write, local or s3://.")],
     validation: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Rows to make the choices on. [default: a share of SOURCE]")
     ] = None,
@@ -71,10 +72,9 @@ def fit(
     from osdl.model.store import HeldOut
 
     began = time.monotonic()
-    if out.is_dir():
-        raise OsdlError(f"{out} is a folder. Give the path of a file, such as {out / 'model.npz'}.")
+    file = model_destination(out)  # before the fit, whose work would otherwise be lost
     inputs = [Path(each) for each in (*sources, validation, features.items, features.users) if each]
-    if out.exists() and any(each.exists() and out.samefile(each) for each in inputs):
+    if isinstance(file, Path) and file.exists() and any(each.exists() and file.samefile(each) for each in inputs):
         raise OsdlError(
             f"--out would overwrite the ratings or features in {out}. Give another file, such as model.npz."
         )
@@ -104,7 +104,7 @@ def fit(
         state = with_test_held_out(state.with_store(held_out=HeldOut()), validation_rows)
     model.from_state(parts.remembered(state, options)).save(out)
     result = {
-        "path": str(out),
+        "path": out,
         "feedback": state.feedback.kind,
         "repeats": state.feedback.repeats,
         "target": list(kinds),

@@ -21,7 +21,8 @@ from osdl.cli.flags.models import (
 )
 from osdl.cli.output.messages import print_json, say
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import locked_folder
+from osdl.core.system.files import locked_folder, model_destination
+from osdl.core.system.s3 import bucket_and_key, is_s3
 from osdl.data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -65,19 +66,20 @@ def predict(
     output.write([frame.assign(fallback=loaded.fallbacks(asked, rated))], "predictions")
 
 
-def _changed_copy(model: str, out: Path, change: Change, store: Store) -> tuple[str | None, Counts | None]:
+def _changed_copy(model: str, out: str, change: Change, store: Store) -> tuple[str | None, Counts | None]:
     """Under a lock, because `out` may be the model's own file, which another command may be changing too."""
-    target = out.expanduser().resolve()
-    with locked_folder(target.parent) if _is_file_of(out, model) else nullcontext():
+    target = model_destination(out)
+    file = target.resolve() if isinstance(target, Path) else None  # a link stays, and its file changes
+    with locked_folder(file.parent) if file and _is_file_of(out, model) else nullcontext():
         loaded = store.open(model)
         if (counts := change(loaded)) is None:
             return None, None
-        loaded.save(target)
-    return str(out), counts
+        loaded.save(file or out)
+    return out, counts
 
 
 def changed_model(
-    model: str, out: Path | None, change: Change, kind: Literal["update", "forget"], store: Store
+    model: str, out: str | None, change: Change, kind: Literal["update", "forget"], store: Store
 ) -> tuple[str | None, Counts | None]:
     """Where the changed model is, and what `change` returned. The first is None if it changed nothing."""
     if out:
@@ -92,9 +94,11 @@ def changed_model(
     return changed.uri, changed.counts
 
 
-def _is_file_of(out: Path, model: str) -> bool:
-    out, source = out.expanduser(), Path(model).expanduser()
-    return out.exists() and source.exists() and out.samefile(source)
+def _is_file_of(out: str, model: str) -> bool:
+    if is_s3(out) and is_s3(model):
+        return bucket_and_key(out) == bucket_and_key(model)
+    target, source = Path(out).expanduser(), Path(model).expanduser()
+    return target.exists() and source.exists() and target.samefile(source)
 
 
 def print_result(where: str | None, counts: Counts, as_json: bool) -> None:
@@ -110,7 +114,7 @@ def update(
     model: ModelArgument,
     ratings: Annotated[list[Path] | None, typer.Argument(help="Files of new ratings or events.")] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a model file instead of a registry version.")
+        str | None, typer.Option(metavar="FILE", help="Write a model file, local or s3://, and no registry version.")
     ] = None,
     as_json: JsonOption = False,
     *,
@@ -157,7 +161,7 @@ def forget(
     model: ModelArgument,
     users: Annotated[list[str], typer.Argument(metavar="USER...", help="The ids of the users.")],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a model file here, and leave MODEL as it is.")
+        str | None, typer.Option(metavar="FILE", help="Write a model file, local or s3://, and leave MODEL as it is.")
     ] = None,
     as_json: JsonOption = False,
     *,
@@ -165,9 +169,9 @@ def forget(
 ) -> None:
     """Remove users and their ratings or events from a model.
 
-    A model file is changed in place. In the registry, each alias moves to a new version without these users, and the
-    earlier versions still hold them. It prints where the new model is. With --json, the keys are model_uri, users and
-    ratings, which count what was removed.
+    A local model file is changed in place. In the registry, each alias moves to a new version without these users, and
+    the earlier versions still hold them. It prints where the new model is. With --json, the keys are model_uri, users
+    and ratings, which count what was removed.
     """
     from osdl.core.ids import examples
     from osdl.model.inputs.later import distinct_ids
@@ -185,7 +189,7 @@ def forget(
         return {"users": len(held), "ratings": before.store.whole.size - after.store.whole.size} if held else None
 
     in_place = out is None and Path(model).expanduser().is_file()
-    where, counts = changed_model(model, Path(model) if in_place else out, remove, "forget", store)
+    where, counts = changed_model(model, model if in_place else out, remove, "forget", store)
     unknown = examples(sorted(set.intersection(*missing)))
     if where is None:
         raise OsdlError(f"{model} holds none of these users ({unknown}), so nothing was changed. Check the ids.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from osdl.cli.output.messages import print_json, say
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import atomic_file
+from osdl.core.system.files import local_path, output_file
 from osdl.core.tables.spreadsheets import escape_cell
 
 if TYPE_CHECKING:
@@ -56,8 +56,7 @@ def write_table(batches: Iterable["pd.DataFrame"], out: Path | None, json_key: s
     else:
         if out.suffix.lower() not in (".csv", ".tsv", ".txt", ".parquet"):
             raise OsdlError(f"{out} has no ending that says its form. End it in .csv, .tsv or .parquet.")
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_file(out) as stream:
+        with output_file(local_path(out, "--out")) as stream:
             rows = _write(batches, stream, out.suffix.lower())
         say(f"Wrote {rows:,} rows to {out}.")
         if json_key:

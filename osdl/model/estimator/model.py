@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from functools import wraps
-from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 
 from osdl.core.checks import number, warn
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import atomic_file
+from osdl.core.system.files import model_destination, output_file
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.model.estimator.arguments import Arguments
 from osdl.model.estimator.attributes import Attributes
@@ -245,13 +244,11 @@ class OSDL(Arguments, Attributes, Lists, Pages, Audiences, Changes):
         """Write the model to one file, which `osdl.load` opens, in this release and in later ones.
 
         Args:
-            path: where the file goes. No ending is added, and a file that is there is replaced only on success.
+            path: where the file goes: a local path, or `s3://BUCKET/FILE`. No ending is added, and a file that is
+                there is replaced only on success.
         """
-        state, target = self.state_, Path(path).expanduser()
-        if target.is_dir():
-            raise OsdlError(f"{target} is a folder. Give the path of a file, such as {target / 'model.npz'}.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_file(target) as stream:
+        state = self.state_
+        with output_file(model_destination(path)) as stream:
             write_state(state, stream)
 
     def _repr_html_(self) -> str:
