@@ -60,6 +60,7 @@ def test_the_commands_write_models_to_s3_and_read_them(files, uri):
     user = str(osdl.load(second).users_[0])
     assert command("forget", second, user, "--out", second) == second
     assert set(map(str, osdl.load(first).users_)) - set(map(str, osdl.load(second).users_)) == {user}
+    assert json.loads(command("rules", second, "--exclude", 1, "--out", second, "--json"))["model_uri"] == second
     assert len(command("recommend", first, "--user", user, "-n", 3).splitlines()) == 4
 
 
@@ -92,6 +93,7 @@ def test_what_s3_lacks_is_named(model, client, uri):
         "fit LOG --out gs://bucket/model.npz",
         "update MODEL RATINGS --out gs://bucket/model.npz",
         "forget MODEL 1 --out models:/shop@best",
+        "rules MODEL --exclude 1 --out gs://bucket/model.npz",
         "predict MODEL RATINGS --out s3://bucket/predictions.csv",
         "recommend MODEL --user 1 --out gs://bucket/lists.csv",
         "recommend MODEL --workers 1 --out gs://bucket/lists",

@@ -1,6 +1,5 @@
 """The command that shows and sets the rules that are stored with a model."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -25,7 +24,7 @@ def rules(
     model: ModelArgument,
     clear: Annotated[bool, typer.Option("--clear", help="Remove all stored rules.")] = False,
     out: Annotated[
-        Path | None,
+        str | None,
         typer.Option(metavar="FILE", help="Write a model file, which may be MODEL, instead of a registry version."),
     ] = None,
     as_json: JsonOption = False,
