@@ -12,6 +12,7 @@ import typer
 from typer.core import TyperCommand
 
 from osdl.cli.commands import (
+    audience,
     backtest,
     cluster,
     evaluate,
@@ -43,7 +44,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_TAKE_IDS = ("recommend", "explain", "similar", "related", "rerank", "forget")
+_TAKE_IDS = ("recommend", "explain", "similar", "related", "rerank", "audience", "forget")
 
 
 class _Command(TyperCommand):
@@ -65,7 +66,8 @@ class _Command(TyperCommand):
             raise
 
 
-for _module in (fit, evaluate, backtest, ingest, sweep, report, models, rules, export, serve, lists, pages, cluster):
+_MODULES = fit, evaluate, backtest, ingest, sweep, report, models, rules, export, serve, lists, pages, audience, cluster
+for _module in _MODULES:
     for _command in _module.COMMANDS:
         app.command(cls=_Command)(_command)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from osdl.core.checks import number, warn, whole_number
+from osdl.core.checks import choice, number, warn, whole_number
 from osdl.core.errors import FallbackWarning, LeakWarning, OsdlError
 from osdl.core.events import Events
 from osdl.core.histories import Histories
@@ -14,6 +14,7 @@ from osdl.data.readers.stream import is_path
 from osdl.data.shards import is_shard_folder, read_manifest
 from osdl.evaluation.files import named_for, read_for
 from osdl.evaluation.measures import evaluate_rows
+from osdl.evaluation.pages.results import PAGES, evaluate_page
 from osdl.evaluation.sources import shard_parts
 from osdl.evaluation.targets import chosen_target, events_under_test, feedback_for, first_contexts
 from osdl.model.inputs.frames import warn_of_repeats, warn_of_unmatched
@@ -80,6 +81,7 @@ def evaluate(
     seed: int = 0,
     repeats: bool | None = None,
     target: Any = None,
+    page: str = "home",
 ) -> dict[str, Any]:
     """Measure a model's recommendations and any predicted ratings, beside simple baselines.
 
@@ -103,6 +105,10 @@ def evaluate(
         repeats: Whether a list may hold items that the user has had. By default, as the model was fitted.
         target: The kind of event to measure on, such as "buy", or several. By default, the model's `target_`. Test
             rows that name no kind count as the target.
+        page: What to measure. "home" is each user's own list. "basket" gives three items of each test basket and
+            wants the rest, and "basket_signed_in" tells the user too. "audience" wants the users of each item that
+            ten or more chose; use a `k` of about 100. "rerank" orders one chosen item among 50 random ones. These
+            four take no `history`, and `max_users` limits their baskets, items or users.
 
     Returns:
         A dictionary with these keys. The measures of lists are NaN if no test item is liked.
@@ -130,6 +136,8 @@ def evaluate(
         - `already_known`: how many test rows the model has learned from, or is given in `history`. Any at all raise
           a warning. An event that repeats a pair at a later time is not one of them.
         - `notes`: sentences about whatever a reader of these figures should know.
+        - `page`, `queries`: only for a page other than "home": its name, and how many lists were measured. Such a
+          result has no errors, groups or counts of ranked users, and its one baseline is that page's simple peer.
     """
     if not hasattr(type(model), "state_"):
         raise OsdlError(f"model must be a fitted model, not {model!r:.60}. Get one from osdl.fit or osdl.load.")
@@ -137,10 +145,14 @@ def evaluate(
     options = checked_options(state, k, liked, max_users, seed)
     if repeats not in (None, True, False):
         raise OsdlError(f"repeats must be True, False or None, not {repeats!r}.")
-    target = chosen_target(state, target)
+    if choice("page", page, ("home", *PAGES)) != "home" and history is not None:
+        raise OsdlError(f"The page {page!r} is measured from the model's stored histories. Leave history out.")
+    target, options["repeats"] = chosen_target(state, target), None if repeats is None else bool(repeats)
     events = events_under_test(state, read_test_ratings(test, ReadOptions(), model) if is_path(test) else test, target)
+    if page != "home":
+        return evaluate_page(state, events, page, feedback_for(state, target), **options) | {"target": list(target)}
     given = given_history(state, read_for(model, history, ReadOptions()) if is_path(history) else history)
-    return evaluate_events(state, events, target, given, repeats=None if repeats is None else bool(repeats), **options)
+    return evaluate_events(state, events, target, given, **options)
 
 
 def evaluate_events(

@@ -38,7 +38,7 @@ class Estimate:
 Estimates = dict[str, dict[str, Estimate]]  # by system, and then by measure
 
 
-def _means(sums: Mapping[str, Mapping[str, np.ndarray]], weights: np.ndarray, seed: int) -> Estimates:
+def mean_estimates(sums: Mapping[str, Mapping[str, np.ndarray]], weights: np.ndarray, seed: int) -> Estimates:
     """From each user's sum, for each system and measure. All share their draws, so differences are paired."""
     table = np.stack([weights, *(each for measures in sums.values() for each in measures.values())])
     totals = np.column_stack([table.sum(axis=1), resampled_sums(table, seed)])
@@ -70,14 +70,14 @@ def _rating_errors(
             errors = np.abs(predicted.astype(np.float64) - truth.values)
             sums[system]["rmse"][block], sums[system]["mae"][block] = truth.reduce(errors**2), truth.reduce(errors)
         each[entries] = np.abs(predictions[MODEL] - truth.values)
-    return _means(sums, test.counts[tested], seed), each
+    return mean_estimates(sums, test.counts[tested], seed), each
 
 
 def _list_measures(lists: Mapping[str, np.ndarray], relevant: Rows, k: int, item_count: int, seed: int) -> Estimates:
     if not len(relevant):
         return {system: dict.fromkeys((*MEASURES, "coverage"), Estimate(nan)) for system in lists}
     by_user = {system: user_measures(each, relevant, k) for system, each in lists.items()}
-    estimates = _means(by_user, np.ones(len(relevant)), seed)
+    estimates = mean_estimates(by_user, np.ones(len(relevant)), seed)
     for system, each in lists.items():
         # No interval: a resample repeats users, and so always covers less.
         estimates[system]["coverage"] = Estimate(coverage(each, item_count))
@@ -96,7 +96,7 @@ def may_be_learned(test: Histories, learned: Histories, feedback: Feedback) -> n
     return known
 
 
-def _already_known(test: Histories, learned: Histories, feedback: Feedback) -> np.ndarray:
+def already_known(test: Histories, learned: Histories, feedback: Feedback) -> np.ndarray:
     known = may_be_learned(test, learned, feedback)
     if not feedback.is_events or (test.times is not None and learned.times is not None):
         return known
@@ -185,7 +185,7 @@ def evaluate_rows(
     )
     relevant = _with_unknown_items(relevant_pairs(test, feedback), item_count)
     test = _with_unknown_items(feedback.wanted(test), item_count)
-    known = np.any([_already_known(test, each, own) for each in (history, learned) if each is not None], axis=0)
+    known = np.any([already_known(test, each, own) for each in (history, learned) if each is not None], axis=0)
     liking, share_liked = np.flatnonzero(relevant.counts), relevant.size / max(test.size, 1)
     users = sampled_users(liking, item_count, max_users, seed)
     rated, relevant, width = history.take(users), relevant.take(users), min(k, item_count)
@@ -198,7 +198,7 @@ def evaluate_rows(
     if predictor:
         errors, each_error = _rating_errors(predictor, history.without_times(), test.without_times(), predictions, seed)
     ranking = _list_measures(lists, relevant, k, item_count, seed)
-    result = _compared({system: errors.get(system, {}) | ranking[system] for system in lists})
+    result = compared({system: errors.get(system, {}) | ranking[system] for system in lists})
 
     item_counts = np.append(liked_counts(training, -np.inf, item_count), 0)
     counts = {
@@ -224,7 +224,7 @@ def evaluate_rows(
     return result | {"notes": _notes(result, test, share_liked, int(relevant.among(excluded).sum()))}
 
 
-def _compared(estimates: Estimates) -> dict[str, Any]:
+def compared(estimates: Estimates) -> dict[str, Any]:
     model = estimates.pop(MODEL)
     draws = {name: each.resampled for name, each in model.items() if each.resampled is not None}
     return {

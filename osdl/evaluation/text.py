@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from math import isnan
 from typing import Any
 
+from osdl.evaluation.pages.text import HEADINGS, PEER_LABELS
+
 LABELS = {
     "rmse": "RMSE",
     "mae": "MAE",
@@ -33,8 +35,8 @@ def target_sentence(target: Sequence[str]) -> str:
 
 def evaluation_table(result: Mapping[str, Any]) -> list[list[str]]:
     """A header and a row for each measure. A star marks a baseline whose difference from the model may be chance."""
-    baselines = [name for name in BASELINE_LABELS if name in result["baselines"]]
-    rows = [["", "model", "95% interval", *(BASELINE_LABELS[name] for name in baselines)]]
+    baselines = {name: label for name, label in (BASELINE_LABELS | PEER_LABELS).items() if name in result["baselines"]}
+    rows = [["", "model", "95% interval", *baselines.values()]]
     for name in filter(result.__contains__, LABELS):
         ends = " to ".join(map(figure_text, result["intervals"].get(name, [])))
         rows.append([LABELS[name].format(k=result["k"]), figure_text(result[name]), ends])
@@ -62,7 +64,9 @@ def _groups_table(result: Mapping[str, Any]) -> list[list[str]]:
 def describe_evaluation(result: Mapping[str, Any], *, groups: bool = False) -> str:
     """With `groups`, a second table has the measures by how much the model knew of the user and of the item."""
     rows = evaluation_table(result)
-    if result["liked"] is None:
+    if "page" in result:
+        heading, groups = HEADINGS[result["page"]], False
+    elif result["liked"] is None:
         heading = (
             "{ratings:,} test events by {users:,} users. Lists {may} what the user has had, and are measured on "
             "{ranked_users:,} users."

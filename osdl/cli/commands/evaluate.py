@@ -38,6 +38,10 @@ def evaluate(
         list[str] | None,
         typer.Option(metavar="KIND,...", help="The kinds of event to measure on. [default: the model's own target]"),
     ] = None,
+    page: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="What to measure: home, basket, basket_signed_in, audience or rerank."),
+    ] = "home",
     *,
     store: Store,
     options: ReadOptions,
@@ -61,6 +65,7 @@ def evaluate(
             seed=seed,
             repeats=repeats,
             target=joined_target(target),
+            page=page,
         )
     (say if as_json else print)(describe_evaluation(result, groups=True))
     if as_json:
