@@ -14,6 +14,18 @@ from osdl.ranking.sparse import dense_product
 
 # A user's affinity is shrunk towards the average, as if they had this many more items of average affinity.
 _SHRINKAGE = 2
+# Added to an item's counts, so that a few events say little about it.
+_ITEM_SHRINKAGE = 4
+# The ranking features that mean something else for a user who has had the item, by the starts of their names.
+_IF_HAD = (
+    "relevance",
+    "affinity.",
+    "item.",
+    "user.visits_medium",
+    "user.since_last",
+    "user.new_slow",
+    "user.repeats_slow",
+)
 # In the retrieval score, an event that is not of the target counts for this much.
 _OTHER_KINDS = 0.5
 _MOST_CELLS = 2_000_000
@@ -98,6 +110,26 @@ class ItemBatch:
         }
 
     @cached_property
+    def _item_features(self) -> Features:
+        """For each item: its number of users, trend and age, how often it is had again, and how active its users are."""
+        own, population = self._own, self.population
+        rows, ages, is_first = self.cells(own)[0], population.calendar.ages(own), own.pair_starts()
+        slow, medium, fast = (RECENCY[name][ages.astype(int)] for name in ("slow", "medium", "fast"))
+
+        def total(weights: np.ndarray | None = None) -> np.ndarray:
+            return np.bincount(rows, weights, len(self.items))
+
+        activity = population.activity["items"]
+        usual = np.average(activity, weights=np.exp(activity) * population.is_present + 1e-9)
+        return {
+            "users": np.log1p(np.where(self.items >= 0, self.generator.item_counts[self.items], 0)),
+            "trend": np.log((total(fast) + 1) / (total(slow) + _ITEM_SHRINKAGE)),
+            "repeats": np.log((total(medium * ~is_first) + 1) / (total(medium * is_first) + _ITEM_SHRINKAGE)),
+            "age": np.log1p(total(ages) / (total() + 1)),
+            "activity": total(own.spread(activity - usual) * is_first) / (total(is_first) + _ITEM_SHRINKAGE),
+        }
+
+    @cached_property
     def _lifts(self) -> Features:
         """By each signal: how like the item a user's other items are, on average, over the same for all users."""
         tastes, is_present = self.population.tastes, self.population.is_present.astype(np.float32)
@@ -138,12 +170,13 @@ class ItemBatch:
         features |= {f"user.{name}": each[users] for name, each in population.activity.items()}
         features |= {f"affinity.{name}": np.log(each.take(cells)) for name, each in self._lifts.items()}
         features |= {f"own.{name}": np.append(x, 0).astype("f4")[pairs] for name, x in self._pair_features.items()}
-        counts = np.where(self.items >= 0, self.generator.item_counts[self.items], 0)
-        features["item.users"] = np.log1p(counts)[rows]
+        features |= {f"item.{name}": each.astype("f4")[rows] for name, each in self._item_features.items()}
         if repeats := self.generator.signals.get("repeats"):
-            features["own.item_rate"] = repeats.rates[self.items][rows] * features["own.had"]
-        features["own.item_users"] = features["own.had"] * features["item.users"]
-        return features
+            features["item.rate"] = np.where(self.items >= 0, repeats.rates[self.items], 0)[rows]
+        # These products spare the small network from having to learn them.
+        products = {f"{x}_by_activity": features[x] * features["user.items"] for x in ("item.activity", "item.age")}
+        products |= {f"{x}_if_had": features[x] * features["own.had"] for x in features if x.startswith(_IF_HAD)}
+        return features | products
 
 
 def feature_table(features: Features, names: tuple[str, ...]) -> np.ndarray:

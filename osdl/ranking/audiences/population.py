@@ -94,20 +94,23 @@ def _summed_up(log: Histories, users: slice, calendar: Calendar, feedback: Feedb
     is_active.ravel()[(log.spread(np.arange(len(log)) * PERIODS) + periods)[counts]] = 1
     sums = {f"visits_{name}": is_active @ weights for name, weights in RECENCY.items()}
 
-    is_last = np.append(log.pair_starts()[1:], True)[: log.size]
-    in_favour = is_last & is_liked
-    tastes = RECENCY["slow"][periods] * in_favour
+    is_first, slow, medium = log.pair_starts(), RECENCY["slow"][periods], RECENCY["medium"][periods]
+    in_favour, is_repeat = np.append(is_first[1:], True)[: log.size] & is_liked, is_liked & ~is_first
+    tastes = slow * in_favour
     if not feedback.is_events:
-        tastes += np.float32(_UNLIKED_RATING) * RECENCY["slow"][periods] * ~is_liked
+        tastes += np.float32(_UNLIKED_RATING) * slow * ~is_liked
     sums |= {
         "entries": log.counts,
         "items": log.reduce(in_favour),
         "tastes": log.reduce(tastes),
-        "entries_medium": log.reduce(RECENCY["medium"][periods] * is_liked),
+        "new_slow": log.reduce(slow * is_first),
+        "new_medium": log.reduce(medium * is_first),
+        "repeats_slow": log.reduce(slow * is_repeat),
+        "repeats_medium": log.reduce(medium * is_repeat),
         "entries_fast": log.reduce(RECENCY["fast"][periods] * is_liked),
         "since_last": log.reduce(ages, np.minimum),
         "since_first": log.reduce(ages, np.maximum),
     }
     if feedback.target:
-        sums["targets"] = log.reduce(RECENCY["slow"][periods] * (is_liked & feedback.is_target(log)))
+        sums["targets"] = log.reduce(slow * (is_liked & feedback.is_target(log)))
     return tastes, sums

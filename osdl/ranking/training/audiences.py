@@ -16,12 +16,12 @@ from osdl.ranking.training.reranker import fit_reranker
 from osdl.ranking.training.splits import Split
 
 # The most training queries, the users that are sampled for each, and how many of those may have chosen the item.
-_QUERIES, _CANDIDATES, _MOST_CHOSEN = 400, 96, 24
+_QUERIES, _CANDIDATES, _MOST_CHOSEN = 400, 128, 48
 # A larger log's users are sampled, down to this many users and entries.
 _MOST_USERS, _MOST_ENTRIES = 10_000, 500_000
 # With fewer choices to learn from, the fixed weights are safer.
 _FEWEST_CHOSEN = 300
-_SETTINGS = RankerSettings(signals={}, of_signals={}, ridge=30.0, hidden=16, networks=1, steps=120, rate=0.015)
+_SETTINGS = RankerSettings(signals={}, of_signals={}, ridge=1000.0, hidden=16, networks=1, steps=120, rate=0.015)
 
 
 @dataclass
