@@ -13,9 +13,10 @@ from osdl.core.rows import Rows
 from osdl.model.inputs.later import distinct_ids
 from osdl.model.state import State
 from osdl.ranking.audiences.population import Population
-from osdl.ranking.audiences.scoring import user_shares
+from osdl.ranking.audiences.scoring import user_ratings, user_shares
 from osdl.ranking.influence import crawlers
 from osdl.ranking.ranker import Ranker
+from osdl.ratings.predictors.base import Predictor
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,10 @@ def top_users(
     audiences, item_ids = Audiences.of(state), Ids(_ids(state, items, "items", "item"), state.items)
     is_allowed, indices = _allowed_users(state, candidates, exclude), state.items.find(item_ids.texts)
     if unknown := item_ids.texts[indices < 0].tolist():
+        advice = state.items.advice_on(unknown) or "Give new items their features with add_items."
         warn(
             f"{len(unknown):,} of {len(indices):,} items ({examples(unknown)}) are unknown to the model, and got the "
-            f"most active users. {state.items.advice_on(unknown) or 'Give new items their features with add_items.'}",
+            f"{'most active' if state.ranker else 'most generous'} users. {advice}",
             FallbackWarning,
         )
     offset = min(offset, len(state.users))
@@ -86,7 +88,7 @@ class Audiences:
         held_out: for each item, the users who had it in a part that was not learned from, unless lists repeat.
     """
 
-    ranker: Ranker
+    scorer: Ranker | Predictor
     population: Population
     rows: np.ndarray
     is_crawler: np.ndarray
@@ -95,11 +97,6 @@ class Audiences:
     @classmethod
     def of(cls, state: State) -> "Audiences":
         """It is made once for each state, which never changes."""
-        if state.ranker is None:
-            raise OsdlError(
-                "This model has no ranker, so it cannot find audiences. For one that can, use osdl.fit (osdl fit), "
-                "OSDL(ranking=True), or a sweep whose spec has `ranking: true`."
-            )
         if not len(state.users):
             raise OsdlError(
                 "This model holds no users, so it has no audiences. If it is a trial's, load the sweep's winner, "
@@ -110,21 +107,24 @@ class Audiences:
             is_crawler, is_user = np.isin(rows, crawlers(log)), np.zeros(len(log), bool)
             is_user[rows[~is_crawler]] = True
             population = Population.of(log, state.feedback, is_user)
-            vars(state)["_audiences"] = cls(state.ranker, population, rows, is_crawler, _held_out(state))
+            scorer = state.ranker or state.rating_predictor
+            vars(state)["_audiences"] = cls(scorer, population, rows, is_crawler, _held_out(state))
         return vars(state)["_audiences"]
 
     def best(self, items: np.ndarray, count: int, is_allowed: np.ndarray | bool = True) -> Rows:
         """For each item, which may be unknown (-1), its `count` best users with their scores, the best first."""
         distinct, which = np.unique(items, return_inverse=True)
         held_out, parts = self.held_out.take_any(distinct), []
-        for index, by_row in enumerate(user_shares(self.ranker, self.population, distinct)):
-            shares = by_row[self.rows]
-            shares[held_out.span(slice(index, index + 1)).items] = -1
-            users = np.flatnonzero((shares >= 0) & is_allowed & ~self.is_crawler)
+        scorer, asked = self.scorer, (self.population, distinct)
+        scored = user_shares(scorer, *asked) if isinstance(scorer, Ranker) else user_ratings(scorer, *asked)
+        for index, by_row in enumerate(scored):
+            scores = by_row[self.rows]
+            scores[held_out.span(slice(index, index + 1)).items] = -np.inf
+            users = np.flatnonzero((scores > -np.inf) & is_allowed & ~self.is_crawler)
             if len(users) > count:
-                users = users[shares[users] >= np.partition(shares[users], -count)[-count]]
-            users = users[np.argsort(-shares[users], kind="stable")[:count]]
-            parts.append(Rows(np.array([0, len(users)]), users.astype(np.int32), shares[users].astype(np.float32)))
+                users = users[scores[users] >= np.partition(scores[users], -count)[-count]]
+            users = users[np.argsort(-scores[users], kind="stable")[:count]]
+            parts.append(Rows(np.array([0, len(users)]), users.astype(np.int32), scores[users].astype(np.float32)))
         return Rows.stacked(parts).take(which)
 
 

@@ -104,11 +104,14 @@ def test_buyers_guests_crawlers_and_those_who_hid_the_item_are_left_out():
 
 def test_a_model_of_ratings_lists_those_who_have_not_rated_the_item(parts, model):
     train = parts[0]
-    with pytest.raises(osdl.OsdlError, match="no ranker"):
-        osdl.OSDL.from_state(model.state_.with_parameters(ranker=None)).recommend_users(1)
     ranked = osdl.OSDL(ranking=True).fit(train)
     item = train["item"].value_counts().index[-1]
     assert set(users_of(ranked, item)) == set(train["user"]) - set(train.loc[train["item"] == item, "user"])
+
+    unranked = model.recommend_users(item, 10_000)
+    assert len(unranked) and not set(unranked["user"]) & set(train.loc[train["item"] == item, "user"])
+    assert unranked["score"].is_monotonic_decreasing
+    np.testing.assert_allclose(unranked["score"], model.predict(unranked[["user", "item"]]), atol=1e-4)
 
 
 def test_fixed_weights_put_an_items_regular_buyers_first(shop, log):

@@ -32,6 +32,7 @@ class Audiences(Fitted):
             item: the item's id.
             user: the user's id.
             score: the user's expected share of the item's next choices, whatever `candidates` and `exclude` are.
+                For a model with no ranker, it is the predicted rating, and the order follows that alone.
             rank: the position in the item's audience, from 1.
         """
         state = self.state_

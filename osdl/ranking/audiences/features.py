@@ -111,7 +111,7 @@ class ItemBatch:
 
     @cached_property
     def _item_features(self) -> Features:
-        """For each item: its number of users, trend and age, how often it is had again, and how active its users are."""
+        """For each item: its count of users, trend and age, how often it is had again, and its users' activity."""
         own, population = self._own, self.population
         rows, ages, is_first = self.cells(own)[0], population.calendar.ages(own), own.pair_starts()
         slow, medium, fast = (RECENCY[name][ages.astype(int)] for name in ("slow", "medium", "fast"))
