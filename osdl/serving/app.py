@@ -27,7 +27,7 @@ from osdl.serving.requests.batching import Batcher
 from osdl.serving.requests.calls import Call, Route
 from osdl.serving.requests.payloads import query_of
 from osdl.serving.requests.replies import FEW_ROWS, VERSION_HEADER, RefusalError, error_reply, json_reply, row_count
-from osdl.serving.routes import invocations, lists, pages, predictions
+from osdl.serving.routes import audience, invocations, lists, pages, predictions
 from osdl.serving.routes.openapi import document_of, page_of
 from osdl.serving.served import ServedModel
 
@@ -52,7 +52,8 @@ class Service:
         self._token_digest = token and hashlib.sha256(token.encode(errors="surrogateescape")).digest()
         self._batcher, self._metrics = Batcher(), metrics.Metrics(lambda: self.served, folder)
         self._waiting = 0
-        self.routes = (*lists.ROUTES, *pages.ROUTES, *predictions.ROUTES, *invocations.ROUTES, *self._own_routes())
+        modules = lists, pages, audience, predictions, invocations
+        self.routes = (*(route for module in modules for route in module.ROUTES), *self._own_routes())
         self._by_path: dict[str, dict[str, Route]] = {}
         for route in self.routes:
             self._by_path.setdefault(route.path, {})[route.method] = route
