@@ -58,7 +58,8 @@ class RatingModel:
             params: With `top_n`, which a model of events needs, the answer is instead a frame of each user's best
                 items. The parameters that `OSDL.recommend` has too then work as they do there. With `fallback`, the
                 answer is a frame whose column `fallback` marks the rows of an unknown user or item. With `page`, which
-                is "related", "similar" or "rerank", the rows' items are instead those that the lists are about.
+                is "related", "similar", "rerank" or "audience", the rows' items are instead those that the lists are
+                about. An audience's `candidates` and `exclude` are users.
         """
         try:
             return self.answer(model_input, self.choices(params or {}))

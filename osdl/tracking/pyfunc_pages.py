@@ -1,4 +1,4 @@
-"""The pyfunc's lists that are about the items in its input: related items, similar items and re-rankings."""
+"""The pyfunc's lists that are about the items in its input: related items, similar items, re-rankings, audiences."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,7 +12,12 @@ from osdl.core.query import OPTIONS, RERANK_OPTIONS, RULE_OPTIONS
 from osdl.model.estimator import OSDL
 from osdl.model.inputs.frames import rating_values
 
-_OPTIONS_OF = {"related": OPTIONS, "similar": RULE_OPTIONS, "rerank": RERANK_OPTIONS}
+_OPTIONS_OF = {
+    "related": OPTIONS,
+    "similar": RULE_OPTIONS,
+    "rerank": RERANK_OPTIONS,
+    "audience": ("candidates", "exclude", "offset"),
+}
 PAGES = ("recommend", *_OPTIONS_OF)
 # The input's column of the caller's own scores. It is not "score", which a table of ratings may have for its ratings.
 RELEVANCE = "relevance"
@@ -25,7 +30,7 @@ def page_lists(
     named: Callable[[pd.DataFrame], pd.DataFrame],
     choices: Mapping[str, Any],
 ) -> pd.DataFrame:
-    """A list for each user of `rows`, or of similar items for each item. Rows with no user are one visitor's.
+    """A list for each user of `rows`, or each item's similar items or audience. Rows with no user are one visitor's.
 
     `rows` has the roles' own names, and `named` gives them the model's. A row with a rating is its user's history.
     """
@@ -33,6 +38,8 @@ def page_lists(
         raise OsdlError(f'The parameter {unused[0]} does not go with page="{page}". Leave it out.')
     if not len(rows := rows[rows["item"].notna()]):
         raise OsdlError(f'With page="{page}", the input needs rows with the items that the lists are about.')
+    if page == "audience":
+        return model.recommend_users(rows["item"], **choices)
     if page == "similar":
         items = factorize_ids(rows["item"])[1]
         return _stacked("similar_to", items, [model.similar_items(item, **choices) for item in items])

@@ -152,6 +152,8 @@ def test_the_pyfunc_lists_as_python_does(shop, address, tmp_path):
     expected = pd.concat([shop.related_items([4, 7], 3, "3", **RULES), shop.related_items(5, 3, **RULES)])
     check(baskets, {"page": "related", "top_n": 3, **AS_TEXT}, expected)
     check(baskets[:1], {"page": "similar"}, shop.similar_items(4))
+    audiences = shop.recommend_users([4, 7, 5], 3, exclude=3, offset=1)
+    check(baskets, {"page": "audience", "top_n": 3, "exclude": ["3"], "offset": 1}, audiences)
     results = pd.DataFrame({"user": "3", "item": RESULTS, "relevance": SCORES})
     check(results, {"page": "rerank", "score_weight": 0.3}, shop.rerank("3", RESULTS, SCORES, score_weight=0.3))
 

@@ -107,6 +107,8 @@ def basket_lists(test: PageTest, *, is_signed_in: bool = False) -> PageLists:
     users = test.users[owners] if is_signed_in else np.full(len(owners), -1)
     history = _with_baskets(state, test.histories(users), given)
     excluded, k = given.merged(feedback.had(history)), min(test.k, item_count)
+    if not (state.ranker and (feedback.has_order or state.ranker.session_page)):  # as `related_items` does
+        history = history.where(np.asarray(history.is_current))
     stored = peers.baskets_in(with_guests(state.store.whole, state.store.guests), feedback)[0]
     peer = "together_and_own" if is_signed_in else "bought_together"
     lists = {

@@ -32,7 +32,7 @@ class Parameters(ListOptions):
         None, description="Whether each row of the answer says if its user or item is unknown."
     )
     page: Text | None = Field(
-        None, description="`related`, `similar` or `rerank`, for lists that are about the rows' items."
+        None, description="`related`, `similar`, `rerank` or `audience`, for lists that are about the rows' items."
     )
     score_weight: Number | None = Field(
         None, description="For `rerank`: from 0 to 1, the share that the column `relevance` has in the order."
@@ -145,14 +145,15 @@ def _pyfunc_answer(call: Call, payload: Payload, choices: dict[str, Any]) -> lis
 
 def _check_page(call: Call, frame: pd.DataFrame, page: str, choices: dict[str, Any]) -> None:
     """Each of these lists is made alone, so a request may ask for only so many."""
-    name = call.served.model.columns_["item" if page == "similar" else "user"]
+    name = call.served.model.columns_["item" if page in ("similar", "audience") else "user"]
     owners = factorize_ids(frame[name])[1] if name in frame else []
     if len(owners) > _MOST_PAGES:
         raise OsdlError(f"With page, a request may ask for {_MOST_PAGES:,} lists, and this asks for {len(owners):,}.")
     if page == "rerank":
         call.limits.check_lists("The number of rows", max(len(frame), 1), [max(owners, key=len, default="")])
     else:
-        call.limits.check_lists("top_n", choices.get("top_n", 10), owners, offset=choices.get("offset"))
+        length = choices.get("top_n", 100 if page == "audience" else 10)
+        call.limits.check_lists("top_n", length, owners, offset=choices.get("offset"))
 
 
 def _history_in(served: ServedModel, frame: pd.DataFrame) -> pd.DataFrame | None:
