@@ -163,6 +163,11 @@ def test_shards_bring_their_target_and_their_kinds_are_weighted_once(weights, fi
     assert set(fitted[0].store.whole.values) == {1, 2, 4}
 
 
+def test_a_note_says_if_most_choices_are_of_items_that_no_list_could_hold():
+    news = SMALL.assign(item=SMALL["item"].mask(SMALL["time"] > SMALL["time"].max() - pd.Timedelta(days=10), "scoop"))
+    assert "100% of the users' choices are items that are new" in osdl.backtest(news, 1, days=10).attrs["summary"]
+
+
 def test_stray_times_get_a_note_and_shape_no_period():
     strays = SMALL[:2].assign(time=pd.to_datetime(["2099-01-01", "1971-01-01"]))
     with pytest.warns(osdl.ReadWarning, match="Dropped 2 rows whose times lie far"):

@@ -33,6 +33,7 @@ class Exam:
     users_with_liked: int
     changed: int  # ratings that were left out of `test`
     guests: int  # events with no user, which are not tested either
+    unlistable: int  # pairs of `relevant` whose items are new in the period
     k: int
 
     @classmethod
@@ -56,6 +57,7 @@ class Exam:
             users_with_liked=len(liking),
             changed=whole.size - test.size,
             guests=int(np.sum(events.users < 0)),
+            unlistable=int(np.sum(relevant.take(ranked).items >= len(fresh.items))),
             k=k,
         )
 

@@ -24,6 +24,7 @@ from osdl.model.inputs.later import events_for
 from osdl.model.state import State
 
 _FEW_USERS = 30
+_MANY_NEW_ITEMS = 0.4  # as a share of the relevant pairs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,11 +169,16 @@ class _Run:
         distinct = len({user for each in exams for user in each.ranked.texts})
         changed = sum(each.changed for each in exams)
         guests = sum(each.guests for each in exams)
+        unlistable = sum(each.unlistable for each in exams) / max(sum(each.relevant.size for each in exams), 1)
         chose = "had an event of the target" if data.target else "liked an item"
         notes = {
             f"These {data.feedback} are synthetic, so the figures say nothing about real data.": data.synthetic,
             f"{new / max(users, 1):.0%} of a period's users are new in it. They have no history, so every system "
             "can only show them favourites.": new > users / 4,
+            f"{unlistable:.0%} of the users' choices are items that are new in their period, which no list made at its "
+            "start can hold. To see what more frequent fits would do, shorten the periods with days= (--days).": (
+                unlistable > _MANY_NEW_ITEMS
+            ),
             f"The lists are measured on a random sample of {ranked / max(liking, 1):.0%} of the users.": ranked
             < liking,
             f"No user {chose} in period {empty}, so the lists cannot be measured there.": empty,
