@@ -46,7 +46,7 @@ def feedback_for(state: State, target: Sequence[str]) -> Feedback:
     if tuple(target) == tuple(state.schema.target):
         return state.feedback
     indices = [kinds_with(state, target).index(kind) for kind in target]
-    return _OtherTarget(**vars(state.feedback) | {"target": len(target), "indices": indices})
+    return replace(_OtherTarget(**vars(state.feedback), indices=indices), target=len(target))
 
 
 def events_under_test(state: State, test: Any, target: Sequence[str]) -> Events:
