@@ -93,6 +93,10 @@ class Histories(Rows):
         is_first[self.starts] = True
         return is_first[:-1]
 
+    @property
+    def is_negative(self) -> np.ndarray:
+        return self.values < 0
+
     def _run_starts(self, columns: Sequence[str]) -> np.ndarray:
         """Whether each entry differs from the one before in its pair, its time, or any of these columns."""
         is_first = self.pair_starts()
@@ -122,17 +126,18 @@ class Histories(Rows):
     def distinct(self) -> Self:
         """In one order, however the events were batched. They must be sorted by pair and time already.
 
-        With times, events that are alike in everything are one that was sent twice. With none, they add up.
+        With times, events that are alike in everything are one that was sent twice. With none, those of one
+        sign add up.
         """
         if (is_first := self._run_starts(())).all():
             return self
         tied, order = np.flatnonzero(~(is_first & np.append(is_first[1:], True))), np.arange(self.size)
         columns = (getattr(self, name) for name in _IDENTITY)
         keys = [key for each in columns if each is not None for key in np.atleast_2d(each[tied].T)]
-        order[tied] = tied[np.lexsort((self.values[tied], *keys[::-1], self.values[tied] < 0, is_first[tied].cumsum()))]
+        order[tied] = tied[np.lexsort((self.values[tied], *keys[::-1], self.is_negative[tied], is_first[tied].cumsum()))]
         rows = self.regrouped(self.starts, order)
         if self.times is None:
-            return rows.summed(_IDENTITY)
+            return rows.summed((*_IDENTITY, "is_negative"))
         return rows.where(rows._run_starts((*_IDENTITY, "values")))
 
     def with_events(self, new: "Histories") -> Self:

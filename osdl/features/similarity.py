@@ -20,11 +20,23 @@ def with_feature_similarity(
 ) -> np.ndarray:
     """Collaborative `similarities` to `item`, plus feature similarity where either item has few users (`counts`).
 
-    Beside a well-known item, a new one with the very same features comes level with its nearest neighbour.
+    Beside a well-known item, a cold-start item gets the similarity that equally alike items have earned from users.
+    So features that say little about who chooses this item, such as its colour or price, bring nothing onto its list.
     """
     if table is None:
         return similarities
-    nearest = np.delete(similarities, item).max(initial=0)
-    scale = nearest + (1 - nearest) / (1 + counts[item])
-    likeness = scale * np.maximum(cosines_with(table, item), 0) ** 2
-    return np.minimum(similarities + likeness / (1 + np.minimum(counts, counts[item])), 1)
+    likeness = np.maximum(cosines_with(table, item), 0) ** 2
+    slope = _similarity_per_likeness(*(np.delete(each, item) for each in (similarities, likeness, counts)))
+    # An item with few users cannot show what its features are worth, and takes them at face value.
+    slope += (1 - slope) / (1 + counts[item])
+    return np.minimum(similarities + slope * likeness / (1 + np.minimum(counts, counts[item])), 1)
+
+
+def _similarity_per_likeness(similarities: np.ndarray, likeness: np.ndarray, counts: np.ndarray) -> float:
+    """The least-squares slope through the origin, in which an item counts as far as it has users.
+
+    The prior is one item with the very same features that is level with the nearest neighbour.
+    """
+    nearest, weights = similarities.max(initial=0), likeness * counts / (1 + counts)
+    slope = (nearest + np.sum(weights * np.maximum(similarities, 0))) / (1 + np.sum(weights * likeness))
+    return float(min(slope, nearest))

@@ -7,9 +7,9 @@ from osdl.ranking.feedback import Feedback
 
 # A crawler has so many times a heavy user's entries, and this share of all, which counts only within these bounds.
 _CRAWLER_FACTOR, _CRAWLER_SHARE, _CRAWLER_BOUNDS = 20, 0.005, (200, 20_000)
-# A pair keeps at least this many of its latest events, and as many as a heavy user's most repeated item has.
-_FEWEST_PAIR_EVENTS = 3
-# In each hundredth of a log, a pair counts once, and a user for at most this share, or for this many events.
+# More events of one pair than this, within a hundredth of a log, are a burst, and count as one.
+_LONGEST_RUN = 3
+# In each hundredth of a log, a user counts for at most this share, or for this many events.
 _SLICES, _USER_SHARE, _FEWEST_USER_EVENTS = 100, 0.1, 10
 
 
@@ -33,7 +33,8 @@ def learnable(log: Histories, feedback: Feedback) -> Histories:
         return log
     sizes = np.diff(np.flatnonzero(is_first), append=log.size)
     from_end = (np.repeat(sizes.cumsum(), sizes) - np.arange(log.size)).astype(np.int32)
-    most = max(_FEWEST_PAIR_EVENTS, heavy(log.reduce(from_end, np.maximum)[log.counts > 0]))
+    # A pair keeps twice as many of its latest events as a heavy user's most repeated item has.
+    most = max(_LONGEST_RUN + 1, 2 * heavy(log.reduce(from_end, np.maximum)[log.counts > 0]))
     is_kept = from_end <= most
     if feedback.target:  # a purchase is never pushed out by views
         targets = np.cumsum(is_target := feedback.is_target(log))
@@ -49,7 +50,8 @@ def burst_weights(log: Histories) -> np.ndarray:
     for part in log.blocks(2_000_000):
         slices = np.searchsorted(edges, part.times, side="right")  # type: ignore[arg-type]
         runs = np.cumsum(part.pair_starts() | (np.diff(slices, prepend=0) != 0)) - 1
-        weights = 1 / np.bincount(runs)[runs]
+        sizes = np.bincount(runs)
+        weights = np.where(sizes > _LONGEST_RUN, 1 / sizes, 1)[runs]
         is_busy = part.counts > most
         entries, cells = part.spread(is_busy), part.spread(np.cumsum(is_busy) * _SLICES) + slices
         weights[entries] *= np.minimum(most / np.bincount(cells[entries], weights[entries])[cells[entries]], 1)

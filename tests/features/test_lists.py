@@ -77,3 +77,15 @@ def test_features_keep_their_effect_after_saving_and_updating(model, tmp_path):
     pd.testing.assert_frame_equal(loaded.recommend(range(20), 200), model.recommend(range(20), 200))
     loaded.partial_fit(pd.DataFrame({"user": [9000], "item": [9000], "rating": [5]}))
     assert own_share(loaded.recommend(range(60), NEW // GENRES, candidates=range(ITEMS, ITEMS + NEW))) > 0.9
+
+
+def test_beside_a_well_known_item_a_new_one_is_listed_only_for_features_that_tell_who_chooses_it():
+    log = genre_log()
+    twins = pd.DataFrame({"user": [*log["user"][log["item"] == 0]], "item": GENRES})  # a very near neighbour of item 0
+    model = osdl.fit(pd.concat([log, twins]).drop_duplicates())
+    colours = pd.DataFrame({"item": range(ITEMS + NEW), "colour": [f"tint {x % 5}" for x in range(ITEMS + NEW)]})
+    by_colour = osdl.OSDL.from_state(model.state_).add_items(colours)
+    assert (by_colour.similar_items(0, 5)["item"] < ITEMS).all()
+    assert (by_colour.similar_items(ITEMS, 10)["item"] % 5 == ITEMS % 5).all()
+    listed = model.add_items(CATALOGUE[["item", "genre"]]).similar_items(0, ITEMS // GENRES)["item"]
+    assert set(listed[listed >= ITEMS]) == set(range(ITEMS, ITEMS + NEW, GENRES))

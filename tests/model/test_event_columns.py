@@ -62,17 +62,16 @@ def test_a_column_that_could_be_ratings_is_never_passed_over():
 def test_a_weight_is_multiplied_by_that_of_its_kind():
     log = pd.DataFrame({"weight": [2, 1, 3], "event": ["view", "hide", "buy"]})
     for weights in ("view=1, buy=5,hide=-1", '{"view": 1, "buy": 5, "hide": -1}'):
-        assert event_weights_of(log, weights, "log").tolist() == [2, -1, 15]
-    with pytest.warns(ReadWarning, match="all count the same"):
-        assert event_weights_of(log, None, "log").tolist() == [2, 1, 3]
+        assert event_weights_of(log, parsed_event_weights(weights), "log").tolist() == [2, -1, 15]
+    assert event_weights_of(log, {}, "log").tolist() == [2, 1, 3]
     with pytest.raises(OsdlError, match=r"Row 1 of log.*Add 'buy', 'hide'"):
         event_weights_of(log, {"view": 1}, "log")
 
 
-@pytest.mark.parametrize("weight", [np.nan, np.inf, "many"])
+@pytest.mark.parametrize("weight", [np.inf, "many"])
 def test_a_weight_must_be_a_finite_number(weight):
     with pytest.raises(OsdlError, match="Row 1 of log"):
-        event_weights_of(pd.DataFrame({"weight": [1, weight]}), None, "log")
+        event_weights_of(pd.DataFrame({"weight": [1, weight]}), {}, "log")
     with pytest.raises(OsdlError, match="one finite number"):
         parsed_event_weights(f"view={weight}")
 

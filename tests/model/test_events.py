@@ -34,7 +34,9 @@ def test_a_repeated_pair_adds_up(columns):
     log = SMALL[columns].assign(quantity=np.arange(len(SMALL)) % 5 // 3 * 2 + 1)
     lines = log.loc[log.index.repeat(log["quantity"])]
     summed = osdl.fit(log, repeats=False, **WEIGHTED)
-    assert_same_lists(osdl.fit(lines[columns], repeats=False), summed)
+    # Rows that are the same in all, their time too, are one event unless their ids differ.
+    lines, ids = lines[columns].assign(line=range(len(lines))), "line" if "time" in columns else None
+    assert_same_lists(osdl.fit(lines, repeats=False, event_id_column=ids), summed)
     assert not osdl.fit(log[columns]).recommend(n=20).equals(summed.recommend(n=20))
 
 
@@ -218,7 +220,8 @@ def test_a_history_that_says_nothing_gets_the_popular_items(history):
     ("log", "message"),
     [
         (SMALL[:0].assign(quantity=1), "holds no events"),
-        (SMALL.assign(quantity=0), "No event in the log has a weight above 0"),
+        (SMALL.assign(quantity=0), "a weight other than 0"),
+        (SMALL.assign(quantity=-1), "No event in the log has a weight above 0"),
         (SMALL.assign(quantity="many"), "'many'"),
         (SMALL.assign(quantity=np.inf), "inf"),
         (SMALL.assign(quantity=1, item=None), "has no item"),

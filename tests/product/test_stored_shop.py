@@ -25,6 +25,25 @@ STAGES = {
 }
 
 
+def assert_same_but_for_corrections(model, expected):
+    """Two answers of e416acb were wrong: lists for users with no events, and similar items of a well-known item."""
+    users = [*map(str, range(40)), "1000", "1001", "2000", "2001", "9999"]
+    counts = model.state_.histories(users).counts
+    eventless = [user for user, count in zip(users, counts, strict=True) if not count]
+
+    def kept(tables):
+        tables = {question: pd.DataFrame(table) for question, table in tables.items() if question != "similar items"}
+        return {
+            question: table[~table["user"].isin(eventless)].reset_index(drop=True) if "lists" in question else table
+            for question, table in tables.items()
+        }
+
+    answers = answers_of_shop(model)
+    assert_same_answers(model, kept(expected), lambda _: kept(answers))
+    assert len(set(answers["similar items"]["item"]) - set(expected["similar items"]["item"])) <= 1
+    assert (answers["lists from user features"].query("user == '2000'")["item"].astype(int) % 6 == 2).all()
+
+
 @pytest.mark.parametrize("stage", STAGES)
 @pytest.mark.parametrize("name", ["log", "ratings"])
 def test_a_stored_model_answers_and_learns_as_it_did_also_once_it_is_saved_again(name, stage, tmp_path):
@@ -32,7 +51,7 @@ def test_a_stored_model_answers_and_learns_as_it_did_also_once_it_is_saved_again
     model.save(tmp_path / "after.npz")
     osdl.load(FOLDER / f"{name}.npz").save(tmp_path / "before.npz")
     for each in (model, osdl.load(tmp_path / "after.npz"), STAGES[stage](osdl.load(tmp_path / "before.npz"))):
-        assert_same_answers(each, EXPECTED[name][stage], answers_of_shop)
+        assert_same_but_for_corrections(each, EXPECTED[name][stage])
 
 
 @pytest.mark.slow
@@ -85,7 +104,7 @@ def test_a_half_done_sweep_for_lists_keeps_its_trials_and_repeats_no_finished_wo
 @pytest.mark.slow
 def test_a_finished_sweep_for_lists_gives_its_winner_its_trials_and_its_report(stored_sweeps):
     workspace = stored_sweeps.workspace
-    assert_same_answers(osdl.load("models:/finished@best", workspace=workspace), SWEEP["winner"], answers_of_shop)
+    assert_same_but_for_corrections(osdl.load("models:/finished@best", workspace=workspace), SWEEP["winner"])
     visit = pd.DataFrame({"user": ["new"], "item": "7"})
     files = list(workspace.glob("artifacts/finished/*/artifacts/model.npz"))
     assert len(files) == len(SWEEP["states"])

@@ -9,6 +9,7 @@ from logs import fitted, items_of, sequel_of, tables
 
 import osdl
 from osdl.core.rows import Rows
+from osdl.ranking.generator import Prior
 from osdl.ranking.settings import Setting
 from osdl.ranking.signals import base
 from osdl.ranking.signals.base import Signal
@@ -42,7 +43,8 @@ def test_with_no_weight_on_any_other_signal_the_candidates_are_the_most_popular_
     state = fitted("untimed events").state_
     generator = state.ranker.generator
     weights = dict.fromkeys(generator.signals, 0.0) | {"popularity": 1.0}
-    generator = replace(generator, settings=replace(generator.settings, signals=weights, shortlist=10)).with_signals({})
+    settings = replace(generator.settings, signals=weights, shortlist=10)
+    generator = replace(generator, settings=settings, prior=Prior.of(generator.signals, settings))
     user = state.histories(["1"])
     candidates = generator.candidates(generator.users(user, None), user)
     others = pd.Series(state.parameters.item_counts).drop(user.items)

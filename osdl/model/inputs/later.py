@@ -73,11 +73,12 @@ def _event_frame(state: State, frame: Any, name: str) -> pd.DataFrame:
     if "user" not in found and "session" in found and isinstance(frame, pd.DataFrame) and not any(frame.index.names):
         frame = frame.assign(**{names["user"]: None})
     table = standard_frame(frame, name, PAIR, names, optional)
-    if "weight" in table and "weight" not in schema.columns and ("event" in table or not schema.event_weights):
-        # Its kinds are weighted already, or all its events counted alike. Only the sign can still be heeded.
-        signs = np.sign(pd.to_numeric(table["weight"], errors="coerce").fillna(1).astype(float))
-        return table.assign(weight=signs.abs() if "event" in table and schema.event_weights else signs)
-    return table
+    if "weight" not in table or "weight" in schema.columns:
+        return table
+    if schema.event_weights:  # the weights of `read_events` hold those of the kinds already
+        return table.drop(columns="weight") if "event" in table else table
+    # All its events counted alike, so only the sign can be heeded.
+    return table.assign(weight=np.sign(pd.to_numeric(table["weight"], errors="coerce").fillna(1).astype(float)))
 
 
 def _check_new_kinds(state: State, events: Events, name: str) -> None:
