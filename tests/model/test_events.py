@@ -36,7 +36,7 @@ def test_a_repeated_pair_adds_up(columns):
     summed = osdl.fit(log, repeats=False, **WEIGHTED)
     # Rows that are the same in all, their time too, are one event unless their ids differ.
     lines, ids = lines[columns].assign(line=range(len(lines))), "line" if "time" in columns else None
-    assert_same_lists(osdl.fit(lines, repeats=False, event_id_column=ids), summed)
+    assert_same_lists(osdl.fit(lines, feedback="events", repeats=False, event_id_column=ids), summed)
     assert not osdl.fit(log[columns]).recommend(n=20).equals(summed.recommend(n=20))
 
 
