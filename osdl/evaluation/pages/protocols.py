@@ -90,8 +90,8 @@ def basket_lists(test: PageTest, *, is_signed_in: bool = False) -> PageLists:
             "A basket is a session, or what one user did at one time, and the model or the test rows have neither "
             "sessions nor times. Give both a column of times, or one of sessions (session_column=)."
         )
-    baskets, owners = peers.baskets_in(test.rows, feedback)
-    usable = np.flatnonzero((baskets.counts > GIVEN_ITEMS) & ((test.users[owners] >= 0) | (not is_signed_in)))
+    found, owners = peers.baskets_in(test.rows, feedback)
+    usable = np.flatnonzero((found.counts > GIVEN_ITEMS) & ((test.users[owners] >= 0) | (not is_signed_in)))
     if not len(usable):
         raise OsdlError(
             f"No test basket{' of a user whom the model knows' * is_signed_in} has {GIVEN_ITEMS + 1} items or more"
@@ -99,7 +99,7 @@ def basket_lists(test: PageTest, *, is_signed_in: bool = False) -> PageLists:
             "else what one user did at one time. Give more test rows."
         )
     chosen = test.sampled(usable, item_count)
-    baskets, owners = Rows(*baskets.take(chosen).arrays), owners[chosen]
+    baskets, owners = Rows(*found.take(chosen).arrays), owners[chosen]
     is_given = np.empty(baskets.size, bool)
     is_given[np.lexsort((test.random.random(baskets.size), baskets.users()))] = baskets.positions() < GIVEN_ITEMS
     given = baskets.where(is_given & (baskets.items < item_count))

@@ -68,10 +68,10 @@ def evaluate_page(
         "unseen": int(np.count_nonzero(tested.spread(users < 0) | (tested.items >= len(state.items)))),
         "already_known": int(already_known(tested, state.store.take(users), feedback).sum()),
     }
-    result["notes"] = _notes(result, found)
+    notes = _notes(result, found)
     if result["already_known"]:
-        warn(result["notes"][0], LeakWarning)
-    return result
+        warn(notes[0], LeakWarning)
+    return result | {"notes": notes}
 
 
 def _measures(found: PageLists, k: int, seed: int) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from osdl.ranking.audiences.affinity import item_similarities
 from osdl.ranking.audiences.population import RECENCY, Population
 from osdl.ranking.candidates import Features
 from osdl.ranking.generator import CandidateGenerator
+from osdl.ranking.signals.repeats import Repeats
 from osdl.ranking.sparse import dense_product
 
 # A user's affinity is shrunk towards the average, as if they had this many more items of average affinity.
@@ -171,7 +172,7 @@ class ItemBatch:
         features |= {f"affinity.{name}": np.log(each.take(cells)) for name, each in self._lifts.items()}
         features |= {f"own.{name}": np.append(x, 0).astype("f4")[pairs] for name, x in self._pair_features.items()}
         features |= {f"item.{name}": each.astype("f4")[rows] for name, each in self._item_features.items()}
-        if repeats := self.generator.signals.get("repeats"):
+        if isinstance(repeats := self.generator.signals.get("repeats"), Repeats):
             features["item.rate"] = np.where(self.items >= 0, repeats.rates[self.items], 0)[rows]
         # These products spare the small network from having to learn them.
         products = {f"{x}_by_activity": features[x] * features["user.items"] for x in ("item.activity", "item.age")}
