@@ -11,12 +11,13 @@ import resource
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import basket_cases, ndcg
+from pages import Case, basket_cases, ndcg
 from protocols import next_period, retail_invoices
 
 import osdl
@@ -46,20 +47,23 @@ def taobao(data: Path) -> None:
         print("Taobao, {}: {:.4f}, hit rate {:.4f}, {:.0f} s of processor time, {:.2f} GB".format(name, *figures))
 
 
+def _listed(model: osdl.OSDL, user: Any, given: list[str]) -> pd.Series:
+    return (model.related_items(given) if given else model.recommend(user))["item"]
+
+
 def guests(data: Path) -> None:
     lines = retail_invoices(data)
     task = next_period(lines.dropna(subset="user"))
     is_earlier = lines["time"] < task.test["time"].min()
     visits = basket_cases(lines[~is_earlier & lines["user"].isna()])
-    customers = [(user, [], set(items)) for user, items in task.test.groupby("user")["item"]]
+    customers: list[Case] = [(user, [], set(items)) for user, items in task.test.groupby("user")["item"]]
     fits = {
         "no invoices": (task.train.drop(columns="session"), None),
         "invoices and guests": (lines[is_earlier], "session"),
     }
     for name, (train, session_column) in fits.items():
         model = osdl.fit(train, session_column=session_column)
-        home = ndcg(customers, lambda user, given, model=model: model.recommend(user)["item"])
-        visit = ndcg(visits, lambda user, given, model=model: model.recommend(recent=given, exclude=given)["item"])
+        home, visit = (ndcg(cases, partial(_listed, model)) for cases in (customers, visits))
         print(f"Online Retail, {name}: customers {home:.4f}, {len(visits)} anonymous visits {visit:.4f}", flush=True)
 
 

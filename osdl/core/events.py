@@ -1,5 +1,6 @@
 """The one table in which ratings and events reach a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -50,6 +51,12 @@ class Events:
         items, item_rows = np.unique(self.items, return_inverse=True)
         user_ids, item_ids = [self.user_ids[each] for each in users[1:]], [self.item_ids[each] for each in items]
         return replace(self, users=user_rows[:-1] - 1, user_ids=user_ids, items=item_rows, item_ids=item_ids)
+
+    def are_wanted(self, target: Sequence[str]) -> np.ndarray:
+        """Whether each event is of a target kind or takes one back. With no target, all are."""
+        if not target or self.kinds is None:
+            return np.ones(len(self.values), bool)
+        return np.array([*(kind in target for kind in self.kind_names), False])[self.kinds] | (self.values < 0)
 
     def without_times(self) -> Self:
         return replace(self, times=None)

@@ -134,7 +134,9 @@ class Histories(Rows):
         tied, order = np.flatnonzero(~(is_first & np.append(is_first[1:], True))), np.arange(self.size)
         columns = (getattr(self, name) for name in _IDENTITY)
         keys = [key for each in columns if each is not None for key in np.atleast_2d(each[tied].T)]
-        order[tied] = tied[np.lexsort((self.values[tied], *keys[::-1], self.is_negative[tied], is_first[tied].cumsum()))]
+        order[tied] = tied[
+            np.lexsort((self.values[tied], *keys[::-1], self.is_negative[tied], is_first[tied].cumsum()))
+        ]
         rows = self.regrouped(self.starts, order)
         if self.times is None:
             return rows.summed((*_IDENTITY, "is_negative"))

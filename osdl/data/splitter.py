@@ -111,7 +111,7 @@ class Splitter:
         weighted = self._options.event_weights or any(source.event_weights for source in report.sources)
         note = kinds_note(kinds)
         if note and not (weighted or self._split.target):
-            report.note(f"{note} To predict one kind with the help of the others, pass --target.")
+            report.note(note)
 
     def _targets(self, table: pa.Table) -> np.ndarray:
         """Which rows are of a target kind. With no target, all are."""

@@ -36,13 +36,6 @@ class Parts:
     source: dict[str, Any] = field(default_factory=dict)
     event_weights: dict[str, float] | None = None  # with which shards were made
 
-    @property
-    def users_validation(self) -> pd.DataFrame | None:
-        """`validation` without guests, for whom no list is judged."""
-        if self.validation is None or (is_named := self.validation["user"].notna()).all():
-            return self.validation
-        return self.validation[is_named] if is_named.any() else None
-
     def remembered(self, state: State, options: ReadOptions) -> State:
         """A model of these frames, with the schema of the source in place of theirs."""
         source, schema, kinds = self.source, state.schema, options.event_weights or self.event_weights

@@ -67,19 +67,6 @@ def events_under_test(state: State, test: Any, target: Sequence[str]) -> Events:
     return events
 
 
-def are_tested(events: Events, target: Sequence[str]) -> np.ndarray:
-    """Whether each event is of the target or takes one back, like the entries of `Feedback.wanted`."""
-    if not target or events.kinds is None:
-        return np.ones(len(events.values), bool)
-    return np.array([*(kind in target for kind in events.kind_names), False])[events.kinds] | (events.values < 0)
-
-
-def with_test_held_out(state: State, test: Any) -> State:
-    """With the pairs that a frame's users have had kept off their lists. With a target, a mere view is not one."""
-    events = events_under_test(state, test, state.schema.target)
-    return state.with_held_out(events.take(are_tested(events, state.schema.target) & (events.users >= 0)))
-
-
 def relevant_pairs(test: Histories, feedback: Feedback) -> Rows:
     """The pairs that a list should have held."""
     return relevant_items(feedback.pairs(feedback.wanted(test)), feedback.liked)

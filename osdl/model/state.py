@@ -186,7 +186,8 @@ class State:
         return State(parameters, self.store.without_any_user(), self.schema)
 
     def with_held_out(self, events: Events) -> Self:
-        """With these pairs kept off the lists as well."""
+        """With these pairs kept off the lists as well. With a target, a mere view is not one, and guests have none."""
+        events = events.take(events.are_wanted(self.schema.target) & (events.users >= 0))
         pairs = Rows.from_entries(events.users, events.items, events.values, len(events.user_ids))
         held_out = self.store.held_out.with_pairs(Ids(events.user_ids), Ids(events.item_ids), pairs)
         return self.with_store(held_out=held_out)

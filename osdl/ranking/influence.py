@@ -48,7 +48,7 @@ def burst_weights(log: Histories) -> np.ndarray:
     edges = np.quantile(log.times[:: log.size // 1_000_000 + 1], np.arange(1, _SLICES) / _SLICES)
     most, parts = max(_USER_SHARE * log.size / _SLICES, _FEWEST_USER_EVENTS), []
     for part in log.blocks(2_000_000):
-        slices = np.searchsorted(edges, part.times, side="right")  # type: ignore[arg-type]
+        slices = np.searchsorted(edges, np.asarray(part.times), side="right")
         runs = np.cumsum(part.pair_starts() | (np.diff(slices, prepend=0) != 0)) - 1
         sizes = np.bincount(runs)
         weights = np.where(sizes > _LONGEST_RUN, 1 / sizes, 1)[runs]

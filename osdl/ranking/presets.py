@@ -69,13 +69,12 @@ def session_settings(settings: RankerSettings, feedback: Feedback) -> RankerSett
     if not feedback.sessions:
         return None
     signals = {name: weight for name, weight in settings.signals.items() if name not in _NOT_IN_SESSIONS}
-    weightings = ("slow", "session") if feedback.has_order else ("rare", "session")
-    weightings += tuple(name for name in settings.fadings if name.startswith(KIND))
+    kinds = [name for name in settings.fadings if name.startswith(KIND)]
     return replace(
         settings,
         signals=signals | {"baskets": signal_type("baskets").weight},
         features=(),
-        fadings=weightings,
+        fadings=("slow" if feedback.has_order else "rare", "session", *kinds),
         networks=1,
         examples=min(settings.examples, _SESSION_QUERIES),
     )

@@ -19,7 +19,7 @@ from osdl.evaluation.api import check_has_users, checked_options, evaluate_event
 from osdl.evaluation.files import named_for
 from osdl.evaluation.list_dataset import JudgedUsers
 from osdl.evaluation.measures import may_be_learned
-from osdl.evaluation.targets import are_tested, chosen_target, events_under_test, feedback_for, kinds_with
+from osdl.evaluation.targets import chosen_target, events_under_test, feedback_for, kinds_with
 from osdl.metrics.bootstrap import paired_differences
 from osdl.model.estimator import OSDL
 from osdl.model.inputs.pairs import Pairs
@@ -53,7 +53,7 @@ def _learned_from(state: State, events: Events, target: Sequence[str]) -> np.nda
     rows = events.dated_first().take(order)
     test = Histories(starts, state.items.find(rows.item_ids)[rows.items], rows.values, rows.times)
     known = may_be_learned(test, state.histories(events.user_ids), feedback)
-    return known[np.argsort(order)] & are_tested(events, target)
+    return known[np.argsort(order)] & events.are_wanted(target)
 
 
 def _pairs(events: Events) -> pd.DataFrame:
@@ -124,7 +124,7 @@ def compare_models(
     events = events.take(events.users >= 0)
     tests = {name: _as_read_by(each.state_, events, reader, target) for name, each in models.items()}
     fair = ~np.any([_learned_from(each.state_, tests[name], target) for name, each in models.items()], axis=0)
-    if not (fair.all() or np.any(fair & are_tested(events, target))):
+    if not (fair.all() or np.any(fair & events.are_wanted(target))):
         raise OsdlError(
             f"One of the two models has learned from each of the {np.sum(~fair):,} test {model.feedback_}, so they "
             f"cannot be compared fairly. Give newer {model.feedback_}."
@@ -136,7 +136,7 @@ def compare_models(
         errors = {name: _predictions(x, named_for(x, _pairs(rated))) - rated.values for name, x in models.items()}
         differences = {x: list(paired_differences(rated.users, errors, "other", x)["model"]) for x in METRICS}
     return {
-        "ratings": int(np.sum(fair & are_tested(events, target))),
+        "ratings": int(np.sum(fair & events.are_wanted(target))),
         "left_out": int(np.sum(~fair)),
         "target": list(target),
         "model": first,

@@ -107,3 +107,13 @@ def test_with_no_target_kinds_are_only_weights_and_a_note_offers_one(timed):
     assert ["target=" in str(each.message) for each in notes] == [True]
     summed = osdl.fit(log.assign(weight=log["action"].map(weights)).drop(columns="action"), feedback="events")
     pd.testing.assert_frame_equal(model.recommend(), summed.recommend())
+
+
+def test_of_validation_rows_only_a_users_purchases_stay_off_their_list():
+    log = funnel(False).query("user < 80").assign(visit=lambda frame: frame["user"])
+    later = pd.DataFrame(
+        {"user": [0, 0, None], "item": [13, 14, 15], "action": ["view", "buy", "buy"], "visit": [-1, -1, -2]}
+    )
+    with pytest.warns(osdl.ReadWarning, match="1 rows of validation have no user"):
+        model = osdl.fit(log, later, event_column="action", target="buy", session_column="visit")
+    assert {13, 14, 15} & set(model.recommend(0, ITEMS)["item"]) == {13, 15}

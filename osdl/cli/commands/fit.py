@@ -66,10 +66,8 @@ def fit(
     from osdl.data.ingest import with_features_of_shards
     from osdl.data.readers.lists import with_features_read
     from osdl.evaluation.sources import options_with_target, read_for_fitting, target_for
-    from osdl.evaluation.targets import with_test_held_out
     from osdl.model.estimator.automatic import fit as fit_model
     from osdl.model.inputs.frames import ratings_of
-    from osdl.model.store import HeldOut
 
     began = time.monotonic()
     file = model_destination(out)  # before the fit, whose work would otherwise be lost
@@ -83,7 +81,7 @@ def fit(
     parts = read_for_fitting(sources, validation, options_with_target(options, kinds), say)
     model = fit_model(
         parts.train,
-        validation_rows := parts.users_validation,
+        parts.validation,
         ranking=ranking,
         seed=seed,
         scale=parts.scale,
@@ -100,8 +98,6 @@ def fit(
     state = (model if parts.later is None else model.partial_fit(parts.later)).state_
     if parts.test is not None and not state.feedback.is_events:
         state = state.with_held_out(ratings_of(parts.test, "test", allow_empty=True))
-    if kinds and validation_rows is not None:
-        state = with_test_held_out(state.with_store(held_out=HeldOut()), validation_rows)
     model.from_state(parts.remembered(state, options)).save(out)
     result = {
         "path": out,

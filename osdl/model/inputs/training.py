@@ -64,7 +64,11 @@ def validation_rows(validation: Events, users: Ids, items: Ids) -> Histories:
 
 
 def without_leaks(validation: Events, learned: Histories, users: Ids, items: Ids, *, repeats: bool) -> Events | None:
-    """`validation` without what the model learns from, or None if nothing else is left."""
+    """`validation` without what the model learns from, and without guests. None if nothing else is left."""
+    if guests := np.count_nonzero(validation.users < 0):
+        warn(f"{guests:,} rows of validation have no user, and were left out of it.", ReadWarning)
+        if not len((validation := validation.take(validation.users >= 0)).values):
+            return None
     indices = users.find(validation.user_ids)[validation.users], items.find(validation.item_ids)[validation.items]
     keys, held = pair_keys(*indices), learned.keys()
     leaks = among(keys, held) & (indices[1] >= 0)

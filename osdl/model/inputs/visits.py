@@ -49,7 +49,8 @@ def _typical_events(state: State, item_ids: list[str]) -> Events:
         value = state.predictor.baseline.high
     else:
         value = state.feedback.unit if "weight" in schema.columns else 1
-    columns = {name: np.zeros((count, *x.shape[1:]), x.dtype) for name, x in state.store.learned.details.items()}
+    details = state.store.learned.details
+    columns: dict[str, Any] = {name: np.zeros((count, *x.shape[1:]), x.dtype) for name, x in details.items()}
     columns |= {"times": None} | ({"kinds": np.full(count, kind, np.int16)} if "kinds" in columns else {})
     users, items, values = np.zeros(count, np.int32), np.arange(count), np.full(count, value, np.float32)
     return Events(users, [ANYONE], items, item_ids, values, **columns, are_ratings=state.store.are_ratings)

@@ -112,7 +112,7 @@ def _as_stored(store: HistoryStore, events: Events) -> Events:
     events = replace(events, **lacking)  # type: ignore[arg-type]
     if events.ids is None:
         return events
-    parts = [store.learned, store.guests, store.backlog and store.backlog.rows]
+    parts = [store.learned, store.guests, store.backlog.rows if store.backlog else None]
     is_held = np.any([each.has_ids(events.ids) for each in parts if each is not None], axis=0)
     return events.take(~is_held).without_unused_ids() if is_held.any() else events
 

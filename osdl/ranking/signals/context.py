@@ -42,7 +42,8 @@ def telling_columns(log: Histories, feedback: Feedback) -> list[int]:
     for column in range(0 if log.contexts is None else log.contexts.shape[1]):
         counts = _counts(log, column, catalogue)[1]
         by_value, by_item = counts.reduce(counts.values), np.bincount(counts.items, counts.values)
-        if not (freedom := max(np.count_nonzero(by_value) - 1, 0) * max(np.count_nonzero(by_item) - 1, 0)):
+        values, items = int(np.count_nonzero(by_value)), int(np.count_nonzero(by_item))
+        if not (freedom := max(values - 1, 0) * max(items - 1, 0)):
             continue
         ratios = counts.values.astype(float) ** 2 / (counts.spread(by_value) * by_item[counts.items])
         total = by_value.sum()

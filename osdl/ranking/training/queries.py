@@ -77,8 +77,8 @@ def session_queries(split: Split, feedback: Feedback, count: int, random: np.ran
     if sessions.times is not None:
         earlier = replace(earlier.with_events(split.later.take(owners)), profiles=earlier.profiles)
         earlier = earlier.where(earlier.times < earlier.spread(sessions.reduce(times, np.minimum)))
-    earlier, is_named = replace(earlier, is_current=np.zeros(earlier.size, bool)), random.random(len(chosen))
-    is_named = is_named > _ANONYMOUS_SHARE
+    earlier = replace(earlier, is_current=np.zeros(earlier.size, bool))
+    is_named = random.random(len(chosen)) > _ANONYMOUS_SHARE
     history = earlier.where(earlier.spread(is_named)).with_events(given)
     if earlier.profiles is not None:
         history = replace(history, profiles=np.where(is_named, earlier.profiles, -1))

@@ -12,7 +12,7 @@ from osdl.evaluation.api import evaluate
 from osdl.evaluation.list_dataset import JudgedUsers, ListDataset, ListSplits
 from osdl.evaluation.measures import without_nan
 from osdl.evaluation.sources import Parts, first_source
-from osdl.evaluation.targets import with_test_held_out
+from osdl.evaluation.targets import events_under_test
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
 from osdl.model.fitting import WholeFit
@@ -150,7 +150,8 @@ def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerT
         sums = {each.key: np.array(each.test_sums) for each in leaders if each.test_sums}
         counts = np.bincount(_test_groups(dataset.splits.test, settings.seed))
         result["gaps"] = differences_of_sums(counts, sums, leaders[0].key, "mae", settings.seed)  # a plain mean
-    return _remembering_source(with_test_held_out(state, test), dataset), result
+    state = state.with_held_out(events_under_test(state, test, state.schema.target))
+    return _remembering_source(state, dataset), result
 
 
 def make_list_refit(dataset: ListDataset, files: JobFiles, *, winner: str) -> Made:
