@@ -153,6 +153,20 @@ def answers_of_shop(model):
     return with_text_ids(tables)
 
 
+def answers_of_funnel(model):
+    """Of a model of `demo-shop`."""
+    users = model.users_[:20]
+    tables = {
+        "lists": model.recommend(users),
+        "lists in a context": model.recommend(users, context={"device": "phone"}),
+        "lists within a session": model.recommend(users, recent=[5, 40]),
+        "related items": model.related_items([5, 40]),
+        "re-ranking": model.rerank(users[0], range(1, 30)),
+        "audience": model.recommend_users([5, 40], 20),
+    }
+    return with_text_ids(tables)
+
+
 def answers_of_pickle(model):
     """Only calls that every release has."""
     users = list(model.users_[:12]) + list(model.users_[-2:])
