@@ -65,7 +65,7 @@ def examples(ids: Sequence[str]) -> str:
     return ", ".join(map(repr, ids[:5])) + ", …" * (len(ids) > 5)
 
 
-def _without_point(text: str) -> str:
+def without_point(text: str) -> str:
     return text[:-2] if _WHOLE_NUMBER_AS_DECIMAL.fullmatch(text) else text
 
 
@@ -96,7 +96,7 @@ class Ids:
 
     def _respelled(self, text: str) -> int:
         """The index of "7" for "7.0", and the other way round, unless the model has both."""
-        other = plain if (plain := _without_point(text)) != text else text + ".0"
+        other = plain if (plain := without_point(text)) != text else text + ".0"
         are_apart = self.known is not None and text in self.known._indices and other in self.known._indices
         return -1 if are_apart else self._indices.get(other, -1)
 
@@ -125,7 +125,7 @@ class Ids:
     def advice_on(self, unknown: Iterable[str]) -> str:
         """A sentence about the first of these ids that differs from a known one only in leading zeros, if any does."""
         for text in unknown:
-            if known := self._by_unpadded.get(_without_point(text).lstrip("0")):
+            if known := self._by_unpadded.get(without_point(text).lstrip("0")):
                 return f"It has {known!r} but not {text!r}: read ids as text everywhere, so that leading zeros stay."
         return ""
 
@@ -151,7 +151,7 @@ class Ids:
     def lacking(self, texts: list[str]) -> list[str]:
         """Those of `texts` that are new, as `extended` writes and orders them."""
         new = [text for text, index in zip(texts, self.find(texts), strict=True) if index < 0]
-        if (plain := list(map(_without_point, new))) != new and len(self) and self.are_whole_numbers:
+        if (plain := list(map(without_point, new))) != new and len(self) and self.are_whole_numbers:
             new = list(dict.fromkeys(plain))
         return Ids.sorted(new).texts.tolist()
 

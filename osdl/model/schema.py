@@ -29,6 +29,7 @@ class Schema:
         kinds: every kind of event that the model has seen, with those of the `target` first.
         target: the kinds that it predicts, if not all.
         learns_at_once: whether every update is learned with no backlog, as in the release that wrote the model.
+        store_id, store_position: the event store that the model has learned from, and its last position that it has.
     """
 
     columns: dict[str, str] = field(default_factory=dict)
@@ -41,6 +42,12 @@ class Schema:
     kinds: Sequence[str] = ()
     target: Sequence[str] = ()
     learns_at_once: bool = False
+    store_id: str = ""
+    store_position: int = 0
+
+    def position_in(self, store_id: str) -> int:
+        """How far into that event store the model has learned."""
+        return self.store_position if store_id == self.store_id else 0
 
     @property
     def context_roles(self) -> list[str]:
