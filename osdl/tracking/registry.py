@@ -19,7 +19,7 @@ from osdl.tracking.database import ServedStore
 from osdl.tracking.faults import is_missing, is_store_fault, reason, redact
 from osdl.tracking.packaging import save_pyfunc
 from osdl.tracking.runs import local_folder, sync_served, write_files
-from osdl.tracking.workspace import existing_tracking_uri
+from osdl.tracking.workspace import find_store
 
 MODEL_FOLDER = "model"
 
@@ -192,11 +192,17 @@ def deleted_model(what: str, name: str, run_id: str) -> OsdlError:
     )
 
 
+def _artifact_uri(client: Any, source: str) -> str:
+    """`source`, with the place of a run's files for a `runs:/` URI."""
+    if not source.startswith("runs:/"):
+        return source
+    run_id, _, path = source.removeprefix("runs:/").partition("/")
+    return f"{client.get_run(run_id).info.artifact_uri}/{path or MODEL_FILE}"
+
+
 def fetch(client: Any, source: str, folder: Path) -> Path:
     """The artifact at `source`, or of a model's folder only the one file that osdl reads."""
-    if source.startswith("runs:/"):
-        run_id, _, path = source.removeprefix("runs:/").partition("/")
-        source = f"{client.get_run(run_id).info.artifact_uri}/{path or MODEL_FILE}"
+    source = _artifact_uri(client, source)
     if source.startswith("file:") and (local := _local_path(source)).exists():
         return local
     if not source.endswith(".npz"):
@@ -232,17 +238,22 @@ def _download_from_s3(uri: str, folder: Path) -> Path:
 
 
 def download(uri: str, folder: Path, tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> Path:
-    """The file or the folder of the model at any URI. It is put in `folder`, unless it is on this machine."""
+    """The file or the folder of the model at any URI. It is put in `folder`, unless it is on this machine.
+
+    It writes nothing in a workspace that seems to have moved, since that may be a mount which others share.
+    """
     if uri.startswith("file:"):
         return _local_path(uri)
     if is_s3(uri):
         return _download_from_s3(uri, folder)
     name = split_uri(uri)[0] if uri.startswith("models:/") else None
-    with connected(existing_tracking_uri(tracking_uri, workspace), name) as client:
+    store, home = find_store(tracking_uri, workspace)
+    with connected(store, name) as client:
         version = None
         try:
             version = find_version(client, uri) if name else None
-            return fetch(client, files_of(client, version) if version else uri, folder)
+            source = _artifact_uri(client, files_of(client, version) if version else uri)
+            return fetch(client, home.located(source) if home else source, folder)
         except Exception as error:
             if not is_store_fault(error):
                 raise

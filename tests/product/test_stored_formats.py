@@ -14,6 +14,7 @@ from ratings import read_splits, rmse
 from sweeps import Runner, assert_refused, trial_runs
 
 import osdl
+from osdl.tracking.workspace import Workspace
 
 VERSIONS = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
 
@@ -94,7 +95,7 @@ print(json.dumps(model.predict(pandas.read_csv(sys.argv[2])).tolist()))
 @pytest.mark.parametrize("first", ["import osdl.tracking.pyfunc\n", ""], ids=["installed code", "its own code"])
 def test_a_stored_winner_loads_through_pyfunc(stored, first):
     folder, expected = stored
-    osdl.load("models:/finished@best", workspace=folder / "workspace")  # follows the workspace to its new place
+    Workspace(folder / "workspace").open()  # MLflow's own client needs the paths of its new place
     test = read_splits(folder / "shards")[2]
     test[["user", "item"]].to_csv(folder / "test.csv", index=False)
     arguments = [first + LOAD_PYFUNC, f"sqlite:///{folder}/workspace/mlflow.db", folder / "test.csv"]

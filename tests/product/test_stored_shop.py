@@ -14,6 +14,7 @@ from released import answers_of_shop, assert_same_answers, shop_update
 from sweeps import Runner, osdl_command, trial_runs
 
 import osdl
+from osdl.tracking.workspace import Workspace
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "release-e416acb"
 EXPECTED = json.loads(gzip.decompress((FOLDER / "expected.json.gz").read_bytes()))
@@ -128,7 +129,7 @@ print(model.predict(pandas.DataFrame({"user": list(map(str, range(40)))}), {"top
 @pytest.mark.parametrize("first", ["import osdl.tracking.pyfunc\n", ""], ids=["installed code", "its own code"])
 def test_a_stored_winner_for_lists_loads_through_pyfunc(stored_sweeps, first):
     workspace = stored_sweeps.workspace
-    osdl.load("models:/finished@best", workspace=workspace)  # follows the workspace to its new place
+    Workspace(workspace).open()  # MLflow's own client needs the paths of its new place
     arguments = [first + LISTS_FROM_PYFUNC, f"sqlite:///{workspace}/mlflow.db"]
     printed = subprocess.check_output([sys.executable, "-c", *arguments], cwd=stored_sweeps.folder)
     lists = pd.DataFrame(json.loads(printed)).astype({"user": str, "item": str})

@@ -101,3 +101,13 @@ def test_a_version_that_mlflow_copied_outlives_its_original_in_every_use(win, mo
     change_model("models:/copy@best", add_user("third"), kind="update", **place)
     users = set(osdl.load("models:/copy@updated", **place).users_)
     assert users & {"first", "second", "third"} == {"first", "third"} and os.listdir() == []
+
+
+def test_loading_from_a_workspace_at_another_path_writes_nothing_in_it(model, tmp_path):
+    osdl.promote(model, "shop", workspace=tmp_path / "first")
+    run_id = next((tmp_path / "first").rglob("MLmodel")).parents[2].name
+    mount = (tmp_path / "first").rename(tmp_path / "mount")
+    before = {file: file.read_bytes() for file in mount.rglob("*") if file.is_file()}
+    for uri in ("models:/shop@best", f"runs:/{run_id}/model"):
+        assert_frame_equal(osdl.load(uri, workspace=mount).recommend(1), model.recommend(1))
+    assert {file: file.read_bytes() for file in mount.rglob("*") if file.is_file()} == before

@@ -80,31 +80,13 @@ class MlflowSource(Source):
         return str(version.version), version.creation_timestamp
 
     def copy(self, stamp: Any, target: Path) -> Copy:
-        from osdl.tracking.registry import split_uri
+        from osdl.tracking.registry import download, split_uri
 
         number = stamp[0]  # the alias may have moved again since
         uri = f"models:/{split_uri(self.name)[0]}/{number}" if number else self.name
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            digest = _copied(_file_in(self._download(uri, Path(folder))), target)
+            digest = _copied(_file_in(download(uri, Path(folder), self.tracking_uri, self.workspace)), target)
         return Copy(str(target), self.name, digest, number)
-
-    def _download(self, uri: str, folder: Path) -> Path:
-        """A workspace that seems to have moved may be a mount that others share, so its paths are left as they are."""
-        from osdl.tracking.client import connected
-        from osdl.tracking.registry import download, fetch, split_uri
-        from osdl.tracking.workspace import find_store
-
-        is_in_store = uri.startswith(("models:/", "runs:/"))
-        store, home = find_store(self.tracking_uri, self.workspace) if is_in_store else ("", None)
-        if not (home and home.moved_from()):
-            return download(uri, folder, self.tracking_uri, self.workspace)
-        with connected(store) as client:
-            if uri.startswith("models:/"):
-                uri = client.get_model_version_download_uri(*split_uri(uri)[:2])
-            if uri.startswith("runs:/"):
-                run_id, _, path = uri.removeprefix("runs:/").partition("/")
-                uri = f"{client.get_run(run_id).info.artifact_uri}/{path}"
-            return fetch(client, home.located(uri), folder)
 
 
 def source_of(model: str, tracking_uri: str | None = None, workspace: str | os.PathLike[str] | None = None) -> Source:
