@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from osdl.report.tables import results_table
     from osdl.sweep.api import run_sweep
     from osdl.sweep.ray_tune.stepwise import trainable
+    from osdl.tracking.promotions import rollback
     from osdl.tracking.winners import promote
 
 keep_old_paths()
@@ -55,6 +56,7 @@ __all__ = [
     "read_features",
     "read_ratings",
     "results_table",
+    "rollback",
     "run_sweep",
     "sparse_code",
     "trainable",
@@ -77,6 +79,7 @@ _HOMES = {
     "compare_models": "osdl.report.models",
     "compare_sweeps": "osdl.report.comparison",
     "promote": "osdl.tracking.winners",
+    "rollback": "osdl.tracking.promotions",
     "BaselineWarning": "osdl.model.estimator",
     "NotFittedError": "osdl.model.estimator",
     "ReadWarning": "osdl.core.tables.scale",

@@ -22,6 +22,7 @@ from osdl.cli.commands import (
     lists,
     models,
     pages,
+    promote,
     report,
     rules,
     serve,
@@ -66,7 +67,11 @@ class _Command(TyperCommand):
             raise
 
 
-_MODULES = fit, evaluate, backtest, ingest, sweep, report, models, rules, export, serve, lists, pages, audience, cluster
+_MODULES = (
+    *(fit, evaluate, backtest, ingest, sweep, report, models, rules, export),
+    promote,
+    *(serve, lists, pages, audience, cluster),
+)
 for _module in _MODULES:
     for _command in _module.COMMANDS:
         app.command(cls=_Command)(_command)

@@ -123,6 +123,7 @@ MODULES = {
     "tracking.outbox": "tracking.upload_queue",
     "tracking.scoring": "serving.app serving.routes.invocations",
     "tracking.servers": "serving.app",
+    "tracking.winners": "tracking.promotions",
     "workspace": "tracking.workspace",
 }
 # A name is looked for under these first. `Withdrawn` is for classes that only pickles name.

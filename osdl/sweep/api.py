@@ -30,7 +30,7 @@ from osdl.sweep.results.display import SweepResult
 from osdl.sweep.samplers import sampler_for
 from osdl.sweep.spec import Spec, load_spec
 from osdl.tracking.experiment import artifact_uri
-from osdl.tracking.winners import check_model_name
+from osdl.tracking.registry import check_model_name
 from osdl.tracking.workspace import Workspace
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any] | Spec

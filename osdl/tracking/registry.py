@@ -1,6 +1,7 @@
 """Models in MLflow's registry: adding a version, finding one, and fetching its file."""
 
 import os
+import re
 import tempfile
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,15 @@ MODEL_FOLDER = "model"
 
 class NoSuchModelError(OsdlError, LookupError):
     """The registry has no model of that name."""
+
+
+def check_model_name(name: str, of: str = "model") -> None:
+    """Refuse a name that a `models:/` URI cannot carry. A sweep's name is also its winner's."""
+    if not isinstance(name, str) or not re.fullmatch(r"\w([\w .+-]{0,98}[\w+-])?", name):
+        raise OsdlError(
+            f"{name!r} cannot name a {of}. Use up to 100 letters, digits, spaces and . _ + -, "
+            "starting with a letter or digit."
+        )
 
 
 def unless_missing(lookup: Callable[..., Any], *arguments: Any) -> Any:
@@ -179,7 +189,7 @@ def _no_model(client: Any, name: str) -> OsdlError:
     if summaries:
         return deleted_model(f"The model '{name}'", name, summaries[0].data.params.get("winner", "RUN_ID"))
     names = [each.name for each in client.search_registered_models(max_results=50)]
-    fix = suggest(name, names) if names else "Let a sweep finish first."
+    fix = suggest(name, names) if names else "Let a sweep finish first, or promote a model."
     return NoSuchModelError(
         f"There is no model '{name}' at {redact(separate_registry() or client.tracking_uri)}. {fix}"
     )

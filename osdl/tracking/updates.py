@@ -1,6 +1,5 @@
 """Changing a registered model: it is loaded, changed and registered as a new version, and no change is lost."""
 
-import hashlib
 import os
 import tempfile
 import uuid
@@ -9,14 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from filelock import FileLock
-
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import cache_folder
 from osdl.model.estimator import OSDL
 from osdl.model.storage import model_file, read_state
 from osdl.tracking.client import connected
 from osdl.tracking.experiment import check_not_deleted
+from osdl.tracking.promotions import model_lock, replace_promoted
 from osdl.tracking.registry import (
     add_version,
     aliases_of,
@@ -59,17 +56,9 @@ def change_model(
     Forgetting is applied to every version that has an alias, and moves each alias to its new version.
     """
     tracking_uri, (name, _, is_alias) = existing_tracking_uri(tracking_uri, workspace), split_uri(uri)
-    with connected(tracking_uri, name) as client, _lock(tracking_uri, name):
+    with connected(tracking_uri, name) as client, model_lock(tracking_uri, name):
         history = _History(client, find_version(client, uri))
         return history.update(change, by_alias=is_alias) if kind == "update" else history.forget(change)
-
-
-def _lock(tracking_uri: str, name: str) -> FileLock:
-    """Makes changes on one machine wait for each other."""
-    database = tracking_uri.removeprefix("sqlite:///")
-    folder = Path(database).parent if database != tracking_uri else cache_folder()
-    folder.mkdir(parents=True, exist_ok=True)
-    return FileLock(folder / f".model-{hashlib.sha256(name.encode()).hexdigest()[:16]}.lock")
 
 
 class _History:
@@ -110,7 +99,7 @@ class _History:
         if not replaced:
             return changed
         moves = {alias: replaced[old] for alias, old in sorted(self._aliases.items()) if old in replaced}
-        self._commit(list(replaced.values()), moves)
+        self._commit(list(replaced.values()), moves, replaced)
         changed.uri = f"models:/{self._name}/{replaced.get(asked, asked)}"
         changed.notes = [f"@{alias} is now version {number}, without them." for alias, number in moves.items()]
         changed.notes.append(
@@ -157,7 +146,7 @@ class _History:
         check_not_deleted(experiment)
         return experiment.experiment_id
 
-    def _commit(self, numbers: list[str], moves: Mapping[str, str]) -> None:
+    def _commit(self, numbers: list[str], moves: Mapping[str, str], replaced: Mapping[str, str] | None = None) -> None:
         """MLflow numbers versions in order, so of two machines that change a model at once, the later one sees it."""
         others = set(range(self._newest + 1, int(numbers[-1]))) - set(map(int, numbers))
         if aliases_of(self._client, self._name) != self._aliases or any(self._version(str(each)) for each in others):
@@ -167,5 +156,7 @@ class _History:
                 f"Someone else changed the model '{self._name}' meanwhile, so this change was not kept. "
                 "Run the same command again."
             )
+        if replaced:
+            replace_promoted(self._client, self._name, replaced)
         for alias, number in moves.items():
             self._client.set_registered_model_alias(self._name, alias, number)

@@ -1,4 +1,4 @@
-"""How a sweep shows in MLflow's UI: its description, and a saved view of its runs with the best first."""
+"""How experiments show in MLflow's UI: a description, and a saved view of the runs."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 
 from osdl.tracking.runs import DataLink
 
-DESCRIPTION, WINNER = "mlflow.note.content", "osdl.winner"
+DESCRIPTION, WINNER, OUTCOME = "mlflow.note.content", "osdl.winner", "osdl.outcome"
 _VIEW_NAME = "osdl"
 VIEW = f"mlflow.sharedViewState.{_VIEW_NAME}"
 
@@ -49,14 +49,36 @@ def saved_view(tags: Mapping[str, str]) -> str:
         "tags.`osdl.state`": 100,
         "attributes.`Dataset`": 220,
     }
+    return _view("Best first", f"metrics.`val_{metric}`", metric != "ndcg", widths)
+
+
+def tags_of_promoted(name: str) -> dict[str, str]:
+    """Those of the experiment that holds the promoted and the retrained models of `name`."""
+    description = (
+        f"The models that were promoted to `models:/{name}@best`, and each run of `osdl retrain`. A retraining's "
+        "`new_ndcg` and `old_ndcg` are measured on rows that neither model had learned from. Its description says why "
+        "the new model was promoted or the old one kept."
+    )
+    widths = {
+        "attributes.`Run Name`": 220,
+        "runDateAndNestInfo": 130,
+        f"tags.`{OUTCOME}`": 120,
+        **{f"metrics.`{each}`": 100 for each in ("new_ndcg", "old_ndcg", "test_ndcg", "rows", "users", "items")},
+        "attributes.`Dataset`": 260,
+    }
+    view = _view("Latest first", "attributes.start_time", False, widths)
+    return {"mlflow.experimentKind": "custom_model_development", DESCRIPTION: description, VIEW: view}
+
+
+def _view(name: str, order_by: str, is_rising: bool, widths: Mapping[str, int]) -> str:
     state = {
-        "orderByKey": f"metrics.`val_{metric}`",
-        "orderByAsc": metric != "ndcg",
+        "orderByKey": order_by,
+        "orderByAsc": is_rising,
         "selectedColumns": list(widths),
         "columnOrder": list(widths),
         "columnWidths": widths,
     }
-    return json.dumps({"name": "Best first", "createdAt": int(time.time() * 1000), "state": json.dumps(state)})
+    return json.dumps({"name": name, "createdAt": int(time.time() * 1000), "state": json.dumps(state)})
 
 
 def sweep_page(client: Any, experiment: Any) -> str:

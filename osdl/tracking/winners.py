@@ -1,22 +1,24 @@
 """Registering a sweep's winner, and promoting any model to the name that production loads."""
 
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from osdl.core.errors import OsdlError
+from osdl.evaluation.api import evaluate
 from osdl.model.estimator import OSDL
 from osdl.tracking import views
-from osdl.tracking.client import all_runs, connected, create_database, is_served
+from osdl.tracking.client import all_runs, connected
 from osdl.tracking.experiment import Experiment, check_experiment, deleted_experiment
-from osdl.tracking.fitted_models import version_of_model
+from osdl.tracking.fitted_models import FitRecord, fitted_models, metrics_of
 from osdl.tracking.opening import open_model
+from osdl.tracking.promotions import BEST, PROMOTED, make_best, model_lock
 from osdl.tracking.registry import (
     MODEL_FOLDER,
     add_version,
     aliases_of,
+    check_model_name,
     check_whole,
     damaged_file,
     deleted_model,
@@ -26,19 +28,7 @@ from osdl.tracking.registry import (
     upload_model,
     version_from,
 )
-from osdl.tracking.workspace import Workspace, chosen_tracking_uri, existing_tracking_uri
-
-BEST, PREVIOUS = "best", "previous"
-_PROMOTED = "osdl.promoted"
-
-
-def check_model_name(name: str, of: str = "model") -> None:
-    """Refuse a name that a `models:/` URI cannot carry. A sweep's name is also its winner's."""
-    if not isinstance(name, str) or not re.fullmatch(r"\w([\w .+-]{0,98}[\w+-])?", name):
-        raise OsdlError(
-            f"{name!r} cannot name a {of}. Use up to 100 letters, digits, spaces and . _ + -, "
-            "starting with a letter or digit."
-        )
+from osdl.tracking.workspace import existing_tracking_uri
 
 
 def register_winner(
@@ -66,9 +56,9 @@ def register_winner(
         version = add_version(client, experiment.name, source, run_id, tags, description)
     elif damaged_file(client, version.source):
         upload_model(client, model, run_id, folder)
-    registered = _make_best(client, version, again=False)
+    registered = make_best(client, version, again=False)
     if model_name:
-        registered = _make_best(client, _version_under(client, model_name, version), again=False)
+        registered = make_best(client, _version_under(client, model_name, version), again=False)
     _mark(experiment, run, metrics or {})
     return registered
 
@@ -103,24 +93,11 @@ def _version_under(client: Any, name: str, version: Any) -> Any:
     if version.name == name:
         return version
     # Version numbers in tags, and the mark of a promotion, belong to the other name.
-    tags = {key: value for key, value in version.tags.items() if key != _PROMOTED and not key.endswith("_version")}
+    tags = {key: value for key, value in version.tags.items() if key != PROMOTED and not key.endswith("_version")}
     source = files_of(client, version)
     return version_from(client, name, version.run_id, source.rpartition("/")[2]) or add_version(
         client, name, source, version.run_id, tags, version.description
     )
-
-
-def _make_best(client: Any, version: Any, *, again: bool) -> dict[str, str]:
-    """Unless `again`, a version moves the aliases only once, so that repeating an old command undoes nothing."""
-    name, number = version.name, str(version.version)
-    best = aliases_of(client, name).get(BEST)
-    if best != number and (again or best is None or _PROMOTED not in version.tags):
-        if best:
-            client.set_registered_model_alias(name, PREVIOUS, best)
-        client.set_registered_model_alias(name, BEST, best := number)
-    if _PROMOTED not in version.tags:
-        client.set_model_version_tag(name, number, _PROMOTED, "true")
-    return {"model_uri": f"models:/{name}@{BEST}" if best == number else f"models:/{name}/{number}", "version": number}
 
 
 def promote_version(client: Any, uri: str, name: str, *, again: bool = False) -> dict[str, str]:
@@ -129,28 +106,14 @@ def promote_version(client: Any, uri: str, name: str, *, again: bool = False) ->
     if uri.startswith("models:/"):
         version = find_version(client, uri)
         check_whole(client, files_of(client, version), uri)
-        return _make_best(client, _version_under(client, name, version), again=again)
+        return make_best(client, _version_under(client, name, version), again=again)
     run_id, _, folder = uri.removeprefix("runs:/").partition("/")
     run = unless_missing(client.get_run, run_id) if uri.startswith("runs:/") and run_id.isalnum() else None
     if run is None or f"{folder}/MLmodel" not in [each.path for each in client.list_artifacts(run_id, folder)]:
         raise OsdlError(f"{uri} is not a model in MLflow. Give one such as models:/SWEEP@best.")
     check_whole(client, source := f"{run.info.artifact_uri}/{folder}", uri)
     version = version_from(client, name, run_id, folder) or add_version(client, name, source, run_id, {})
-    return _make_best(client, version, again=again)
-
-
-def _promote_model(
-    model: OSDL, name: str, tracking_uri: str | None, workspace: str | os.PathLike[str] | None
-) -> dict[str, str]:
-    """As for a sweep, the workspace is created if it is needed, and holds the files unless a server does."""
-    chosen, artifacts = chosen_tracking_uri(tracking_uri, workspace), None
-    if not (chosen and is_served(chosen)):
-        home = Workspace(workspace).create()
-        chosen, artifacts = chosen or home.tracking_uri, home.artifacts
-        if chosen == home.tracking_uri:
-            create_database(home)
-    with connected(chosen) as client:
-        return _make_best(client, version_of_model(client, model, name, artifacts), again=True)
+    return make_best(client, version, again=again)
 
 
 def promote(
@@ -159,12 +122,13 @@ def promote(
     *,
     tracking_uri: str | None = None,
     workspace: str | os.PathLike[str] | None = None,
+    test: Any = None,
 ) -> dict[str, str]:
     """Make a model the one that `models:/NAME@best` loads.
 
     It becomes the next version of `name`, unless it is one already. `@previous` moves to the version that was
-    `@best`, so `promote("models:/NAME@previous", "NAME")` goes back. A model that is not in MLflow yet gets a run
-    with its settings, in the experiment `NAME (promoted)`, and the workspace is created if there is none.
+    `@best`, and `rollback` goes back. A model that is not in MLflow yet gets a run with its settings, its data and
+    its measures, in the experiment `NAME (promoted)`, and the workspace is created if there is none.
 
     Args:
         uri: The model: a fitted `OSDL`, a model file that is local or in S3, or a URI such as `models:/SWEEP@best`,
@@ -172,19 +136,26 @@ def promote(
         name: The name that production loads. It is created if it is new.
         tracking_uri: Where MLflow is, as for `load`.
         workspace: The workspace that holds MLflow's database, as for `load`.
+        test: Ratings or events that the model has not learned from, as for `evaluate`, whose measures then go to
+            that run.
 
     Returns:
         A dict with `model_uri`, which is `models:/NAME@best`, and the number of that `version`.
     """
     check_model_name(name)
     if isinstance(uri, str) and uri.startswith(("models:/", "runs:/")):
-        with connected(existing_tracking_uri(tracking_uri, workspace)) as client:
+        if test is not None:
+            raise OsdlError(f"{uri} has its run already, so leave out test (--test). `osdl evaluate` can measure it.")
+        store = existing_tracking_uri(tracking_uri, workspace)
+        with connected(store) as client, model_lock(store, name):
             return promote_version(client, uri, name, again=True)
     if not isinstance(uri, OSDL | str | os.PathLike):
         raise OsdlError(f"Give a fitted model, a model file or a URI such as models:/NAME@best, not {uri!r:.60}.")
     model = uri if isinstance(uri, OSDL) else open_model(uri, tracking_uri, workspace)
     _ = model.state_  # one that is not fitted is refused before anything is created
-    return _promote_model(model, name, tracking_uri, workspace)
+    record = FitRecord(metrics={} if test is None else metrics_of(evaluate(model, test), "test"))
+    with fitted_models(name, tracking_uri, workspace) as models:
+        return make_best(models.client, models.version_of(model, record), again=True)
 
 
 def check_finished(client: Any, name: str, result: Mapping[str, Any]) -> None:

@@ -109,7 +109,7 @@ def find_store(tracking_uri: str | None, workspace: str | os.PathLike[str] | Non
     database = Path(chosen.removeprefix("sqlite:///")) if chosen else Workspace(workspace).database
     if not database.is_file():
         raise OsdlError(
-            f"There is no MLflow database at {database}. Run `osdl sweep` first, or say where the sweep ran "
+            f"There is no MLflow database at {database}. Run `osdl sweep` or `osdl promote` first, or say where it is "
             "with --workspace or --tracking-uri."
         )
     home = Workspace(database.parent)

@@ -1,5 +1,6 @@
 """Models that no sweep of osdl's registered: fitted ones, files, and copies that MLflow made."""
 
+import json
 import os
 
 import pandas as pd
@@ -41,7 +42,9 @@ def test_a_fitted_model_and_a_file_become_versions_in_a_new_workspace(model, tmp
         assert aliases_of(client, "shop") == {"best": "1", "previous": "2"} and not all_sweeps(client)
         first, second = (client.get_run(client.get_model_version("shop", each).run_id) for each in "12")
     assert (first.info.status, first.data.tags["osdl.kind"]) == ("FINISHED", "fit")
-    assert first.data.params.items() >= {"kappa": "0.03125", "centering": "item", "users": "1500"}.items()
+    assert first.data.params.items() >= {"kappa": "0.03125", "centering": "item"}.items()
+    assert first.data.metrics == {"rows": model.state_.store.whole.size, "users": 1500, "items": 40}
+    assert json.loads(first.inputs.dataset_inputs[0].dataset.profile)["num_rows"] == model.state_.store.whole.size
     assert (
         second.data.params.items() >= {"feedback": "events", "item_column": "wine", "ranker.shortlist": "200"}.items()
     )

@@ -104,7 +104,7 @@ def test_updates_in_turn_and_at_once_lose_nothing(win, workspace, client):
 
 def test_a_race_with_another_machine_is_refused(win, workspace, monkeypatch):
     win("sweep")
-    monkeypatch.setattr(updates, "_lock", lambda *_: nullcontext())
+    monkeypatch.setattr(updates, "model_lock", lambda *_: nullcontext())
     with pytest.raises(OsdlError, match="Someone else changed"):
         add_user(workspace, "a", meanwhile=lambda: add_user(workspace, "b"))
     add_user(workspace, "a")

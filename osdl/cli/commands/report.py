@@ -47,7 +47,7 @@ def report(
 
 def ui(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="The sweep to show. By default the latest.")
+        str | None, typer.Argument(metavar="[NAME]", help="The sweep or promoted model. By default the latest sweep.")
     ] = None,
     workspace: WorkspaceOption = None,
     tracking_uri: TrackingOption = None,
@@ -77,11 +77,14 @@ def ui(
 def _first_page(uri: str, name: str | None) -> str:
     from osdl.tracking.client import connected
     from osdl.tracking.experiment import all_sweeps, find_sweep
+    from osdl.tracking.fitted_models import promoted_experiments
     from osdl.tracking.views import sweep_page
 
     with connected(uri) as client:
-        sweeps = [find_sweep(client, name)] if name else all_sweeps(client)
-        return sweep_page(client, sweeps[0]) if sweeps else ""
+        if name and not client.get_experiment_by_name(name) and (found := promoted_experiments(client, name)):
+            return sweep_page(client, found[0])
+        found = [find_sweep(client, name)] if name else all_sweeps(client) or promoted_experiments(client)
+        return sweep_page(client, found[0]) if found else ""
 
 
 COMMANDS = (ui, report)
