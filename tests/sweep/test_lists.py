@@ -17,6 +17,7 @@ from osdl.data.ingest import ingest
 from osdl.evaluation.list_dataset import load_list_dataset
 from osdl.evaluation.sources import shard_parts
 from osdl.model.storage import read_state
+from osdl.ranking.presets import PLAIN_RATINGS
 from osdl.sweep.pruning import RANKER_POINTS, Pruner
 from osdl.sweep.samplers import TrialResult, sampler_for
 from osdl.sweep.samplers.rankers import default_trial
@@ -254,7 +255,8 @@ def test_auto_tries_no_fewer_than_one(tmp_path):
 
 def test_a_stored_trial_keeps_its_key():
     """If it moved, as by a new setting, a half-done sweep would train its finished trials again."""
-    assert trial_key(settings_from_dict({"ranker": {"shortlist": 100}, "seed": 0})) == "ae7be873af30d23b"
+    stored = {"ranker": PLAIN_RATINGS.to_dict() | {"shortlist": 100}, "seed": 0}
+    assert trial_key(settings_from_dict(stored)) == "ae7be873af30d23b"
 
 
 def test_the_presets_follow_the_kind_of_data():

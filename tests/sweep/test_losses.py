@@ -44,4 +44,4 @@ def test_only_public_parts_of_ray_are_used_but_for_its_loopback_switch_and_token
     assert "tune.Tuner(" in sources
     private = re.findall(r".*(?:\bray(?:\.\w+)*\._\w|ray\.tune\.execution|TuneController).*", sources)
     # A caller with callbacks shares its process with the sweep, and Ray reads these two settings only once.
-    assert [line.split()[3] for line in private] == ["ray_constants", "AuthenticationTokenLoader"]
+    assert [line.split('"')[1] for line in private] == ["ray._private.ray_constants", "ray._raylet"]
