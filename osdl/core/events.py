@@ -23,6 +23,8 @@ class Events:
         times: seconds since 1970, or numbers that give only an order. NaN where a row has none.
         kinds: each event's index in `kind_names`, or -1.
         hides, sessions, ids, contexts: as in `Histories`.
+        guest_sessions: the session of each event that came with no user, and otherwise 0.
+        is_counted: whether an event is new to the recent activity of a live model. By default all are.
         time_form: how the times were written, so that later tables are read alike.
         are_ratings: whether a pair's last row replaces its others. Events add up.
     """
@@ -39,6 +41,8 @@ class Events:
     sessions: np.ndarray | None = None
     ids: np.ndarray | None = None
     contexts: np.ndarray | None = None
+    guest_sessions: np.ndarray | None = None
+    is_counted: np.ndarray | None = None
     time_form: TimeForm | None = None
     are_ratings: bool = True
 

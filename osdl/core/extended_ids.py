@@ -3,31 +3,37 @@
 from collections import ChainMap
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import chain
+from operator import or_
 from typing import Any
 
 import numpy as np
 
 from osdl.core.id_types import TEXT, are_whole_numbers
 from osdl.core.ids import Ids
+from osdl.core.layers import with_layer
 
 
 class ExtendedIds(Ids):
     """It answers as `ids.extended(new)` does, and shares the tables of `ids`. Only `texts` goes over them all."""
 
     _first: Ids
-    _added: dict[str, int]
-    _added_by_unpadded: dict[str, str]
+    _added: tuple[dict[str, int], ...]
+    _added_by_unpadded: tuple[dict[str, str], ...]
     _added_are_whole: bool
 
     def __init__(self, ids: Ids, new: list[str]) -> None:
         earlier = ids if isinstance(ids, ExtendedIds) else None
         self._first = earlier._first if earlier else ids
-        self._added = (earlier._added if earlier else {}) | {text: len(ids) + index for index, text in enumerate(new)}
-        self._added_by_unpadded = (earlier._added_by_unpadded if earlier else {}) | Ids(new)._by_unpadded
+        indices = {text: len(ids) + index for index, text in enumerate(new)}
+        self._added = with_layer(earlier._added if earlier else (), indices, len, or_)
+        self._added_by_unpadded = with_layer(
+            earlier._added_by_unpadded if earlier else (), Ids(new)._by_unpadded, len, or_
+        )
         self._added_are_whole = (not earlier or earlier._added_are_whole) and are_whole_numbers(new)
 
     def __len__(self) -> int:
-        return len(self._first) + len(self._added)
+        return len(self._first) + sum(map(len, self._added))
 
     @cached_property
     def texts(self) -> np.ndarray:  # type: ignore[override]
@@ -35,15 +41,15 @@ class ExtendedIds(Ids):
 
     @cached_property
     def _rest(self) -> Ids:
-        return Ids(self._added)
+        return Ids(chain(*self._added))
 
     @cached_property
     def _indices(self) -> Any:
-        return ChainMap(self._added, self._first._indices)
+        return ChainMap(*self._added, self._first._indices)
 
     @cached_property
     def _by_unpadded(self) -> Any:
-        return ChainMap(self._added_by_unpadded, self._first._by_unpadded)
+        return ChainMap(*reversed(self._added_by_unpadded), self._first._by_unpadded)
 
     @cached_property
     def are_whole_numbers(self) -> bool:
@@ -69,6 +75,6 @@ class ExtendedIds(Ids):
         return column
 
 
-def with_new_ids(ids: Ids, texts: list[str]) -> Ids:
-    """As `ids.extended(texts)`."""
-    return ExtendedIds(ids, new) if (new := ids.lacking(texts)) else ids
+def with_new_ids(ids: Ids, texts: list[str], *, keep_order: bool = False) -> Ids:
+    """As `ids.extended(texts)`. With `keep_order`, an id's index does not depend on how the ids were batched."""
+    return ExtendedIds(ids, new) if (new := ids.lacking(texts, keep_order=keep_order)) else ids

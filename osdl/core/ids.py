@@ -148,12 +148,12 @@ class Ids:
             self._columns[id_type] = typed_ids(list(self.texts), id_type)
         return self._columns[id_type].take(indices)
 
-    def lacking(self, texts: list[str]) -> list[str]:
-        """Those of `texts` that are new, as `extended` writes and orders them."""
+    def lacking(self, texts: list[str], *, keep_order: bool = False) -> list[str]:
+        """Those of `texts` that are new, as `extended` writes them, and by default in its order."""
         new = [text for text, index in zip(texts, self.find(texts), strict=True) if index < 0]
         if (plain := list(map(without_point, new))) != new and len(self) and self.are_whole_numbers:
             new = list(dict.fromkeys(plain))
-        return Ids.sorted(new).texts.tolist()
+        return new if keep_order else Ids.sorted(new).texts.tolist()
 
     def extended(self, texts: list[str]) -> "Ids":
         """These ids, followed by those of `texts` that are new."""

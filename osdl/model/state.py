@@ -21,6 +21,7 @@ from osdl.model.schema import Schema
 from osdl.model.store import Backlog, HistoryStore
 from osdl.ranking.data import FeatureTables
 from osdl.ranking.feedback import BASKETS, CLOCK, Feedback
+from osdl.ranking.live.activity import Activity
 from osdl.ranking.ranker import Ranker
 from osdl.ranking.sessions import is_one_session
 from osdl.ranking.signals.svd import Svd
@@ -78,7 +79,8 @@ class State:
 
     The store may be ahead of the parameters, by its backlog. `predictor`, `ranker` and `item_features` then allow for
     the new items. For ratings, `residuals` has how far each rating in the backlog is from what was expected.
-    `rules` are the arguments of `set_rules`, as JSON values.
+    `rules` are the arguments of `set_rules`, as JSON values. A *live* model, which takes events and never refits,
+    has their `activity`.
     """
 
     parameters: Parameters
@@ -86,6 +88,7 @@ class State:
     schema: Schema = field(default_factory=Schema)
     residuals: Backlog | None = None
     rules: dict[str, Any] = field(default_factory=dict)
+    activity: Activity | None = None
 
     def with_parameters(self, **changes: Any) -> Self:
         return replace(self, parameters=replace(self.parameters, **changes))
@@ -118,10 +121,12 @@ class State:
 
     @cached_property
     def ranker(self) -> Ranker | None:
-        learned = self.parameters.ranker
-        if not learned or learned.generator.catalogue == len(self.items):
-            return learned
-        return replace(learned, generator=learned.generator.with_new_items(len(self.items)))
+        ranker = self.parameters.ranker
+        if ranker and ranker.generator.catalogue != len(self.items):
+            ranker = replace(ranker, generator=ranker.generator.with_new_items(len(self.items)))
+        if ranker and self.activity and self.activity.is_ahead:
+            ranker = replace(ranker, activity=self.activity)
+        return ranker
 
     @cached_property
     def item_features(self) -> FeatureTable | None:
@@ -154,8 +159,7 @@ class State:
     def now(self) -> float:
         """The time at which the model's own entries end."""
         now = self.parameters.ranker.generator.now if self.parameters.ranker else 0.0
-        later = self.store.backlog.rows.times if self.store.backlog else None
-        return now if later is None else max(now, float(later.max()))
+        return max([now, *(layer.latest_time for layer in self.store.backlog_layers)])
 
     @property
     def _is_of_a_trial(self) -> bool:

@@ -25,6 +25,7 @@ from osdl.model.store import GUESTS, Backlog, HeldOut, HistoryStore
 from osdl.model.updates.recording import with_backlog
 from osdl.ranking.data import FeatureTables
 from osdl.ranking.feedback import Feedback
+from osdl.ranking.live.activity import Activity
 from osdl.ranking.ranker import Ranker
 from osdl.ranking.sparse import items_rise, repeated
 from osdl.ratings.predictors.base import predictor_of_kind
@@ -56,6 +57,9 @@ def write_state(state: State, stream: BinaryIO, *, compact: bool = False) -> Non
         if part:
             header[name], own = part.to_parts()
             arrays |= grouped(name, own)
+    if state.activity:
+        header["activity"], own = state.activity.to_parts()
+        arrays |= grouped("activity", own)
     if store.backlog:
         header["has_backlog"] = True
         arrays |= grouped("backlog", {"users": store.backlog.users, **store.backlog.rows.to_arrays()})
@@ -92,6 +96,10 @@ def state_from_parts(header: dict[str, Any], arrays: Arrays) -> State:
         store = replace(store, guests=(row := _histories(guests, catalogue, feedback)))
         _require(len(row) == 1 and row.sessions is not None and row.details.keys() == learned.details.keys())
     state = State(parameters, store, Schema(**header["hints"]), rules=dict(header.get("rules", {})))
+    if "activity" in header:
+        state = replace(
+            state, activity=Activity.from_parts(header["activity"], members("activity", arrays), len(items))
+        )
     learned_sizes = len(learned), catalogue
     if not header.get("has_backlog"):
         _require(learned_sizes == (len(users), len(items)))

@@ -1,17 +1,20 @@
 """The users' histories that a model holds. Recording new entries here is cheap, and involves no learning."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
 
 from osdl.core.histories import Histories
 from osdl.core.ids import Ids
+from osdl.core.layers import with_layer
 from osdl.core.rows import Rows, among, starts_from
 
 # In a backlog, the user of the events that have only a session.
 GUESTS = np.iinfo(np.int32).max
+# Merging two layers of this many events takes a fraction of a second.
+_LARGEST_LAYER = 500_000
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,48 @@ class Backlog:
         counts[self.users[named]] = self.rows.counts[named]
         return replace(self.rows.span(named), starts=starts_from(counts))
 
-    @property
+    @cached_property
     def guests(self) -> Histories:
         return self.take(np.array([GUESTS]))
+
+    @cached_property
+    def latest_time(self) -> float:
+        return -np.inf if self.rows.times is None else float(self.rows.times.max(initial=-np.inf))
+
+    @property
+    def layers(self) -> tuple["Backlog", ...]:
+        return (self,)
+
+    def with_events(self, newer: "Backlog") -> "Backlog":
+        """With more events, at a cost that does not follow the number of those that it has."""
+        layers = with_layer(self.layers, newer, lambda layer: layer.rows.size, _joined_events, _LARGEST_LAYER)
+        return layers[0] if len(layers) == 1 else _LayeredBacklog(layers)
+
+
+def _joined_events(older: Backlog, newer: Backlog) -> Backlog:
+    return older.with_rows(Backlog(newer.users, older.take(newer.users).with_events(newer.rows)))
+
+
+class _LayeredBacklog(Backlog):
+    """A long backlog of events. `users` and `rows` join its layers, which `take` has no need of."""
+
+    def __init__(self, layers: tuple[Backlog, ...]) -> None:
+        vars(self)["_layers"] = layers
+
+    @property
+    def layers(self) -> tuple[Backlog, ...]:
+        return vars(self)["_layers"]
+
+    @cached_property
+    def _whole(self) -> Backlog:
+        return reduce(lambda newer, older: _joined_events(older, newer), reversed(self.layers))
+
+    users = property(lambda self: self._whole.users)  # type: ignore[assignment]
+    rows = property(lambda self: self._whole.rows)  # type: ignore[assignment]
+
+    def take(self, users: np.ndarray) -> Histories:
+        holding = [layer for layer in self.layers if among(users, layer.users).any()] or self.layers[-1:]
+        return reduce(Histories.with_events, (layer.take(users) for layer in holding))
 
 
 @dataclass(frozen=True)
@@ -103,6 +145,14 @@ class HistoryStore:
     held_out: HeldOut = field(default_factory=HeldOut)
     guests: Histories | None = None
     are_ratings: bool = True
+
+    @property
+    def backlog_layers(self) -> tuple[Backlog, ...]:
+        return self.backlog.layers if self.backlog else ()
+
+    @property
+    def backlog_size(self) -> int:
+        return sum(layer.rows.size for layer in self.backlog_layers)
 
     def joined(self, held: Histories, new: Histories) -> Histories:
         return held.merged(new) if self.are_ratings else held.with_events(new)

@@ -83,7 +83,7 @@ class Feedback:
     def is_target(self, log: Histories) -> np.ndarray:
         """Whether each entry is of a kind that the model predicts."""
         if not self.target or log.kinds is None:
-            return np.ones(log.size, bool)
+            return np.ones(len(log.values), bool)
         return (log.kinds >= 0) & (log.kinds < self.target)
 
     def wanted(self, log: Histories) -> Histories:

@@ -20,6 +20,7 @@ from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.base import Signal
 from osdl.ranking.signals.registry import SIGNALS, signal_type
 from osdl.ranking.spare import with_spare_items
+from osdl.ranking.sparse import highest
 from osdl.ranking.users import UserBatch
 from osdl.ratings.predictors.base import Predictor
 
@@ -160,9 +161,17 @@ class CandidateGenerator:
         score_candidates(*given, *prior, int(targets is None), *rows.arrays, factors, *scratch)
         return rows, factors
 
-    def candidates(self, users: UserBatch, skipped: Rows) -> Rows:
-        """Each user's best items but for `skipped`, in rising order, with their retrieval scores as the values."""
-        rows = self._scored(self._retrieved(users), skipped, None)[0]
+    def candidates(self, users: UserBatch, skipped: Rows, required: Rows | None = None) -> Rows:
+        """Each user's best items but for `skipped`, in rising order, with their retrieval scores as the values.
+
+        The `required` items take the places of the worst.
+        """
+        retrieved = self._retrieved(users)
+        rows = self._scored(retrieved, skipped, None)[0]
+        if required is not None:
+            required = self._scored(retrieved, skipped, required.where(~required.among(skipped)))[0]
+            both = rows.merged(required)
+            return highest(both, np.where(both.among(required), np.inf, both.values), self.candidate_count)
         return rows.regrouped(rows.starts, (rows.items if len(rows) == 1 else rows.keys()).argsort())
 
     def scores(self, users: UserBatch, skipped: Rows, targets: Rows) -> np.ndarray:

@@ -18,6 +18,9 @@ from osdl.ranking.candidates import Candidates
 from osdl.ranking.data import FeatureTables
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.generator import CandidateGenerator
+from osdl.ranking.live.activity import Activity
+from osdl.ranking.live.features import FEATURES as LIVE_FEATURES
+from osdl.ranking.live.features import LiveBatch
 from osdl.ranking.reranker import Reranker
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.sparse import padded
@@ -38,6 +41,8 @@ class Ranker:
         tuned_size: how many entries `osdl.fit` had for the settings and the reranker, or 0 if the user chose those.
         session_page: the settings and the reranker for lists within a session, which read the same signals.
         audience_page: the same for an item's users. Without it, audiences follow fixed weights.
+        live_reranker: it corrects the other rerankers' scores by recent activity. Without it, only surges count.
+        activity: the recent activity of a model that is kept up to date. It is no part of what was learned.
     """
 
     generator: CandidateGenerator
@@ -45,6 +50,8 @@ class Ranker:
     tuned_size: int = 0
     session_page: tuple[RankerSettings, Reranker] | None = None
     audience_page: tuple[RankerSettings, Reranker] | None = None
+    live_reranker: Reranker | None = None
+    activity: Activity | None = None
 
     @cached_property
     def in_session(self) -> "Ranker":
@@ -52,14 +59,25 @@ class Ranker:
         if not self.session_page:
             return self
         settings, reranker = self.session_page
-        return Ranker(self.generator.with_settings(settings), reranker)
+        return replace(self, generator=self.generator.with_settings(settings), reranker=reranker, session_page=None)
 
     @property
     def feedback(self) -> Feedback:
         return self.generator.feedback
 
-    def scores(self, users: UserBatch, candidates: Candidates) -> np.ndarray:
-        """The logarithm of each candidate's chance, up to a constant for each user."""
+    def live_batch(self, users: UserBatch) -> LiveBatch | None:
+        return self.activity and LiveBatch(users, [self.activity])
+
+    def scores(self, users: UserBatch, candidates: Candidates, live: LiveBatch | None = None) -> np.ndarray:
+        """The logarithm of each candidate's chance, up to a constant for each user. `live` saves making it again."""
+        scores = self.usual_scores(users, candidates)
+        if not (live := live or self.live_batch(users)):
+            return scores
+        features = live.features(candidates.rows, scores)
+        return self._reranked(self.live_reranker, candidates.rows, features) if self.live_reranker else features[:, 0]
+
+    def usual_scores(self, users: UserBatch, candidates: Candidates) -> np.ndarray:
+        """As `scores`, with no regard to recent activity."""
         rows, suited = candidates.rows, self.reranker.has_learned_for(users.pairs.counts)
         if "profile" in self.generator.signals:  # it learned of new users only with features that said something
             suited &= (users.pairs.counts > 0) | self._is_personal(rows)
@@ -67,13 +85,15 @@ class Ranker:
             return self.plain_scores(users, candidates)
         features = self.generator.features(users, candidates)
         columns = np.array([features[name] for name in self.generator.settings.features], np.float32)
-        # With a matrix of one size for each user, rounding cannot depend on who else is in the block.
-        if rows.size == len(users) * (width := max(self.generator.candidate_count, rows.counts.max())):
-            scores = self.reranker.scores(np.ascontiguousarray(columns.T).reshape(len(users), width, -1)).ravel()
-        else:
-            table, filled = padded(rows, columns.T, width)
-            scores = self.reranker.scores(table)[filled]
+        scores = self._reranked(self.reranker, rows, columns.T)
         return scores if suited.all() else np.where(rows.spread(suited), scores, self.plain_scores(users, candidates))
+
+    def _reranked(self, reranker: Reranker, rows: Rows, features: np.ndarray) -> np.ndarray:
+        # With a matrix of one size for each user, rounding cannot depend on who else is in the block.
+        if rows.size == len(rows) * (width := max(self.generator.candidate_count, rows.counts.max())):
+            return reranker.scores(np.ascontiguousarray(features).reshape(len(rows), width, -1)).ravel()
+        table, filled = padded(rows, features, width)
+        return reranker.scores(table)[filled]
 
     def _is_personal(self, rows: Rows) -> np.ndarray:
         """For each user, whether any signal has retrieved something for them."""
@@ -126,6 +146,8 @@ class Ranker:
             if page := getattr(self, f"{name}_page"):
                 header[f"{name}_page"] = page[0].to_dict()
                 arrays |= grouped(f"{name}_reranker", vars(page[1]))
+        if self.live_reranker:
+            arrays |= grouped("live_reranker", vars(self.live_reranker))
         return header | {"chosen_on": self.tuned_size}, arrays | grouped("reranker", vars(self.reranker))
 
     @classmethod
@@ -133,7 +155,9 @@ class Ranker:
         """Raises ValueError if the arrays do not fit together, because the kernels trust their indices."""
         generator = CandidateGenerator.from_parts(header, arrays, catalogue)
         reranker = Reranker.from_arrays(members("reranker", arrays), generator.settings.features)
-        pages = {}
+        pages: dict[str, Any] = {}
+        if live := members("live_reranker", arrays):
+            pages["live_reranker"] = Reranker.from_arrays(live, LIVE_FEATURES)
         for name in _PAGES:
             if (key := f"{name}_page") in header:
                 settings = RankerSettings.from_dict(header[key])

@@ -9,6 +9,7 @@ from osdl.features.table import summary_of
 from osdl.model.estimator.base import Fitted
 from osdl.model.inputs.frames import RATED
 from osdl.model.state import State
+from osdl.model.updates.policy import is_refit_due
 
 
 def _all_ids(state: State, role: str, ids: Ids) -> np.ndarray:
@@ -60,6 +61,11 @@ class Attributes(Fitted):
     def repeats_(self) -> bool:
         """Whether its lists may hold items that the user has had."""
         return self.state_.feedback.repeats
+
+    @property
+    def refit_due_(self) -> bool:
+        """Whether updates with `retrain=False` have added over 3% to what it learned from. Then fit or `refresh` it."""
+        return is_refit_due(self.state_)
 
     @property
     def liked_(self) -> float:

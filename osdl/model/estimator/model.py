@@ -138,7 +138,7 @@ class OSDL(Arguments, Attributes, Lists, Pages, Audiences, Changes):
         return self
 
     @_also_as_scikit_learn_calls_it
-    def partial_fit(self, more: Any, validation: Any = None, *, y: Any = None) -> Self:
+    def partial_fit(self, more: Any, validation: Any = None, *, y: Any = None, retrain: bool = True) -> Self:
         """Go on learning from new users, items, and ratings or events.
 
         A new rating replaces an old one of the same pair. Events add up, but one with the same time and weight as one
@@ -155,6 +155,9 @@ class OSDL(Arguments, Attributes, Lists, Pages, Audiences, Changes):
             validation: another such frame, on which the correction and the intervals are chosen again. Without it,
                 they stay as they are.
             y: the ratings, if `more` holds only users and items.
+            retrain: with False, the model never refits, so no call is slow. It is then *live*: each row also changes
+                what is trending and what follows what, and lists heed that as far as the fit showed they should.
+                `refit_due_` says when to fit again. The model stays live until it next learns.
 
         Returns:
             The model itself.
@@ -162,7 +165,7 @@ class OSDL(Arguments, Attributes, Lists, Pages, Audiences, Changes):
         with self._changing:
             if self._state is None:
                 return self.fit(more, validation, y=y)
-            self._state = partially_fitted(self.state_, more, validation, y)
+            self._state = partially_fitted(self.state_, more, validation, y, retrain)
         return self
 
     def predict(self, pairs: Any, history: Any = None) -> np.ndarray:

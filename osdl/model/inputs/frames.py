@@ -124,7 +124,7 @@ def _signed_in(events: Events) -> Events:
     sessions, firsts = np.unique(events.sessions[named], return_index=True)
     users, is_claimed = events.users.copy(), (events.users < 0) & among(events.sessions, sessions)
     users[is_claimed] = users[named[firsts]][sessions.searchsorted(events.sessions[is_claimed])]
-    return replace(events, users=users)
+    return replace(events, users=users, guest_sessions=np.where(events.users < 0, events.sessions, 0))
 
 
 def _indexed_ids(

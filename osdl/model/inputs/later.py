@@ -20,6 +20,7 @@ from osdl.model.inputs.arguments import with_ratings
 from osdl.model.inputs.frames import RATED, events_of, ratings_of, warn_of_unmatched
 from osdl.model.inputs.renamed import renamed_columns
 from osdl.model.inputs.scales import check_near_model
+from osdl.model.schema import Schema
 from osdl.model.state import State
 
 
@@ -44,7 +45,12 @@ def events_for(
         return ratings
     if y is not None:
         raise OsdlError("This model learned from events, so it takes no y. Give their weights as a column.")
-    table = _event_frame(state, frame, name)
+    return table_events(state, _event_frame(state, frame, name), name, allow_empty, default_kind)
+
+
+def table_events(state: State, table: pd.DataFrame, name: str, allow_empty: bool, default_kind: int | None) -> Events:
+    """As `events_for`, of events whose columns have their roles' names."""
+    schema = state.schema
     events = events_of(table, name, schema, allow_empty=allow_empty)
     _check_new_kinds(state, events, name)
     if schema.target and events.kinds is not None and np.any(events.kinds < 0):
@@ -72,7 +78,10 @@ def _event_frame(state: State, frame: Any, name: str) -> pd.DataFrame:
         names |= renamed_columns(columns, name, missing, [*schema.kinds, *schema.event_weights])
     if "user" not in found and "session" in found and isinstance(frame, pd.DataFrame) and not any(frame.index.names):
         frame = frame.assign(**{names["user"]: None})
-    table = standard_frame(frame, name, PAIR, names, optional)
+    return with_usable_weights(schema, standard_frame(frame, name, PAIR, names, optional))
+
+
+def with_usable_weights(schema: Schema, table: pd.DataFrame) -> pd.DataFrame:
     if "weight" not in table or "weight" in schema.columns:
         return table
     if schema.event_weights:  # the weights of `read_events` hold those of the kinds already

@@ -8,6 +8,7 @@ from osdl.core.ids import Ids
 from osdl.model.state import State
 from osdl.model.store import GUESTS, Backlog
 from osdl.model.updates.features import with_feature_signals
+from osdl.model.updates.live import made_live
 from osdl.model.updates.recording import with_backlog
 from osdl.model.updates.sessions import unclaimed
 from osdl.ranking.feedback import present_time
@@ -15,6 +16,8 @@ from osdl.ranking.feedback import present_time
 
 def without_users(state: State, user_ids: list[str]) -> State:
     """Without these users' ids, histories, features and held-out pairs. Nothing is ever learned from their backlog."""
+    if state.activity:  # which is counted again without them
+        return made_live(without_users(replace(state, activity=None), user_ids), is_ahead=state.activity.is_ahead)
     store, gone = state.store, state.users.find(user_ids)
     staying = np.setdiff1d(np.arange(len(store.users)), gone)
     kept = staying[staying < len(store.learned)]

@@ -20,6 +20,7 @@ from osdl.ratings.fitting.updating import updated_predictor
 
 def refreshed(state: State, *, is_streamed: bool = True) -> State:
     """With the backlog learned. `is_streamed` says that it was gathered from several updates."""
+    state = replace(state, activity=None) if state.activity else state
     if not (backlog := state.store.backlog):
         return state
     users, items = (ids if type(ids) is Ids else Ids(ids.texts) for ids in (state.users, state.items))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from osdl.core.errors import OsdlError
 from osdl.core.events import Events
 from osdl.model.inputs.frames import warn_of_blanks, warn_of_repeats, warn_of_unmatched
 from osdl.model.inputs.later import events_for
@@ -11,16 +12,24 @@ from osdl.model.inputs.scales import are_outside
 from osdl.model.inputs.training import validation_rows, without_leaks
 from osdl.model.state import State
 from osdl.model.updates.learning import refreshed
+from osdl.model.updates.live import kept_up
 from osdl.model.updates.recording import updated
 from osdl.ratings.fitting.fits import correct
 
 
-def partially_fitted(state: State, more: Any, validation: Any, y: Any) -> State:
+def partially_fitted(state: State, more: Any, validation: Any, y: Any, retrain: bool = True) -> State:
+    if retrain not in (True, False):
+        raise OsdlError(f"retrain must be True or False, not {retrain!r}.")
+    if validation is not None and not retrain:
+        raise OsdlError("validation makes the model choose again, which retrain=False forbids. Leave one out.")
     if len((events := events_for(state, more, "the update", y=y, allow_empty=True, default_kind=None)).values):
         warn_of_repeats(events, "the update")
         warn_of_blanks(events, "the update")
         warn_of_unmatched(events, state.users, state.items, "the update", new_items=True)
-        state = _widened(state, events) if _widens_scale(state, events) else updated(state, events)
+        if _widens_scale(state, events):
+            state = _widened(state, events, retrain)
+        else:
+            state = updated(state, events) if retrain else kept_up(state, events)
     return state if validation is None else _validated(state, events_for(state, validation, "validation"))
 
 
@@ -32,7 +41,9 @@ def _widens_scale(state: State, more: Events) -> bool:
     return bool(are_outside(more.values, scale).any() and are_outside(np.array(wider, np.float32), scale).any())
 
 
-def _widened(state: State, more: Events) -> State:
+def _widened(state: State, more: Events, retrain: bool) -> State:
+    if not retrain:
+        raise OsdlError("A wider scale has to be learned. Give the first ratings that need it without retrain=False.")
     state = refreshed(updated(state.with_parameters(scale=None), more))
     return state.with_parameters(scale=(state.rating_predictor.baseline.low, state.rating_predictor.baseline.high))
 

@@ -42,6 +42,11 @@ def is_refresh_due(state: State, backlog: Backlog) -> bool:
     return bool(np.any(is_rising & (users >= RISING_ITEM_USERS)))
 
 
+def is_refit_due(state: State) -> bool:
+    """Whether a model that never refits has recorded so much that its signals are out of date."""
+    return state.store.backlog_size > AGING_SHARE * state.store.learned.size
+
+
 def are_signals_due(generator: CandidateGenerator, data: TrainingData) -> bool:
     has_grown = data.log.size > (1 + AGING_SHARE) * generator.fitted_size
     return has_grown or any(signal.is_outgrown(data) for signal in generator.signals.values())

@@ -24,27 +24,35 @@ from osdl.model.updates.sessions import with_sessions_claimed
 def updated(state: State, more: Events) -> State:
     """With these ratings or events recorded, and learned if the policy says so."""
     state.check_can_change()
-    more = _as_stored(state.store, more)
+    more = as_stored(state.store, more)
     users, items = with_new_ids(state.users, more.user_ids), with_new_ids(state.items, more.item_ids)
-    new = _unknown_entries(state, more, users, items)
+    new = unknown_entries(state, more, users, items)
     if not new.rows.size:
         return state
+    if policy.keeps_a_backlog(state := replace(state, activity=None)):
+        state, new = _with_recent_ratings_corrected(state, new)
+    is_streamed = state.store.backlog is not None
+    state = recorded(state.with_store(users=users, items=items), more, new)
+    is_due = state.store.backlog and policy.is_refresh_due(state, state.store.backlog)
+    return refreshed(state, is_streamed=is_streamed) if is_due else state
+
+
+def recorded(state: State, more: Events, new: Backlog) -> State:
+    """With `new`, which are the `unknown_entries` of `more`, in the backlog. The store has their ids already."""
     if len(more.kind_names) > len(state.schema.kinds) and more.kinds is not None:
         state = replace(state, schema=replace(state.schema, kinds=more.kind_names))
-    if policy.keeps_a_backlog(state):
-        state, new = _with_recent_ratings_corrected(state, new)
     store = state.store
+    if not new.rows.size:
+        return state
+    if not store.are_ratings:
+        return state.with_store(backlog=store.backlog.with_events(new) if store.backlog else new)
     waiting = store.joined(store.backlog.take(new.users), new.rows) if store.backlog else new.rows
-    if store.are_ratings:  # a rating may have gone back to the one that was learned
-        waiting = _changed_ratings(store.learned.take_any(new.users), waiting, is_dated=True)
-    changed = Backlog(new.users, waiting)
+    # A rating may have gone back to the one that was learned.
+    changed = Backlog(new.users, _changed_ratings(store.learned.take_any(new.users), waiting, is_dated=True))
     backlog = store.backlog.with_rows(changed) if store.backlog else changed
-    if not backlog.rows.size:
-        return replace(state.with_store(backlog=None), residuals=None)
-    state = state.with_store(users=users, items=items, backlog=backlog)
-    if policy.is_refresh_due(state, backlog):
-        return refreshed(state, is_streamed=store.backlog is not None)
-    return _with_residuals(state, changed)
+    return (
+        _with_residuals(state.with_store(backlog=backlog), changed) if backlog.rows.size else with_backlog(state, None)
+    )
 
 
 def with_backlog(state: State, backlog: Backlog | None) -> State:
@@ -63,7 +71,7 @@ def _with_residuals(state: State, changed: Backlog) -> State:
     return replace(state, residuals=state.residuals.with_rows(fresh) if state.residuals else fresh)
 
 
-def _unknown_entries(state: State, more: Events, users: Ids, items: Ids) -> Backlog:
+def unknown_entries(state: State, more: Events, users: Ids, items: Ids) -> Backlog:
     """Those that the store does not hold already."""
     dated, store = state.dated(more), state.store
     indexed = dated.indexed(users, items)
@@ -106,13 +114,13 @@ def _unsent_events(held: Histories, new: Histories) -> Histories:
     return new.where(~identities(new).isin(identities(own)))
 
 
-def _as_stored(store: HistoryStore, events: Events) -> Events:
+def as_stored(store: HistoryStore, events: Events) -> Events:
     """With only the columns that the store has, and without the events whose ids it holds."""
     lacking = dict.fromkeys(DETAILS.keys() & vars(events).keys() - store.learned.details.keys() - {"times"})
     events = replace(events, **lacking)  # type: ignore[arg-type]
     if events.ids is None:
         return events
-    parts = [store.learned, store.guests, store.backlog.rows if store.backlog else None]
+    parts = [store.learned, store.guests, *(layer.rows for layer in store.backlog_layers)]
     is_held = np.any([each.has_ids(events.ids) for each in parts if each is not None], axis=0)
     return events.take(~is_held).without_unused_ids() if is_held.any() else events
 

@@ -17,11 +17,11 @@ def _owners_in(rows: Histories, sessions: np.ndarray) -> np.ndarray:
 def _owners(store: HistoryStore, sessions: np.ndarray) -> np.ndarray:
     """For each session, the user who has signed in to it, or `GUESTS`."""
     owners = _owners_in(store.learned, sessions)
-    if store.backlog:
-        owners = np.where(
-            owners < 0, np.append(store.backlog.users, -1)[_owners_in(store.backlog.rows, sessions)], owners
-        )
-    return np.where(owners < 0, GUESTS, owners)
+    owners = np.where(owners < 0, GUESTS, owners)
+    for layer in store.backlog_layers:
+        rows = _owners_in(layer.rows, sessions)
+        owners = np.where((owners == GUESTS) & (rows >= 0), layer.users[rows], owners)
+    return owners
 
 
 def with_sessions_claimed(store: HistoryStore, new: Backlog, guests: Histories) -> Backlog:
@@ -33,7 +33,7 @@ def with_sessions_claimed(store: HistoryStore, new: Backlog, guests: Histories) 
     sessions, firsts = np.unique(new.rows.sessions, return_index=True)
     is_new = _owners(store, sessions) == GUESTS
     rows, users = new.rows.followed_by(guests), [new.rows.spread(new.users), _owners(store, guests.sessions)]
-    for earlier in [store.guests, *([store.backlog.guests] if store.backlog else [])]:
+    for earlier in [store.guests, *(layer.guests for layer in store.backlog_layers)]:
         entries = earlier.entries_of_sessions(sessions[is_new])
         rows = rows.followed_by(earlier.regrouped(entries.starts, entries.items))
         users.append(entries.spread(users[0][firsts[is_new]]))

@@ -11,6 +11,7 @@ from osdl.core.system.threads import map_blocks, single_threaded_blas
 from osdl.ranking.candidates import Candidates
 from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.lists.rules import Rules
+from osdl.ranking.live.features import LiveBatch
 from osdl.ranking.ranker import BLOCK_USERS, Ranker
 from osdl.ranking.sparse import best_of, highest, listable_items
 from osdl.ranking.users import UserBatch
@@ -152,14 +153,18 @@ def _by_rating(request: ListRequest) -> Rows:
     return request.rules.cut(_best(targets, order, request), request.count)
 
 
-def _candidates(generator: CandidateGenerator, users: UserBatch, had: Rows, rules: Rules) -> Rows:
-    usual, count = generator.candidates(users, had), generator.candidate_count
+def _candidates(
+    generator: CandidateGenerator, users: UserBatch, had: Rows, rules: Rules, live: LiveBatch | None
+) -> Rows:
+    required = live.candidates() if live else None
+    usual, count = generator.candidates(users, had, required), generator.candidate_count
     if not rules.change_candidates:
         return usual
     references = highest(usual, usual.values, int(_REFERENCE_SHARE * count))
     others = listable_items(generator.catalogue, had.merged(references), rules.allowed)
     others = others.with_values(generator.scores(users, had, others))
     scores = others.values * np.exp(-rules.penalties(users.item_counts, others.items))
+    scores = scores if required is None else np.where(others.among(required), np.inf, scores)
     return references.merged(highest(others, scores, count - int(_REFERENCE_SHARE * count)))
 
 
@@ -198,10 +203,10 @@ def _apart_from_dislikes(users: UserBatch) -> tuple[UserBatch, UserBatch | None]
 
 def _by_ranker(ranker: Ranker, request: ListRequest) -> Rows:
     users, dislikes = _apart_from_dislikes(ranker.generator.users(request.history, request.predictor))
-    rules = request.rules
-    rows = _candidates(ranker.generator, users, request.had, rules)
+    rules, live = request.rules, ranker.live_batch(users)
+    rows = _candidates(ranker.generator, users, request.had, rules, live)
     predictions = predictions_for(request.predictor, request.history, rows)
-    order = ranker.scores(users, Candidates(rows, predictions)) - rules.penalties(users.item_counts, rows.items)
+    order = ranker.scores(users, Candidates(rows, predictions), live) - rules.penalties(users.item_counts, rows.items)
     if dislikes is not None:
         likeness = ranker.generator.scores(dislikes, request.had, rows) - ranker.generator.prior.scores[rows.items]
         order = order - _DISLIKE_WEIGHT * np.sqrt(likeness.clip(0)) * rows.spread(dislikes.pairs.counts > 0)

@@ -1,5 +1,6 @@
 """The reranker's training examples: for each training query, its candidates, their features, and their labels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,15 +76,29 @@ def examples_of(
     users = generator.users(history, predictor)
     features = generator.features(users, Candidates(rows, predictions_for(predictor, history, rows), is_chosen))
 
+    columns = [features[name] for name in names]
+    return labelled_examples(generator, rows, columns, labels, liked, users.pairs.counts, block), later
+
+
+def labelled_examples(
+    generator: CandidateGenerator,
+    rows: Rows,
+    features: Iterable[np.ndarray],
+    labels: np.ndarray,
+    liked: np.ndarray,
+    history_sizes: np.ndarray,
+    block: int,
+) -> Examples:
+    """The examples of some candidates, or of a sample of them, from a value for each in every other array."""
     width, offsets = generator.candidate_count, np.zeros(rows.size, np.float32)
     if (most := generator.settings.recipe.sampled_candidates) and width > most:
-        width, offsets = most, _sampled(rows, is_chosen, most, np.random.default_rng([generator.seed, block]))
+        width, offsets = most, _sampled(rows, labels > 0, most, np.random.default_rng([generator.seed, block]))
     rows, kept = rows.where(offsets > -np.inf), np.flatnonzero(offsets > -np.inf)
-    table = np.array([features[name][kept] for name in names], np.float32).T
+    table = np.array([column[kept] for column in features], np.float32).T
     offsets, filled = padded(rows, offsets[kept], width)
     offsets[~filled] = -np.inf
     table, labels, liked, items = (padded(rows, x, width)[0] for x in (table, labels[kept], liked[kept], rows.items))
-    return Examples(table, offsets, labels, liked, items, users.pairs.counts), later
+    return Examples(table, offsets, labels, liked, items, history_sizes)
 
 
 def _ranks(rows: Rows, scores: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from osdl.ranking.settings import RankerSettings
 from osdl.ranking.training.audiences import AudienceExamples
 from osdl.ranking.training.examples import Examples, examples_of, feature_names
 from osdl.ranking.training.queries import Queries, home_queries, session_queries, visit_queries
+from osdl.ranking.training.replay import fit_live_reranker, is_replayable
 from osdl.ranking.training.reranker import fit_reranker, with_liking
 from osdl.ranking.training.splits import Split, splits_of
 from osdl.ratings.fitting.fits import refit
@@ -79,7 +80,7 @@ def fit_ranker(
     fitter, settings, random = fitter or Fitter(), data.settings, np.random.default_rng([data.seed, 10])
     if validation is not None:
         validation = learnable(validation.where(validation.items >= 0), data.feedback)
-    home, in_session, generator = _ExampleSet(share), _ExampleSet(share), None
+    home, in_session, generator, replayed = _ExampleSet(share), _ExampleSet(share), None, None
     page_settings, page_random = session_settings(settings, data.feedback), np.random.default_rng([data.seed, 17])
     audiences = AudienceExamples(data.seed, len(data.log) if user_count is None else user_count)
     is_large = data.log.size + _ITEM_COST * used_items(data.log, data.catalogue, data.features) > _LARGE_LOG
@@ -95,20 +96,27 @@ def fit_ranker(
                     in_session.add_sessions(split, fitted.with_settings(page_settings), page_random)
                 if share == 1:  # a trial that is cut short is judged on its lists alone
                     audiences.add(split, fitted)
+                    replayed = replayed or ((split, fitted, own) if is_replayable(split, data.feedback) else None)
                 generator = fitted if is_whole else None
                 del fitted  # before the next are fitted
             if is_large or home.chosen >= share * settings.chosen_items:
                 break
+        learned = home.fitted(replayed[1], predictor) if replayed else None
+        live = None
+        if replayed and learned:
+            split, fitted, own = replayed
+            live = fit_live_reranker(split, Ranker(fitted.with_settings(learned[0]), learned[1]), own)
+            del replayed, fitted
         if validation is not None and _is_later(validation, data):
             data = replace(data, later=validation.take(np.flatnonzero(validation.counts)))
             generator = generator and CandidateGenerator.fit(
                 data, {x: y for x, y in generator.signals.items() if x != "trend"}
             )
         generator = generator or fitter.generator(data)
-        settings, reranker = home.fitted(generator, predictor)
+        settings, reranker = learned or home.fitted(generator, predictor)
         page = in_session.fitted(generator.with_settings(page_settings), None) if page_settings else None
         ranker = Ranker(generator.with_settings(settings), reranker, session_page=page if in_session.count else None)
-        return replace(ranker, audience_page=audiences.fitted())
+        return replace(ranker, audience_page=audiences.fitted(), live_reranker=live)
 
 
 def _is_later(validation: Histories, data: TrainingData) -> bool:
