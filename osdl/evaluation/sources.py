@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.feedback import CONTEXT, EVENTS, ID_ROLES, RATINGS, is_detail, parsed_target
+from osdl.core.tables.columns import ROLES
+from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, ID_ROLES, RATINGS, is_detail, parsed_target
 from osdl.core.tables.times import TimeForm
 from osdl.data.demo import demo_ratings
 from osdl.data.ingest import built_in_name
@@ -21,6 +22,13 @@ from osdl.data.readers.stream import is_path
 from osdl.data.shards import Manifest, is_shard_folder, read_manifest, read_shards
 from osdl.data.splitting import SPLITS
 from osdl.model.state import State
+
+# The reading options that a model keeps for `osdl retrain`. With no header, it needs its columns' positions too.
+_REMEMBERED = (
+    *("layout", "header", "id_column", "skip_rows", "missing", "encoding", "delimiter", "decimal", "sheet"),
+    *("drop_columns", "drop_rows", "missing_ids"),
+)
+_COLUMN_OPTIONS = (*(f"{role}_column" for role in (*ROLES, *EVENT_ROLES, *ID_ROLES)), "context_columns")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +57,9 @@ class Parts:
             schema = replace(schema, columns={role: role for role in roles} | names | details)
         if order := source.get("date_order"):
             schema = replace(schema, time_form=asdict(TimeForm(order=order)))
-        return replace(state, schema=replace(schema, event_weights=kinds or schema.event_weights))
+        kept = _REMEMBERED if source.get("layout") == "long, with a header" else (*_REMEMBERED, *_COLUMN_OPTIONS)
+        reading = {name: value for name in kept if (value := getattr(options, name)) not in (None, ())}
+        return replace(state, schema=replace(schema, event_weights=kinds or schema.event_weights, reading=reading))
 
 
 def first_source(understood: dict[str, Any]) -> dict[str, Any]:

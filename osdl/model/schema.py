@@ -29,6 +29,7 @@ class Schema:
         kinds: every kind of event that the model has seen, with those of the `target` first.
         target: the kinds that it predicts, if not all.
         learns_at_once: whether every update is learned with no backlog, as in the release that wrote the model.
+        reading: the reading options that the training file needed, such as its encoding, for a later fit.
         store_id, store_position: the event store that the model has learned from, and its last position that it has.
     """
 
@@ -42,6 +43,7 @@ class Schema:
     kinds: Sequence[str] = ()
     target: Sequence[str] = ()
     learns_at_once: bool = False
+    reading: dict[str, Any] = field(default_factory=dict)
     store_id: str = ""
     store_position: int = 0
 

@@ -142,7 +142,7 @@ class TrainingInputs:
         check_training_ratings({name: ratings} | ({"validation": held_out} if held_out else {}), scale)
         if len(ratings.values) > 1 and (note := equal_ratings_note(ratings.values.min(), ratings.values.max())):
             warn(note, ReadWarning)
-        return cls._indexed(ratings, held_out, name, scale, _schema_of(table, found, named, id_type), features)
+        return cls.indexed(ratings, held_out, name, scale, _schema_of(table, found, named, id_type), features)
 
     @classmethod
     def of_log(
@@ -179,12 +179,13 @@ class TrainingInputs:
             later = standard_frame(unweighted(validation)[0], "validation", PAIR, found, optional)
             later = later.assign(event=target[0]) if target and "event" not in later else later
             held_out = events_of(later, "validation", replace(schema, time_form=form))
-        return cls._indexed(events, held_out, "the log", None, schema, features)
+        return cls.indexed(events, held_out, "the log", None, schema, features)
 
     @classmethod
-    def _indexed(
+    def indexed(
         cls, events: Events, held_out: Events | None, name: str, scale: Scale, schema: Schema, given: GivenFeatures
     ) -> "TrainingInputs":
+        """Of rows that have been read already. `name` is what messages call them."""
         events, kind = events.dated_first(), RATINGS if events.are_ratings else EVENTS
         users, user_features = fitted_features(given, "user", Ids.sorted(events.user_ids), kind, schema.columns["user"])
         items, item_features = fitted_features(given, "item", Ids.sorted(events.item_ids), kind, schema.columns["item"])
