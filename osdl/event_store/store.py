@@ -33,12 +33,12 @@ class EventStore:
         self.database = database_at(location)
         self.name = self.database.name
         try:
-            self.id = self._opened(create).store_id
+            self.id = self._opened_id(create)
         except BaseException:
             self.close()
             raise
 
-    def _opened(self, create: bool) -> Head:
+    def _opened_id(self, create: bool) -> str:
         names = self.database.table_names()
         if tables.head.name not in names:
             if names and isinstance(self.database, Sqlite):
@@ -50,9 +50,9 @@ class EventStore:
                     tables.metadata.create_all(connection)
                     connection.execute(insert(tables.head), Head(uuid.uuid4().hex, tables.FORMAT_VERSION)._asdict())
         with self.database.reading() as connection:
-            version = connection.scalar(select(tables.head.c.format_version))
+            store_id, version = connection.execute(select(tables.head.c.store_id, tables.head.c.format_version)).one()
         check_format_version(f"The event store {self.name}", version, tables.FORMAT_VERSION)
-        return self.head()
+        return store_id
 
     def close(self) -> None:
         self.database.engine.dispose()
@@ -66,13 +66,18 @@ class EventStore:
     def head(self) -> Head:
         """Every entry up to its position can be read, and no other will ever come before it."""
         with self.database.reading() as connection:
-            return Head(*connection.execute(select(tables.head)).one())
+            return self._own(Head(*connection.execute(select(tables.head)).one()))
+
+    def _own(self, head: Head) -> Head:
+        if head.store_id != self.id:
+            raise StoreUnavailableError(f"The event store {self.name} was replaced by another. Start the server again.")
+        return head
 
     @contextmanager
     def locked(self) -> Iterator[tuple[Connection, Head]]:
         """The transaction of the only writer, and the head, whose `received` is the present."""
         with self.database.writing() as connection:
-            head = Head(*connection.execute(select(tables.head).with_for_update()).one())
+            head = self._own(Head(*connection.execute(select(tables.head).with_for_update()).one()))
             yield connection, head._replace(received=max(head.received, time.time()))
 
     def append(self, events: Sequence[Event]) -> list[bool]:
@@ -146,7 +151,7 @@ class EventStore:
     def erasures(self, after: int = 0, until: int = _END) -> list[Erasure]:
         table = tables.erasures
         query = select(table.c.position, table.c.digest).where(table.c.position.between(after + 1, until))
-        return [Erasure(*row) for row in self._rows(query.order_by(table.c.position))]
+        return [Erasure(*row) for row in self.rows(query.order_by(table.c.position))]
 
     def erased_among(self, users: Iterable[Any], after: int = 0, until: int = _END) -> list[Any]:
         """Those of these distinct ids that were erased between the two positions."""
@@ -157,16 +162,24 @@ class EventStore:
         """The events after one position and up to another, in pages. Between pages, the database is not held."""
         table = tables.events
         query = select(*(table.c[name] for name in Event._fields)).order_by(table.c.position).limit(PAGE_ROWS)
-        while after < until and (rows := self._rows(query.where(table.c.position.between(after + 1, until)))):
+        while after < until and (rows := self.rows(query.where(table.c.position.between(after + 1, until)))):
             yield (page := list(map(Event._make, rows)))
             after = page[-1].position if len(page) == PAGE_ROWS else until
+
+    def position_before(self, position: int, seconds: float) -> int:
+        """That of the last event which came over `seconds` before the last one up to `position`, or 0."""
+        column, received = tables.events.c.position, tables.events.c.received
+        backwards = select(column, received).where(column <= position).order_by(column.desc()).limit(1)
+        last = self.rows(backwards)
+        found = last and self.rows(backwards.where(received < last[0].received - seconds))
+        return found[0].position if found else 0
 
     def feature_changes(self, after: int = 0, until: int = _END) -> list[FeatureChange]:
         table = tables.features
         query = select(table).where(table.c.position.between(after + 1, until)).order_by(table.c.position)
         return [
             FeatureChange(position, role, dict(sorted((row.id, row.features) for row in rows)))
-            for (position, role), rows in groupby(self._rows(query), attrgetter("position", "role"))
+            for (position, role), rows in groupby(self.rows(query), attrgetter("position", "role"))
         ]
 
     def entries(self, after: int, until: int) -> Iterator[list[Entry]]:
@@ -202,11 +215,12 @@ class EventStore:
         query = select(table.c.number, *(table.c[name] for name in ShownList._fields))
         query = query if since is None else query.where(table.c.time >= since)
         query = query if until is None else query.where(table.c.time < until)
-        while rows := self._rows(query.where(table.c.number > last).order_by(table.c.number).limit(PAGE_ROWS)):
+        while rows := self.rows(query.where(table.c.number > last).order_by(table.c.number).limit(PAGE_ROWS)):
             yield [ShownList._make(row[1:]) for row in rows]
             last = rows[-1].number
 
-    def _rows(self, query: Any) -> Sequence[Any]:
+    def rows(self, query: Any) -> Sequence[Any]:
+        """The whole result of a query of `tables`."""
         with self.database.reading() as connection:
             return connection.execute(query).all()
 

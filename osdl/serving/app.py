@@ -14,59 +14,88 @@ from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.types import Receive, Scope, Send
-from typing_extensions import TypedDict
 
 from osdl.core.checks import collected_warnings, warn
 from osdl.core.errors import OsdlError
-from osdl.core.version import __version__
+from osdl.event_store.database import StoreUnavailableError
+from osdl.event_store.records import CONTROL
+from osdl.event_store.store import EventStore
 from osdl.model.estimator import OSDL
 from osdl.serving import metrics
 from osdl.serving.addresses import LOOPBACK, bearer_token
+from osdl.serving.arms import Arms
 from osdl.serving.limits import UPLOAD_SECONDS, Limits
+from osdl.serving.live.shown import ListLog
+from osdl.serving.live.writer import Writer
 from osdl.serving.requests.batching import Batcher
 from osdl.serving.requests.calls import Call, Route
 from osdl.serving.requests.payloads import query_of
 from osdl.serving.requests.replies import FEW_ROWS, VERSION_HEADER, RefusalError, error_reply, json_reply, row_count
 from osdl.serving.routes import audience, invocations, lists, pages, predictions
+from osdl.serving.routes.about import model_route
+from osdl.serving.routes.events import StoreRoutes
 from osdl.serving.routes.openapi import document_of, page_of
+from osdl.serving.routes.visitors import Visitors
 from osdl.serving.served import ServedModel
 
 _log = logging.getLogger(__name__)
 
 
-class ModelReply(TypedDict):
-    source: str
-    version: str
-    feedback: str
-    users: int
-    items: int
-    osdl: str
-
-
 class Service:
-    """The ASGI app of a worker. Setting `served` changes the version for those that follow."""
+    """The ASGI app of a worker. Setting a model of `arms` changes the version for the requests that follow.
 
-    def __init__(self, served: ServedModel, limits: Limits, token: str | None, folder: Path | None = None) -> None:
-        self.served, self._limits = served, limits
+    With a `store`, those models are its followers.
+    """
+
+    def __init__(
+        self,
+        models: ServedModel | Arms,
+        limits: Limits,
+        token: str | None,
+        folder: Path | None = None,
+        store: EventStore | None = None,
+    ) -> None:
+        self.arms, self._limits = models if isinstance(models, Arms) else Arms({CONTROL: models}), limits
         # Digests are compared, so that the time taken does not tell even the token's length.
         self._token_digest = token and hashlib.sha256(token.encode(errors="surrogateescape")).digest()
-        self._batcher, self._metrics = Batcher(), metrics.Metrics(lambda: self.served, folder)
-        self._waiting = 0
-        modules = lists, pages, audience, predictions, invocations
-        self.routes = (*(route for module in modules for route in module.ROUTES), *self._own_routes())
+        self._batcher, self._metrics = Batcher(), metrics.Metrics(self.arms, folder)
+        # Writes are counted apart, so that those which wait for a lost database leave room for lists.
+        self._waiting = {"writes": 0, "requests": 0}
+        self.list_log = store and ListLog(store, self._metrics.count_lists)
+        listing = [*lists.ROUTES, *pages.ROUTES]
+        if store or self.arms.share:
+            listing = list(map(Visitors(self.arms, self.list_log).extended, listing))
+        writing = StoreRoutes(self.arms, Writer(store), self._metrics).routes() if store else []
+        others = *audience.ROUTES, *predictions.ROUTES, *invocations.ROUTES
+        self.routes = (*listing, *others, *writing, *self._own_routes())
         self._by_path: dict[str, dict[str, Route]] = {}
         for route in self.routes:
             self._by_path.setdefault(route.path, {})[route.method] = route
+        self._with_fields = [path for path in self._by_path if path.endswith("}")]
+
+    @property
+    def served(self) -> ServedModel:
+        return self.arms.served()
+
+    def _matched(self, given: str) -> tuple[str, dict[str, list[str]]]:
+        """The path of the route that is meant, and the value of any field in it."""
+        for path in self._with_fields:
+            start, _, name = path.removesuffix("}").partition("{")
+            if given.startswith(start) and given != start:
+                return path, {name: [given.removeprefix(start)]}
+        return given.removesuffix("/"), {}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         began, request = time.perf_counter(), Request(scope, receive)
-        path = scope["path"].removeprefix(scope.get("root_path", "")).removesuffix("/")
+        path, in_path = self._matched(scope["path"].removeprefix(scope.get("root_path", "")))
         try:
-            response = await self._response(request, path)
+            response = await self._response(request, path, in_path)
         except ClientDisconnect:
             return
         except RefusalError as refusal:
             response = error_reply(str(refusal), refusal.status, refusal.code)
+        except StoreUnavailableError as error:
+            response = error_reply(f"{error} Send the same request again later.", 503)
         except OsdlError as error:
             response = error_reply(str(error), 400)
         except Exception:
@@ -76,7 +105,7 @@ class Service:
         self._metrics.record(label, response.status_code, time.perf_counter() - began)
         await response(scope, receive, send)
 
-    async def _response(self, request: Request, path: str) -> Response:
+    async def _response(self, request: Request, path: str, in_path: dict[str, list[str]]) -> Response:
         methods = self._by_path.get(path, {})
         route = methods.get("GET" if request.method == "HEAD" else request.method)
         if not ((route and route.is_open) or self._is_authorised(request)):
@@ -89,18 +118,17 @@ class Service:
             return response
         if not route.asks_model:
             return await self._answer(route, Call(self.served, self._limits, self._batcher, {}, b"", ""), request)
-        if self._waiting >= self._limits.max_waiting:
-            raise RefusalError(f"{self._waiting:,} requests are waiting already. Try again shortly.", 503)
-        self._waiting += 1
+        kind = "writes" if route.writes else "requests"
+        if self._waiting[kind] >= self._limits.max_waiting:
+            raise RefusalError(f"{self._waiting[kind]:,} {kind} are waiting already. Try again shortly.", 503)
+        self._waiting[kind] += 1
         try:
             query, content_type = query_of(request.scope["query_string"]), request.headers.get("content-type", "")
             body = await self._body(request) if route.method == "POST" else b""
-            call = Call(self.served, self._limits, self._batcher, query, body, content_type)
-            response = await self._answer(route, call, request)
+            call = Call(self.served, self._limits, self._batcher, query | in_path, body, content_type)
+            return await self._answer(route, call, request)
         finally:
-            self._waiting -= 1
-        response.headers.append(VERSION_HEADER, call.served.version)
-        return response
+            self._waiting[kind] -= 1
 
     async def _answer(self, route: Route, call: Call, request: Request) -> Response:
         with collected_warnings() as warnings:
@@ -110,8 +138,13 @@ class Service:
         if isinstance(content, Response):
             return content
         if row_count(content) <= FEW_ROWS:
-            return json_reply(content, warnings)
-        return await self._batcher.in_thread(json_reply, content, warnings)
+            response = json_reply(content, warnings)
+        else:
+            response = await self._batcher.in_thread(json_reply, content, warnings)
+        if route.asks_model:  # a challenger's reply names its own version
+            own = content.get("version") if isinstance(content, dict) else None
+            response.headers.append(VERSION_HEADER, own or call.served.version)
+        return response
 
     def _is_authorised(self, request: Request) -> bool:
         if not self._token_digest:
@@ -144,18 +177,6 @@ class Service:
             """The health check, whose answer is an empty line."""
             return PlainTextResponse("\n")
 
-        async def model(call: Call) -> ModelReply:
-            """Which model answers."""
-            served, state = call.served, call.served.state
-            return {
-                "source": served.source,
-                "version": served.version,
-                "feedback": state.feedback.kind,
-                "users": len(state.users),
-                "items": len(state.items),
-                "osdl": __version__,
-            }
-
         async def counts(call: Call) -> Response:
             """Prometheus metrics, for all workers together."""
             return Response(self._metrics.text(), media_type=metrics.MEDIA_TYPE)
@@ -176,7 +197,7 @@ class Service:
         return [
             get("/ping", ping, is_open=True, media_type="text/plain"),
             get("/health", ping, is_open=True, media_type="text/plain"),
-            get("/model", model),
+            model_route(self.arms),
             get("/metrics", counts, media_type="text/plain"),
             get("/version", mlflow_version, media_type="text/plain"),
             get("/openapi.json", document),

@@ -10,6 +10,9 @@ MOST_ROWS = 1_000_000  # of a request, and of its answer
 MOST_COLUMNS = 10_000
 LONGEST_VALUE = 10_000  # in characters, of an id, a cell or a value in a rule
 MOST_CONDITIONS, MOST_RULE_VALUES, LONGEST_RULE_TEXT = 100, 10_000, 500_000
+# For the event store: the rows of a request, the names in an event's context, and the features in a row.
+MOST_STORED_ROWS, MOST_CONTEXT, MOST_FEATURES = 10_000, 20, 1000
+DEFAULT_SHARE = 0.1  # of users, that a challenger gets
 UPLOAD_SECONDS = 30
 # After SIGTERM, for the requests that are open.
 FINISHING_SECONDS = 30
@@ -23,6 +26,8 @@ class Limits:
     header_timeout: float = 10
     # Longer than most load balancers keep an idle connection, or one could send on a connection that is being closed.
     keep_alive: float = 75
+    session_timeout: float = 1800
+    max_session_events: int = 500_000
 
     def __post_init__(self) -> None:
         number("--max-body-mb", self.max_body_mb, above=0)
@@ -30,6 +35,8 @@ class Limits:
         whole_number("--max-waiting", self.max_waiting, 1)
         number("--header-timeout", self.header_timeout, above=0)
         number("--keep-alive", self.keep_alive, above=0)
+        number("--session-timeout", self.session_timeout, above=0)
+        whole_number("--max-session-events", self.max_session_events, 1)
 
     @property
     def body_bytes(self) -> int:

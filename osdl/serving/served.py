@@ -1,7 +1,8 @@
 """One version of a model, with its answers as plain values. It never changes, so any threads may share it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -18,6 +19,7 @@ from osdl.model.estimator import OSDL
 from osdl.model.pages import reranked
 from osdl.model.recommending import are_unknown, list_request, visitor_id
 from osdl.model.similar import nearest_items, similar_items_of
+from osdl.model.state import State
 from osdl.ranking.kernels.selection import keep_within_caps
 from osdl.ranking.lists.similar import SimilarItems
 from osdl.ranking.lists.top_items import TopItems, top_items
@@ -25,6 +27,8 @@ from osdl.tracking.pyfunc import RatingModel, input_columns
 
 Row = dict[str, Any]
 Columns = dict[str, list[Any]]
+# What takes a pass over the whole model is used for this many times as long as it took, though events come.
+_REUSE_FACTOR = 10
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,29 @@ class ServedModel:
         self.id_columns = {name for role in ("user", "item") for name in (role, model.columns_[role])}
         self.user_column = model.columns_["user"]
         self.loaded_at = time.time()
+        # For each page, the model that last went over all histories for it, and until when that will do.
+        self._prepared: dict[str, tuple[ServedModel, float]] = {}
+
+    def after(self, state: State, *, may_reuse: bool) -> "ServedModel":
+        """The same version in a later state. `may_reuse` says that this one's users and items are all still there."""
+        before = self.state
+        if state.items is before.items and state.parameters.features is before.parameters.features:
+            vars(state)["stored_rules"] = before.stored_rules
+        state.ranker, state.predictor, state.stored_rules  # noqa: B018  # so that no request has to make them
+        later = ServedModel(OSDL.from_state(state), self.version, self.source)
+        later.loaded_at, later._prepared = self.loaded_at, self._prepared if may_reuse else {}
+        return later
+
+    @contextmanager
+    def _prepared_for(self, page: str, item: str) -> Iterator["ServedModel"]:
+        """This model, or a slightly earlier one that knows the item and has made the page's tables already."""
+        earlier, until = self._prepared.get(page, (self, 0.0))
+        began = time.monotonic()
+        if began < until and earlier.state.items.find([item])[0] == self.state.items.find([item])[0]:
+            yield earlier
+            return
+        yield self
+        self._prepared[page] = self, began + _REUSE_FACTOR * (time.monotonic() - began)
 
     @cached_property
     def visitor(self) -> str:
@@ -119,9 +146,14 @@ class ServedModel:
         return similar_items_of(self.state)
 
     def similar(self, item: str, n: int, min_ratings: int | None = None, **options: Any) -> list[Row]:
-        indices, similarities = nearest_items(self.state, self._similar_items, item, n, min_ratings, **options)
+        with self._prepared_for("similar", item) as ready:
+            indices, similarities = nearest_items(self.state, ready._similar_items, item, n, min_ratings, **options)
         pairs = zip(self._ids("item", self.state.items, indices), similarities.tolist(), strict=True)
         return [{"item": each, "similarity": similarity} for each, similarity in pairs]
+
+    def audience(self, item: str, n: int, **options: Any) -> list[Row]:
+        with self._prepared_for("audience", item) as ready:
+            return ready.model.recommend_users([item], n, **options).drop(columns="item").to_dict("records")
 
     def warmed(self) -> Self:
         """After some lists and predictions, which load the kernels, fill the caches, and show that it can answer."""

@@ -8,7 +8,7 @@ from osdl.cli.flags.common import ModelArgument
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import Store
 from osdl.cli.output.messages import say
-from osdl.serving.limits import Limits
+from osdl.serving.limits import DEFAULT_SHARE, Limits
 
 
 @with_flag_groups(Store)
@@ -37,6 +37,25 @@ def serve(
         float,
         typer.Option(metavar="SECONDS", help="Close a connection that is idle this long. Exceed your load balancer's."),
     ] = Limits.keep_alive,
+    events: Annotated[
+        str | None,
+        typer.Option(
+            metavar="STORE", help="Take events, and record lists, in this SQLite file or postgresql:// database."
+        ),
+    ] = None,
+    session_timeout: Annotated[
+        float, typer.Option(metavar="SECONDS", help="A session ends this long after its latest event.")
+    ] = Limits.session_timeout,
+    max_session_events: Annotated[
+        int, typer.Option(metavar="N", help="How many events all sessions may hold. Beyond it, the idlest ones end.")
+    ] = Limits.max_session_events,
+    challenger: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="A second model, which answers a share of users in an A/B test.")
+    ] = None,
+    share: Annotated[
+        float | None,
+        typer.Option(metavar="FRACTION", help=f"The challenger's share of users. [default: {DEFAULT_SHARE}]"),
+    ] = None,
     *,
     store: Store,
 ) -> None:
@@ -45,12 +64,18 @@ def serve(
     The routes are /recommend, /similar, /predict, and /invocations, which speaks MLflow's scoring protocol. /docs and
     /openapi.json describe them, /ping is the health check, and /metrics is for Prometheus. If OSDL_SERVE_TOKEN is set,
     all but the health check need it as a bearer token. SIGTERM, SIGHUP and Ctrl-C let open requests finish.
+
+    With --events, /events, /items and /users write to the event store, and every worker's lists follow it.
     """
     from osdl.serving.server.sources import source_of
     from osdl.serving.server.supervisor import run_server
 
-    limits = Limits(max_body_mb, max_list_length, max_waiting, header_timeout, keep_alive)
-    run_server(source_of(model, store.tracking_uri, store.workspace), host, port, workers, follow, limits, say)
+    limits = Limits(
+        max_body_mb, max_list_length, max_waiting, header_timeout, keep_alive, session_timeout, max_session_events
+    )
+    source = source_of(model, store.tracking_uri, store.workspace)
+    second = None if challenger is None else source_of(challenger, store.tracking_uri, store.workspace)
+    run_server(source, host, port, workers, follow, limits, say, events=events, challenger=second, share=share)
 
 
 COMMANDS = (serve,)

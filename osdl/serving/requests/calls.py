@@ -37,6 +37,8 @@ class Call:
 class Route:
     """A method and a path, and the function that answers them.
 
+    A path may end in a field's name, as `/users/{user}` does.
+
     The function takes a `Call` and, if the route has fields, `fields`, which come from the query string of a GET or the
     JSON body of a POST. It returns a TypedDict, or a whole `Response`. Its annotations and docstring make the OpenAPI.
     """
@@ -50,6 +52,7 @@ class Route:
     other_statuses: Sequence[int] = ()  # of errors that not every route has
     media_type: str = JSON
     asks_model: bool = True
+    writes: bool = False  # to the event store
     is_open: bool = False  # to clients without the token
 
     @cached_property

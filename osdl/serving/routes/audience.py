@@ -42,8 +42,7 @@ async def audience(call: Call, fields: AudienceFields) -> AudienceReply:
     n = min(_DEFAULT_LENGTH, most) if fields.n is None else whole_number("n", fields.n, 1, most)
 
     def found() -> list:
-        users = served.model.recommend_users([fields.item], n, **fields.given(["candidates", "exclude", "offset"]))
-        return users.drop(columns="item").to_dict("records")
+        return served.audience(fields.item, n, **fields.given(["candidates", "exclude", "offset"]))
 
     users, is_unknown = await call.batcher.in_thread(found), bool(served.state.items.find([fields.item])[0] < 0)
     return {"item": fields.item, "users": users, "fallback": is_unknown, "version": served.version}

@@ -112,7 +112,7 @@ async def user_list(call: Call, fields: UserFields) -> ListReply:
 
     A user whom the model does not know gets popular items, and `fallback` is then true.
     """
-    if fields.user is None and not fields.recent:
+    if fields.user is None and not (fields.recent or getattr(fields, "session", None)):
         raise OsdlError("The request needs user, which is an id, as a number or as text, or else recent.")
     return await _recommend(call, fields, None)
 

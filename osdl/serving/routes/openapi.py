@@ -18,6 +18,7 @@ from osdl.serving.requests.replies import ERRORS, VERSION_HEADER, ErrorReply
 from osdl.serving.requests.schemas import Schema, schema_of
 
 _STRING = {"type": "string"}
+_NO_STORE = "The event store cannot be written to, or too many writes are waiting. Send the same request again."
 _STYLE = """
 :root { color-scheme: light dark }
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
@@ -54,14 +55,14 @@ def _fields(model: Any) -> Iterator[tuple[str, Schema, bool]]:
         yield name, schema_of(model)["properties"][name], model.model_fields[name].is_required()
 
 
-def _parameter(name: str, schema: Schema, is_required: bool) -> dict[str, Any]:
+def _parameter(route: Route, name: str, schema: Schema, is_required: bool) -> dict[str, Any]:
     """In a query string an id is text, and a list or a rule repeats its name."""
     if "array" in schema["type"]:
         written: Schema = {"type": "array", "items": _STRING}
     else:
         written = _STRING if "string" in schema["type"] else {"type": schema["type"]}
-    description = schema["description"]
-    return {"name": name, "in": "query", "required": is_required, "description": description, "schema": written}
+    description, place = schema["description"], "path" if f"{{{name}}}" in route.path else "query"
+    return {"name": name, "in": place, "required": is_required, "description": description, "schema": written}
 
 
 def _operation(route: Route, has_token: bool) -> dict[str, Any]:
@@ -71,17 +72,18 @@ def _operation(route: Route, has_token: bool) -> dict[str, Any]:
     if route.asks_model:
         answer["headers"] = {VERSION_HEADER: {"description": "The version that answered.", "schema": _STRING}}
         statuses += [400, 500, 503, *[408, 413] * (route.method == "POST"), *route.other_statuses]
+    meanings = {status: meaning for status, (_, meaning) in ERRORS.items()} | ({503: _NO_STORE} if route.writes else {})
     error = {JSON: {"schema": {"$ref": "#/components/schemas/Error"}}}
     operation: dict[str, Any] = {
         "operationId": re.sub(r"\W", "_", route.method.lower() + route.path),
         "summary": summary,
         "description": description,
         "responses": {"200": answer}
-        | {str(x): {"description": ERRORS[x][1], "content": error} for x in sorted(statuses)},
+        | {str(x): {"description": meanings[x], "content": error} for x in sorted(statuses)},
         "security": [{"token": []}] * (401 in statuses),
     }
     if not route.has_fields_in_body:
-        operation["parameters"] = [_parameter(*each) for each in _fields(route.fields)]
+        operation["parameters"] = [_parameter(route, *each) for each in _fields(route.fields)]
     if route.method == "POST":
         content = {name: {"schema": schema_of(body)} for name, body in (route.bodies or {JSON: route.fields}).items()}
         content[JSON] |= {"example": route.example or {}}
@@ -125,7 +127,10 @@ def _shape(schema: Schema) -> str:
 
 def _example(route: Route, has_token: bool) -> str:
     curl = 'curl -H "Authorization: Bearer $OSDL_SERVE_TOKEN"' if has_token else "curl"
-    if route.method == "GET":
+    curl += " -X DELETE" * (route.method == "DELETE")
+    if "{" in route.path:
+        return f'{curl} "$SERVER{route.path.format_map(route.example or {})}"'
+    if route.method != "POST":
         return f'{curl} "$SERVER{route.path}?{urlencode(route.example or {})}"'
     return f"{curl} \"$SERVER{route.path}\" --json '{json.dumps(route.example)}'"
 

@@ -49,15 +49,25 @@ class WorkerProcess:
     def is_alive(self) -> bool:
         return self.process.returncode is None
 
-    async def load(self, copy: Copy) -> None:
-        """Returns once the worker has loaded and warmed up the model. The old one answers until `serve`."""
-        if (reply := await self._send(command="load", copy=asdict(copy))) is None:
-            raise OsdlError(f"A worker ended while it loaded {copy.source}. Check that there is enough memory.")
+    async def open_store(self, location: str, *, create: bool) -> None:
+        """The location may hold a password, so it is not among the process's arguments."""
+        await self._run("opened the event store", command="open_store", location=location, create=create)
+
+    async def load(self, arm: str, copy: Copy) -> None:
+        """Returns once the worker has loaded and warmed up the model, and has replayed any event store into it.
+
+        The old one answers until `serve`.
+        """
+        await self._run(f"loaded {copy.source}", command="load", arm=arm, copy=asdict(copy))
+
+    async def _run(self, action: str, **message: Any) -> None:
+        if (reply := await self._send(**message)) is None:
+            raise OsdlError(f"A worker ended while it {action}. Check that there is enough memory.")
         if reply["error"]:
             raise OsdlError(reply["error"])
 
-    async def serve(self) -> None:
-        await self._send(command="serve")
+    async def serve(self, share: float | None) -> None:
+        await self._send(command="serve", share=share)
 
     async def discard(self) -> None:
         await self._send(command="discard")

@@ -23,14 +23,18 @@ import uvicorn
 
 from osdl.core.errors import OsdlError
 from osdl.core.system.threads import single_threaded_blas
+from osdl.event_store.store import EventStore
 from osdl.model.estimator import OSDL
 from osdl.model.storage import read_state
 from osdl.serving.addresses import BACKLOG, bearer_token
 from osdl.serving.app import Service
+from osdl.serving.arms import Arms, Model
 from osdl.serving.limits import FINISHING_SECONDS, Limits
+from osdl.serving.live.follower import Follower
 from osdl.serving.metrics import count_in_files_of
 from osdl.serving.served import ServedModel
 from osdl.serving.server.sources import Copy
+from osdl.serving.status import Progress
 
 
 def main(sockets: list[int], folder: str, limits: dict[str, Any], workers: int, index: int) -> NoReturn:
@@ -40,20 +44,25 @@ def main(sockets: list[int], folder: str, limits: dict[str, Any], workers: int, 
     count_in_files_of(index)
     logging.basicConfig(format="%(message)s")
     gc.freeze()  # looking for garbage among the imports' objects would hold requests up
-    worker = _Worker(Path(folder), Limits(**limits), workers)
+    worker = _Worker(Path(folder), Limits(**limits), workers, index)
     threading.Thread(target=worker.run_commands, args=(sys.stdin, replies), daemon=True).start()
     worker.has_started.wait()
     if worker.server:
         with single_threaded_blas():  # held throughout, as each request would otherwise take it anew
             worker.server.run([socket.socket(fileno=each) for each in sockets])
+    if worker.service and worker.service.list_log:
+        worker.service.list_log.close()
     os._exit(0)  # without waiting for threads, whose requests nobody awaits any more
 
 
 class _Worker:
-    def __init__(self, folder: Path, limits: Limits, workers: int) -> None:
-        self._folder, self._limits, self._workers = folder, limits, workers
-        self._next: ServedModel | None = None
-        self._service: Service | None = None
+    """Each command is a method, which raises an OsdlError if it fails."""
+
+    def __init__(self, folder: Path, limits: Limits, workers: int, index: int) -> None:
+        self._folder, self._limits, self._workers, self._index = folder, limits, workers, index
+        self._store: EventStore | None = None
+        self._next: dict[str, Model] = {}
+        self.service: Service | None = None
         self.server: uvicorn.Server | None = None
         self.has_started = threading.Event()
 
@@ -68,35 +77,55 @@ class _Worker:
                 self.server.should_exit = True
             self.has_started.set()
 
-    def _run(self, command: str, copy: dict[str, Any] | None = None) -> str | None:
+    def _run(self, command: str, **arguments: Any) -> str | None:
         """Run a command, and return its error message if it failed."""
-        if command == "load" and copy:
-            return self._load(Copy(**copy))
-        if command == "serve" and self._next:
-            self._serve(self._next)
-        else:
-            _release_when_unused(self._next)
-        self._next = None
-        return None
-
-    def _load(self, copy: Copy) -> str | None:
         try:
-            model = OSDL.from_state(read_state(Path(copy.file))).set_params(id_type="text")
-            self._next = ServedModel(model, copy.version, copy.source).warmed()
-        except Exception as error:
-            name = f"Version {copy.number} of {copy.source}" if copy.number else copy.source
-            message = str(error) if isinstance(error, OsdlError) else f"{name} cannot answer: {error!r:.300}."
-            return message.replace(copy.file, name)
+            getattr(self, f"_{command}")(**arguments)
+        except OsdlError as error:
+            return str(error)
         return None
 
-    def _serve(self, served: ServedModel) -> None:
-        if self._service:
-            before, self._service.served = self._service.served, served
-            _release_when_unused(before)
-            return
-        self._service = Service(served, self._limits, bearer_token(), self._folder)
+    def _open_store(self, location: str, create: bool) -> None:
+        self._store = EventStore(location, create=create)
+
+    def _load(self, arm: str, copy: dict[str, Any]) -> None:
+        own = Copy(**copy)
+        try:
+            model = OSDL.from_state(read_state(Path(own.file))).set_params(id_type="text")
+            served = ServedModel(model, own.version, own.source).warmed()
+            self._next[arm] = self._follower_of(served, self._store) if self._store else served
+        except Exception as error:
+            name = f"Version {own.number} of {own.source}" if own.number else own.source
+            message = str(error) if isinstance(error, OsdlError) else f"{name} cannot answer: {error!r:.300}."
+            raise OsdlError(message.replace(own.file, name)) from None
+
+    def _follower_of(self, served: ServedModel, store: EventStore) -> Follower:
+        """It follows from now on, so that it is not behind by the time that all workers have loaded theirs."""
+        follower = Follower(served, store, self._limits)
+        follower.view.served.warmed()
+        follower.start()
+        return follower
+
+    def _discard(self) -> None:
+        while self._next:
+            _release_when_unused(self._next.popitem()[1])
+
+    def _serve(self, share: float | None) -> None:
+        models, self._next = self._next, {}
+        for arm, model in models.items():
+            if isinstance(model, Follower):
+                model.report = partial(Progress.write, folder=self._folder, worker_index=self._index, arm=arm)
+                model.catch_up()
+            if self.service:
+                before, self.service.arms.models[arm] = self.service.arms.models[arm], model
+                _release_when_unused(before)
+        if not self.service:
+            self._start(Service(Arms(models, share), self._limits, bearer_token(), self._folder, self._store))
+
+    def _start(self, service: Service) -> None:
+        self.service = service
         config = uvicorn.Config(
-            self._service,
+            service,
             http=_protocol(self._limits, self._workers),
             ws="none",
             lifespan="off",
@@ -122,9 +151,11 @@ def _protocol(limits: Limits, workers: int) -> Any:
     return partial(Connection, limits, workers)
 
 
-def _release_when_unused(served: ServedModel | None) -> None:
+def _release_when_unused(model: Model) -> None:
     """Once its last request is over, give a model's memory back to the system, which glibc would otherwise keep."""
-    alive = weakref.ref(served) if served else lambda: None
+    if isinstance(model, Follower):
+        model.stop()
+    alive = weakref.ref(model.view.served if isinstance(model, Follower) else model)
 
     def release() -> None:
         for _ in range(FINISHING_SECONDS):
