@@ -5,14 +5,14 @@ from contextlib import closing
 
 
 def new_database(server):
-    """The URL of a new database in a `PostgreSql`."""
+    """The URL of a new schema in a `PostgreSql`, which is far quicker to make than a database."""
     import psycopg2
 
     name = f"store_{uuid.uuid4().hex}"
     with closing(psycopg2.connect(server.uri)) as connection:
         connection.autocommit = True
-        connection.cursor().execute(f"CREATE DATABASE {name}")
-    return server.uri.removesuffix("postgres") + name
+        connection.cursor().execute(f"CREATE SCHEMA {name}")
+    return f"{server.uri}?options=-csearch_path%3D{name}"
 
 
 def logged(store):

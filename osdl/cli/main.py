@@ -16,6 +16,7 @@ from osdl.cli.commands import (
     backtest,
     cluster,
     evaluate,
+    event_store,
     export,
     fit,
     ingest,
@@ -70,7 +71,7 @@ class _Command(TyperCommand):
 _MODULES = (
     *(fit, evaluate, backtest, ingest, sweep, report, models, rules, export),
     promote,
-    *(serve, lists, pages, audience, cluster),
+    *(serve, event_store, lists, pages, audience, cluster),
 )
 for _module in _MODULES:
     for _command in _module.COMMANDS:

@@ -30,6 +30,7 @@ from osdl.data.shards.reading import is_shard_folder
 from osdl.data.shards.writer import ShardWriter
 from osdl.data.splitter import Splitter
 from osdl.data.splitting.options import SPLITS, SplitOptions
+from osdl.event_store.locations import is_event_store
 
 BUILT_IN = ("jester", "demo")
 _FILE_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|data|parquet|pq|xls[xmb]?|ods|(nd)?jsonl?|gz|bz2|xz|zip))+$")
@@ -170,6 +171,8 @@ def data_set_name(sources: Sequence[Any]) -> str:
     """The first source's stem, in letters that are safe in the name of a sweep, a folder or a model."""
     if not is_path(sources[0]):
         return "frame"
+    if is_event_store(sources[0]):  # whose URL may hold a password
+        return "events"
     stem = _FILE_ENDINGS.sub("", Path(sources[0]).absolute().name.lower())
     plain = unicodedata.normalize("NFKD", stem).encode("ascii", "ignore").decode()
     return re.sub(r"[^a-z0-9_]+", "-", plain)[:48].strip("-_") or "ratings"

@@ -26,6 +26,7 @@ from osdl.data.shards.manifest import FORMAT_VERSION, Manifest
 from osdl.data.splitting.options import SplitOptions
 from osdl.data.store import is_s3
 from osdl.data.summary import describe
+from osdl.event_store.locations import is_event_store
 
 Say = Callable[[str], None]
 
@@ -162,7 +163,7 @@ def _recipe(
 
 
 def _digest(source: Any) -> str | None:
-    if not is_path(source):
+    if not is_path(source) or is_event_store(source):
         return None
     if is_demo_table(source):
         return os.fspath(source)

@@ -229,7 +229,8 @@ def _row_of(event: Event, position: int, received: float) -> dict[str, Any]:
     return event._asdict() | {
         "item": str(event.item),
         "user": None if event.user is None else str(event.user),
-        "time": received if event.time is None else event.time,
+        # To the microsecond, as in shards, so that a model which was fitted on those knows the event again.
+        "time": round(received if event.time is None else event.time, 6),
         "position": position,
         "received": received,
     }

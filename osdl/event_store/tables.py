@@ -4,6 +4,8 @@ from typing import Any
 
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text
 
+from osdl.event_store.locations import HEAD_TABLE
+
 FORMAT_VERSION = 1
 
 metadata = MetaData()
@@ -27,7 +29,7 @@ def _index_where_given(column: Column[str], *, unique: bool = False) -> None:
 # One row. Writers lock it and take their positions from it, so entries become visible in the order of their positions.
 # With a sequence they would not, and a reader that had seen position 2 could miss position 1 for ever.
 head = Table(
-    "osdl_store",
+    HEAD_TABLE,
     metadata,
     _required("store_id", Text),
     _required("format_version", Integer),

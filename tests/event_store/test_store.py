@@ -1,9 +1,11 @@
 """The log, its erasures and the shown lists, in SQLite and in PostgreSQL."""
 
+import shutil
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 from stores import logged, shown
@@ -140,3 +142,18 @@ def test_no_message_holds_the_password(url):
     with pytest.raises(OsdlError) as raised:
         EventStore(url.format(free_port()))
     assert "secret" not in str(raised.value)
+
+
+def test_a_store_of_format_1_is_read_and_written(tmp_path):
+    copy = shutil.copy(Path(__file__).parents[1] / "fixtures" / "event-store-v1" / "events.db", tmp_path)
+    with EventStore(copy) as store:
+        assert [each[:-1] for each in logged(store)] == [
+            ("12", "7", "s", "buy", 1_700_000_000.5, 2, None, {"device": "phone"}, "e-1", "l-1", 1),
+            ("40", None, "guest", None, 1_700_000_001, None, 4.5, None, None, None, 2),
+        ]
+        assert event_frame(store)["item"].tolist() == [12, 40]
+        assert latest_features(store, "item") == {"12": {"in_stock": False, "tags": ["red", "dry"]}}
+        assert store.erased_among([7, 8]) == [8]
+        assert shown(store) == [("l-1", 1_700_000_000, "7", "s", "recommend", ["12", "40"], "3", "challenger", 0.1)]
+        assert store.append([Event(1, 7, event_id=f"e-{each}") for each in (1, 2, 3)]) == [False, False, True]
+        assert store.head().position == 6

@@ -22,7 +22,8 @@ def backtest(
     sources: Annotated[
         list[str],
         typer.Argument(
-            metavar="SOURCE...", help="demo-log, demo-shop, files and folders of events or ratings, or shards."
+            metavar="SOURCE...",
+            help="demo-log, demo-shop, files and folders of events or ratings, an event store, or shards.",
         ),
     ],
     periods: Annotated[int, typer.Option(metavar="N", help="How many periods to measure, at the data's end.")] = 3,

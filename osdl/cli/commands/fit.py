@@ -38,7 +38,7 @@ def fit(
         list[str],
         typer.Argument(
             metavar="SOURCE...",
-            help="jester, demo, demo-log, demo-shop, files and folders of ratings or events, or shards.",
+            help="jester, demo, demo-log, demo-shop, files and folders of ratings or events, event stores, or shards.",
         ),
     ],
     out: Annotated[str, typer.Option(metavar="MODEL", help="The model file to write, local or s3://.")],
@@ -66,6 +66,7 @@ def fit(
     from osdl.data.ingest import with_features_of_shards
     from osdl.data.readers.lists import with_features_read
     from osdl.evaluation.sources import options_with_target, read_for_fitting, target_for
+    from osdl.event_store.locations import is_event_store
     from osdl.model.estimator.automatic import fit as fit_model
     from osdl.model.inputs.frames import ratings_of
 
@@ -98,7 +99,12 @@ def fit(
     state = (model if parts.later is None else model.partial_fit(parts.later)).state_
     if parts.test is not None and not state.feedback.is_events:
         state = state.with_held_out(ratings_of(parts.test, "test", allow_empty=True))
-    model.from_state(parts.remembered(state, options)).save(out)
+    state = parts.remembered(state, options)
+    if store := next(filter(is_event_store, sources), None):
+        from osdl.model.updates.stored import having_learned  # which loads SQLAlchemy
+
+        state = having_learned(state, store, parts.train.attrs["understood"]["store_position"])
+    model.from_state(state).save(out)
     result = {
         "path": out,
         "feedback": state.feedback.kind,

@@ -11,7 +11,7 @@ from osdl.core.tables.feedback import EVENTS, RATINGS, is_detail
 from osdl.data.readers.cells.kinds import with_kinds_weighed
 from osdl.data.readers.cells.repeats import keep_latest
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.report import NO_ITEM, NO_SESSION, NO_USER, REPEATS, ReadWarning, Report
+from osdl.data.readers.report import ERASED, NO_ITEM, NO_SESSION, NO_USER, REPEATS, ReadWarning, Report
 from osdl.data.readers.stream import RatingStream
 
 
@@ -111,7 +111,7 @@ def _log(stream: RatingStream, event_weights: dict[str, float] | None = None) ->
 
 
 def _frame(table: pa.Table, report: Report, roles: list[str]) -> pd.DataFrame:
-    worth_a_warning = (REPEATS, NO_USER, NO_SESSION, NO_ITEM)
+    worth_a_warning = (REPEATS, NO_USER, NO_SESSION, NO_ITEM, ERASED)
     lost = [f"Dropped {count:,} {what}." for what in worth_a_warning if (count := report.dropped[what])]
     for message in [*lost, *report.notes]:
         warn(message, ReadWarning)

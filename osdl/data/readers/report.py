@@ -21,6 +21,7 @@ NO_USER = "rows with no user"
 NO_SESSION = "rows with no user and no session"
 REPEATED_EVENTS = "repeated event ids (the first of each is kept)"
 NO_ITEM = "rows with no item"
+ERASED = "rows of users whom the event store has erased"
 FILES_LEFT_OUT = "files that hold no ratings"
 
 
@@ -43,6 +44,7 @@ class Report:
     sources: list[Source] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+    store_position: int | None = None  # up to which the first event store among the sources was read
     _topics: set[str] = field(default_factory=set)
 
     def note(self, text: str, topic: str | None = None) -> None:
@@ -64,4 +66,5 @@ class Report:
             ],
             "dropped": {what: int(count) for what, count in self.dropped.items() if count},
             "notes": list(self.notes),
+            **({} if self.store_position is None else {"store_position": self.store_position}),
         }

@@ -32,11 +32,13 @@ from osdl.data.readers.layouts.long_columns import with_items_as_in
 from osdl.data.readers.layouts.wide import WideLayout
 from osdl.data.readers.options import ReadOptions, column_option
 from osdl.data.readers.report import Report, Source
+from osdl.data.readers.sources.event_stores import store_layouts, without_erased
 from osdl.data.readers.sources.remote import remote_files
 from osdl.data.readers.sources.selection import layouts_in
 from osdl.data.readers.table import shown
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
+from osdl.event_store.locations import is_event_store
 
 _MOST_NAMED = 6
 _SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64(), "time": TIME})
@@ -128,7 +130,10 @@ class RatingStream:
     def batches(self) -> Iterator[pa.Table]:
         first, others = self._opened
         with self._advice_for_python():
-            yield from self._checked_batches(chain(filter(None, [first]), others))
+            batches = self._checked_batches(chain(filter(None, [first]), others))
+            for store in filter(is_event_store, self._sources):
+                batches = without_erased(batches, store, self.report)
+            yield from batches
 
     @contextmanager
     def _advice_for_python(self) -> Iterator[None]:
@@ -245,6 +250,10 @@ class RatingStream:
             tables = [memory_table(source, self._options)]
             layouts = self._as_ratings_or_log(lambda given: (layout_of(x, given, self._pairs) for x in tables), source)
             yield from (_with_details(layout, _details_in(source)) for layout in layouts)
+        elif is_event_store(source):
+            asked = None if self._may_be_log or self._pairs else self._options.feedback or RATINGS
+            layouts = store_layouts(source, asked, self._options, report)
+            yield from (_with_details(layout, layout.outline.names) for layout in layouts)
         elif is_shard_folder(source):
             yield self._shards(source)
         else:

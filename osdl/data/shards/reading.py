@@ -11,6 +11,7 @@ from osdl.core.errors import OsdlError
 from osdl.core.tables.feedback import EVENTS
 from osdl.data.shards.manifest import MANIFEST_FILE, SHARD_FILE, UNFINISHED_FILE, Manifest, Shard
 from osdl.data.store import Folder, open_folder
+from osdl.event_store.locations import is_event_store
 
 
 def _holds_shards(names: list[str]) -> bool:
@@ -19,7 +20,7 @@ def _holds_shards(names: list[str]) -> bool:
 
 def is_shard_folder(location: str | Path) -> bool:
     """Whether an ingest wrote here. `read_manifest` tells whether it finished."""
-    return _holds_shards(open_folder(location).names())
+    return not is_event_store(location) and _holds_shards(open_folder(location).names())
 
 
 def _manifest_of(folder: Folder) -> Manifest:

@@ -7,8 +7,9 @@ from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
 from osdl.core.system.progress import progress_bar
 from osdl.core.tables.columns import PAIR, feedback_of, opened
-from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, ID_ROLES, RATINGS
+from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, ID_ROLES, RATINGS, asked_feedback, is_detail
 from osdl.core.tables.given_features import GivenFeatures
+from osdl.event_store.locations import is_event_store
 from osdl.model.estimator.model import OSDL
 from osdl.model.fitting import WholeFit, rating_feedback
 from osdl.model.inputs.arguments import named_columns
@@ -52,6 +53,7 @@ def fit(
 
     Args:
         ratings: a pandas, Polars or Arrow frame with a user and an item in each row, and a rating unless it is a log.
+            Or the path or URL of an event store, whose columns need no naming, and whose features the model takes too.
         validation: another such frame, on which all choices are made and which is not learned from. It says what the
             task is: later rows ask for what comes next, and a random share does not. Without it, parts of `ratings`
             are held out for the choices, and the model then learns from those parts too.
@@ -108,6 +110,14 @@ def fit(
     if event_weights is not None and hasattr(event_weights, "items"):  # a Series has no truth value
         event_weights = dict(event_weights.items())
     features = GivenFeatures(items, users, item_kinds, user_kinds)
+    stored = None
+    if is_event_store(location := ratings):
+        from osdl.event_store.training import TrainingTable  # which loads SQLAlchemy
+
+        stored = TrainingTable.read(location, asked_feedback(feedback, all_named, event_weights), all_named)
+        stored.check_has_rows()
+        ratings, feedback, named = stored.rows, stored.feedback, {}
+        all_named = {role: role for role in stored.rows if is_detail(role)}
     frame = opened(ratings, "ratings", PAIR if feedback == EVENTS else RATED)
     if feedback_of(frame, "ratings", all_named, feedback, event_weights) == EVENTS:
         for name, is_given in (
@@ -137,6 +147,11 @@ def fit(
     whole = WholeFit(given, learned, seed, ranking=ranking)
     with progress_bar(whole.steps, progress) as steps:
         state = whole.state(steps)
-    return OSDL.from_state(
-        state.with_parameters(ranker=state.ranker and replace(state.ranker, tuned_size=state.store.training_log.size))
+    state = state.with_parameters(
+        ranker=state.ranker and replace(state.ranker, tuned_size=state.store.training_log.size)
     )
+    if stored:
+        from osdl.model.updates.stored import having_learned
+
+        state = having_learned(state, location, stored.position)
+    return OSDL.from_state(state)

@@ -5,11 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from osdl.core.errors import OsdlError
-from osdl.event_store.frames import feature_frames, frame_of
+from osdl.event_store.frames import frame_of
 from osdl.event_store.records import Event
-from osdl.features.reading import ParsedTable
 from osdl.model.state import State
-from osdl.model.updates.features import with_features
 from osdl.model.updates.live import check_live_events
 
 Row = TypeVar("Row")
@@ -67,12 +65,3 @@ class Admission:
 
 def _key(event: Event) -> tuple[Any, ...]:
     return event.event, event.rating, max(abs(event.weight or 0), _ORDINARY_WEIGHT)
-
-
-def with_feature_rows(state: State, role: str, rows: dict[str, dict[str, Any]]) -> State:
-    """After the rows of a `FeatureChange`. Raises an OsdlError if the model or its stored rules cannot take them."""
-    for frame in feature_frames(role, rows):
-        known, held = state.items if role == "item" else state.users, state.parameters.features.of(role)
-        state = with_features(state, role, ParsedTable.of(frame, {role: "id"}, role, known, role, held))
-    state.stored_rules  # noqa: B018
-    return state

@@ -13,8 +13,9 @@ from osdl.event_store.records import Erasure, Event, FeatureChange, Head
 from osdl.event_store.store import Entry, EventStore
 from osdl.model.updates.forgetting import without_users
 from osdl.model.updates.live import with_live_events
+from osdl.model.updates.stored import with_feature_rows
 from osdl.serving.limits import Limits
-from osdl.serving.live.admission import Admission, cause_of, failures, with_feature_rows
+from osdl.serving.live.admission import Admission, cause_of, failures
 from osdl.serving.live.sessions import Sessions
 from osdl.serving.served import ServedModel
 

@@ -11,9 +11,10 @@ from osdl.core.ids import examples
 from osdl.core.tables.feedback import CONTEXT
 from osdl.event_store.records import CONTROL, Event
 from osdl.model.state import State
+from osdl.model.updates.stored import with_feature_rows
 from osdl.serving.arms import Arms
 from osdl.serving.limits import MOST_STORED_ROWS
-from osdl.serving.live.admission import cause_of, failures, with_feature_rows
+from osdl.serving.live.admission import cause_of, failures
 from osdl.serving.live.writer import Writer
 from osdl.serving.metrics import Metrics
 from osdl.serving.requests.calls import Call, Route
