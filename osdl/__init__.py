@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from osdl.report.models import compare_models
     from osdl.report.page import build_report
     from osdl.report.tables import results_table
+    from osdl.retraining.api import retrain
     from osdl.sweep.api import run_sweep
     from osdl.sweep.ray_tune.stepwise import trainable
     from osdl.tracking.promotions import rollback
@@ -56,6 +57,7 @@ __all__ = [
     "read_features",
     "read_ratings",
     "results_table",
+    "retrain",
     "rollback",
     "run_sweep",
     "sparse_code",
@@ -79,6 +81,7 @@ _HOMES = {
     "compare_models": "osdl.report.models",
     "compare_sweeps": "osdl.report.comparison",
     "promote": "osdl.tracking.winners",
+    "retrain": "osdl.retraining.api",
     "rollback": "osdl.tracking.promotions",
     "BaselineWarning": "osdl.model.estimator",
     "NotFittedError": "osdl.model.estimator",

@@ -25,6 +25,7 @@ from osdl.cli.commands import (
     pages,
     promote,
     report,
+    retrain,
     rules,
     serve,
     sweep,
@@ -70,7 +71,7 @@ class _Command(TyperCommand):
 
 _MODULES = (
     *(fit, evaluate, backtest, ingest, sweep, report, models, rules, export),
-    promote,
+    *(promote, retrain),
     *(serve, event_store, lists, pages, audience, cluster),
 )
 for _module in _MODULES:

@@ -13,7 +13,7 @@ from osdl.model.estimator import OSDL
 from osdl.model.storage import model_file, read_state
 from osdl.tracking.client import connected
 from osdl.tracking.experiment import check_not_deleted
-from osdl.tracking.promotions import model_lock, replace_promoted
+from osdl.tracking.promotions import BEST, PROMOTED, model_lock, replace_promoted
 from osdl.tracking.registry import (
     add_version,
     aliases_of,
@@ -61,6 +61,28 @@ def change_model(
         return history.update(change, by_alias=is_alias) if kind == "update" else history.forget(change)
 
 
+def pending_update(client: Any, name: str) -> str | None:
+    """The version that is `@updated`, if it holds changes to the one that is `@best` and has never been promoted."""
+    aliases = aliases_of(client, name)
+    best, updated = (_version(client, name, aliases.get(alias)) for alias in (BEST, ALIAS))
+    if not (best and updated) or aliases[ALIAS] == aliases[BEST] or PROMOTED in updated.tags:
+        return None
+    return aliases[ALIAS] if _origin(client, updated) == _origin(client, best) else None
+
+
+def _origin(client: Any, version: Any) -> str:
+    """The trained version that this one comes from, through any number of changes."""
+    if is_reference(version):  # a copy's tags hold the numbers of another name's versions
+        return str(version.version)
+    while _ORIGIN not in version.tags and (parent := _version(client, version.name, version.tags.get(_PARENT))):
+        version = parent
+    return version.tags.get(_ORIGIN, str(version.version))
+
+
+def _version(client: Any, name: str, number: str | None) -> Any:
+    return number and unless_missing(client.get_model_version, name, number)
+
+
 class _History:
     """The versions of one name, as they stood when a change to the version `asked` began."""
 
@@ -74,7 +96,7 @@ class _History:
         parent, changed, moves = self._asked, Changed(), True
         latest = self._version(self._aliases.get(ALIAS))
         if latest and str(latest.version) != str(parent.version):
-            if self._origin(latest) != self._origin(parent):
+            if _origin(self._client, latest) != _origin(self._client, parent):
                 changed.notes.append(
                     f"@{ALIAS} leaves version {latest.version}, whose updates were made to another model."
                 )
@@ -109,15 +131,7 @@ class _History:
         return changed
 
     def _version(self, number: str | None) -> Any:
-        return number and unless_missing(self._client.get_model_version, self._name, number)
-
-    def _origin(self, version: Any) -> str:
-        """The trained version that this one comes from, through any number of changes."""
-        if is_reference(version):  # a copy's tags hold the numbers of another name's versions
-            return str(version.version)
-        while _ORIGIN not in version.tags and (parent := self._version(version.tags.get(_PARENT))):
-            version = parent
-        return version.tags.get(_ORIGIN, str(version.version))
+        return _version(self._client, self._name, number)
 
     def _derive(self, parent: Any, change: Change, kind: str) -> tuple[str, Mapping[str, Any]] | None:
         """A new version with no alias. It claims no test score."""
@@ -132,7 +146,7 @@ class _History:
         with killed_on_failure(client, run.info.run_id):
             source = upload_model(client, model, run.info.run_id)
         fill_run(client, run, content)
-        tags = {KIND: kind, _PARENT: str(parent.version), _ORIGIN: self._origin(parent)}
+        tags = {KIND: kind, _PARENT: str(parent.version), _ORIGIN: _origin(self._client, parent)}
         return str(add_version(client, self._name, source, run.info.run_id, tags).version), counts
 
     def _experiment_of(self, version: Any) -> str:

@@ -23,6 +23,10 @@ _PATH_COLUMNS = (
 )
 
 
+class NoDatabaseError(OsdlError):
+    """The workspace has no MLflow database yet."""
+
+
 class Workspace:
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         self.root = local_path(folder or os.environ.get("OSDL_WORKSPACE") or DEFAULT_FOLDER, "The workspace").resolve()
@@ -108,7 +112,7 @@ def find_store(tracking_uri: str | None, workspace: str | os.PathLike[str] | Non
         return chosen, None
     database = Path(chosen.removeprefix("sqlite:///")) if chosen else Workspace(workspace).database
     if not database.is_file():
-        raise OsdlError(
+        raise NoDatabaseError(
             f"There is no MLflow database at {database}. Run `osdl sweep` or `osdl promote` first, or say where it is "
             "with --workspace or --tracking-uri."
         )

@@ -15,17 +15,14 @@ from osdl.evaluation.sources import Parts, first_source
 from osdl.evaluation.targets import events_under_test
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
-from osdl.model.fitting import WholeFit
+from osdl.model.refitting import learned_again
 from osdl.model.state import State
 from osdl.model.storage import read_state, write_state
 from osdl.ranking.data import FeatureTables, TrainingData
-from osdl.ranking.feedback import Feedback
 from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.graph import NEIGHBOURS
-from osdl.ranking.presets import signals_for
 from osdl.ranking.ranker import Ranker
 from osdl.ranking.reranker import Reranker
-from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.registry import settings_behind
 from osdl.ranking.training.pipeline import Fitter
 from osdl.ratings.predictors.base import Predictor
@@ -131,18 +128,9 @@ def _remembering_source(state: State, dataset: ListDataset) -> State:
     return parts.remembered(state, options)
 
 
-def _learned_again(fit: WholeFit, settings: RankerSettings, before: Feedback) -> State:
-    """A model of more data, which may bear out a signal, such as that of context, or no longer do so."""
-    old, new = (signals_for(feedback, fit.given.features) for feedback in (before, fit.feedback))
-    if old.keys() != new.keys():
-        signals = {name: weight for name, weight in settings.signals.items() if name in new}
-        settings = replace(settings, signals=signals | {x: new[x] for x in new if x not in old}, features=())
-    return fit.state(settings=settings)
-
-
 def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerTrial, leaders: list[Record]) -> Made:
     """The best settings, learned again with the validation part, which is often the latest that is known."""
-    state = _learned_again(dataset.whole_fit(2, settings.seed), settings.ranker, dataset.splits.feedback)
+    state = learned_again(dataset.whole_fit(2, settings.seed), settings.ranker, dataset.splits.feedback)
     test = dataset.parts[2]
     result: dict[str, Any] = {"evaluation": without_nan(evaluate(OSDL.from_state(state), test, seed=settings.seed))}
     result["gaps"] = {}
@@ -158,5 +146,5 @@ def make_list_refit(dataset: ListDataset, files: JobFiles, *, winner: str) -> Ma
     """The settings of the model in the file `winner`, learned from all parts."""
     ranker = read_state(files.need(winner)).ranker
     assert ranker
-    state = _learned_again(dataset.whole_fit(3, ranker.generator.seed), ranker.generator.settings, ranker.feedback)
+    state = learned_again(dataset.whole_fit(3, ranker.generator.seed), ranker.generator.settings, ranker.feedback)
     return _remembering_source(state, dataset), {}
