@@ -65,7 +65,8 @@ def held_out_rows(old: State, like: State, rows: pd.DataFrame) -> HeldOut | None
 
 def _latest(rows: pd.DataFrame, share: float) -> HeldOut:
     cut = np.quantile(rows["time"], 1 - share, method="higher")
-    return lambda frame: frame["time"].to_numpy() >= cut
+    # Whose a guest's event was is known only once they sign in.
+    return lambda frame: (frame.filter(["time", "signed_in"]) >= cut).any(axis=1).to_numpy()
 
 
 def _drawn(rows: pd.DataFrame, share: float, by: list[str]) -> HeldOut:

@@ -47,10 +47,10 @@ class Inputs:
         given: GivenFeatures,
         options: ReadOptions,
     ) -> Self:
-        models = [each for each in (old, like) if each]
+        models = [each.state_ for each in (old, like) if each]
         if stored:
-            models = [with_stored_changes(each, stored, stored.position_of(each.state_)) for each in models]
-        first, last = models[0].state_, models[-1].state_
+            models = [with_stored_changes(each, stored, stored.position_of(each)) for each in models]
+        first, last = models[0], models[-1]
         store_id, position = (stored.store_id, stored.position) if stored else ("", 0)
         schema = replace(last.schema, store_id=store_id, store_position=position)
         pattern = replace(last, schema=schema, rules=last.rules or first.rules)

@@ -1,6 +1,7 @@
 """The ratings or events of a retraining: those of the export and of the event store, in one frame.
 
-Its columns have their roles' names, its ids are text, and its times are seconds since 1970.
+Its columns have their roles' names, its ids are text, and its times are seconds since 1970. A guest's event in
+the store goes to the user who signs in to its session, and `signed_in` then says when they did.
 """
 
 from dataclasses import replace
@@ -26,6 +27,7 @@ from osdl.data.readers import ReadOptions, read_ratings
 from osdl.data.readers.stream import is_path, several
 from osdl.data.shards import is_shard_folder
 from osdl.evaluation.files import read_for
+from osdl.event_store.training import session_users
 from osdl.model.estimator import OSDL
 from osdl.model.inputs.later import events_for
 from osdl.model.state import State
@@ -96,6 +98,8 @@ def _with_ids_as_text(rows: pd.DataFrame, like: State) -> pd.DataFrame:
 def stored_rows(like: State, stored: Stored) -> pd.DataFrame:
     """The store's events, with all the store's columns and the model's, but for those that the model cannot take."""
     rows = _with_ids_as_text(stored.events, like)
+    firsts = rows["time"].where(rows["user"].notna()).groupby(rows["session"]).transform("min")
+    rows = rows.assign(user=session_users(rows), signed_in=firsts.where(rows["user"].isna()))
     return usable_events(like, rows.assign(**{role: None for role in roles_of(like) if role not in rows}))
 
 
@@ -128,7 +132,7 @@ def joined_rows(like: State, export: pd.DataFrame | None, stored: pd.DataFrame |
             stored, roles = stored.fillna({"weight": like.feedback.unit}), list(dict.fromkeys([*roles, "weight"]))
         if is_events and export is not None:
             stored = stored[~_are_exported(stored, export)]
-        parts += [stored[roles]] * (len(stored) > 0 or export is None)
+        parts += [stored[[*roles, "signed_in"]]] * (len(stored) > 0 or export is None)
     rows = pd.concat(parts, ignore_index=True)
     # With times, a pair's earlier ratings stay, as a model that is fitted up to a cut needs them.
     return rows if is_events or "time" in rows else rows.drop_duplicates(list(PAIR), keep="last")
@@ -143,7 +147,7 @@ def _are_exported(stored: pd.DataFrame, export: pd.DataFrame) -> np.ndarray:
     if "event_id" in export:
         is_exported = stored["event_id"].isin(export["event_id"].dropna()).to_numpy().copy()
         export = export[~export["event_id"].isin(stored["event_id"].dropna())]
-    step = None
+    export, step = export.assign(user=session_users(export)) if "session" in export else export, None
     if "time" in export and len(stored):
         step = next((each for each in (DAY, 60) if not np.any(export["time"].dropna() % each)), 1)
         export = export[export["time"] >= stored["time"].min() - step]

@@ -7,7 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from osdl.event_store.database import Location
-from osdl.event_store.frames import event_frame, feature_frames, latest_features
+from osdl.event_store.frames import event_frame, latest_features
 from osdl.event_store.records import Erasure
 from osdl.event_store.store import EventStore
 from osdl.model.state import State
@@ -15,13 +15,13 @@ from osdl.model.state import State
 
 @dataclass(frozen=True, kw_only=True)
 class Stored:
-    """All up to `position`. `events` is as from `event_frame`, and `features` has tables for "item" and "user"."""
+    """All up to `position`. `events` is as from `event_frame`, and `features` has each role's `latest_features`."""
 
     name: str
     store_id: str
     position: int
     events: pd.DataFrame
-    features: dict[str, list[pd.DataFrame]]
+    features: dict[str, dict[str, dict[str, Any]]]
     erasures: list[Erasure]
     user_digest: Callable[[Any], str]
 
@@ -34,7 +34,7 @@ class Stored:
                 store_id=store.id,
                 position=position,
                 events=event_frame(store, 0, position),
-                features={x: feature_frames(x, latest_features(store, x, position)) for x in ("item", "user")},
+                features={role: latest_features(store, role, position) for role in ("item", "user")},
                 erasures=store.erasures(0, position),
                 user_digest=store.user_digest,
             )

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
+from shop import shop_log, shop_model
 
 import osdl
 from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
@@ -45,7 +46,7 @@ def test_an_erased_user_leaves_the_export_with_their_sessions_and_features(shop,
 
 def test_features_are_the_models_then_the_tables_then_the_stores(shop, store):
     model = copy.copy(shop.model).add_items(pd.DataFrame({"SKU": ["added"], "price": [1.0]}))
-    store.change_features("item", {"1": {"price": 3.0}, "posted": {"price": 4.0}})
+    store.change_features("item", {"1": {"price": 3.0}, "3": {"price": "dear"}, "posted": {"price": 4.0}})
     table = pd.DataFrame({"SKU": ["1", "2"], "price": [2.0, 2.0]})
     ids, features = read(model, shop.log, store, GivenFeatures(items=table)).features["item"]
     prices = dict(zip(ids, features.columns["price"].values, strict=True))
@@ -63,7 +64,7 @@ def test_neither_model_has_seen_the_cut_and_the_old_one_has_followed_the_store(s
     store.append(shop.events(shop.later[::2]))
     inputs = read(shop.model, shop.log, store)
     new, old, test = comparison.compared(inputs.old, inputs)
-    cut, served = test["time"].min(), inputs.followed.dropna(subset="user")
+    cut, served = test["time"][test["signed_in"].isna()].min(), inputs.followed.dropna(subset="user")
     assert shop.model.state_.now < max(each.state_.store.whole.times.max() for each in (new, old)) < cut
     assert len(test) + new.state_.store.training_log.size == len(shop.log)
     assert old.state_.store.whole.size == shop.model.state_.store.whole.size + np.sum(served["time"] < cut)
@@ -75,3 +76,15 @@ def test_with_no_times_only_pairs_that_had_no_part_in_the_old_model_are_held_out
     is_held = comparison.held_out_rows(old, old, rows)(rows)
     assert not is_held[: -len(parts[2])].any() and 0.2 < is_held[-len(parts[2]) :].mean() < 0.6
     assert comparison.held_out_rows(old, old, rows[: 20 - len(parts[2])]) is None
+
+
+def test_a_guest_who_signs_in_after_the_cut_is_not_known_before_it(store):
+    store.append(
+        [
+            Event("201", None, "s", "view", 2e9),
+            Event("202", "ann", "s", "view", 2e9 + 9),
+            Event("203", None, "t", "view"),
+        ]
+    )
+    rows = read(shop_model(), shop_log()[0], store).only_stored
+    assert list(rows["user"]) == ["ann", "ann"] and comparison._latest(rows[1:], 1)(rows).all()
