@@ -2,11 +2,12 @@
 
 A fifth of the films lose all their rows, and are new. The others' ratings are split at random, 80/10/10.
 With --validation it measures on other rows than the test's, which is how to try out a change.
-With --scale it times a generated catalogue with text instead, and needs no folder.
+With --scale it times the fit of a generated catalogue with text instead, and changes to it, and needs no folder.
 """
 
 import argparse
 import resource
+import time
 import warnings
 from pathlib import Path
 
@@ -51,7 +52,8 @@ def errors(folder: Path, seed: int, on_validation: bool) -> pd.DataFrame:
     )
 
 
-def time_catalogue(count: int) -> None:
+def generated_catalogue(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Ratings, and item features."""
     random = np.random.default_rng(0)
     size = 5 * count
     items = np.append(np.arange(count), (count * random.random(size - count) ** 3).astype(int))
@@ -64,13 +66,55 @@ def time_catalogue(count: int) -> None:
     facts = pd.DataFrame(
         {"item": range(count), "brand": words[random.integers(5000, size=count)], "description": texts}
     )
+    facts["tags"] = ["|".join(words[tags]) for tags in random.integers(500, size=(count, 3))]
+    return ratings, facts.assign(price=random.lognormal(3, 1, count).round(2), in_stock=random.random(count) < 0.9)
+
+
+def time_catalogue(count: int) -> None:
+    ratings, facts = generated_catalogue(count)
     osdl.fit(ratings.head(2000))  # loads the kernels
     without = timed(lambda: osdl.fit(ratings).items_)[1]
     model, seconds = timed(lambda: osdl.fit(ratings, items=facts))
-    adding = timed(lambda: model.add_items(facts.head(1).assign(item=count)))[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{count:,} items: {without:.0f} s with no facts, {seconds:.0f} s with ({seconds / without:.2f} times).")
-    print(f"The peak was {peak:.1f} GB. Adding one item took {adding:.2f} s.")
+    print(f"The peak was {peak:.1f} GB.")
+    print("A model of ratings:")
+    time_changes(model, facts)
+    print("A model of events:")
+    time_changes(osdl.fit(ratings[["user", "item"]], items=facts), facts)
+
+
+def time_changes(model: osdl.OSDL, facts: pd.DataFrame, repeats: int = 9) -> None:
+    """CPU time of each kind of change and of the filtered list after it, and last of giving the whole table again."""
+    count, spent = len(facts), []
+
+    def changes(step: int) -> dict[str, pd.DataFrame]:
+        row = facts.iloc[[step]]
+        return {
+            "change an item's stock": row[["item"]].assign(in_stock=~row["in_stock"]),
+            "add an item": row.assign(item=count + 2 * step),
+            "add an item of a new brand": row.assign(item=count + 2 * step + 1, brand=f"brand {step}"),
+            "change 100 prices": facts.iloc[step::997].head(100)[["item"]].assign(price=step + 1.0),
+        }
+
+    for step in range(repeats):
+        for name, rows in changes(step).items():
+            first = time.process_time()
+            model.add_items(rows)
+            changed = time.process_time()
+            model.recommend(0, where={"in_stock": True})
+            listed = time.process_time()
+            model.recommend(0, where={"in_stock": True})
+            spent.append((name, changed - first, listed - changed, time.process_time() - listed))
+    medians = (
+        pd.DataFrame(spent, columns=["ms", "the change", "the next list", "a later list"])
+        .groupby("ms", sort=False)
+        .median()
+    )
+    print((1000 * medians).round().astype(int).to_string())
+    first = time.process_time()
+    model.add_items(facts)
+    print(f"Giving the whole table again took {time.process_time() - first:.1f} s.")
 
 
 def main() -> None:

@@ -163,6 +163,12 @@ class Histories(Rows):
         """Whether each of these event ids is among its own."""
         return among(ids, self._sorted_ids) & (ids != 0)
 
+    def grown(self, user_count: int) -> Self:
+        grown = super().grown(user_count)
+        # The entries stay where they are, and sorting them again would stall the next update.
+        vars(grown).update({name: vars(self)[name] for name in ("_sorted_ids", "_by_session") if name in vars(self)})
+        return grown
+
     @cached_property
     def _sorted_ids(self) -> np.ndarray:
         return np.zeros(0, np.int64) if self.ids is None else np.sort(self.ids)

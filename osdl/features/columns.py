@@ -3,15 +3,15 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.json_arrays import json_array, json_value
 from osdl.core.rows import Rows
 from osdl.core.stored_rows import stored_rows
+from osdl.features.patching import indices_in, patched_rows
 from osdl.features.values import are_truth_values, label_keys
 
 CATEGORY, TAGS, TEXT, NUMBER, DATE, EMBEDDING = "category", "tags", "text", "number", "date", "embedding"
@@ -38,28 +38,58 @@ class Labels:
         return self.codes.counts > 0
 
     @cached_property
-    def is_boolean(self) -> bool:
-        return are_truth_values(self.labels)
+    def _cache(self) -> dict[str, Any]:
+        """What follows from `labels` alone. Copies that have the same labels share it."""
+        return {}
 
-    @cached_property
+    @property
+    def is_boolean(self) -> bool:
+        if "is_boolean" not in self._cache:
+            self._cache["is_boolean"] = are_truth_values(self.labels)
+        return self._cache["is_boolean"]
+
+    @property
     def keys(self) -> list[str]:
         """For each label, what all its spellings share."""
-        return label_keys(self.labels, self.is_boolean)
+        if "keys" not in self._cache:
+            self._cache["keys"] = label_keys(self.labels, self.is_boolean)
+        return self._cache["keys"]
 
     def cell(self, row: int) -> str:
         return "|".join(self.labels[self.codes.span(slice(row, row + 1)).items])
 
     def take(self, rows: np.ndarray) -> Self:
         """These rows, where -1 gives a missing value. Labels that no row has any more are dropped."""
-        codes = self.codes.take(rows)
-        used = np.bincount(codes.items, minlength=len(self.labels)) > 0
-        indices = used.cumsum(dtype=np.int32) - np.int32(1)
-        return replace(self, codes=replace(codes, items=indices[codes.items]), labels=self.labels[used])
+        return self._with_codes(self.codes.take(rows))._without_unused_labels()
 
-    def followed_by(self, more: Self) -> Self:
-        indices, labels = pd.factorize(np.append(self.labels, more.labels))
-        later = replace(more.codes, items=indices[len(self.labels) :].astype(np.int32)[more.codes.items])
-        return replace(self, codes=self.codes.followed_by(later), labels=labels, form=more.form or self.form)
+    def grown(self, count: int) -> Self:
+        """Padded to `count` rows with missing values."""
+        return self._with_codes(self.codes.grown(count))
+
+    def with_rows(self, indices: np.ndarray, new: Self) -> Self:
+        """With the rows of `new` at `indices`, which rise."""
+        found = indices_in(self.labels, new.labels)
+        added = new.labels[found < 0]
+        found[found < 0] = len(self.labels) + np.arange(len(added))
+        codes = patched_rows(self.codes, indices, replace(new.codes, items=found[new.codes.items]))
+        column = replace(self, labels=np.append(self.labels, added)) if len(added) else self
+        column = column._with_codes(codes, form=new.form or self.form)
+        return column._without_unused_labels() if self.codes.take(indices).size else column
+
+    def _with_codes(self, codes: Rows, **changes: Any) -> Self:
+        column = replace(self, codes=codes, **changes)
+        vars(column)["_cache"] = self._cache
+        return column
+
+    def _without_unused_labels(self) -> Self:
+        is_used = np.zeros(len(self.labels), bool)
+        is_used[self.codes.items] = True
+        if is_used.all():
+            return self
+        used = np.flatnonzero(is_used)
+        indices = np.zeros(len(self.labels), np.int32)
+        indices[used] = np.arange(len(used))
+        return replace(self, codes=replace(self.codes, items=indices[self.codes.items]), labels=self.labels[used])
 
     def to_arrays(self) -> Arrays:
         labels = {"labels": json_array(self.labels.tolist())}
@@ -90,8 +120,14 @@ class _Numeric:
         values[rows >= 0] = self.values[rows[rows >= 0]]
         return replace(self, values=values)
 
-    def followed_by(self, more: Self) -> Self:
-        return replace(self, values=np.concatenate([self.values, more.values]), form=more.form or self.form)
+    def grown(self, count: int) -> Self:
+        missing = np.full((count - len(self), *self.values.shape[1:]), np.nan, self.values.dtype)
+        return replace(self, values=np.concatenate([self.values, missing]))
+
+    def with_rows(self, indices: np.ndarray, new: Self) -> Self:
+        values = self.values.copy()
+        values[indices] = new.values
+        return replace(self, values=values, form=new.form or self.form)
 
     def to_arrays(self) -> Arrays:
         return {"values": self.values} | _form_arrays(self.form)

@@ -12,6 +12,7 @@ from osdl.core.arrays import Arrays
 from osdl.core.json_arrays import json_array, json_value
 from osdl.core.rows import Rows, starts_from
 from osdl.features.columns import TEXT, YEAR_IN_TITLE, Column, Embeddings, Labels, Numbers
+from osdl.features.patching import indices_in
 
 MAX_TERMS, MAX_CHARACTERS, KNOTS, MAX_AXES = 50_000, 2_000, 8, 48
 # Principal axes are found from about this many rows.
@@ -78,16 +79,15 @@ class Terms:
         holders = np.bincount(counts.items, minlength=len(terms))
         kept = np.sort(np.argsort(-holders, kind="stable")[:MAX_TERMS])
         encoder = cls(terms[kept], np.log((1 + column.filled.sum()) / holders[kept]).astype(np.float32))
-        return encoder, encoder.weighted(counts, terms)
+        return encoder, encoder.weighted(counts, indices_in(encoder.terms, terms))
 
     @property
     def size(self) -> int:
         return len(self.weights)
 
-    def weighted(self, counts: Rows, terms: np.ndarray) -> Rows:
-        """Unit TF-IDF vectors from `counts`, a sparse matrix of rows × `terms`. Unknown terms are dropped."""
-        indices = {term: index for index, term in enumerate(self.terms)}
-        counts = replace(counts, items=np.array([indices.get(term, -1) for term in terms], np.int32)[counts.items])
+    def weighted(self, counts: Rows, indices: np.ndarray) -> Rows:
+        """Unit TF-IDF vectors from `counts`, whose columns are the terms at `indices`. Those of -1 are dropped."""
+        counts = replace(counts, items=indices[counts.items])
         counts = counts.where(counts.items >= 0)
         return _at_unit_length(counts.with_values((1 + np.log(counts.values)) * self.weights[counts.items]))
 
@@ -204,6 +204,12 @@ class Encoder:
         centre = (sample @ axes).sum(axis=0) / np.float32(max(sample.shape[0], 1))
         return cls(features, axes, centre, int(column.filled.sum())), vectors
 
+    @classmethod
+    def provisional(cls, column: Column) -> Self:
+        """For the first rows of a new column. It adds no dense numbers, and counts as fitted to no rows."""
+        features = _TYPES[type(column)].fit(column)[0]
+        return cls(features, np.zeros((features.size, 0), np.float32), np.zeros(0, np.float32), 0)
+
     def extended(self, column: Column) -> tuple[Self, Rows]:
         """The encoder with these rows' new labels or words added, and the rows' vectors.
 
@@ -211,13 +217,15 @@ class Encoder:
         """
         if not (isinstance(old := self.features, Terms) and isinstance(column, Labels)):
             return self, old.vectors(column)
-        (counts, terms), known = _term_counts(column), set(old.terms)
-        if not (new := [term for term in terms if term not in known][: MAX_TERMS - old.size]):
-            return self, old.weighted(counts, terms)
+        counts, terms = _term_counts(column)
+        indices = indices_in(old.terms, terms)
+        if not len(new := np.flatnonzero(indices < 0)[: MAX_TERMS - old.size]):
+            return self, old.weighted(counts, indices)
+        indices[new] = old.size + np.arange(len(new))
         weights = np.pad(old.weights, (0, len(new)), constant_values=np.log(2 + self.fitted_rows))
-        features = Terms(np.append(old.terms, np.array(new, dtype=object)), weights)
+        features = Terms(np.append(old.terms, terms[new]), weights)
         grown = replace(self, features=features, axes=np.pad(self.axes, [(0, len(new)), (0, 0)]))
-        return grown, features.weighted(counts, terms)
+        return grown, features.weighted(counts, indices)
 
     def with_only(self, column: Column, vectors: Rows) -> tuple[Self, Rows]:
         """The encoder with no value of any row but those of `column`, and their vectors, which were `vectors`.

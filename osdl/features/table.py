@@ -14,8 +14,9 @@ from osdl.core.rows import Rows
 from osdl.core.stored_rows import stored_rows
 from osdl.core.system.threads import single_threaded_blas
 from osdl.features.cells import column_of
-from osdl.features.columns import COLUMN_TYPES, Column
+from osdl.features.columns import CATEGORY, COLUMN_TYPES, TAGS, Column
 from osdl.features.encoders import MAX_AXES, Encoder, rows_of, sparse_matrix
+from osdl.features.patching import patched_rows, with_columns_inserted
 
 ID, IGNORE, YEAR = "id", "ignore", "year"
 # The columns of each type share about this many dense numbers, so that many numbers do not crowd out a few tags.
@@ -59,6 +60,10 @@ class FeatureTable:
         rows = np.full(count, -1)
         rows[indices] = np.arange(len(indices))
         return cls.fit({name: column.take(rows) for name, column in columns.items()}, unused)
+
+    @classmethod
+    def empty(cls, count: int) -> Self:
+        return cls({}, {}, Rows.empty(count), {})
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -112,7 +117,10 @@ class FeatureTable:
 
     def grown(self, count: int) -> Self:
         """Padded to `count` rows with rows that have no features."""
-        return self if count == len(self) else self.take(_padded_rows(len(self), count))
+        if count == len(self):
+            return self
+        columns = {name: column.grown(count) for name, column in self.columns.items()}
+        return replace(self, columns=columns, vectors=self.vectors.grown(count))
 
     def with_only(self, rows: np.ndarray) -> Self:
         """As `take`, and the encoders lose the labels, words and numbers that only the other rows had."""
@@ -125,38 +133,62 @@ class FeatureTable:
         return replace(kept, encoders=encoders, vectors=_side_by_side([own for _, own in erased.values()], encoders))
 
     def with_rows(self, given: dict[str, Column], unused: dict[str, str], indices: np.ndarray, count: int) -> Self:
-        """`count` rows, with the rows of `given` at `indices`. A column that is not given keeps its values."""
-        kept = _padded_rows(len(self), count)
-        rows = kept.copy()
-        rows[indices] = len(self) + np.arange(len(indices))
-        columns = {name: each.take(kept) for name, each in self.columns.items() if name not in unused}
+        """`count` rows, with the rows of `given` at `indices`. A column that is not given keeps its values.
+
+        The encoders are fitted again if the columns have changed their kinds, or outgrown them.
+        """
+        if self.has_kinds_of(given, unused) and given.keys() <= self.columns.keys():
+            return self.patched(given, unused, indices, count).renewed()
+        return self.fit(self.grown(count)._columns_with(given, unused, indices), unused)
+
+    def has_kinds_of(self, given: dict[str, Column], unused: dict[str, str]) -> bool:
+        """Whether its encoders suit the columns that it shares with these."""
+        pairs = [(self.columns[name], new) for name, new in given.items() if name in self.columns]
+        are_alike = all(old.kind == new.kind or _only_gains_tags(old, new) for old, new in pairs)
+        return are_alike and self.columns.keys().isdisjoint(unused)
+
+    def patched(self, given: dict[str, Column], unused: dict[str, str], indices: np.ndarray, count: int) -> Self:
+        """As `with_rows`, but only those rows are encoded, and no encoder is fitted again. It needs `has_kinds_of`."""
+        held, rising = self.grown(count), np.sort(indices)
+        columns, encoders, parts = held._columns_with(given, unused, indices), {}, []
+        for name, column in columns.items():
+            own = column.take(rising)
+            encoders[name], part = (self.encoders.get(name) or Encoder.provisional(own)).extended(own)
+            parts.append(part)
+        vectors = with_columns_inserted(held.vectors, self.inserted_features(encoders))
+        table = type(self)(columns, encoders, patched_rows(vectors, rising, _side_by_side(parts, encoders)), unused)
+        if "dense" in vars(self):  # working it out again would go over all rows
+            dense = np.zeros((count, self.dense.shape[1]), np.float32)
+            dense[: len(self)], dense[rising] = self.dense, table.take(rising).dense
+            vars(table)["dense"] = dense
+        return table
+
+    def _columns_with(self, given: dict[str, Column], unused: dict[str, str], indices: np.ndarray) -> dict[str, Column]:
+        columns, order = {name: each for name, each in self.columns.items() if name not in unused}, np.argsort(indices)
         for name, new in given.items():
             old: Any = self.columns[name] if name in self.columns else new.take(np.full(len(self), -1))
-            if old.kind != new.kind:
+            if _only_gains_tags(old, new):
+                old = replace(old, kind=TAGS)
+            elif old.kind != new.kind:
                 cells = pd.Series([old.cell(row) for row in range(len(old))], dtype=object)
                 old = column_of(new.kind, cells, f"the column {name!r}", new)
-            columns[name] = old.followed_by(new).take(rows)
-        if self._is_outgrown_by(columns):
-            return self.fit(columns, unused)
-        extended = {name: encoder.extended(columns[name].take(indices)) for name, encoder in self.encoders.items()}
-        held = self._with_encoders({name: encoder for name, (encoder, _) in extended.items()})
-        vectors = held.vectors.followed_by(_side_by_side([part for _, part in extended.values()], held.encoders))
-        return replace(held, columns=columns, vectors=vectors.take(rows), unused=unused)
+            columns[name] = old.with_rows(indices[order], new.take(order))
+        return columns
 
-    def _with_encoders(self, encoders: dict[str, Encoder]) -> Self:
-        """With encoders that may have gained terms, which shifts the feature indices of later columns."""
-        added = np.array([each.features.size - self.encoders[name].features.size for name, each in encoders.items()])
-        if not added.any():
-            return self
-        numbers = (np.arange(self.feature_count) + (added.cumsum() - added)[self.feature_columns]).astype(np.int32)
-        return replace(self, encoders=encoders, vectors=replace(self.vectors, items=numbers[self.vectors.items]))
+    def inserted_features(self, encoders: Mapping[str, Encoder]) -> np.ndarray:
+        """For each feature that later `encoders` have gained, the one of its own that it comes before."""
+        sizes = np.array([self.encoders[name].features.size if name in self.encoders else 0 for name in encoders])
+        return np.repeat(sizes.cumsum(), [each.features.size for each in encoders.values()] - sizes)
 
-    def _is_outgrown_by(self, columns: dict[str, Column]) -> bool:
-        return columns.keys() != self.columns.keys() or any(
-            column.kind != self.columns[name].kind
-            or column.filled.sum() > _REFITTING_GROWTH * self.encoders[name].fitted_rows
-            for name, column in columns.items()
-        )
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether a column has far more values than its encoder was fitted to."""
+        most = {name: _REFITTING_GROWTH * each.fitted_rows for name, each in self.encoders.items()}
+        return any(np.count_nonzero(column.filled) > most[name] for name, column in self.columns.items())
+
+    def renewed(self) -> Self:
+        """With its encoders fitted again, if it has outgrown them."""
+        return self.fit(self.columns, self.unused) if self.is_outgrown else self
 
     def summary(self) -> list[tuple[str, str, int, int, str]]:
         """For each column: its name, its kind, its numbers of filled rows and of features, and an example."""
@@ -210,5 +242,6 @@ def summary_of(sides: Mapping[str, FeatureTable | None]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["of", "column", "kind", "filled", "features", "example"])
 
 
-def _padded_rows(held: int, count: int) -> np.ndarray:
-    return np.append(np.arange(held), np.full(count - held, -1))
+def _only_gains_tags(old: Any, new: Column) -> bool:
+    """Whether a category becomes tags, with each of its labels as one tag."""
+    return (old.kind, new.kind) == (CATEGORY, TAGS) and not any((new.form or "|") in label for label in old.labels)

@@ -35,6 +35,26 @@ class FeatureTables:
         return FeatureTables(self.items and self.items.grown(item_count), self.users and self.users.grown(user_count))
 
 
+@dataclass(frozen=True, kw_only=True)
+class FeaturePatch:
+    """A change in some rows of a table of features, whose encoders have at most gained features.
+
+    Attributes:
+        table: as it is now.
+        rows: the indices of the items or users that have changed, in rising order.
+        inserted: for each new feature, the earlier one that it comes before, as in `np.insert`.
+        item_counts: each item's number of users.
+        before, after: the signals by name, and those that are patched so far.
+    """
+
+    table: FeatureTable
+    rows: np.ndarray
+    inserted: np.ndarray
+    item_counts: np.ndarray
+    before: dict[str, Any]
+    after: dict[str, Any] = field(default_factory=dict, init=False)
+
+
 def used_items(log: Rows, catalogue: int, features: FeatureTables) -> int:
     """The size of the catalogue, less the items of which nothing can be learned, such as those of a crawler."""
     return catalogue if features.items else max(int(np.count_nonzero(np.bincount(log.items))), 1)

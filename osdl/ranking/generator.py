@@ -10,8 +10,9 @@ from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.histories import Histories
 from osdl.core.rows import Rows, starts_from
 from osdl.core.stored_rows import check_rows
+from osdl.features.table import FeatureTable
 from osdl.ranking.candidates import Candidates, Features
-from osdl.ranking.data import FeatureTables, TrainingData
+from osdl.ranking.data import FeaturePatch, FeatureTables, TrainingData
 from osdl.ranking.feedback import Feedback, present_time
 from osdl.ranking.influence import learnable
 from osdl.ranking.kernels.selection import score_candidates
@@ -110,29 +111,62 @@ class CandidateGenerator:
 
     def with_features(self, data: TrainingData, role: str) -> Self:
         """After a change in the features of the "item"s or the "user"s. A signal that now applies is added."""
-        weights = signals_for(self.feedback, data.features)
-        changed = {name: weight for name, weight in weights.items() if signal_type(name).features_of == role}
+        changed = self._signals_of(data.features, role)
         kept = {name: signal for name, signal in self.signals.items() if name not in changed}
         if data.catalogue > self.catalogue:
             new_items = np.arange(self.catalogue, data.catalogue, dtype=np.int32)
             for name, signal in kept.items():
                 kept[name] = data.signals[name] = signal.updated(data, new_items)
-        weights = changed | self.settings.signals
-        settings = replace(self.settings, signals={name: weights[name] for name in SIGNALS if name in weights})
-        return replace(self.fit(replace(data, settings=settings), kept), fitted_size=self.fitted_size)
+        fitted = self.fit(replace(data, settings=self._settings_with(changed)), kept)
+        return replace(fitted, fitted_size=self.fitted_size)
+
+    def can_be_patched(self, features: FeatureTables, role: str) -> bool:
+        """Whether `patched` comes near `with_features`, which takes signals that were fitted to such a table."""
+        signals = map(self.signals.get, self._signals_of(features, role))
+        return all(signal is not None and signal.can_be_patched for signal in signals)
+
+    def patched(self, features: FeatureTables, role: str, before: FeatureTable, rows: np.ndarray) -> Self:
+        """After some `rows` of the table that was `before` were patched. Nothing is learned, and no history is read."""
+        table, signals, weights = features.of(role), dict(self.signals), {}
+        assert table
+        for name, weight in self._signals_of(features, role).items():
+            # One that is added must start with the table, or it would lack the other rows.
+            if name not in signals and not before.columns and (unfitted := signal_type(name).unfitted(self.catalogue)):
+                signals[name], weights[name] = unfitted, weight
+        inserted = before.inserted_features(table.encoders)
+        patch = FeaturePatch(table=table, rows=rows, inserted=inserted, item_counts=self.item_counts, before=signals)
+        for name, signal in signals.items():
+            patch.after[name] = signal.patched(patch) if signal.features_of == role else signal
+        return replace(self, signals=patch.after, settings=self._settings_with(weights) if weights else self.settings)
+
+    def _signals_of(self, features: FeatureTables, role: str) -> dict[str, float]:
+        """The signals that read the features of the "item"s or the "user"s, with their default weights."""
+        weights = signals_for(self.feedback, features)
+        return {name: weight for name, weight in weights.items() if signal_type(name).features_of == role}
+
+    def _settings_with(self, more: dict[str, float]) -> RankerSettings:
+        weights = more | self.settings.signals
+        return replace(self.settings, signals={name: weights[name] for name in SIGNALS if name in weights})
+
+    def grown(self, catalogue: int) -> Self:
+        """With more items, which nobody has had and which have no features."""
+        if catalogue == self.catalogue:
+            return self
+        more = (0, catalogue - self.catalogue)
+        order = np.append(self.prior.fill_order, np.arange(self.catalogue, catalogue, dtype=np.int32))
+        return replace(
+            self,
+            signals={name: signal.grown(catalogue) for name, signal in self.signals.items()},
+            prior=Prior(np.pad(self.prior.scores, more), order),
+            catalogue=catalogue,
+            item_counts=np.pad(self.item_counts, more),
+            recent_counts=np.pad(self.recent_counts, more) if len(self.recent_counts) else self.recent_counts,
+        )
 
     def with_new_items(self, catalogue: int) -> "CandidateGenerator":
-        """With more items, as ones that nobody has had, at a cost that does not grow with the catalogue."""
-
-        def grown(size: int) -> "CandidateGenerator":
-            signals = {name: signal.grown(size) for name, signal in self.signals.items()}
-            more = (0, size - self.catalogue)
-            order = np.append(self.prior.fill_order, np.arange(self.catalogue, size, dtype=np.int32))
-            prior = Prior(np.pad(self.prior.scores, more), order)
-            return replace(self, signals=signals, prior=prior, item_counts=np.pad(self.item_counts, more))
-
+        """As `grown`, but only to be read, and at a cost that does not grow with the catalogue."""
         # No list reaches the spare rows: nothing links to them, and they are the last to fill in.
-        return replace(with_spare_items(self, self.catalogue, catalogue, grown), catalogue=catalogue)
+        return replace(with_spare_items(self, self.catalogue, catalogue, self.grown), catalogue=catalogue)
 
     @property
     def candidate_count(self) -> int:

@@ -5,11 +5,10 @@ from typing import Any, Self
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
 from osdl.core.ids import examples
-from osdl.features.reading import ParsedTable
 from osdl.model.estimator.base import Fitted
 from osdl.model.inputs.later import distinct_ids
 from osdl.model.state import State
-from osdl.model.updates.features import with_features
+from osdl.model.updates.features import parsed_features, with_encoders_renewed, with_features
 from osdl.model.updates.forgetting import without_users
 from osdl.model.updates.learning import refreshed
 
@@ -24,7 +23,7 @@ class Changes(Fitted):
             The model itself.
         """
         with self._changing:
-            self._state = refreshed(self.state_)
+            self._state = with_encoders_renewed(refreshed(self.state_))
         return self
 
     def forget(self, users: Any) -> Self:
@@ -80,9 +79,7 @@ class Changes(Fitted):
     def _add(self, role: str, source: Any, kinds: Any) -> Self:
         with self._changing:
             state = self.state_
-            known, held = state.items if role == "item" else state.users, state.parameters.features.of(role)
-            table = ParsedTable.of(source, kinds, role, known, state.schema.names.get(role), held)
-            self._state = _with_rules_checked(with_features(state, role, table))
+            self._state = _with_rules_checked(with_features(state, role, parsed_features(state, role, source, kinds)))
         return self
 
 

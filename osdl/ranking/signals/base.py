@@ -8,7 +8,7 @@ import numpy as np
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows
 from osdl.ranking.candidates import Candidates, Features
-from osdl.ranking.data import TrainingData
+from osdl.ranking.data import FeaturePatch, TrainingData
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.settings import RankerSettings, Setting
 from osdl.ranking.users import UserBatch
@@ -46,6 +46,20 @@ class Signal(ABC):
     def grown(self, catalogue: int) -> Self:
         """With rows for more items, which nobody has had and which have no features."""
         return self
+
+    def patched(self, patch: FeaturePatch) -> Self:
+        """After a change in some rows of the table that is its `features_of`, with nothing learned again."""
+        return self
+
+    @property
+    def can_be_patched(self) -> bool:
+        """Whether `patched` comes near a new fit. Files of earlier releases lack some of what that takes."""
+        return True
+
+    @classmethod
+    def unfitted(cls, catalogue: int) -> Self | None:
+        """One for a table with no columns, if patches alone can make it useful."""
+        return None
 
     def is_outgrown(self, data: TrainingData) -> bool:
         """Whether `updated` is not enough, and all signals must be fitted again."""

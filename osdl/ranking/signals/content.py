@@ -1,6 +1,6 @@
 """Content-based scores: items whose features are like those of a user's own. They cover the cold start of items."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,9 +9,10 @@ from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.rows import Rows
 from osdl.core.stored_rows import stored_rows
 from osdl.features.encoders import sparse_matrix
+from osdl.features.patching import patched_rows, with_columns_inserted, with_rows_inserted
 from osdl.features.table import FeatureTable
 from osdl.ranking.candidates import Candidates, Features
-from osdl.ranking.data import TrainingData
+from osdl.ranking.data import FeaturePatch, TrainingData
 from osdl.ranking.kernels.products import sum_cosines
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.base import LinearSignal
@@ -25,10 +26,14 @@ _SAMPLED_PAIRS = 50_000
 
 @dataclass(frozen=True)
 class Content(LinearSignal):
-    """`vectors` has each item's features, at unit length, and `holders` has the items that each feature retrieves."""
+    """`vectors` has each item's features, at unit length, and `holders` has the items that each feature retrieves.
+
+    `column_weights` says how much each column of the table counts in them. With None, all count alike.
+    """
 
     vectors: Rows
     holders: Rows
+    column_weights: np.ndarray | None = None
     weight = 0.25
     features_of = "item"
 
@@ -36,20 +41,39 @@ class Content(LinearSignal):
     def fit(cls, data: TrainingData) -> Self:
         assert data.features.items
         table, weights = data.features.items, _column_weights(data.features.items, data.positives, data.seed)
-        vectors = table.vectors.with_values(table.vectors.values * weights[table.feature_columns][table.vectors.items])
-        vectors = vectors.where(vectors.values != 0)
-        vectors = vectors.with_values(vectors.values / vectors.spread(np.sqrt(vectors.reduce(vectors.values**2))))
-        holders = vectors.transposed(table.feature_count)
-        # Other signals can retrieve a little-used item, but none can retrieve a new one.
-        standing = np.log1p(np.where(data.item_counts, data.item_counts, data.item_counts.max() ** 0.5))
-        return cls(vectors, highest(holders, np.abs(holders.values) * standing[holders.items], _MOST_RETRIEVED))
+        vectors = _unit_vectors(table.vectors, weights[table.feature_columns])
+        return cls(vectors, _best_holders(vectors.transposed(table.feature_count), data.item_counts), weights)
+
+    @classmethod
+    def unfitted(cls, catalogue: int) -> Self:
+        return cls(Rows.empty(catalogue), Rows.empty())
+
+    @property
+    def can_be_patched(self) -> bool:
+        return self.column_weights is not None
+
+    def patched(self, patch: FeaturePatch) -> Self:
+        table, items = patch.table, patch.rows
+        weights = np.ones(len(table.columns), np.float32)
+        if self.column_weights is not None:  # a new column has yet to show that it matters
+            weights = np.pad(self.column_weights, (0, len(weights) - len(self.column_weights)))
+        held = with_columns_inserted(self.vectors, patch.inserted)
+        holders = with_rows_inserted(self.holders, patch.inserted)
+        old, new = held.take(items), _unit_vectors(table.vectors.take(items), weights[table.feature_columns])
+        if all(map(np.array_equal, old.arrays, new.arrays)):
+            return replace(self, vectors=held, holders=holders)
+        features = np.union1d(old.items, new.items)
+        others = holders.take(features)
+        own = Rows.from_entries(np.searchsorted(features, new.items), new.spread(items), new.values, len(features))
+        best = _best_holders(others.where(~np.isin(others.items, items)).merged(own), patch.item_counts)
+        return replace(self, vectors=patched_rows(held, items, new), holders=patched_rows(holders, features, best))
 
     def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
         """An item that comes with an update has no features yet."""
         return self.grown(data.catalogue)
 
     def grown(self, catalogue: int) -> Self:
-        return type(self)(self.vectors.grown(catalogue), self.holders)
+        return replace(self, vectors=self.vectors.grown(catalogue))
 
     def scores_from(self, weighted: Rows) -> Rows:
         return product(product(weighted, self.vectors, len(self.holders)), self.holders, len(self.vectors))
@@ -79,12 +103,26 @@ class Content(LinearSignal):
         return np.sqrt(np.maximum(self._cosines(users, users.weightings[:, 0], targets)[:, 1], 0))
 
     def to_arrays(self) -> Arrays:
-        return grouped("vectors", self.vectors.to_arrays()) | grouped("holders", self.holders.to_arrays())
+        arrays = grouped("vectors", self.vectors.to_arrays()) | grouped("holders", self.holders.to_arrays())
+        return arrays if self.column_weights is None else arrays | {"column_weights": self.column_weights}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int, settings: RankerSettings) -> Self:
         holders = stored_rows(members("holders", arrays), catalogue)
-        return cls(stored_rows(members("vectors", arrays), len(holders), catalogue), holders)
+        vectors = stored_rows(members("vectors", arrays), len(holders), catalogue)
+        return cls(vectors, holders, arrays.get("column_weights"))
+
+
+def _unit_vectors(vectors: Rows, feature_weights: np.ndarray) -> Rows:
+    vectors = vectors.with_values(vectors.values * feature_weights[vectors.items])
+    vectors = vectors.where(vectors.values != 0)
+    return vectors.with_values(vectors.values / vectors.spread(np.sqrt(vectors.reduce(vectors.values**2))))
+
+
+def _best_holders(holders: Rows, item_counts: np.ndarray) -> Rows:
+    # Other signals can retrieve a little-used item, but none can retrieve a new one.
+    standing = np.log1p(np.where(item_counts, item_counts, item_counts.max() ** 0.5))
+    return highest(holders, np.abs(holders.values) * standing[holders.items], _MOST_RETRIEVED)
 
 
 def _column_weights(table: FeatureTable, chosen: Rows, seed: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 The prediction is a linear map from features to embeddings, after Gantner et al. (2010).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -12,10 +12,11 @@ import numpy as np
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows
 from osdl.core.stored_rows import check_rows
-from osdl.ranking.data import TrainingData
+from osdl.ranking.data import FeaturePatch, TrainingData
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.base import LinearSignal
 from osdl.ranking.signals.svd import Svd
+from osdl.ranking.spare import copy_with_room
 from osdl.ranking.sparse import dense_product, repeated
 from osdl.ranking.users import UserBatch
 
@@ -27,9 +28,13 @@ _MOST_NEWCOMERS = 5000
 
 @dataclass(frozen=True)
 class ContentSvd(Svd, LinearSignal):
-    """It retrieves only `newcomers`, the latest of the items that have features and no users."""
+    """It retrieves only `newcomers`, the latest of the items that have features and no users.
+
+    `projection` is the linear map, as features × dimensions.
+    """
 
     newcomers: np.ndarray
+    projection: np.ndarray | None = None
     weight = 0.4
     needs = ("content", "dictionary")
     features_of = "item"
@@ -40,9 +45,28 @@ class ContentSvd(Svd, LinearSignal):
         own = (data.signals.get("dictionary") or Svd.fit(data)).matrix[:, :_MOST_WIDTH]
         own = own / (np.linalg.norm(own, axis=1, keepdims=True) + np.float32(1e-9))
         trust = counts / (counts + _EVEN_USERS)
-        predicted = dense_product(content.vectors, _ridge(content.vectors, len(content.holders), own, trust))
-        newcomers = np.flatnonzero((data.item_counts == 0) & (content.vectors.counts > 0))[-_MOST_NEWCOMERS:]
-        return cls(trust * own + (1 - trust) * predicted, np.ones(len(own), np.float32), newcomers.astype(np.int32))
+        projection = _ridge(content.vectors, len(content.holders), own, trust)
+        matrix = trust * own + (1 - trust) * dense_product(content.vectors, projection)
+        return cls(matrix, np.ones(len(own), np.float32), _newcomers(content.vectors, data.item_counts), projection)
+
+    @property
+    def can_be_patched(self) -> bool:
+        return self.projection is not None
+
+    def patched(self, patch: FeaturePatch) -> Self:
+        """The predicted part of each changed item's row is exchanged."""
+        if self.projection is None:
+            return self
+        items, vectors, matrix = patch.rows, patch.after["content"].vectors, self.matrix
+        if len(self.projection) != len(patch.before["content"].holders):  # the kernel trusts its indices
+            raise ValueError("the projection does not fit the features")
+        projection = np.insert(self.projection, patch.inserted, 0, axis=0) if len(patch.inserted) else self.projection
+        change = dense_product(vectors.take(items), projection)
+        change -= dense_product(patch.before["content"].vectors.take(items), self.projection)
+        if change.any():
+            matrix = copy_with_room(matrix, len(matrix))
+            matrix[items] += _EVEN_USERS / (patch.item_counts[items, None] + _EVEN_USERS) * change
+        return replace(self, matrix=matrix, newcomers=_newcomers(vectors, patch.item_counts), projection=projection)
 
     def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
         return self.grown(data.catalogue) if data.catalogue > len(self.scales) else self
@@ -57,20 +81,26 @@ class ContentSvd(Svd, LinearSignal):
         return self.matrix[self.newcomers].T.copy()
 
     def to_arrays(self) -> Arrays:
-        return super().to_arrays() | {"newcomers": self.newcomers}
+        arrays = super().to_arrays() | {"newcomers": self.newcomers}
+        return arrays if self.projection is None else arrays | {"projection": self.projection}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, catalogue: int, settings: RankerSettings) -> Self:
         check_rows(repeated(arrays["newcomers"], 1), catalogue)
-        return cls(
-            **Svd.from_arrays(arrays, catalogue, settings).to_arrays(), newcomers=arrays["newcomers"].astype("i4")
-        )
+        svd, projection = Svd.from_arrays(arrays, catalogue, settings), arrays.get("projection")
+        if projection is not None and (projection.dtype, projection.shape[1:]) != (np.float32, svd.matrix.shape[1:]):
+            raise ValueError("the projection does not fit the embeddings")
+        return cls(svd.matrix, svd.scales, arrays["newcomers"].astype("i4"), projection)
 
     def closeness(self, users: UserBatch, targets: Rows) -> np.ndarray:
         weights = users.weightings[:, 0]
         return self.scores(users, targets, [weights])[:, 0, 1] / targets.spread(
             users.pairs.reduce(np.abs(weights)) + 1e-9
         )
+
+
+def _newcomers(vectors: Rows, item_counts: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((item_counts == 0) & (vectors.counts > 0))[-_MOST_NEWCOMERS:].astype(np.int32)
 
 
 def _ridge(vectors: Rows, features: int, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What users with the same features chose more often than others did. It covers the cold start of users."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,8 +9,9 @@ from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.histories import profile_indices
 from osdl.core.rows import Rows, spans
 from osdl.core.stored_rows import stored_rows
+from osdl.features.patching import with_rows_inserted
 from osdl.ranking.candidates import Candidates, Features
-from osdl.ranking.data import TrainingData
+from osdl.ranking.data import FeaturePatch, TrainingData
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.base import Signal
 from osdl.ranking.sparse import highest, product
@@ -55,6 +56,9 @@ class Profile(Signal):
 
     def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
         return self
+
+    def patched(self, patch: FeaturePatch) -> Self:
+        return replace(self, vectors=patch.table.vectors, favoured=with_rows_inserted(self.favoured, patch.inserted))
 
     def retrieve(self, users: UserBatch) -> Rows:
         return product(self.vectors.take(profile_indices(users.log)), self.favoured, self.catalogue)

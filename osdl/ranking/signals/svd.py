@@ -17,6 +17,7 @@ from osdl.ranking.data import TrainingData
 from osdl.ranking.kernels.products import add_rows, embedding_products
 from osdl.ranking.settings import RankerSettings, Setting
 from osdl.ranking.signals.base import Signal
+from osdl.ranking.spare import copy_with_room, with_zero_rows
 from osdl.ranking.sparse import dense_product
 from osdl.ranking.users import UserBatch
 
@@ -53,16 +54,19 @@ class Svd(Signal):
         rowless = touched[(touched >= len(self.scales)) | ~self.matrix.take(touched, axis=0, mode="clip").any(axis=1)]
         if not len(rowless):
             return self
-        grown, links = self.grown(data.catalogue), data.signals["walk"].graph.rows.take(rowless)
+        grown, links = self._grown_copy(data.catalogue), data.signals["walk"].graph.rows.take(rowless)
         grown.matrix[rowless] = dense_product(
             links.with_values(links.values / links.spread(links.reduce(links.values))), grown.matrix
         )
         return grown
 
     def grown(self, catalogue: int) -> Self:
-        more = (0, catalogue - len(self.scales))
-        matrix, scales = np.pad(self.matrix, [more, (0, 0)]), np.pad(self.scales, more, constant_values=1)
-        return replace(self, matrix=matrix, scales=scales)
+        scales = np.pad(self.scales, (0, catalogue - len(self.scales)), constant_values=1)
+        return replace(self, matrix=with_zero_rows(self.matrix, catalogue), scales=scales)
+
+    def _grown_copy(self, catalogue: int) -> Self:
+        """As `grown`, with a matrix that may be written to."""
+        return replace(self, matrix=copy_with_room(self.matrix, catalogue)).grown(catalogue)
 
     def scores(self, users: UserBatch, targets: Rows, weightings: Sequence[np.ndarray]) -> np.ndarray:
         """Targets × weightings of the histories × dot products over the broad dimensions and all, then cosines."""

@@ -30,7 +30,7 @@ class TransitionSvd(Svd):
 
     def updated(self, data: TrainingData, touched: np.ndarray) -> Self:
         """A row that no longer fits its item's neighbours, as a rising item's soon does not, is made from theirs."""
-        grown, items = self.grown(data.catalogue), np.arange(data.catalogue)
+        grown, items = self._grown_copy(data.catalogue), np.arange(data.catalogue)
         items = np.append(touched, items[:: len(items) // _SAMPLED_ITEMS + 1])
         own = grown.matrix[items]
         fitting = dense_product(_graph(data).take(items), grown.matrix) - np.float32(_LOOPS) * own
