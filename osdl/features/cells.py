@@ -14,7 +14,7 @@ from osdl.core.tables.given_features import NO_OPTIONS, CellOptions
 from osdl.core.tables.numbers import Amount, amount_in, decimal_marks, is_currency
 from osdl.core.tables.scale import ReadWarning
 from osdl.core.tables.times import CLOCK_FROM, TimeColumn, TimeForm
-from osdl.features.columns import DATE, EMBEDDING, NUMBER, TAGS, TEXT, Column, Embeddings, Labels, Numbers
+from osdl.features.columns import CATEGORY, DATE, EMBEDDING, NUMBER, TAGS, TEXT, Column, Embeddings, Labels, Numbers
 from osdl.features.kinds import NO_VALUE, separator_of
 from osdl.features.values import (
     are_truth_values,
@@ -76,18 +76,21 @@ def _labels(kind: str, cells: pd.Series, earlier: Labels | None) -> Labels:
         lists = [[text] if (text := text_of(cell)) else [] for cell in distinct]
     codes, labels = pd.factorize(np.array([tag for tags in lists for tag in tags], dtype=object))
     if kind != TEXT:
-        merged, labels = pd.factorize(_in_first_spelling(labels, labels[:0] if earlier is None else earlier.labels))
+        merged, labels = pd.factorize(_in_first_spelling(labels, earlier))
         codes = merged[codes]
     owners = np.repeat(np.arange(len(lists)), np.array([len(tags) for tags in lists], int))
     return Labels(kind, Rows.from_entries(owners, codes, np.ones(len(codes)), len(lists)).take(rows), labels, separator)
 
 
-def _in_first_spelling(labels: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def _in_first_spelling(labels: np.ndarray, column: Labels | None) -> np.ndarray:
     """Each label as it was first written, so that NIKE and Nike, or True and 1, are one feature."""
-    if len(earlier) and set(earlier).issuperset(labels):
+    column = column or Labels(CATEGORY, Rows.empty(), labels[:0])
+    if len(earlier := column.labels) and set(earlier).issuperset(labels):
         return labels
     both = np.append(earlier, labels)
-    groups, _ = pd.factorize(np.array(label_keys(both, are_truth_values(both)), dtype=object))
+    is_boolean = are_truth_values(both)
+    keys = column.keys if is_boolean == column.is_boolean else label_keys(earlier, is_boolean)
+    groups, _ = pd.factorize(np.array(keys + label_keys(labels, is_boolean), dtype=object))
     firsts = np.unique(groups, return_index=True)[1]
     return both[firsts[groups[len(earlier) :]]]
 

@@ -72,9 +72,17 @@ class Labels:
         added = new.labels[found < 0]
         found[found < 0] = len(self.labels) + np.arange(len(added))
         codes = patched_rows(self.codes, indices, replace(new.codes, items=found[new.codes.items]))
-        column = replace(self, labels=np.append(self.labels, added)) if len(added) else self
-        column = column._with_codes(codes, form=new.form or self.form)
+        column = self._with_labels(added)._with_codes(codes, form=new.form or self.form)
         return column._without_unused_labels() if self.codes.take(indices).size else column
+
+    def _with_labels(self, more: np.ndarray) -> Self:
+        """With these labels after its own. No row has them yet."""
+        if not len(more):
+            return self
+        column = replace(self, labels=np.append(self.labels, more))
+        if "keys" in self._cache and column.is_boolean == self.is_boolean:
+            column._cache["keys"] = self.keys + label_keys(more, self.is_boolean)
+        return column
 
     def _with_codes(self, codes: Rows, **changes: Any) -> Self:
         column = replace(self, codes=codes, **changes)

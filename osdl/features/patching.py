@@ -11,13 +11,14 @@ def patched_rows(rows: Rows, indices: np.ndarray, new: Rows) -> Rows:
     old = rows.take(indices)
     keeps_sizes = np.array_equal(old.starts, new.starts)
     kept = list(map(slice, [0, *rows.starts[indices + 1].tolist()], [*rows.starts[indices].tolist(), rows.size]))
+    given = list(map(slice, new.starts[:-1].tolist(), new.starts[1:].tolist()))
 
     def patched(whole: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         if keeps_sizes and np.array_equal(before, after):
             return whole
         parts = [whole[kept[0]]]
-        for own, following in zip(np.split(after, new.starts[1:-1]), kept[1:], strict=False):
-            parts += [own, whole[following]]
+        for own, following in zip(given, kept[1:], strict=True):
+            parts += [after[own], whole[following]]
         return np.concatenate(parts, dtype=whole.dtype)
 
     starts = rows.starts

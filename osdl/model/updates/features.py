@@ -35,19 +35,19 @@ def joined_table(held: FeatureTable | None, table: ParsedTable, ids: Ids) -> Fea
 def with_features(state: State, role: str, table: ParsedTable) -> State:
     """With this table of features of the "item"s or the "user"s. Ids that are new join the model, with no history.
 
-    A model that follows a stream is always patched, and keeps its backlog.
+    A live model, which follows a stream of events, is always patched, and keeps its backlog.
     """
     state.check_can_change()
     held = state.parameters.features.of(role)
-    follows_stream = getattr(state, "activity", None) is not None
-    if follows_stream and held and not held.has_kinds_of(table.columns, table.unused):
+    is_live = state.activity is not None
+    if is_live and held and not held.has_kinds_of(table.columns, table.unused):
         raise OsdlError(
             f"A model that follows a stream of events cannot change the kind of a column of its {role}s. "
-            f"Fit it again with {role}_kinds (--{role}-kinds)."
+            f"Call refresh first, or fit it again with {role}_kinds (--{role}-kinds)."
         )
-    if follows_stream or _is_small_change(state, role, table):
+    if is_live or _is_small_change(state, role, table):
         patched = _patched(state, role, table)
-        return patched if follows_stream else with_encoders_renewed(patched)
+        return patched if is_live else with_encoders_renewed(patched)
     state = refreshed(state)
     ids = _ids(state, role).extended(table.ids)
     state = _grown(state.with_store(**{f"{role}s": ids}), role, len(ids))
