@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from osdl.ratings.structures import Groups, Toroid, Tree
     from osdl.report.backtest import backtest
     from osdl.report.comparison import compare_sweeps
+    from osdl.report.experiment import experiment
     from osdl.report.models import compare_models
     from osdl.report.page import build_report
     from osdl.report.tables import results_table
@@ -50,6 +51,7 @@ __all__ = [
     "compare_models",
     "compare_sweeps",
     "evaluate",
+    "experiment",
     "fit",
     "load",
     "promote",
@@ -72,6 +74,7 @@ _HOMES = {
     "Toroid": "osdl.ratings.structures",
     "Tree": "osdl.ratings.structures",
     "backtest": "osdl.report.backtest",
+    "experiment": "osdl.report.experiment",
     "build_report": "osdl.report.page",
     "results_table": "osdl.report.tables",
     "run_sweep": "osdl.sweep.api",

@@ -1,10 +1,10 @@
-"""Sweep today's data, and promote the winner to models:/MODEL@best only if it is no worse than the one there.
+"""Sweep today's data, and retrain models:/MODEL@best with the winner's settings.
 
     python pipelines/retrain.py ratings.csv --model shop
 
-Both models are measured on the new test part, less any that either of them learned from. Options that are not
-listed below, such as --split time, go to `osdl ingest`. Running it again resumes it, and registers nothing twice.
-It exits with 0 if the winner was promoted, with 3 if the old model was kept, and with 1 on an error.
+`osdl.retrain` compares those settings with the model in production, and promotes a fit of all the data. Options that
+are not listed below, such as --split time, go to `osdl ingest`. Running it again resumes it, and registers nothing
+twice. It exits with 0 if the new model is in production, with 3 if the old one was kept, and with 1 on an error.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def describe(comparison: dict[str, Any], metric: str) -> str:
 def promote_if_no_worse(
     candidate: str, name: str, test: Any, metric: str = "rmse", tolerance: float = 0.0, **store: Any
 ) -> bool:
-    """`store` holds `workspace` and `tracking_uri`."""
+    """For programs that import this file. It promotes `candidate` as it is, with none of the rows that it lacks."""
     try:
         current = osdl.load(f"models:/{name}@best", **store)
     except LookupError:
@@ -81,6 +81,7 @@ def main() -> int:
     parser.add_argument(
         "--tolerance", type=float, default=0.0, help="how much more error, or less nDCG, is no worse (default: 0)"
     )
+    parser.add_argument("--events", help="as for `osdl retrain`")
     parser.add_argument("--workspace", help="as for `osdl sweep`")
     parser.add_argument("--tracking-uri", help="as for `osdl sweep`")
     arguments, ingest_options = parser.parse_known_args()
@@ -91,9 +92,14 @@ def main() -> int:
     name = f"{arguments.model}-{Path(arguments.spec).stem}-{fingerprint[:8]}"
     tracking_uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
     store: dict[str, Any] = {"workspace": home, "tracking_uri": tracking_uri}
-    result = osdl.run_sweep(arguments.spec, shards, name=name, **store)
-    candidate, metric = result["best"]["model_uri"], result["metric"]
-    return 0 if promote_if_no_worse(candidate, arguments.model, shards, metric, arguments.tolerance, **store) else KEPT
+    winner = osdl.run_sweep(arguments.spec, shards, name=name, **store)["best"]["model_uri"]
+    result = osdl.retrain(
+        arguments.model, shards, events=arguments.events, like=winner, tolerance=arguments.tolerance, **store
+    )
+    is_kept = result["outcome"] == "kept"
+    print(result["reason"])
+    print(f"{'Kept' if is_kept else 'Promoted'} {result['model_uri']}, which is version {result['version']}.")
+    return KEPT if is_kept else 0
 
 
 if __name__ == "__main__":

@@ -3,8 +3,10 @@
 import os
 import pwd
 import subprocess
+from contextlib import suppress
 
-from sweeps import free_port
+import psutil
+from sweeps import free_port, has_ended, wait_until
 
 
 class PostgreSql:
@@ -30,3 +32,15 @@ class PostgreSql:
 
     def stop(self):
         self.run("pg_ctl", "stop", "--wait", "--mode=fast")
+
+    def kill(self):
+        """End all of its processes at once, as a crash would."""
+        main = psutil.Process(int((self.folder / "data" / "postmaster.pid").read_text().split()[0]))
+        main.suspend()  # so that it starts no other meanwhile
+        for each in (processes := [*main.children(), main]):
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
+        wait_until(lambda: all(map(has_ended, processes)))
+        # Until something reaps the main process, these would tell the next one that it is still running.
+        for lock in (self.folder / "data" / "postmaster.pid", *self.folder.glob(".s.PGSQL.*.lock")):
+            lock.unlink()

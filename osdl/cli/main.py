@@ -17,6 +17,7 @@ from osdl.cli.commands import (
     cluster,
     evaluate,
     event_store,
+    experiment,
     export,
     fit,
     ingest,
@@ -71,7 +72,7 @@ class _Command(TyperCommand):
 
 _MODULES = (
     *(fit, evaluate, backtest, ingest, sweep, report, models, rules, export),
-    *(promote, retrain),
+    *(promote, retrain, experiment),
     *(serve, event_store, lists, pages, audience, cluster),
 )
 for _module in _MODULES:

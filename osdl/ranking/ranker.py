@@ -23,7 +23,7 @@ from osdl.ranking.live.features import FEATURES as LIVE_FEATURES
 from osdl.ranking.live.features import LiveBatch
 from osdl.ranking.reranker import Reranker
 from osdl.ranking.settings import RankerSettings
-from osdl.ranking.sparse import padded
+from osdl.ranking.sparse import log_totals, padded
 from osdl.ranking.users import UserBatch
 
 # Users are ranked in blocks of this many, whose scores stay in the processor's cache.
@@ -73,8 +73,15 @@ class Ranker:
         scores = self.usual_scores(users, candidates)
         if not (live := live or self.live_batch(users)):
             return scores
-        features = live.features(candidates.rows, scores)
-        return self._reranked(self.live_reranker, candidates.rows, features) if self.live_reranker else features[:, 0]
+        # Activity only shares out the chance of the items that are new to the user. Their history tells of the others.
+        is_new = ~candidates.rows.among(users.pairs)
+        rows, usual = (candidates.rows, scores) if is_new.all() else (candidates.rows.where(is_new), scores[is_new])
+        features = live.features(rows, usual)
+        own = self._reranked(self.live_reranker, rows, features) if self.live_reranker else features[:, 0]
+        if rows is candidates.rows:
+            return own
+        scores[is_new] = own + rows.spread(log_totals(rows, usual) - log_totals(rows, own))
+        return scores
 
     def usual_scores(self, users: UserBatch, candidates: Candidates) -> np.ndarray:
         """As `scores`, with no regard to recent activity."""

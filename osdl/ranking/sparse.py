@@ -36,6 +36,12 @@ def padded(rows: Rows, per_entry: np.ndarray, width: int) -> tuple[np.ndarray, n
     return table, filled
 
 
+def log_totals(rows: Rows, logarithms: np.ndarray) -> np.ndarray:
+    """For each row, the logarithm of the sum of the numbers whose logarithms are given."""
+    highest = rows.reduce(logarithms, np.maximum)
+    return highest + np.log(rows.reduce(np.exp(np.maximum(logarithms - rows.spread(highest), -50))) + 1e-30)
+
+
 def repeated(items: np.ndarray, users: int) -> Rows:
     """The same items for each user."""
     tiled = np.tile(items.astype(np.int32, copy=False), users)

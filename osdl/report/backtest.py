@@ -1,26 +1,22 @@
 """`osdl.backtest`. It is here because it may write a page, and it loads neither Ray nor MLflow."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from osdl.core.checks import number, whole_number
-from osdl.core.errors import OsdlError
-from osdl.core.system.files import local_path
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.ingest import listed, with_features_of_shards
 from osdl.data.readers.lists import with_features_read
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.stream import is_path
 from osdl.evaluation.backtest.current import list_maker
 from osdl.evaluation.backtest.features import UndatedFeatures
 from osdl.evaluation.backtest.periods import DatedRows
 from osdl.evaluation.backtest.running import Plan, run_backtest
 from osdl.evaluation.backtest.text import describe_backtest
 from osdl.evaluation.sources import options_with_target, target_for
-from osdl.report.html import write_page
+from osdl.report.html import check_page_path, write_page
 
 
 def backtest(
@@ -102,7 +98,7 @@ def backtest(
         "seed": whole_number("seed", seed, 0),
     }
     days, sources = None if days is None else number("days", days, above=0), listed(data)
-    _check_page_path(out, [*sources, current, items, users])
+    check_page_path(out, [*sources, current, items, users], "backtest.html")
     given = with_features_read(GivenFeatures(items, users, item_kinds, user_kinds), read)
     given = with_features_of_shards(given, sources)
     target = target_for(sources, target)
@@ -127,17 +123,3 @@ def backtest(
 
         frame.attrs["path"] = str(write_page(render(result), out, "backtest.html"))
     return frame
-
-
-def _check_page_path(out: Any, inputs: list[Any]) -> None:
-    """Check that the page can be written, before the fits, whose work would otherwise be lost."""
-    if out is None:
-        return
-    if not is_path(out):
-        raise OsdlError(f"out must be the path of a file or a folder, not {out!r:.60}.")
-    page, files = local_path(out, "The page's file"), [Path(each).expanduser() for each in inputs if is_path(each)]
-    folder = page if page.is_dir() else next(each for each in page.absolute().parents if each.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise OsdlError(f"The page cannot be written in {folder}. Give a path in a folder that you may write to.")
-    if page.is_file() and any(each.exists() and page.samefile(each) for each in files):
-        raise OsdlError(f"The page would overwrite the data in {out}. Give another file, such as backtest.html.")

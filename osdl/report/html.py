@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from osdl.core.errors import OsdlError
 from osdl.core.system.files import local_path, write_atomically
+from osdl.data.readers.stream import is_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,6 +68,20 @@ def page(title: str, parts: Iterable[str]) -> str:
     head += f"<title>{escape(title)}: osdl report</title><style>{_STYLE}</style>"
     body = "\n".join([f"<h1>{escape(title)}</h1>", *parts])
     return f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>'
+
+
+def check_page_path(out: Any, inputs: list[Any], example: str) -> None:
+    """Check that the page can be written, before the work that would otherwise be lost."""
+    if out is None:
+        return
+    if not is_path(out):
+        raise OsdlError(f"out must be the path of a file or a folder, not {out!r:.60}.")
+    page, files = local_path(out, "The page's file"), [Path(each).expanduser() for each in inputs if is_path(each)]
+    folder = page if page.is_dir() else next(each for each in page.absolute().parents if each.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise OsdlError(f"The page cannot be written in {folder}. Give a path in a folder that you may write to.")
+    if page.is_file() and any(each.exists() and page.samefile(each) for each in files):
+        raise OsdlError(f"The page would overwrite the data in {out}. Give another file, such as {example}.")
 
 
 def write_page(content: str, out: str | os.PathLike[str] | None, default_name: str) -> Path:

@@ -111,34 +111,44 @@ class FittedModels:
         return self.client.create_run(experiment_id, content.span()[0], tags, content.name)
 
     def _experiment_id(self) -> str:
-        client, name = self.client, self.name + _SUFFIX
-        if (found := client.get_experiment_by_name(name)) is None:
-            location = self.artifacts and artifact_location(self.artifacts.as_uri(), name, client.tracking_uri)
-            try:
-                return client.create_experiment(name, location, views.tags_of_promoted(self.name))
-            except Exception as error:
-                if getattr(error, "error_code", "") != "RESOURCE_ALREADY_EXISTS":
-                    raise
-                found = client.get_experiment_by_name(name)
-        if found.lifecycle_stage != "active":
-            raise OsdlError(
-                f"The MLflow experiment '{name}' was deleted. Restore it with "
-                f"`mlflow experiments restore -x {found.experiment_id}`, or promote the model under another name."
-            )
-        return found.experiment_id
+        return experiment_named(self.client, self.name + _SUFFIX, self.artifacts, views.tags_of_promoted(self.name))
 
 
-@contextmanager
-def fitted_models(
-    name: str, tracking_uri: str | None, workspace: str | os.PathLike[str] | None
-) -> Iterator[FittedModels]:
-    """With the name locked. The workspace is made if it is needed, and holds the files unless a server does."""
+def experiment_named(client: Any, name: str, artifacts: Path | None, tags: Mapping[str, str]) -> str:
+    """The id of that experiment, which is made with these tags if there is none."""
+    if (found := client.get_experiment_by_name(name)) is None:
+        location = artifacts and artifact_location(artifacts.as_uri(), name, client.tracking_uri)
+        try:
+            return client.create_experiment(name, location, tags)
+        except Exception as error:
+            if getattr(error, "error_code", "") != "RESOURCE_ALREADY_EXISTS":
+                raise
+            found = client.get_experiment_by_name(name)
+    if found.lifecycle_stage != "active":
+        raise OsdlError(
+            f"The MLflow experiment '{name}' was deleted. Restore it with "
+            f"`mlflow experiments restore -x {found.experiment_id}`, or use another name or workspace."
+        )
+    return found.experiment_id
+
+
+def writable_store(tracking_uri: str | None, workspace: str | os.PathLike[str] | None) -> tuple[str, Path | None]:
+    """MLflow's URI, and the workspace's folder for files unless a server holds them. It is made if it is needed."""
     chosen, artifacts = chosen_tracking_uri(tracking_uri, workspace), None
     if not (chosen and is_served(chosen)):
         home = Workspace(workspace).create()
         chosen, artifacts = chosen or home.tracking_uri, home.artifacts
         if chosen == home.tracking_uri:
             create_database(home)
+    return chosen, artifacts
+
+
+@contextmanager
+def fitted_models(
+    name: str, tracking_uri: str | None, workspace: str | os.PathLike[str] | None
+) -> Iterator[FittedModels]:
+    """With the name locked."""
+    chosen, artifacts = writable_store(tracking_uri, workspace)
     with connected(chosen) as client, model_lock(chosen, name):
         yield FittedModels(client, name, artifacts)
 

@@ -70,6 +70,18 @@ def tags_of_promoted(name: str) -> dict[str, str]:
     return {"mlflow.experimentKind": "custom_model_development", DESCRIPTION: description, VIEW: view}
 
 
+def tags_of_ab_tests() -> dict[str, str]:
+    """Those of the experiment that holds the results of `osdl experiment`."""
+    description = (
+        "Each run is a result of `osdl experiment`. `lift` is how much higher the challenger's rate of the primary "
+        "measure is than the control's, from `lift_low` to `lift_high`. A run's page is among its artifacts."
+    )
+    figures = ("lift", "lift_low", "lift_high", "control_rate", "challenger_rate", "control_users", "challenger_users")
+    widths = {"attributes.`Run Name`": 240, "runDateAndNestInfo": 130, f"tags.`{OUTCOME}`": 160}
+    view = _view("Latest first", "attributes.start_time", False, widths | {f"metrics.`{x}`": 110 for x in figures})
+    return {"mlflow.experimentKind": "custom_model_development", DESCRIPTION: description, VIEW: view}
+
+
 def _view(name: str, order_by: str, is_rising: bool, widths: Mapping[str, int]) -> str:
     state = {
         "orderByKey": order_by,

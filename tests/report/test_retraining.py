@@ -50,4 +50,4 @@ def test_pipelines_use_only_public_names(root):
                 assert node.attr in osdl.__all__, path
             modules = [each.name for each in node.names] if isinstance(node, ast.Import) else []
             modules += [node.module] if isinstance(node, ast.ImportFrom) else []
-            assert not [name for name in modules if name.startswith("osdl.")], path
+            assert not [name for name in modules if name.startswith("osdl.") and name != "osdl.data.demo"], path

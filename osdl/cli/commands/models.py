@@ -117,6 +117,9 @@ def update(
         str | None, typer.Option(metavar="FILE", help="Write a model file, local or s3://, and no registry version.")
     ] = None,
     as_json: JsonOption = False,
+    retrain: Annotated[
+        bool, typer.Option(help="With --no-retrain, the rows change histories and trends, and nothing is refitted.")
+    ] = True,
     *,
     features: FeatureFlags,
     store: Store,
@@ -144,7 +147,9 @@ def update(
         for role, table in tables.items():
             (loaded.add_items if role == "item" else loaded.add_users)(*table)
         say_how_features_were_read(loaded, tables)
-        after = (loaded.partial_fit(more) if ratings else loaded).state_
+        after = (loaded.partial_fit(more, retrain=retrain) if ratings else loaded).state_
+        if not retrain and loaded.refit_due_:
+            say("The model has recorded so much since its fit that a refit is due.")
         kinds.append(loaded.feedback_)
         new = {"new_users": len(after.users) - len(before.users), "new_items": len(after.items) - len(before.items)}
         return {"ratings": len(more), **new}

@@ -11,9 +11,11 @@ VISITOR_WIDTH = FIRST_SEEN + MOST_SEEN
 # A day also ends after so many events of all visitors, which bounds the memory of a busy site.
 DAY_HOURS, DAY_EVENTS = 24, 50_000
 
-# An item's row has the hour of its latest event, and its count at that hour for each half-life.
+# An item's row has the hours of its latest and its first event, the serial number of the latest, and then its count at
+# that hour for each half-life.
+LAST_HOUR, FIRST_HOUR, LAST_SERIAL, FIRST_COUNT = 0, 1, 2, 3
 HALF_LIVES = 9
-COUNT_WIDTH = 1 + HALF_LIVES
+COUNT_WIDTH = FIRST_COUNT + HALF_LIVES
 SHORTEST_HOURS, HALF_LIFE_STEP = 1 / 16, 4
 
 # An event follows so many of its visitor's items. An item's row has its latest followers, and then their hours.
@@ -21,14 +23,18 @@ PREDECESSORS, FOLLOWERS = 2, 24
 
 
 @inner
-def _add(counts: np.ndarray, row: int, hour: float, weight: float) -> None:
+def _add(counts: np.ndarray, row: int, hour: float, weight: float, serial: int) -> None:
     first = row * COUNT_WIDTH
-    latest, half_life = max(counts[first], hour), SHORTEST_HOURS
-    for cell in range(first + 1, first + COUNT_WIDTH):
-        faded = counts[cell] * np.exp2((counts[first] - latest) / half_life)
+    if not counts[first + LAST_SERIAL]:
+        counts[first + LAST_HOUR] = counts[first + FIRST_HOUR] = hour
+    before = counts[first + LAST_HOUR]
+    latest, half_life = max(before, hour), SHORTEST_HOURS
+    for cell in range(first + FIRST_COUNT, first + COUNT_WIDTH):
+        faded = counts[cell] * np.exp2((before - latest) / half_life)
         counts[cell] = faded + weight * np.exp2((hour - latest) / half_life)
         half_life *= HALF_LIFE_STEP
-    counts[first] = latest
+    counts[first + LAST_HOUR], counts[first + LAST_SERIAL] = latest, serial
+    counts[first + FIRST_HOUR] = min(counts[first + FIRST_HOUR], hour)
 
 
 @kernel(OFFSETS, OFFSETS, OFFSETS, DOUBLES_OUT, FLOATS, INT, DOUBLES_OUT, DOUBLES_OUT, OFFSETS_OUT)
@@ -63,9 +69,9 @@ def count_events(
             before = int(visitors[first + FIRST_SEEN + seen - 1 - back])
             predecessors[event * PREDECESSORS + back] = before if before != items[event] else -1
         visitors[first + FIRST_SEEN + seen], visitors[first + SEEN] = mark, seen + 1
-        _add(counts, item_rows[event], hours[event], weights[event])
-        _add(counts, 0, hours[event], weights[event])
         serial += 1
+        _add(counts, item_rows[event], hours[event], weights[event], serial)
+        _add(counts, 0, hours[event], weights[event], serial)
     return serial
 
 

@@ -141,11 +141,9 @@ class Activity:
             followers=self.followers.with_rows(sources, followers),
         )
 
-    def counts_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Items × half-lives: each one's count now. And the total of all items for each half-life."""
-        rows = self.counts.take(np.append(items, _TOTAL))
-        counts = rows[:, 1:] * np.exp2(np.maximum((rows[:, :1] - self.clock) / HALF_LIFE_HOURS, -60))
-        return counts[:-1], counts[-1]
+    def rows_of(self, items: np.ndarray) -> np.ndarray:
+        """The items' rows of `counts`, and last that of all items together."""
+        return self.counts.take(np.append(items, _TOTAL))
 
     def followers_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Items × their latest followers, with -1 for none. And how many hours ago each followed."""
@@ -180,6 +178,6 @@ def _distinct(keys: np.ndarray) -> np.ndarray:
 
 def _trending(items: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Time alone never changes the order of counts, so only items with new events can overtake the trending ones."""
-    standing = np.log2(rows[:, 1:] + 1e-300) + rows[:, :1] / HALF_LIFE_HOURS
+    standing = np.log2(rows[:, kernels.FIRST_COUNT :] + 1e-300) + rows[:, [kernels.LAST_HOUR]] / HALF_LIFE_HOURS
     best = _distinct(np.argsort(-standing, axis=0, kind="stable")[:_TRENDING].ravel())
     return items[best[rows[best, -1] > 0]]

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from osdl.core.rows import Rows, starts_from
+from osdl.ranking.kernels.activity import FIRST_COUNT, FIRST_HOUR, LAST_HOUR, LAST_SERIAL
 from osdl.ranking.live.activity import HALF_LIFE_HOURS, Activity
-from osdl.ranking.sparse import best_of
+from osdl.ranking.sparse import best_of, log_totals
 from osdl.ranking.users import UserBatch
 
 # The followers of so many of a user's latest items count, each half as much as the next.
@@ -15,9 +16,12 @@ _FOLLOWER_HALF_LIVES = np.array([6.0, 720.0])
 _MOST_FOLLOWERS = 30
 # A surge is a count above chance by this many standard errors, and by more than one visitor.
 _SURGE_DOUBT, _SURGE_SHRINKAGE = 2, 20
+# Longer times, in hours and in events, all count alike.
+_LONGEST, _MOST_SINCE = HALF_LIFE_HOURS[-1], 10_000
 
 FEATURES = (
     *("relevance", "usual", "usual_if_new", "is_new_item", "learned_count", "history_size", "absence"),
+    *("idleness", "age", "events_since", "is_latest"),
     *(f"count_{hours:g}h" for hours in HALF_LIFE_HOURS),
     *(f"total_{hours:g}h" for hours in HALF_LIFE_HOURS[1:6:2]),
     *(f"follows_{hours:g}h{when}" for hours in _FOLLOWER_HALF_LIVES for when in ("", "_if_present")),
@@ -70,18 +74,22 @@ class LiveBatch:
         is listed even if the model's log had no such thing to learn from.
         """
         users, each = self.users, rows.spread
-        parts = [own.counts_of(items) for own, items in zip(self._activities, self._split(rows), strict=True)]
-        counts = np.concatenate([counts for counts, _ in parts], dtype=np.float32)
-        totals = each(self._each_user([totals for _, totals in parts]).astype(np.float32))
+        parts = [own.rows_of(items) for own, items in zip(self._activities, self._split(rows), strict=True)]
+        table, overall = np.concatenate([part[:-1] for part in parts]), self._each_user([part[-1] for part in parts])
+        latest, hour, clock, serial = self._each_user(
+            [(x.latest, x.hour, x.clock, x.serial) for x in self._activities]
+        ).T
+        counts, totals = _counts_now(table, each(clock)), each(_counts_now(overall, clock))
+        is_counted = table[:, LAST_SERIAL] > 0
+        idle, age = (np.where(is_counted, each(clock) - table[:, x], _LONGEST) for x in (LAST_HOUR, FIRST_HOUR))
+        since = np.where(is_counted, each(serial) - table[:, LAST_SERIAL], _MOST_SINCE).clip(0, _MOST_SINCE)
         expected = totals[:, :-1] * (counts[:, -1:] / (totals[:, -1:] + 1e-9))
         excess = np.maximum(counts[:, :-1] - expected - _SURGE_DOUBT * np.sqrt(expected) - 1, 0)
         surge = np.mean(excess / (totals[:, :-1] + _SURGE_SHRINKAGE), axis=1)
 
-        usual = np.maximum(scores - each(rows.reduce(scores, np.maximum)), -50)
-        usual -= each(np.log(rows.reduce(np.exp(usual)) + 1e-30))
-        latest, hour = self._each_user([(own.latest, own.hour) for own in self._activities]).T
+        usual = np.maximum(scores - each(log_totals(rows, scores)), -50)
         absence = np.maximum(latest - users.last_times, 0) / hour
-        absence = np.where(users.pairs.counts > 0, np.minimum(absence, HALF_LIFE_HOURS[-1]), HALF_LIFE_HOURS[-1])
+        absence = np.where(users.pairs.counts > 0, np.minimum(absence, _LONGEST), _LONGEST)
 
         positions = self._keys.searchsorted(keys := rows.keys())
         follows = np.log1p(2 * self._follows[:, np.where(np.append(self._keys, -1)[positions] == keys, positions, -1)])
@@ -89,8 +97,16 @@ class LiveBatch:
         columns = [
             *(np.log(np.exp(usual) + surge), usual, usual * each(users.newness), learned == 0, np.log1p(learned)),
             *(each(np.log1p(users.pairs.counts)), each(np.log1p(absence))),
+            *(np.log(np.minimum(x, _LONGEST) + 0.05) for x in (idle, age)),
+            *(np.log1p(since), 1 / (1 + since)),
             *np.log(counts + 0.2).T,
             *np.log1p(totals[:, 1:6:2]).T,
             *(own * factor for own in follows for factor in (1, each(1 / (1 + absence)))),
         ]
         return np.array(columns, np.float32).T
+
+
+def _counts_now(rows: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """Rows × half-lives."""
+    halvings = ((clock - rows[:, LAST_HOUR])[:, None] / HALF_LIFE_HOURS).astype(np.float32)
+    return rows[:, FIRST_COUNT:].astype(np.float32) * np.exp2(-halvings.clip(0, 60))

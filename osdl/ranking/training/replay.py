@@ -1,12 +1,11 @@
 """Fitting the live reranker on a replay of the latest period: each query meets the counts of its own moment."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from osdl.core.histories import Histories
-from osdl.core.system.threads import map_blocks
+from osdl.core.rows import spans
 from osdl.ranking.candidates import Candidates
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.lists.top_items import predictions_for
@@ -19,8 +18,9 @@ from osdl.ranking.training.reranker import fit_reranker
 from osdl.ranking.training.splits import Split
 from osdl.ratings.predictors.base import Predictor
 
-_MOST_QUERIES, _FEWEST_QUERIES = 2000, 400
-_RIDGE = 30.0
+# Queries are drawn until they hold this many chosen items, but never fewer than the fewest.
+_CHOSEN_ITEMS, _FEWEST_QUERIES = 2500, 300
+_SETTINGS = {"features": FEATURES, "ridge": 30.0, "networks": 1, "hidden": 32}
 
 
 def is_replayable(split: Split, feedback: Feedback) -> bool:
@@ -28,71 +28,68 @@ def is_replayable(split: Split, feedback: Feedback) -> bool:
     known, later = split.known, split.later
     if not feedback.has_timeline or known.times is None or later.times is None or not known.size:
         return False
-    return later.size >= _FEWEST_QUERIES and bool(np.mean(later.times >= known.times.max()) >= 0.9)
+    return later.size >= _FEWEST_QUERIES and bool(np.mean(later.times > known.times.max()) >= 0.9)
 
 
 def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None) -> Reranker | None:
     """The signals of `ranker`, and `predictor`, know only `split.known`, as a live model knows only its fit."""
-    feedback, settings, seed = ranker.feedback, ranker.generator.settings, ranker.generator.seed
+    feedback, generator = ranker.feedback, ranker.generator
     log = split.known.with_events(split.later) if feedback.is_events else split.known.merged(split.later)
     log, entries = replace(log, profiles=split.known.profiles), latest_entries(log, feedback)
-    stream = Stream.of(log.users(), log, feedback).take(entries)
-    moments = _moments(log, entries, stream, split, feedback)
-    if len(moments) < _FEWEST_QUERIES:
-        return None
-
-    def examples(block: tuple[int, list[Activity]]) -> Examples:
-        first, activities = block
-        return _examples(ranker, predictor, log, entries[moments[first : first + BLOCK_USERS]], activities, first)
-
-    def blocks() -> Iterator[tuple[int, list[Activity]]]:
-        activity, counted = Activity.before(stream, feedback), 0
-        for first in range(0, len(moments), BLOCK_USERS):
-            activities = []
-            # A list is made before a basket, so nothing at the event's own time has been counted.
-            for moment in stream.times.searchsorted(stream.times[moments[first : first + BLOCK_USERS]]):
-                activity, counted = activity.with_events(stream.take(slice(counted, moment))), moment
-                activities.append(activity)
-            yield first, activities
-
-    found = Examples.joined(list(map_blocks(examples, blocks())))
-    if len(found.labels) < _FEWEST_QUERIES // 2:
-        return None
-    own = replace(settings, features=FEATURES, ridge=_RIDGE, networks=1, hidden=32)
-    return fit_reranker(found, own, seed)
-
-
-def _moments(log: Histories, entries: np.ndarray, stream: Stream, split: Split, feedback: Feedback) -> np.ndarray:
-    """The positions in `stream` of a sample of the later events that a list should have predicted."""
+    stream = Stream.of(log.users()[entries], log.regrouped(log.starts, entries), feedback)
     assert stream.times is not None and split.known.times is not None
-    is_wanted = feedback.is_target(log) & (log.values >= np.float32(feedback.liked))
-    if not (feedback.repeats or feedback.target):
-        is_wanted &= log.pair_starts()
-    is_later = (stream.times > split.known.times.max()) & (np.arange(len(entries)) >= len(entries) // 2)
-    moments = np.flatnonzero(is_wanted[entries] & is_later)
-    return np.sort(np.random.default_rng(20).permutation(moments)[:_MOST_QUERIES])
+    # The first half of the stream only warms the counts up.
+    is_asked = (stream.times > split.known.times.max()) & (np.arange(len(entries)) >= len(entries) // 2)
+    users, times = _queries(stream.take(is_asked & _are_wanted(log, feedback)[entries]), generator.seed)
+    if len(users) < _FEWEST_QUERIES:
+        return None
+    activity, counted, parts = Activity.before(stream, feedback), 0, []
+    for block in spans(np.arange(len(users) + 1), BLOCK_USERS, BLOCK_USERS):
+        activities = []
+        for moment in stream.times.searchsorted(times[block]):  # nothing at the query's own time is known
+            activity, counted = activity.with_events(stream.take(slice(counted, moment))), moment
+            activities.append(activity)
+        parts.append(_examples(ranker, predictor, log.take(users[block]), times[block], activities, block.start))
+    examples = Examples.joined(parts)
+    if len(examples.labels) < _FEWEST_QUERIES // 2:
+        return None
+    return fit_reranker(examples, replace(generator.settings, **_SETTINGS), generator.seed)  # type: ignore[arg-type]
+
+
+def _are_wanted(log: Histories, feedback: Feedback) -> np.ndarray:
+    """Whether each entry is a user's first with its item, and speaks for it. With a target, it must lead to that."""
+    is_first, pairs = log.pair_starts(), feedback.pairs(feedback.wanted(log.without_times()))
+    return is_first & log.among(pairs.where(pairs.values >= np.float32(feedback.liked)))
+
+
+def _queries(wanted: Stream, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The users and the times of a sample of the baskets, in order of time."""
+    baskets, sizes = np.unique(wanted.times + 1j * wanted.visitors, return_counts=True)  # type: ignore[operator]
+    order = np.random.default_rng([seed, 19]).permutation(len(baskets))
+    count = max(int(sizes[order].cumsum().searchsorted(_CHOSEN_ITEMS)), _FEWEST_QUERIES)
+    chosen = baskets[np.sort(order[:count])]
+    return chosen.imag.astype(int), chosen.real
 
 
 def _examples(
     ranker: Ranker,
     predictor: Predictor | None,
     log: Histories,
-    entries: np.ndarray,
+    times: np.ndarray,
     activities: list[Activity],
     block: int,
 ) -> Examples:
-    """A query for each of these entries, from its user's history before it."""
-    assert log.times is not None
-    generator, feedback = ranker.generator, ranker.feedback
-    whole = log.take(log.starts.searchsorted(entries, side="right") - 1)
-    history = whole.where(whole.times < whole.spread(log.times[entries]))
+    """For each row of `log`, a query for what its user chose at that time, from their history before it."""
+    generator, feedback, times = ranker.generator, ranker.feedback, log.spread(times)
+    history, chosen = log.where(log.times < times), log.where((log.times == times) & _are_wanted(log, feedback))
     users = generator.users(history, predictor)
     live = LiveBatch(users, activities)
-    rows = generator.candidates(users, feedback.had(history), live.candidates())
+    rows = generator.candidates(users, users.pairs, live.candidates())
     scores = ranker.usual_scores(users, Candidates(rows, predictions_for(predictor, history, rows)))
-    is_chosen = rows.items == rows.spread(log.items[entries])
-    table, is_useful = live.features(rows, scores), rows.reduce(is_chosen) > 0
-    kept = rows.spread(is_useful)
-    rows = rows.with_values(table[:, 0]).take(np.flatnonzero(is_useful))
-    labels = is_chosen[kept].astype(np.float32)
-    return labelled_examples(generator, rows, table[kept].T, labels, labels > 0, users.pairs.counts[is_useful], block)
+    table, labels = live.features(rows, scores), rows.among(chosen)
+    is_useful = rows.reduce(labels) > 0  # the other queries say nothing of the order
+    table, labels = table[rows.spread(is_useful)], labels[rows.spread(is_useful)]
+    rows = rows.take(np.flatnonzero(is_useful)).with_values(table[:, 0])
+    return labelled_examples(
+        generator, rows, table.T, labels.astype("f4"), labels, users.pairs.counts[is_useful], block
+    )
