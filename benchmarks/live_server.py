@@ -201,9 +201,7 @@ def delay(bench: Bench) -> None:
                     while call(link, f"/recommend?user=probe-{number}")["fallback"]:
                         time.sleep(0.01)
                 delays.append(time.monotonic() - began)
-    print(
-        f"\nFrom the 200 to a changed list on both workers: median {np.median(delays):.2f} s, at most {max(delays):.2f} s."
-    )
+    print(f"\nFrom the 200 to a changed list on both: median {np.median(delays):.2f} s, at most {max(delays):.2f} s.")
 
 
 def replay(bench: Bench) -> None:

@@ -79,9 +79,9 @@ def is_listening(port: int) -> bool:
 def run(folder: Path, users: int) -> None:
     workspace, export, events = folder / "workspace", folder / "export.csv", folder / "events.db"
     log = demo_shop(users=users, days=150).drop(columns=["device", "country"])
-    log[log["time"] < LAUNCH].to_csv(export, index=False)
+    (before := log[log["time"] < LAUNCH]).to_csv(export, index=False)
 
-    model = osdl.fit(export, target="buy", session_column="session", event_id_column="event_id", items=demo_items())
+    model = osdl.fit(before, target="buy", session_column="session", event_id_column="event_id", items=demo_items())
     print(f"1. Fitted and promoted version {osdl.promote(model, 'shop', workspace=workspace)['version']}.")
 
     with serving(folder, BEST) as site:

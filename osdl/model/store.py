@@ -83,8 +83,8 @@ class _LayeredBacklog(Backlog):
     def _whole(self) -> Backlog:
         return reduce(lambda newer, older: _joined_events(older, newer), reversed(self.layers))
 
-    users = property(lambda self: self._whole.users)  # type: ignore[assignment]
-    rows = property(lambda self: self._whole.rows)  # type: ignore[assignment]
+    users = property(lambda self: self._whole.users)
+    rows = property(lambda self: self._whole.rows)
 
     def take(self, users: np.ndarray) -> Histories:
         holding = [layer for layer in self.layers if among(users, layer.users).any()] or self.layers[-1:]

@@ -21,6 +21,7 @@ from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.live.activity import Activity
 from osdl.ranking.live.features import FEATURES as LIVE_FEATURES
 from osdl.ranking.live.features import LiveBatch
+from osdl.ranking.live.reranker import LiveReranker
 from osdl.ranking.reranker import Reranker
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.sparse import log_totals, padded
@@ -50,7 +51,7 @@ class Ranker:
     tuned_size: int = 0
     session_page: tuple[RankerSettings, Reranker] | None = None
     audience_page: tuple[RankerSettings, Reranker] | None = None
-    live_reranker: Reranker | None = None
+    live_reranker: LiveReranker | None = None
     activity: Activity | None = None
 
     @cached_property
@@ -66,7 +67,7 @@ class Ranker:
         return self.generator.feedback
 
     def live_batch(self, users: UserBatch) -> LiveBatch | None:
-        return self.activity and LiveBatch(users, [self.activity])
+        return LiveBatch(users, [self.activity]) if self.activity else None
 
     def scores(self, users: UserBatch, candidates: Candidates, live: LiveBatch | None = None) -> np.ndarray:
         """The logarithm of each candidate's chance, up to a constant for each user. `live` saves making it again."""
@@ -164,7 +165,7 @@ class Ranker:
         reranker = Reranker.from_arrays(members("reranker", arrays), generator.settings.features)
         pages: dict[str, Any] = {}
         if live := members("live_reranker", arrays):
-            pages["live_reranker"] = Reranker.from_arrays(live, LIVE_FEATURES)
+            pages["live_reranker"] = LiveReranker.from_arrays(live, LIVE_FEATURES)
         for name in _PAGES:
             if (key := f"{name}_page") in header:
                 settings = RankerSettings.from_dict(header[key])

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.checks import collected_warnings
-from osdl.core.rows import among, pair_keys
+from osdl.core.ids import Ids
+from osdl.core.rows import Rows, among, pair_keys
 from osdl.core.tables.columns import PAIR
 from osdl.core.tables.feedback import kind_text
 from osdl.model.estimator import OSDL
@@ -82,7 +83,7 @@ def _hashes(rows: pd.DataFrame, columns: list[str]) -> np.ndarray:
 def _are_new(old: State, rows: pd.DataFrame) -> np.ndarray:
     """Whether each row is a user's, and certainly had no part in the old model."""
     is_new = rows["user"].notna().to_numpy()
-    held, seen = old.store.held_out, []
+    held, seen = old.store.held_out, list[tuple[Ids, Ids, Rows]]()
     if old.feedback.has_timeline and "time" in rows:
         is_new = is_new & (rows["time"].to_numpy() > old.now)
     if not (old.feedback.has_timeline and "time" in rows and old.feedback.is_events):

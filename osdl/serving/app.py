@@ -61,7 +61,7 @@ class Service:
         self._batcher, self._metrics = Batcher(), metrics.Metrics(self.arms, folder)
         # Writes are counted apart, so that those which wait for a lost database leave room for lists.
         self._waiting = {"writes": 0, "requests": 0}
-        self.list_log = store and ListLog(store, self._metrics.count_lists)
+        self.list_log = ListLog(store, self._metrics.count_lists) if store else None
         listing = [*lists.ROUTES, *pages.ROUTES]
         if store or self.arms.share:
             listing = list(map(Visitors(self.arms, self.list_log).extended, listing))

@@ -47,7 +47,7 @@ def credited(store: EventStore, period: Period, within: float, page: str | None 
     events = _events(store, period, within)
     wanted_ids = np.unique(events["list_id"][events["list_id"] != 0])
     wanted_pairs = np.unique(np.concatenate([_pairs(events[role], events["item"]) for role in ("user", "session")]))
-    lists, named, showings, count = [], [], [], 0
+    lists, named, showings, count = [], [], list[pd.DataFrame](), 0
     versions: dict[tuple[str, str], None] = {}
     for shown in store.lists(period.start - within, None if np.isinf(period.end) else period.end + within):
         table = _list_table(shown)

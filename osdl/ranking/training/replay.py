@@ -11,8 +11,8 @@ from osdl.ranking.feedback import Feedback
 from osdl.ranking.lists.top_items import predictions_for
 from osdl.ranking.live.activity import Activity, Stream, latest_entries
 from osdl.ranking.live.features import FEATURES, LiveBatch
+from osdl.ranking.live.reranker import LiveReranker
 from osdl.ranking.ranker import BLOCK_USERS, Ranker
-from osdl.ranking.reranker import Reranker
 from osdl.ranking.training.examples import Examples, labelled_examples
 from osdl.ranking.training.reranker import fit_reranker
 from osdl.ranking.training.splits import Split
@@ -20,7 +20,6 @@ from osdl.ratings.predictors.base import Predictor
 
 # Queries are drawn until they hold this many chosen items, but never fewer than the fewest.
 _CHOSEN_ITEMS, _FEWEST_QUERIES = 2500, 300
-_SETTINGS = {"features": FEATURES, "ridge": 30.0, "networks": 1, "hidden": 32}
 
 
 def is_replayable(split: Split, feedback: Feedback) -> bool:
@@ -31,7 +30,7 @@ def is_replayable(split: Split, feedback: Feedback) -> bool:
     return later.size >= _FEWEST_QUERIES and bool(np.mean(later.times > known.times.max()) >= 0.9)
 
 
-def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None) -> Reranker | None:
+def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None) -> LiveReranker | None:
     """The signals of `ranker`, and `predictor`, know only `split.known`, as a live model knows only its fit."""
     feedback, generator = ranker.feedback, ranker.generator
     log = split.known.with_events(split.later) if feedback.is_events else split.known.merged(split.later)
@@ -53,7 +52,11 @@ def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None)
     examples = Examples.joined(parts)
     if len(examples.labels) < _FEWEST_QUERIES // 2:
         return None
-    return fit_reranker(examples, replace(generator.settings, **_SETTINGS), generator.seed)  # type: ignore[arg-type]
+    seen = examples.features[examples.offsets > -np.inf]
+    lowest, highest = seen.min(axis=0), seen.max(axis=0)
+    lowest[0], highest[0] = -np.inf, np.inf  # a surge counts in full, whatever the replay had
+    settings = replace(generator.settings, features=FEATURES, ridge=30.0, networks=1, hidden=32)
+    return LiveReranker(**vars(fit_reranker(examples, settings, generator.seed)), lowest=lowest, highest=highest)
 
 
 def _are_wanted(log: Histories, feedback: Feedback) -> np.ndarray:
@@ -64,7 +67,7 @@ def _are_wanted(log: Histories, feedback: Feedback) -> np.ndarray:
 
 def _queries(wanted: Stream, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The users and the times of a sample of the baskets, in order of time."""
-    baskets, sizes = np.unique(wanted.times + 1j * wanted.visitors, return_counts=True)  # type: ignore[operator]
+    baskets, sizes = np.unique(wanted.times + 1j * wanted.visitors, return_counts=True)
     order = np.random.default_rng([seed, 19]).permutation(len(baskets))
     count = max(int(sizes[order].cumsum().searchsorted(_CHOSEN_ITEMS)), _FEWEST_QUERIES)
     chosen = baskets[np.sort(order[:count])]

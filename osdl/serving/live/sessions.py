@@ -51,10 +51,10 @@ class Sessions:
         before = self._by_id.get(event.session)
         session = before._replace(received=event.received) if before else Session(event.received)
         if session.user is not None:
-            session = session._replace(user=event.user or session.user)
+            session = session._replace(user=str(event.user or session.user))
             given = [event._replace(user=session.user)]
         elif event.user is not None:
-            session = session._replace(user=event.user, signed_in_at=event.position)
+            session = session._replace(user=str(event.user), signed_in_at=event.position)
             given = [*(each._replace(user=event.user) for each in session.events), event]
         else:
             session = session._replace(events=(*session.events, event)[-MOST_EVENTS:])

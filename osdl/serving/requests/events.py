@@ -127,7 +127,7 @@ def _number(row: dict[str, Any], name: str) -> float | None:
 def _time(value: Any, now: float) -> float | None:
     if value is None:
         return None
-    seconds = _seconds_of(value) if isinstance(value, str) else value
+    seconds: Any = _seconds_of(value) if isinstance(value, str) else value
     if type(seconds) not in (int, float) or not seconds >= 0:
         raise OsdlError(f'Its time must be seconds since 1970, or like "2025-03-01T12:00:00Z", not {value!r:.60}.')
     if seconds > now + _FUTURE_SECONDS:
