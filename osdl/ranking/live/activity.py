@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.histories import Histories
@@ -111,22 +112,18 @@ class Activity:
         clock = np.append(self.clock, np.minimum(latest[1:] - latest[:-1], self.longest_pause) / self.hour).cumsum()
         hours = clock[1:] - (latest[1:] - times) / self.hour
 
-        visitor_keys, items = (
-            _distinct(stream.visitors),
-            _distinct(np.concatenate([[_TOTAL], self.trending, stream.items])),
-        )
+        visitor_rows, visitor_keys = pd.factorize(stream.visitors, sort=True)
+        item_rows, items = pd.factorize(np.concatenate([stream.items, [_TOTAL], self.trending]), sort=True)
         visitors, counts = self.visitors.take(visitor_keys), self.counts.take(items)
         predecessors = np.full(len(hours) * kernels.PREDECESSORS, -1)
-        events = visitor_keys.searchsorted(stream.visitors), stream.items, items.searchsorted(stream.items), hours
+        events = visitor_rows, stream.items, item_rows[: len(hours)], hours
         tables = visitors.ravel(), counts.ravel(), predecessors
         serial = kernels.count_events(*events, stream.weights, self.serial, *tables)
 
         links = np.flatnonzero(predecessors >= 0)
-        sources, linked = _distinct(predecessors[links]), links // kernels.PREDECESSORS
+        (source_rows, sources), linked = pd.factorize(predecessors[links], sort=True), links // kernels.PREDECESSORS
         followers = self.followers.take(sources)
-        kernels.add_followers(
-            sources.searchsorted(predecessors[links]), stream.items[linked], hours[linked], followers.ravel()
-        )
+        kernels.add_followers(source_rows, stream.items[linked], hours[linked], followers.ravel())
         return replace(
             self,
             latest=float(latest[-1]),
@@ -170,14 +167,8 @@ class Activity:
         return cls(**header, **tables, trending=arrays["trending"])
 
 
-def _distinct(keys: np.ndarray) -> np.ndarray:
-    """As `np.unique`, which takes several times as long on a few keys."""
-    rising = np.sort(keys.astype(np.int64, copy=False))
-    return rising[np.append(True, rising[1:] != rising[:-1])[: len(rising)]]
-
-
 def _trending(items: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Time alone never changes the order of counts, so only items with new events can overtake the trending ones."""
     standing = np.log2(rows[:, kernels.FIRST_COUNT :] + 1e-300) + rows[:, [kernels.LAST_HOUR]] / HALF_LIFE_HOURS
-    best = _distinct(np.argsort(-standing, axis=0, kind="stable")[:_TRENDING].ravel())
+    best = np.unique(np.argsort(-standing, axis=0, kind="stable")[:_TRENDING].ravel())
     return items[best[rows[best, -1] > 0]]
