@@ -130,3 +130,12 @@ def test_the_report_needs_only_mlflow(reference, tmp_path):
     assert f"{best['test_rmse']:.4f}" in page and f"{best['test_mae']:.4f}" in page and "apart" in page
     assert "edge of the grid" in page and "equal amount of training" in page
     assert [path.read_text() for path in workspace.rglob("report.html")] == [page]
+
+
+def test_an_update_with_no_retraining_learns_nothing_and_says_when_a_refit_is_due(model, parts, saved, tmp_path):
+    more, out = parts[2].assign(user=lambda frame: "new " + frame["user"]), tmp_path / "updated.npz"
+    more.to_csv(tmp_path / "more.csv", index=False)
+    done = osdl_command("update", saved, tmp_path / "more.csv", "--out", out, "--no-retrain")
+    assert "refit is due" in done.stderr.lower(), done.stderr
+    assert set(more["user"]) <= set((updated := osdl.load(out)).users_) and updated.refit_due_
+    np.testing.assert_array_equal(updated.dictionary_, model.dictionary_)
