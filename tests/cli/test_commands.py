@@ -137,5 +137,6 @@ def test_an_update_with_no_retraining_learns_nothing_and_says_when_a_refit_is_du
     more.to_csv(tmp_path / "more.csv", index=False)
     done = osdl_command("update", saved, tmp_path / "more.csv", "--out", out, "--no-retrain")
     assert "refit is due" in done.stderr.lower(), done.stderr
-    assert set(more["user"]) <= set((updated := osdl.load(out)).users_) and updated.refit_due_
+    updated = osdl.load(out)
+    assert set(more["user"]) <= set(updated.users_) and updated.refit_due_
     np.testing.assert_array_equal(updated.dictionary_, model.dictionary_)
