@@ -80,7 +80,8 @@ def test_a_fit_from_shards_is_the_fit_from_the_files_training_part(weights):
 def test_options_override_those_of_shards_and_a_view_in_validation_bars_no_item():
     run("ingest", "earlier.csv", "--out=shards", "--target=buy", "--split=user-time", *FLAGS, *WEIGHTS)
     others = ["--event-weights=view=1,cart=3,buy=9", "--target=cart", "--event-id-column=none", "--no-repeats"]
-    run("fit", "shards", "--out=m.npz", *others)
+    with pytest.warns(osdl.ReadWarning, match="3 rows of validation have no user"):
+        run("fit", "shards", "--out=m.npz", *others)
     model, shards = osdl.load("m.npz"), pd.read_parquet("shards").query("split != 'test'").dropna(subset="user")
     assert set(model.state_.store.whole.values) == {1, 3, 9} and "event_id" not in model.columns_
     carted = shards[shards["event"] == "cart"].drop_duplicates(["user", "item"])

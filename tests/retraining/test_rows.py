@@ -45,8 +45,9 @@ def test_an_erased_user_leaves_the_export_with_their_sessions_and_features(shop,
 
 
 def test_features_are_the_models_then_the_tables_then_the_stores(shop, store):
-    model = copy.copy(shop.model).add_items(pd.DataFrame({"SKU": ["added"], "price": [1.0]}))
-    store.change_features("item", {"1": {"price": 3.0}, "3": {"price": "dear"}, "posted": {"price": 4.0}})
+    model = copy.copy(shop.model).add_items(pd.DataFrame({"SKU": ["added"], "price": [1.0], "look": [[0.5] * 16]}))
+    unsuitable = {"price": 5.0, "look": [1]}
+    store.change_features("item", {"1": {"price": 3.0}, "3": unsuitable, "posted": {"price": 4.0}})
     table = pd.DataFrame({"SKU": ["1", "2"], "price": [2.0, 2.0]})
     ids, features = read(model, shop.log, store, GivenFeatures(items=table)).features["item"]
     prices = dict(zip(ids, features.columns["price"].values, strict=True))
@@ -64,7 +65,7 @@ def test_neither_model_has_seen_the_cut_and_the_old_one_has_followed_the_store(s
     store.append(shop.events(shop.later[::2]))
     inputs = read(shop.model, shop.log, store)
     new, old, test = comparison.compared(inputs.old, inputs)
-    cut, served = test["time"][test["signed_in"].isna()].min(), inputs.followed.dropna(subset="user")
+    cut, served = test["time"].min(), inputs.followed.dropna(subset="user")
     assert shop.model.state_.now < max(each.state_.store.whole.times.max() for each in (new, old)) < cut
     assert len(test) + new.state_.store.training_log.size == len(shop.log)
     assert old.state_.store.whole.size == shop.model.state_.store.whole.size + np.sum(served["time"] < cut)

@@ -52,7 +52,7 @@ def workers_on(tmp_path, monkeypatch):
         (journal := Journal(tmp_path)).files.mkdir()
         return workers.Workers(
             request=SimpleNamespace(workers=most, wait=1, callbacks=()),
-            dataset=Dataset(None, None, None, None),
+            dataset=Dataset(None, None, None, None, None),
             journal=journal,
             memory=memory,
             is_local=is_local,
