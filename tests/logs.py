@@ -67,7 +67,9 @@ def _estimator(**more):
 
 
 def _of_weights(table):
-    return osdl.fit(table, weight_column="quantity", event_column="action", event_weights=EVENT_WEIGHTS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The lists predict events of any kind")
+        return osdl.fit(table, weight_column="quantity", event_column="action", event_weights=EVENT_WEIGHTS)
 
 
 # For each kind of model: its share of repeats, how its table is made from a log, and how it is fitted.
@@ -112,3 +114,7 @@ def fitted(kind):
 
 def items_of(model, user, n=10, **options):
     return model.recommend(user, n, **options)["item"].tolist()
+
+
+def out_of_range(indices):
+    return indices + min(10**6, np.iinfo(indices.dtype).max // 2)

@@ -87,15 +87,16 @@ def state_from_parts(header: dict[str, Any], arrays: Arrays) -> State:
     header, arrays = migrated(header, arrays)
     users, items = Ids(json_value(arrays["users"])), Ids(json_value(arrays["items"]))
     feedback, catalogue = Feedback(**header["feedback"]), header["catalogue"]
-    learned = _histories(members("ratings", arrays), catalogue, feedback)
+    schema = Schema(**header["hints"])
+    learned = _histories(members("ratings", arrays), catalogue, feedback, schema)
     parameters = _parameters(header, arrays, feedback, len(learned))
     store = HistoryStore(
         users=users, items=items, learned=learned, held_out=_held_out(arrays), are_ratings=not feedback.is_events
     )
     if guests := members("guests", arrays):
-        store = replace(store, guests=(row := _histories(guests, catalogue, feedback)))
+        store = replace(store, guests=(row := _histories(guests, catalogue, feedback, schema)))
         _require(len(row) == 1 and row.sessions is not None and row.details.keys() == learned.details.keys())
-    state = State(parameters, store, Schema(**header["hints"]), rules=dict(header.get("rules", {})))
+    state = State(parameters, store, schema, rules=dict(header.get("rules", {})))
     if "activity" in header:
         state = replace(
             state, activity=Activity.from_parts(header["activity"], members("activity", arrays), len(items))
@@ -105,7 +106,7 @@ def state_from_parts(header: dict[str, Any], arrays: Arrays) -> State:
         _require(learned_sizes == (len(users), len(items)))
         return state
     waiting = members("backlog", arrays)
-    owners, rows = waiting.pop("users"), _histories(waiting, len(items), feedback)
+    owners, rows = waiting.pop("users"), _histories(waiting, len(items), feedback, schema)
     check_rows(repeated(owners[(owners != GUESTS) | (store.guests is None)], 1), len(users))
     _require((owners.dtype, owners.shape) == (np.int32, (len(rows),)) and np.all(np.diff(owners) > 0) and rows.size)
     _require(len(learned) <= len(users) and catalogue <= len(items) and rows.details.keys() == learned.details.keys())
@@ -137,10 +138,12 @@ def _parameters(header: dict[str, Any], arrays: Arrays, feedback: Feedback, user
     return parameters.with_linked_features()
 
 
-def _histories(arrays: Arrays, catalogue: int, feedback: Feedback) -> Histories:
+def _histories(arrays: Arrays, catalogue: int, feedback: Feedback, schema: Schema) -> Histories:
     check_rows(rows := Histories(**arrays), catalogue)
     _require(not rows.row_details and feedback.has_order == (rows.times is not None))
     _require(all((each.dtype, len(each)) == (DETAILS[name], rows.size) for name, each in rows.details.items()))
+    _require((rows.kinds is None) == (rows.hides is None))
+    _require(rows.kinds is None or np.all((rows.kinds >= -1) & (rows.kinds < len(schema.kinds))))
     _require(items_rise(feedback.pairs(rows)))
     return rows
 

@@ -81,7 +81,7 @@ def test_a_log_may_have_sessions_and_no_users(saved):
         (read_events, {"context_columns": ["devise"]}, "no column 'devise' for --context-columns.*device"),
         (read_events, {"event_id_column": "key"}, "no column 'key' for --event-id-column"),
         (read_ratings, {"session_column": "visit"}, "options are those of a log"),
-        (read_ratings, {"session_column": "visit", "rating_column": "id"}, "--session-column is for events"),
+        (read_ratings, {"session_column": "visit", "rating_column": "id"}, "session_column is for events"),
     ],
 )
 def test_a_wrong_option_is_named(saved, read, options, message):

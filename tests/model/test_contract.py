@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from logs import AISLES, ITEMS, KINDS, aisle_of, fit, fitted, items_of, tables
+from logs import AISLES, ITEMS, KINDS, aisle_of, fit, fitted, items_of, out_of_range, tables
 from pandas.testing import assert_frame_equal
 
 import osdl
@@ -224,7 +224,7 @@ def test_the_pyfunc_gives_the_models_own_lists(model, train, tmp_path):
 DAMAGE = {
     "missing": lambda array: None,
     "shorter": lambda array: array[: len(array) // 2] if array.ndim and len(array) > 1 else array,
-    "out of range": lambda array: array + 10**6 if array.dtype.kind == "i" else array,
+    "out of range": lambda array: out_of_range(array) if array.dtype.kind == "i" else array,
 }
 
 
@@ -232,11 +232,11 @@ DAMAGE = {
 @of_kinds(["ranking", "timed ratings", "untimed events", "weighted events"])
 def test_a_file_with_a_damaged_array_is_refused(model, damage):
     arrays, accepted = arrays_of(model), []
-    harmless = {"out of range": ("ranker.reranker.band_users",)}  # any counts will do
+    harmless = {"out of range": ("reranker.band_users",)}  # any counts will do
     for name, array in arrays.items():
         damaged = DAMAGE[damage](array)
         is_of_lists = name.startswith(("ranker", "ratings", "items", "users", "header"))
-        if is_of_lists and not (np.array_equal(damaged, array) or name.startswith(harmless.get(damage, ()))):
+        if is_of_lists and not (np.array_equal(damaged, array) or name.endswith(harmless.get(damage, ()))):
             stream = io.BytesIO()
             np.savez(stream, **{key: each for key, each in (arrays | {name: damaged}).items() if each is not None})
             try:

@@ -127,7 +127,7 @@ def test_a_renamed_column_is_found(waiting, names):
 def test_a_column_that_may_hold_returns_is_not_passed_over():
     with pytest.raises(osdl.OsdlError, match="no column 'quantity', and 'units' has numbers below 0"):
         fitted("weighted events").partial_fit(rows((1, "buy", -2)).rename(columns={"quantity": "units"}))
-    with pytest.warns(osdl.ReadWarning, match="no column 'quantity' of weights. If one of units has them"):
+    with pytest.warns(osdl.ReadWarning, match=r"no column 'quantity' of weights.* has them \(units\)"):
         fitted("weighted events").partial_fit(rows((1, "buy", 2)).rename(columns={"quantity": "units"}))
 
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from logs import ITEMS, KINDS, aisle_of, fitted, items_of, tables
+from logs import ITEMS, KINDS, aisle_of, fitted, items_of, out_of_range, tables
 from pandas.testing import assert_frame_equal
 
 import osdl
@@ -193,10 +193,10 @@ def test_a_file_with_a_damaged_backlog_is_refused(kind):
     with np.load(io.BytesIO(state_to_bytes(waiting(kind).state_))) as archive:
         arrays = dict(archive)
     names = [name for name in arrays if name.startswith("backlog.")]
-    assert len(names) == 5
+    assert len(names) == (7 if kind == "weighted events" else 5)
     for name in names:
         rest, array = {key: each for key, each in arrays.items() if key != name}, arrays[name]
-        for damage in [{}, {name: array[:-1]}, *([{name: array + 10**6}] if array.dtype.kind == "i" else [])]:
+        for damage in [{}, {name: array[:-1]}, *([{name: out_of_range(array)}] if array.dtype.kind == "i" else [])]:
             np.savez(stream := io.BytesIO(), **rest, **damage)
             with pytest.raises(osdl.OsdlError, match="damaged"):
                 read_state(stream.getvalue())

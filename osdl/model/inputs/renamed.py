@@ -56,8 +56,6 @@ def renamed_columns(unused: pd.DataFrame, name: str, missing: dict[str, str], ki
                 f"{name} has no column {known!r}, and {signed[0]!r} has numbers below 0. If those are the weights, "
                 f"rename it {known!r}. If not, drop it."
             )
-        note = (
-            f"{name} has no column {known!r} of {_MEANINGS[role]}. If one of {', '.join(rest[:8])} has them, rename it."
-        )
-        warn(note, ReadWarning)
+        lack = f"{name} has no column {known!r} of {_MEANINGS[role]}"
+        warn(f"{lack}. If an unused column has them ({', '.join(rest[:8])}), rename it.", ReadWarning)
     return found
