@@ -21,7 +21,7 @@ _LONGEST, _MOST_SINCE = HALF_LIFE_HOURS[-1], 10_000
 
 FEATURES = (
     *("relevance", "usual", "usual_if_new", "is_new_item", "learned_count", "history_size", "absence"),
-    *("idleness", "age", "events_since", "is_latest"),
+    *("idleness", "age", "events_since", "is_latest", "came_in_absence"),
     *(f"count_{hours:g}h" for hours in HALF_LIFE_HOURS),
     *(f"total_{hours:g}h" for hours in HALF_LIFE_HOURS[1:6:2]),
     *(f"follows_{hours:g}h{when}" for hours in _FOLLOWER_HALF_LIVES for when in ("", "_if_present")),
@@ -98,7 +98,7 @@ class LiveBatch:
             *(np.log(np.exp(usual) + surge), usual, usual * each(users.newness), learned == 0, np.log1p(learned)),
             *(each(np.log1p(users.pairs.counts)), each(np.log1p(absence))),
             *(np.log(np.minimum(x, _LONGEST) + 0.05) for x in (idle, age)),
-            *(np.log1p(since), 1 / (1 + since)),
+            *(np.log1p(since), 1 / (1 + since), age < each(absence)),
             *np.log(counts + 0.2).T,
             *np.log1p(totals[:, 1:6:2]).T,
             *(own * factor for own in follows for factor in (1, each(1 / (1 + absence)))),

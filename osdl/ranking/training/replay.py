@@ -20,6 +20,8 @@ from osdl.ratings.predictors.base import Predictor
 
 # Queries are drawn until they hold this many chosen items, but never fewer than the fewest.
 _CHOSEN_ITEMS, _FEWEST_QUERIES = 2500, 300
+# It has far fewer features than the usual reranker, so its network learns from fewer chosen items.
+_NETWORK_LABELS = 500
 
 
 def is_replayable(split: Split, feedback: Feedback) -> bool:
@@ -55,8 +57,9 @@ def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None)
     seen = examples.features[examples.offsets > -np.inf]
     lowest, highest = seen.min(axis=0), seen.max(axis=0)
     lowest[0], highest[0] = -np.inf, np.inf  # a surge counts in full, whatever the replay had
-    settings = replace(generator.settings, features=FEATURES, ridge=30.0, networks=1, hidden=32)
-    return LiveReranker(**vars(fit_reranker(examples, settings, generator.seed)), lowest=lowest, highest=highest)
+    settings = replace(generator.settings, features=FEATURES, ridge=30.0, networks=3, hidden=32)
+    reranker = fit_reranker(examples, settings, generator.seed, _NETWORK_LABELS)
+    return LiveReranker(**vars(reranker), lowest=lowest, highest=highest)
 
 
 def _are_wanted(log: Histories, feedback: Feedback) -> np.ndarray:

@@ -24,8 +24,13 @@ _FEW_QUERIES = 2000
 _POWERS, _LIST_LENGTH = (1.5, 1.0, 2.0), 20
 
 
-def fit_reranker(examples: Examples, settings: RankerSettings, seed: int) -> Reranker:
-    """A reranker of choices, shrunk towards `Reranker.prior`. It standardises the examples' features in place."""
+def fit_reranker(
+    examples: Examples, settings: RankerSettings, seed: int, network_labels: int = _NETWORK_LABELS
+) -> Reranker:
+    """A reranker of choices, shrunk towards `Reranker.prior`. It standardises the examples' features in place.
+
+    It gets a network if the examples have `network_labels` chosen items.
+    """
     prior, features, offsets = Reranker.prior(settings.features), examples.features, examples.offsets
     some, is_chosen, recipe = slice(None, None, offsets.size // 200_000 + 1), examples.labels > 0, settings.recipe
     centre, spread = _centre_and_spread(features[some], offsets[some] > -np.inf)
@@ -44,7 +49,7 @@ def fit_reranker(examples: Examples, settings: RankerSettings, seed: int) -> Rer
     if recipe.pools_history_sizes:
         bands[1:] = np.convolve(bands[1:], np.ones(3, int), "same")
     reranker = replace(prior, centre=centre, spread=spread, choice=choice, band_users=bands)
-    if is_chosen.sum() < _NETWORK_LABELS or len(labels) < _NETWORK_QUERIES:
+    if is_chosen.sum() < network_labels or len(labels) < _NETWORK_QUERIES:
         return reranker
     return replace(reranker, **_fit_networks(features, offsets + features @ choice, labels, settings, seed))
 
