@@ -162,7 +162,7 @@ def writes(bench: Bench) -> None:
 
 
 def lists(bench: Bench) -> None:
-    """Each case is compared with the one before the events. The server's CPU time is disturbed less than its rate."""
+    """Arriving events are compared with none, and the rest with no store. CPU time is disturbed less than the rate."""
 
     def measured(server: Server, batch: int) -> tuple[float, float, float]:
         began, sent = cpu_seconds(server), list[int]()
@@ -172,14 +172,19 @@ def lists(bench: Bench) -> None:
         time.sleep(0.6)  # for the last lists to be recorded
         return rate, rate * SECONDS / (cpu_seconds(server) - began), sum(sent) / SECONDS
 
-    with serving(bench.file) as plain, serving(bench.file, "--events", bench.new_store()) as live:
-        cases = {"no store": (plain, 0), "a store, and no events": (live, 0)}
+    with (
+        serving(bench.file) as plain,
+        serving(bench.file, "--events", bench.new_store()) as idle,
+        serving(bench.file, "--events", bench.new_store()) as live,
+    ):
+        call(link_to(live), "/events", bench.events(BATCH))  # from its first event on, it ranks by recent activity too
+        cases = {"no store": (plain, 0), "lists recorded": (idle, 0), "recent activity as well": (live, 0)}
         cases |= {f"events in batches of {each}": (live, each) for each in (20, 1)}
         rounds = np.array([[measured(*case) for case in cases.values()] for _ in range(ROUNDS)])
     print("\n| with | events a second | lists a second | ratio | a second of CPU | ratio |\n|" + " --- |" * 6)
     for index, label in enumerate(cases):
         rate, by_cpu, events = np.median(rounds[:, index], axis=0)
-        ratios = np.median(rounds[:, index, :2] / rounds[:, int(index > 1), :2], axis=0)
+        ratios = np.median(rounds[:, index, :2] / rounds[:, 2 * (index > 2), :2], axis=0)
         print(
             f"| {label} | {events:.0f} | {rate:,.0f} | {ratios[0]:.2f} | {by_cpu:,.0f} | {ratios[1]:.2f} |", flush=True
         )

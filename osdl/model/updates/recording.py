@@ -83,7 +83,12 @@ def unknown_entries(state: State, more: Events, users: Ids, items: Ids) -> Backl
     if store.guests is not None:
         claimed = with_sessions_claimed(store, Backlog(owners, new), dated.guests(items))
         owners, new = claimed.users, claimed.rows
-    return Backlog.of(owners, _unsent_events(store.take(owners), new))
+    # Most events are later than the whole backlog, and then need no look at it.
+    earliest = np.inf if new.times is None else new.times.min(initial=np.inf)
+    overlapping = (layer.take(owners) for layer in store.backlog_layers if layer.latest_time >= earliest)
+    for held in (store.learned.take_any(owners), *overlapping):
+        new = _unsent_events(held, new)
+    return Backlog.of(owners, new)
 
 
 def _changed_ratings(held: Histories, new: Histories, *, is_dated: bool) -> Histories:
