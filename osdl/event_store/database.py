@@ -1,5 +1,6 @@
 """Connections to the database of an event store. Commits are durable, and no message holds a password."""
 
+import json
 import os
 import sqlite3
 from abc import ABC, abstractmethod
@@ -7,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
-from sqlalchemy import URL, Connection, Engine, QueuePool, create_engine, inspect, make_url
+from sqlalchemy import JSON, URL, Connection, Engine, QueuePool, Table, create_engine, inspect, make_url
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from osdl.core.errors import OsdlError
@@ -51,6 +53,10 @@ class Database(ABC):
     @abstractmethod
     def creating(self) -> AbstractContextManager[Connection]:
         """A transaction in which to make the tables, which one process has at a time."""
+
+    @abstractmethod
+    def insert_many(self, connection: Connection, table: Table, rows: list[dict[str, Any]]) -> None:
+        """Insert rows that have every column. SQLAlchemy's own insert spends longer on each than the database does."""
 
     @abstractmethod
     def scrub(self) -> None:
@@ -114,6 +120,12 @@ class Sqlite(Database):
         with self.writing() as connection:
             yield connection
 
+    def insert_many(self, connection: Connection, table: Table, rows: list[dict[str, Any]]) -> None:
+        for name in (column.name for column in table.c if isinstance(column.type, JSON)):
+            rows = [row if row[name] is None else row | {name: json.dumps(row[name])} for row in rows]
+        values = ", ".join(f":{column.name}" for column in table.c)
+        connection.exec_driver_sql(f"INSERT INTO {table.name} VALUES ({values})", rows)
+
     def scrub(self) -> None:
         with self.reading() as connection, self._turn():
             # Writers wait meanwhile, so a long reader is not waited for. Later writes then overwrite the old pages.
@@ -154,6 +166,10 @@ class PostgreSql(Database):
         with self.writing() as connection:
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({self._CREATION_LOCK})")
             yield connection
+
+    def insert_many(self, connection: Connection, table: Table, rows: list[dict[str, Any]]) -> None:
+        statement = f"INSERT INTO {table.name} SELECT * FROM json_populate_recordset(NULL::{table.name}, %s)"
+        connection.exec_driver_sql(statement, (json.dumps(rows, ensure_ascii=False),))
 
     def scrub(self) -> None:
         """That is left to the server's own vacuum."""

@@ -93,7 +93,7 @@ class EventStore:
                 if event.event_id:
                     known.add(event.event_id)
             if rows:
-                connection.execute(insert(tables.events), rows)
+                self.database.insert_many(connection, tables.events, rows)
                 _move_head(
                     connection,
                     head,
