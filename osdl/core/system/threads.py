@@ -80,6 +80,11 @@ def map_blocks(function: Callable[[Block], Result], blocks: Iterable[Block]) -> 
             yield ahead.popleft().result()
 
 
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """The results of these jobs, which run at once if there are threads for that."""
+    return list(map_blocks(lambda job: job(), jobs))
+
+
 def single_threaded_blas(wanted: bool = True) -> AbstractContextManager[Any]:
     """Keeps matrix products from starting threads of their own, which would fight ours for the cores.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from osdl.core.histories import Histories
 from osdl.core.rows import Rows
-from osdl.core.system.threads import map_blocks, single_threaded_blas
+from osdl.core.system.threads import map_blocks, side_by_side, single_threaded_blas
 from osdl.metrics.ranking import relevant_items
 from osdl.ranking.data import FeatureTables, TrainingData, used_items
 from osdl.ranking.feedback import Feedback, present_time
@@ -28,7 +28,7 @@ from osdl.ranking.training.splits import Split, splits_of
 from osdl.ratings.fitting.fits import refit
 from osdl.ratings.predictors.base import Predictor
 
-_MOST_QUERIES_TRIED = 30_000
+_MOST_QUERIES_TRIED, _FEWEST_SESSION_QUERIES = 30_000, 500
 # Each split costs a fit of all the signals, so a log of more entries than this gets only one. An item costs about as
 # much as this many entries.
 _LARGE_LOG, _ITEM_COST = 1_500_000, 10
@@ -84,6 +84,12 @@ def fit_ranker(
     page_settings, page_random = session_settings(settings, data.feedback), np.random.default_rng([data.seed, 17])
     audiences = AudienceExamples(data.seed, len(data.log) if user_count is None else user_count)
     is_large = data.log.size + _ITEM_COST * used_items(data.log, data.catalogue, data.features) > _LARGE_LOG
+
+    def session_page(generator: CandidateGenerator) -> tuple[RankerSettings, Reranker] | None:
+        if not (page_settings and in_session.count):
+            return None
+        return in_session.fitted(generator.with_settings(page_settings), None)
+
     with single_threaded_blas():
         for whole in splits_of(data, validation, by_user):
             split, data = whole.with_cold_start(data, random), replace(data, recent_counts=whole.recent_counts)
@@ -93,7 +99,7 @@ def fit_ranker(
                 own = predictor if is_whole else predictor and fitter.predictor(predictor, split.known)
                 home.add_home(split, data, fitted, own, random)
                 if page_settings:
-                    in_session.add_sessions(split, fitted.with_settings(page_settings), page_random)
+                    in_session.add_sessions(split, fitted.with_settings(page_settings), home.count, page_random)
                 if share == 1:  # a trial that is cut short is judged on its lists alone
                     audiences.add(split, fitted)
                     replayed = replayed or ((split, fitted, own) if is_replayable(split, data.feedback) else None)
@@ -101,10 +107,10 @@ def fit_ranker(
                 del fitted  # before the next are fitted
             if is_large or home.chosen >= share * settings.chosen_items:
                 break
-        learned = home.fitted(replayed[1], predictor) if replayed else None
-        live = None
-        if replayed and learned:
+        learned = live = page = None
+        if replayed:
             split, fitted, own = replayed
+            learned, page = side_by_side(partial(home.fitted, fitted, predictor), partial(session_page, fitted))
             live = fit_live_reranker(split, Ranker(fitted.with_settings(learned[0]), learned[1]), own)
             del replayed, fitted
         if validation is not None and _is_later(validation, data):
@@ -114,8 +120,7 @@ def fit_ranker(
             )
         generator = generator or fitter.generator(data)
         settings, reranker = learned or home.fitted(generator, predictor)
-        page = in_session.fitted(generator.with_settings(page_settings), None) if page_settings else None
-        ranker = Ranker(generator.with_settings(settings), reranker, session_page=page if in_session.count else None)
+        ranker = Ranker(generator.with_settings(settings), reranker, session_page=page or session_page(generator))
         return replace(ranker, audience_page=audiences.fitted(), live_reranker=live)
 
 
@@ -151,8 +156,11 @@ class _ExampleSet:
             visits = visit_queries(split, data.feedback, self.count - before, random)
             self._add(generator, predictor, visits.take, np.arange(len(visits.history)), 2 * most)
 
-    def add_sessions(self, split: Split, generator: CandidateGenerator, random: np.random.Generator) -> None:
-        most = generator.settings.examples
+    def add_sessions(
+        self, split: Split, generator: CandidateGenerator, home_count: int, random: np.random.Generator
+    ) -> None:
+        """Add up to half as many as the home page has, which keeps their cost in proportion to the fit's."""
+        most = min(generator.settings.examples, max(ceil(home_count / self.share / 2), _FEWEST_SESSION_QUERIES))
         if (lacking := ceil(self.share * most) - self.count) > 0:
             queries = session_queries(split, generator.feedback, 3 * lacking, random)
             self._add(generator, None, queries.take, np.arange(len(queries.history)), most)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from osdl.core.histories import Histories
-from osdl.core.rows import spans
+from osdl.core.system.threads import map_blocks
 from osdl.ranking.candidates import Candidates
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.lists.top_items import predictions_for
@@ -44,22 +44,33 @@ def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None)
     users, times = _queries(stream.take(is_asked & _are_wanted(log, feedback)[entries]), generator.seed)
     if len(users) < _FEWEST_QUERIES:
         return None
-    activity, counted, parts = Activity.before(stream, feedback), 0, []
-    for block in spans(np.arange(len(users) + 1), BLOCK_USERS, BLOCK_USERS):
-        activities = []
-        for moment in stream.times.searchsorted(times[block]):  # nothing at the query's own time is known
-            activity, counted = activity.with_events(stream.take(slice(counted, moment))), moment
-            activities.append(activity)
-        parts.append(_examples(ranker, predictor, log.take(users[block]), times[block], activities, block.start))
-    examples = Examples.joined(parts)
-    if len(examples.labels) < _FEWEST_QUERIES // 2:
+    moments = stream.times.searchsorted(times)  # nothing at the query's own time is known
+    firsts = _activities_at(moments[::BLOCK_USERS], stream, Activity.before(stream, feedback), 0)
+
+    def made(number: int) -> Examples | None:
+        block = slice(number * BLOCK_USERS, (number + 1) * BLOCK_USERS)
+        activities = _activities_at(moments[block], stream, firsts[number], moments[block.start])
+        return _examples(ranker, predictor, log.take(users[block]), times[block], activities, block.start)
+
+    parts = [each for each in map_blocks(made, range(len(firsts))) if each]
+    if sum(len(each.labels) for each in parts) < _FEWEST_QUERIES // 2:
         return None
+    examples = Examples.joined(parts)
     seen = examples.features[examples.offsets > -np.inf]
     lowest, highest = seen.min(axis=0), seen.max(axis=0)
     lowest[0], highest[0] = -np.inf, np.inf  # a surge counts in full, whatever the replay had
     settings = replace(generator.settings, features=FEATURES, ridge=30.0, networks=3, hidden=32)
     reranker = fit_reranker(examples, settings, generator.seed, _NETWORK_LABELS)
     return LiveReranker(**vars(reranker), lowest=lowest, highest=highest)
+
+
+def _activities_at(moments: np.ndarray, stream: Stream, activity: Activity, counted: int) -> list[Activity]:
+    """The activity after each of these rising numbers of events, going on from one that has `counted` of them."""
+    activities = []
+    for moment in moments:
+        activity, counted = activity.with_events(stream.take(slice(counted, moment))), moment
+        activities.append(activity)
+    return activities
 
 
 def _are_wanted(log: Histories, feedback: Feedback) -> np.ndarray:
@@ -84,18 +95,20 @@ def _examples(
     times: np.ndarray,
     activities: list[Activity],
     block: int,
-) -> Examples:
-    """For each row of `log`, a query for what its user chose at that time, from their history before it."""
+) -> Examples | None:
+    """For each row of `log`, a query for what its user chose at that time, from their history before it.
+
+    A query whose user chose no candidate says nothing of the order, and is left out. None if all are.
+    """
     generator, feedback, times = ranker.generator, ranker.feedback, log.spread(times)
     history, chosen = log.where(log.times < times), log.where((log.times == times) & _are_wanted(log, feedback))
     users = generator.users(history, predictor)
-    live = LiveBatch(users, activities)
-    rows = generator.candidates(users, users.pairs, live.candidates())
+    rows = generator.candidates(users, users.pairs, LiveBatch(users, activities).candidates())
+    if not len(useful := np.flatnonzero(rows.reduce(rows.among(chosen)))):
+        return None
+    history, chosen, rows = history.take(useful), chosen.take(useful), rows.take(useful)
+    users = generator.users(history, predictor)
     scores = ranker.usual_scores(users, Candidates(rows, predictions_for(predictor, history, rows)))
-    table, labels = live.features(rows, scores), rows.among(chosen)
-    is_useful = rows.reduce(labels) > 0  # the other queries say nothing of the order
-    table, labels = table[rows.spread(is_useful)], labels[rows.spread(is_useful)]
-    rows = rows.take(np.flatnonzero(is_useful)).with_values(table[:, 0])
-    return labelled_examples(
-        generator, rows, table.T, labels.astype("f4"), labels, users.pairs.counts[is_useful], block
-    )
+    table, labels = LiveBatch(users, [activities[each] for each in useful]).features(rows, scores), rows.among(chosen)
+    rows = rows.with_values(table[:, 0])
+    return labelled_examples(generator, rows, table.T, labels.astype("f4"), labels, users.pairs.counts, block)

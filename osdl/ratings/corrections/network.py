@@ -35,7 +35,7 @@ class Network:
         for depth in range(len(layers) - 2, -1, -1):
             gradients = [layers[depth].T @ upstream, upstream.sum(axis=0), *gradients]
             if depth:
-                upstream = upstream @ self.parameters[2 * depth].T
+                upstream = upstream.dot(self.parameters[2 * depth].T)  # for a single output, `@` does not use BLAS
                 upstream *= layers[depth] > 0
         return gradients
 
