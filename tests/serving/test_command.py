@@ -5,6 +5,7 @@ import hashlib
 import os
 import signal
 import socket
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -150,8 +151,11 @@ def test_a_workspace_at_another_path_is_followed_without_a_write_until_a_hang_up
         client.set_registered_model_alias("shop", "best", "1")
     workspace.root.rename(mount)
     (mount / ".lock").unlink(missing_ok=True)
+    # If the tests run under nohup, the server would inherit that and rightly ignore the hang-up.
+    reset = "import os, signal, sys; signal.signal(signal.SIGHUP, signal.SIG_DFL); os.execv(sys.argv[1], sys.argv[1:])"
+    under = sys.executable, "-c", reset
     with connected(f"sqlite:///{mount}/mlflow.db") as client:
-        with Command(tmp_path, "models:/shop@best", "--workspace", mount, "--follow", 0.1) as server:
+        with Command(tmp_path, "models:/shop@best", "--workspace", mount, "--follow", 0.1, under=under) as server:
             with clients(server.address) as answers:
                 client.set_registered_model_alias("shop", "best", "2")
                 server.wait_for("Now serving version 2")
