@@ -16,7 +16,8 @@ from osdl.tracking.fitted_models import experiment_named, writable_store
 from osdl.tracking.runs import KEY, KIND, RunContent, fill_run
 
 # No sweep's name has a slash or a space.
-EXPERIMENT, PAGE = "A/B tests", "experiment.html"
+EXPERIMENT = "AB tests"  # MLflow's UI takes a slash for a folder, and would show "B tests"
+PAGE = "experiment.html"
 
 
 def log_ab_test(
