@@ -15,9 +15,8 @@ from osdl.tracking.client import connected
 from osdl.tracking.fitted_models import experiment_named, writable_store
 from osdl.tracking.runs import KEY, KIND, RunContent, fill_run
 
-# No sweep's name has a slash or a space.
-EXPERIMENT = "AB tests"  # MLflow's UI takes a slash for a folder, and would show "B tests"
-PAGE = "experiment.html"
+# No sweep's name has a space. There is no slash, which MLflow's UI takes for a folder.
+EXPERIMENT, PAGE = "AB tests", "experiment.html"
 
 
 def log_ab_test(
