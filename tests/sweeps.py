@@ -24,11 +24,17 @@ correction: {beta: [1, 3.4]}
 TRIALS = 16
 OSDL = [sys.executable, "-m", "osdl"]
 LoggedSegment = namedtuple("LoggedSegment", "key number pid node")
+# Above the ports of Ray's workers, and below those that the system gives to sockets that name none.
+_FIRST_PORT = 20_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 12)
+_OWN_PORTS = iter(range(_FIRST_PORT, _FIRST_PORT + 1000))
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """One that stays free until its server starts: the system hands out none of these, nor does another test."""
+    for port in _OWN_PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("this test process has used up its ports")
 
 
 def is_listening(port):

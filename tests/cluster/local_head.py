@@ -16,8 +16,7 @@ from pathlib import Path
 import psutil
 import pytest
 import yaml
-
-from osdl.cluster.ssh import free_port
+from sweeps import free_port
 
 LOOPBACK_ONLY = {
     "OSDL_OFFLINE": "1",

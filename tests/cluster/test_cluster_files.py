@@ -11,9 +11,9 @@ import yaml
 from cluster.local_head import environment
 from moto import mock_aws
 from ray.autoscaler._private.util import prepare_config, validate_config
+from sweeps import free_port
 
 from osdl.cluster.config import Login, read_login
-from osdl.cluster.ssh import free_port
 from osdl.cluster.start_head import start_head
 from osdl.core.errors import OsdlError
 

@@ -14,9 +14,7 @@ import pandas as pd
 import pytest
 from cluster.local_head import local_head
 from moto.server import ThreadedMotoServer
-from sweeps import trial_runs
-
-from osdl.cluster.ssh import free_port
+from sweeps import free_port, trial_runs
 
 SMALL = "structures: [toroid: {side: 3, radius: 1}]\nkappa: [2^-4, 2^-8]\ncorrection: {scheme: S1, beta: 1}\n"
 ENDLESS = SMALL + "passes: 100\nbatch_size: [1, 2, 3, 4]\nrho: [0, 1/64, 1/32, 1/16, 1/8, 1/4, 1/2, 1]\n"
