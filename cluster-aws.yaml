@@ -71,7 +71,7 @@ initialization_commands:
   - sudo apt-get update -q && sudo apt-get -o DPkg::Lock::Timeout=300 install -qy python3-venv
 
 setup_commands:
-  - bash ~/.osdl/src/scripts/node/install.sh
+  - bash ~/.osdl/src/scripts/node/install.sh  # add `sequence` to install PyTorch too
   - bash ~/.osdl/src/scripts/node/add-to-path.sh
 
 # In place of Ray's own, which would install boto3 outside the environment that already has it.

@@ -31,7 +31,7 @@ file_mounts:
 rsync_exclude: [__pycache__]
 
 setup_commands:
-  - bash ~/.osdl/src/scripts/node/install.sh
+  - bash ~/.osdl/src/scripts/node/install.sh  # add `sequence` to install PyTorch too
   - bash ~/.osdl/src/scripts/node/add-to-path.sh
 
 head_start_ray_commands:

@@ -60,6 +60,13 @@ def movielens(data: Path) -> pd.DataFrame:
     return pd.read_csv(data / "ml-latest-small" / "ratings.csv", header=0, names=["user", "item", "rating", "time"])
 
 
+def movielens_1m(data: Path) -> pd.DataFrame:
+    """From a file with a line for each user, which has their films in order."""
+    lines = (data / "ml-1m" / "input.txt").read_text().splitlines()
+    log = pd.Series([line.split() for line in lines], name="item").explode().astype(int).rename_axis("user")
+    return log.reset_index().assign(time=log.groupby("user").cumcount().to_numpy())
+
+
 def gowalla(data: Path) -> Task:
     train, test = (pd.read_csv(data / "gowalla" / f"{part}.csv.gz") for part in ("train", "test"))
     return Task(train, train, test, k=20)

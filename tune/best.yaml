@@ -11,14 +11,22 @@ blend: true
 ranking: true
 correction: {scheme: [S1, S2, S1_0, S2_0, learned]}
 finalists: 2
-# On a log of events, the ranker is searched in place of all that.
+# On a log of events, the search of sequence.yaml takes the place of all that.
 events:
-  search: {adaptive: 40}
-  ranker:
-    ease_items: auto
-    shortlist: [100, 200]
-    hidden: [64, 128]
-    evenness: {linear: [0, 0.8]}
-    top_focus: {linear: [0, 0.4]}
-    weight_decay: {log: [0.25, 4]}
-    signals: {ease: {log: [0.25, 2]}}
+  search: {adaptive: 16, per_generation: 8}
+  sequence:
+    width: [64, 128]
+    layers: [1, 2]
+    dropout: {linear: [0.1, 0.4]}
+    rate: {log: [0.003, 0.015]}
+    negatives: [128, 256, 512]
+    structure: [none, toroid, tree]
+    kappa: {log: [0.003, 0.3]}
+  # Without PyTorch, or without times: the ranker's settings that matter more than the seed.
+  fallback:
+    search: {adaptive: 24}
+    ranker:
+      ease_items: auto
+      shortlist: [100, 200]
+      evenness: {linear: [0, 0.8]}
+      top_focus: {linear: [0, 0.4]}

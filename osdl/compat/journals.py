@@ -12,9 +12,22 @@ _PRESETS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
         **_AUTO_AXES,
     },
 }
+_BEST_ON_A_LOG = {
+    "search": {"adaptive": 40},
+    "ranker": {
+        "ease_items": "auto",
+        "shortlist": [100, 200],
+        "hidden": [64, 128],
+        "evenness": {"linear": [0, 0.8]},
+        "top_focus": {"linear": [0, 0.4]},
+        "weight_decay": {"log": [0.25, 4]},
+        "signals": {"ease": {"log": [0.25, 2]}},
+    },
+}
 
 
 def earlier_preset(name: str, plan: Mapping[str, Any]) -> dict[str, Any] | None:
     """The spec that the preset `name` stood for in the release that wrote `plan`, if it has changed since."""
-    is_format_1 = plan.get("edition") is None
-    return _PRESETS_OF_FORMAT_1.get(name) if is_format_1 else None
+    if plan.get("edition") is None:  # format 1
+        return _PRESETS_OF_FORMAT_1.get(name)
+    return _BEST_ON_A_LOG if name == "best" and "ranker.hidden" in plan["identity"] else None

@@ -71,10 +71,11 @@ class WholeFit:
 
     @property
     def default_settings(self) -> RankerSettings:
-        return self._data.settings
+        return self.data.settings
 
     @cached_property
-    def _data(self) -> TrainingData:
+    def data(self) -> TrainingData:
+        """What the ranker learns from, with the default settings."""
         given = self.given
         log = with_guests(Histories.of(given.side_features.profiled(self._as_learned(given.rows))), given.guests)
         return training_data(log, len(given.items), self.feedback, given.features, self.seed)
@@ -116,7 +117,7 @@ class WholeFit:
 
     def _ranker(self, predictor: Predictor | None, settings: RankerSettings | None, options: dict[str, Any]) -> Ranker:
         given, validation = self.given, (later := self.given.ranking_validation) and self._as_learned(later)
-        data = self._data if settings is None else replace(self._data, settings=settings)
+        data = self.data if settings is None else replace(self.data, settings=settings)
         if self._shares_holdout:
             data = replace(data, log=learnable(Histories.of(self._blend.rows), self.feedback))
             validation = validation or Histories.of(self._blend.held_out)

@@ -14,6 +14,7 @@ from osdl.ranking.data import FeatureTables
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.presets import signals_for
 from osdl.ranking.settings import RankerSettings
+from osdl.ranking.signals.registry import signal_type
 from osdl.ratings.fitting.fits import fit_predictor, training_set
 from osdl.ratings.predictors.blend import BlendPredictor
 
@@ -40,8 +41,10 @@ def has_swept_ranker(state: State) -> bool:
 def learned_again(fit: WholeFit, settings: RankerSettings, before: Feedback) -> State:
     """A model of more data, which may bear out a signal, such as that of context, or no longer do so."""
     old, new = (signals_for(feedback, fit.given.features) for feedback in (before, fit.feedback))
-    if old.keys() != new.keys():
-        signals = {name: weight for name, weight in settings.signals.items() if name in new}
+    trained = [name for name in settings.signals if signal_type(name).is_trained]
+    usable = {*new, *(name for name in trained if signal_type(name).applies_to(fit.feedback))}
+    if usable != {*old, *trained}:
+        signals = {name: weight for name, weight in settings.signals.items() if name in usable}
         settings = replace(settings, signals=signals | {x: new[x] for x in new if x not in old}, features=())
     return fit.state(settings=settings)
 

@@ -69,6 +69,7 @@ class TrainingData:
         catalogue: the number of items.
         later: validation rows from after the end of `log`, which count only for what is popular now.
         recent_counts: each item's number of latest ratings, where there are no times and popularity was seen to shift.
+        pretrained: by name, trained signals that have learned from an earlier part of the log, to go on from.
         signals: those fitted so far, by name. A signal may read the ones that it lists in `needs`.
     """
 
@@ -80,6 +81,7 @@ class TrainingData:
     later: Histories | None = None
     features: FeatureTables = field(default_factory=FeatureTables)
     recent_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
+    pretrained: dict[str, Any] = field(default_factory=dict)
     signals: dict[str, Any] = field(default_factory=dict, init=False)
 
     @cached_property

@@ -98,6 +98,10 @@ class CandidateGenerator:
         same: dict[str, Any] = {name: getattr(self, name) for name in _KEPT_FOR_TRAINING}
         return TrainingData(log=learnable(log, self.feedback), catalogue=catalogue, features=features, **same)
 
+    def refitted(self, data: TrainingData) -> Self:
+        """With all signals fitted again but the trained ones. The items must keep their indices."""
+        return self.fit(data, {name: signal for name, signal in self.signals.items() if signal.is_trained})
+
     def with_settings(self, settings: RankerSettings) -> Self:
         """The same signals, or some of them, with other weights. The prior stays."""
         return replace(self, settings=settings)

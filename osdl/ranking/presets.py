@@ -44,8 +44,8 @@ def are_plain_ratings(feedback: Feedback, features: FeatureTables) -> bool:
 
 
 def signals_for(feedback: Feedback, features: FeatureTables) -> dict[str, float]:
-    """All signals that suit the data, with their default weights."""
-    types = {name: signal_type(name) for name in SIGNALS}
+    """All signals that suit the data and need no training, with their default weights."""
+    types = {name: each for name in SIGNALS if not (each := signal_type(name)).is_trained}
     usable = {name: each for name, each in types.items() if not each.features_of or features.of(each.features_of)}
     return {name: each.weight for name, each in usable.items() if each.applies_to(feedback)}
 

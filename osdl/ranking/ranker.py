@@ -138,7 +138,7 @@ class Ranker:
             counts = np.append(data.recent_counts, np.bincount(log.items, minlength=catalogue)[known:])
             data = replace(data, recent_counts=counts.astype(np.float32))
         with single_threaded_blas():
-            return replace(self, generator=CandidateGenerator.fit(data))
+            return replace(self, generator=self.generator.refitted(data))
 
     def with_features(self, log: Histories, catalogue: int, features: FeatureTables, role: str) -> Self:
         """After a change in the features of the "item"s or the "user"s, which may have brought new ones."""

@@ -47,7 +47,8 @@ class RankerSettings:
 
     Attributes:
         signals: the signals in use, each with its weight in candidate generation.
-        of_signals: the values of the settings that the signals own, which `settings[setting]` gives.
+        of_signals: the values of the settings that the signals own, which `settings[setting]` gives. A trained
+            signal's are together, under its name.
         features: the ranking features that the reranker reads. If empty, all that the signals give.
         fadings: the recency and other weightings through which histories are read, from `users.WEIGHTINGS`.
         shortlist: how many candidates the reranker gets.
@@ -96,7 +97,7 @@ class RankerSettings:
         values: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in stored.items()}
         own = {each.name: values.pop(each.name) for each in fields(cls) if each.name in values}
         settings = cls(**own, of_signals=values)
-        sizes = settings.shortlist, *(each for each in values.values() if not isinstance(each, tuple))
+        sizes = settings.shortlist, *(each for each in values.values() if not isinstance(each, tuple | dict))
         if not all(isinstance(size, int) and size > 0 for size in sizes):
             raise ValueError("a ranker's sizes must be whole numbers above 0")
         return settings

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,11 @@ class UserBatch:
 
     def __len__(self) -> int:
         return len(self.log)
+
+    @cached_property
+    def worked_out(self) -> dict[Any, Any]:
+        """By signal, what it keeps from retrieving for these users until it is asked for their features."""
+        return {}
 
     @cached_property
     def pairs(self) -> Histories:

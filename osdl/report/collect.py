@@ -58,6 +58,10 @@ class SweepData:
         return self.metric == NDCG
 
     @property
+    def is_for_sequences(self) -> bool:
+        return self.is_for_lists and "epochs" in self.trials
+
+    @property
     def is_adaptive(self) -> bool:
         return isinstance(stored_identity(self.tags).get("search"), dict)
 

@@ -16,7 +16,7 @@ from osdl.report.collect import SweepData
 
 MAX_PANELS = 24
 MAX_ATOM_ITEMS = 100
-WINNER_COLOUR, _FINISHED, _STOPPED = "#d62728", "#1f77b4", "#9a9a9a"
+WINNER_COLOUR, FINISHED_COLOUR, STOPPED_COLOUR = "#d62728", "#1f77b4", "#9a9a9a"
 
 
 def panel_grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Any]]:
@@ -59,8 +59,8 @@ def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
         trials = sweep.trials[(sweep.trials["structure"] == structure) & sweep.trials.index.isin(list(lines))]
         stopped = [lines[run] for run in trials.index[trials["state"] != "finished"]]
         finished = [lines[run] for run in trials.index[trials["state"] == "finished"]]
-        panel.add_collection(LineCollection(stopped, colors=_STOPPED, linewidths=0.5, alpha=0.6))
-        panel.add_collection(LineCollection(finished, colors=_FINISHED, linewidths=0.9))
+        panel.add_collection(LineCollection(stopped, colors=STOPPED_COLOUR, linewidths=0.5, alpha=0.6))
+        panel.add_collection(LineCollection(finished, colors=FINISHED_COLOUR, linewidths=0.9))
         ends = np.array([line[-1] for line in stopped]).reshape(-1, 2)
         panel.plot(ends[:, 0], np.minimum(ends[:, 1], high), "x", color="black", markersize=4)
         if winner in trials.index:
@@ -78,8 +78,8 @@ def learning_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
     figure.supylabel(f"validation {sweep.metric.upper()}", fontsize=9)
     keys = [
         Line2D([], [], color=WINNER_COLOUR),
-        Line2D([], [], color=_FINISHED),
-        Line2D([], [], color=_STOPPED, marker="x", mec="black"),
+        Line2D([], [], color=FINISHED_COLOUR),
+        Line2D([], [], color=STOPPED_COLOUR, marker="x", mec="black"),
     ]
     figure.legend(
         keys,
@@ -116,7 +116,7 @@ def atoms(model: OSDL) -> Figure:
     panel = figure.subplots()
     if isinstance(model.structure, Tree):
         branches = [centres[[node, (node - 1) // 2]] for node in range(1, len(centres))]
-        panel.add_collection(LineCollection(branches, colors=_STOPPED, zorder=-1))
+        panel.add_collection(LineCollection(branches, colors=STOPPED_COLOUR, zorder=-1))
     for (x, y), tile in zip(centres, tiles, strict=True):
         extent = (x - 0.45, x + 0.45, y + 0.45, y - 0.45)
         image = panel.imshow(

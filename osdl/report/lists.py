@@ -1,20 +1,27 @@
 """The report's part on a search for the best lists: its leaderboard, and what each setting does."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.figure import Figure
 
 from osdl.report import html
 from osdl.report.collect import SweepData
-from osdl.report.figures import MAX_PANELS, WINNER_COLOUR, panel_grid
+from osdl.report.figures import FINISHED_COLOUR, MAX_PANELS, STOPPED_COLOUR, WINNER_COLOUR, panel_grid
 from osdl.report.tables import LEADERBOARD_ROWS, gap_text
 from osdl.tracking.experiment import stored_identity
 
 _MOST_LISTED_VALUES = 8
 
 
+def _axes(sweep: SweepData) -> dict[str, Any]:
+    """What the spec says of each setting."""
+    stored = stored_identity(sweep.tags)
+    return {key.partition(".")[2]: stored[key] for key in stored if key.startswith(("ranker.", "sequence."))}
+
+
 def varied_settings(sweep: SweepData) -> list[str]:
-    named = [key.removeprefix("ranker.") for key in stored_identity(sweep.tags) if key.startswith("ranker.")]
-    return sorted(name for name in named if sweep.trials[name].nunique() > 1)
+    return sorted(name for name in _axes(sweep) if sweep.trials[name].nunique() > 1)
 
 
 def _values(column: pd.Series) -> pd.Series:
@@ -55,8 +62,8 @@ def setting_effects(sweep: SweepData, scores: pd.Series) -> Figure:
             panel.set_xticks(range(len(labels)), [str(each).replace(",", ",\n") for each in labels])
             panel.set_xlim(-0.5, len(labels) - 0.5)
             panel.plot(scores.groupby(values).mean(), color="black", marker="_", markersize=18)
-        elif "log" in stored_identity(sweep.tags)[f"ranker.{name}"]:
-            panel.set_xscale("log")
+        elif "log" in _axes(sweep)[name]:  # a kappa of 0, for no structure, needs a place too
+            panel.set_xscale("symlog", linthresh=values[values > 0].min())
         panel.plot(values, scores, "o", alpha=0.5, markersize=5)
         panel.plot(values[best], scores[best], "*", color=WINNER_COLOUR, markersize=13)
         panel.set_title(name, fontsize=10)
@@ -66,12 +73,38 @@ def setting_effects(sweep: SweepData, scores: pd.Series) -> Figure:
     return figure
 
 
+def epoch_curves(sweep: SweepData, curves: pd.DataFrame) -> Figure:
+    figure, (panel,) = panel_grid(1, 1, 9, 3.6)
+    for run, points in curves.groupby("run"):
+        is_best, is_finished = run == sweep.finished.index[0], run in sweep.finished.index
+        colour = WINNER_COLOUR if is_best else FINISHED_COLOUR if is_finished else STOPPED_COLOUR
+        panel.plot(points["visits"], points["val"], ".-", color=colour, linewidth=1 + is_best, zorder=2 + is_best)
+        if not is_finished:
+            panel.plot(*points[["visits", "val"]].iloc[-1], "x", color="black")
+    panel.set(xlabel="epoch", ylabel="validation nDCG")
+    panel.locator_params(axis="x", integer=True)
+    panel.grid(alpha=0.3)
+    return figure
+
+
+def curves_section(sweep: SweepData, curves: pd.DataFrame) -> list[str]:
+    if not sweep.is_for_sequences:
+        return []
+    return [
+        html.heading("Learning curves"),
+        html.paragraph("On the fixed sample of users. The best trial is red, and a cross marks a stop at a rung."),
+        html.image(epoch_curves(sweep, curves), "Learning curves, with the stops marked"),
+    ]
+
+
 def effects_section(sweep: SweepData, curves: pd.DataFrame) -> list[str]:
-    """The HTML on each setting's effect. It compares trials at their first measurement, which all of them have."""
+    """The HTML on each setting's effect. It compares trials at the last measurement that all of them have."""
     if not varied_settings(sweep):
         return []
-    scores = curves[curves["visits"] == curves["visits"].min()].set_index("run")["val"]
-    when = "after the short fit at the rung" if curves["visits"].nunique() > 1 else "at its end"
+    reached = curves.groupby("run")["visits"].max().min()
+    scores = curves[curves["visits"] == reached].set_index("run")["val"]
+    when = "after the short fit at the rung" if reached < curves["visits"].max() else "at its end"
+    when = f"after epoch {reached}" if sweep.is_for_sequences else when
     return [
         html.heading("What each setting does"),
         html.paragraph(

@@ -8,6 +8,7 @@ from osdl.evaluation.text import target_sentence
 from osdl.ratings.settings import METRICS
 from osdl.report import collect, figures, html, lists, surfaces, tables
 from osdl.sweep.objective import NDCG, metric_label
+from osdl.sweep.results.display import sequence_verdict
 from osdl.tracking.client import connected
 from osdl.tracking.runs import files_in_folder
 from osdl.tracking.workspace import existing_tracking_uri
@@ -61,6 +62,7 @@ def _overview(sweep: collect.SweepData) -> list[str]:
             + relearned
             * bool(sweep.is_for_lists and sweep.summary)
         ),
+        *([html.paragraph(sequence_verdict(sequence))] if (sequence := (sweep.summary or {}).get("sequence")) else []),
         *(html.paragraph(warning, "warning") for warning in _warnings(sweep)),
         html.heading("Leaderboard"),
         html.paragraph(
@@ -93,7 +95,7 @@ def _overview(sweep: collect.SweepData) -> list[str]:
 def render(client: Any, sweep: collect.SweepData) -> str:
     curves, parts = collect.curves(client, sweep), _overview(sweep)
     if sweep.is_for_lists:
-        return html.page(sweep.name, parts + lists.effects_section(sweep, curves))
+        return html.page(sweep.name, parts + lists.curves_section(sweep, curves) + lists.effects_section(sweep, curves))
     best, metric = sweep.finished.iloc[0], sweep.metric.upper()
     whose = "The best single trial's" if sweep.blend_won else "The winner's"
     for name in ("rmse", "mae"):

@@ -21,6 +21,7 @@ from osdl.data.sources import prepare
 from osdl.data.splitting import SplitOptions
 from osdl.sweep import cost
 from osdl.sweep.coordinator import coordinate, dataset_for
+from osdl.sweep.fallback import usable_spec
 from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.isolation import run_apart
 from osdl.sweep.progress import sayer
@@ -107,7 +108,7 @@ def plan_sweep(
 
         name: The sweep's name.
         dataset: The data set's name.
-        trials: How many dictionaries, or rankers, are trained.
+        trials: How many dictionaries, rankers or sequence models are trained.
         configurations: The trials times the corrections that each is scored with.
         cores: How many cores this process may use.
         workers: How many workers those cores and the machine's memory allow.
@@ -131,7 +132,7 @@ def plan_sweep(
             facts=features,
         )
         manifest = read_manifest(location)
-        spec = spec.for_feedback(manifest.feedback)
+        spec = usable_spec(spec, location, manifest, sayer(quiet))
         splits = dataset_for(spec, location).splits
         shards = sum(file.stat().st_size for file in Path(folder).rglob("*.parquet"))
     sampler, size, cores = sampler_for(spec, splits), cost.Size.of(splits), usable_cores()
@@ -193,9 +194,9 @@ def run_sweep(
     The same call resumes a sweep that was stopped, and returns the result of one that has finished.
 
     Args:
-        spec: What to search: a preset (`quick`, `best` or `paper`), a YAML file, or a dict with the same keys.
+        spec: What to search: a preset (`quick`, `best`, `paper` or `sequence`), a YAML file, or a dict with its keys.
         data: Ratings or a log of events: a pandas, Polars or Arrow frame, a file or a list of files, shards, `jester`,
-            `demo` or `demo-log`. On a log, `quick` and `best` search for the best lists.
+            `demo` or `demo-log`. On a log, all presets but `paper` search for the best lists.
         name: Names the experiment and the registered model. By default it joins the data's name and the spec's.
         workspace: The folder for MLflow's database, the shards and the sweep's progress.
         address: A running Ray cluster, as `auto` or `HOST:PORT`. Without one, Ray is started on this machine.
@@ -237,6 +238,8 @@ def run_sweep(
             less that of the first, followed by the ends of its 95% interval.
         blend: Only if trials were blended: its `run_id`, its errors, its `members` with their weights, and whether
             it `won`.
+        sequence: Only after a search for a sequence model: whether the winner `kept` it, for how many `epochs`, the
+            ranker's `val_ndcg` with it and `plain_val_ndcg` without, and the `standard_error` of their difference.
         evaluation: The winner's measures on the test ratings, as `osdl.evaluate` gives them.
         baselines: The errors of the `bias` and `item_mean` baselines or, in a search for lists, each baseline's
             `test_ndcg`.
@@ -280,7 +283,7 @@ def run_sweep(
     manifest, address = read_manifest(location), address or os.environ.get("RAY_ADDRESS")
     request = Request(
         name=name or default_name(manifest, spec),
-        spec=spec.for_feedback(manifest.feedback),
+        spec=usable_spec(spec, location, manifest, say),
         location=location,
         manifest=manifest,
         workspace=home,

@@ -51,9 +51,9 @@ def coordinate(request: Request) -> dict[str, Any]:
     journal = Journal(request.workspace.sweeps / request.name)
     with Interrupts() as interrupts, journal.locked():
         if not request.extend and (spec := spec_as_begun(request.spec, journal)) != request.spec:
+            what = "the fallback of the spec" if spec == request.spec.fallback else "an earlier version of the preset"
             sayer(request.quiet)(
-                f"'{request.name}' began with an earlier version of the preset '{spec.name}', and keeps it. "
-                "Give another --name to use today's."
+                f"'{request.name}' began with {what} '{spec.name}', and keeps it. Give another --name to use today's."
             )
             request = replace(request, spec=spec)
         return Coordinator(request, journal, interrupts).run()

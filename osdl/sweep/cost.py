@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from osdl.core.system.threads import single_threaded_blas
 from osdl.evaluation.dataset import Splits
 from osdl.evaluation.list_dataset import ListSplits
 from osdl.ranking.data import MOST_FITTED_RATINGS
+from osdl.ranking.sequence.epochs import MOST_ITEMS
+from osdl.ranking.sequence.network import weight_shapes
+from osdl.ranking.sequence.settings import SequenceSettings
 from osdl.ranking.settings import RankerSettings
 from osdl.ratings.baseline import Baseline
 from osdl.ratings.corrections.learned import learning_passes
@@ -21,7 +25,7 @@ from osdl.ratings.fitting.selection import MAX_SCORED_RATINGS, shuffled_users
 from osdl.ratings.predictors.rating import RatingPredictor
 from osdl.ratings.settings import Settings
 from osdl.ratings.trainers.variational.training import training_bytes
-from osdl.sweep.pruning import ScoringPoint, scoring_points
+from osdl.sweep.pruning import SEQUENCE_SHARE, ScoringPoint, epoch_points, scoring_points
 from osdl.sweep.spec import Spec
 from osdl.sweep.trial import TrialSettings
 from osdl.sweep.worker.checkpoints import COMPACT_AT_RUNG, COMPACT_WHEN_TRAINED, largest_checkpoint
@@ -43,6 +47,10 @@ _RANKER_BYTES, _RANKER_BYTES_PER_ITEM, _RANKER_FILE_BYTES, _RANKER_FILE_BYTES_PE
 _RANKER_BYTES_PER_COUNTED_RATING, _RANKER_BYTES_PER_FITTED_RATING = 8, 40
 # A list that the second stage learns from takes this much memory, and about this much of one core's time.
 _LIST_BYTES, _LIST_SECONDS = 100e3, 2.5e-3
+# An epoch of a sequence model with the default settings, and measuring it, take about so much of one core's time.
+_EPOCH_SECONDS, _EPOCH_SECONDS_PER_EVENT = 2.0, 1.1e-5
+# A sequence model exists this many times over: with its gradient, its optimiser's state, its average and its best.
+_PYTORCH_BYTES, _SEQUENCE_COPIES = 300e6, 7
 # While a trial trains and is scored, its dictionary exists this many times over, statistics included.
 _DICTIONARY_COPIES = 8
 # A rating takes this many bytes in memory and in a model file, and a run this many in MLflow apart from its model.
@@ -123,8 +131,15 @@ def _trial_ranker_bytes(settings: RankerSettings, size: Size) -> float:
     return 6 * _signal_bytes(settings, size) + _LIST_BYTES * _lists_learned_from(settings, size) + 100 * size.train
 
 
+def _sequence_bytes(settings: SequenceSettings, size: Size) -> int:
+    return 4 * sum(map(prod, weight_shapes(min(size.items, MOST_ITEMS), settings.width, settings.layers).values()))
+
+
 def worker_memory(spec: Spec, trials: list[Any], size: Size) -> int:
     """The bytes of its own that a worker needs for the largest trial. The ratings are shared, and so left out."""
+    if spec.sequence is not None:  # the last stage makes two rankers at once
+        largest = max((_sequence_bytes(each, size) for each in trials), default=0)
+        return int(_WORKER_BYTES + _PYTORCH_BYTES + 2 * (_ranker_bytes(size) + _SEQUENCE_COPIES * largest))
     if spec.is_for_lists:
         return int(_WORKER_BYTES + max((_trial_ranker_bytes(each.ranker, size) for each in trials), default=0))
     training = max((_training_bytes(settings, size) for settings in trials), default=0)
@@ -140,6 +155,9 @@ def sweep_memory(per_worker: int, workers: int, size: Size) -> int:
 def sweep_disk(spec: Spec, trials: list[Any], size: Size) -> int:
     """The most that the workspace grows by, apart from the shards: runs, checkpoints and the copies of the winner."""
     trained_share = min(1.0, 1.5 * PASSING_SHARE) if spec.early_stopping else 1.0
+    if spec.sequence is not None:
+        winner = _RANKER_FILE_BYTES + 10 * _RANKER_FILE_BYTES_PER_ITEM * size.items + 2 * size.bytes
+        return int(_WORKSPACE_BYTES + 3 * winner + _SEQUENCE_COPIES * sum(_sequence_bytes(x, size) for x in trials))
     if spec.is_for_lists:
         models = [_signal_bytes(each.ranker, size) + 2 * size.bytes for each in trials]
         return int(_WORKSPACE_BYTES + 3 * max(models) + 2 * trained_share * sum(models))
@@ -156,17 +174,21 @@ def sweep_disk(spec: Spec, trials: list[Any], size: Size) -> int:
     return total
 
 
-def expected_codings(plan: list[ScoringPoint], reached: int, users: int, *, stopping: bool) -> float:
+def expected_codings(spec: Spec, plan: list[ScoringPoint], reached: int, users: int) -> float:
     """How many users a trial has yet to code, on average, once it has passed `reached` scoring points."""
+    passing = 1 if spec.early_stopping is None else PASSING_SHARE if spec.sequence is None else SEQUENCE_SHARE
     visits, chance, total = plan[reached - 1].visits if reached else 0, 1.0, 0.0
     for point in plan[reached:]:
         total += chance * (point.visits - visits + min(point.sample * SAMPLE_USERS or users, users))
-        visits, chance = point.visits, chance * (PASSING_SHARE if stopping and point.is_rung else 1)
+        visits, chance = point.visits, chance * (passing if point.is_rung else 1)
     return total
 
 
 def relative_cost(settings: TrialSettings) -> float:
-    """Of coding one user, with 100 atoms as 1. Rankers all count alike."""
+    """Of coding one user with 100 atoms as 1, or of an epoch with the default settings as 1. Rankers count alike."""
+    if isinstance(settings, SequenceSettings):
+        width = settings.width / 64
+        return 0.1 + 0.17 * settings.layers * (width + width**2) + (0.12 + 0.1 * width) * settings.negatives / 256
     return 0.1 + 0.009 * settings.structure.atoms if isinstance(settings, Settings) else 1.0
 
 
@@ -203,17 +225,28 @@ def _ranker_search_seconds(spec: Spec, trials: list[Any], size: Size, cores: int
     return FIXED_SECONDS + (sum(fits) * (2 * PASSING_SHARE if spec.early_stopping else 1) + max(fits)) / cores
 
 
+def _sequence_search_seconds(spec: Spec, trials: list[Any], size: Size, cores: int) -> float:
+    """A rule of thumb too. It is too high for a log on which the trials do their best after a few epochs."""
+    stopping, epoch = spec.early_stopping is not None, _EPOCH_SECONDS + _EPOCH_SECONDS_PER_EVENT * size.train
+    plans = [(epoch * relative_cost(each), epoch_points(each.epochs, stopping=stopping)) for each in trials]
+    search = sum(cost * expected_codings(spec, plan, 0, 0) for cost, plan in plans)
+    winner = 1.5 * np.mean([cost * len(plan) for cost, plan in plans]) + 10 * _RANKER_SECONDS
+    return float(FIXED_SECONDS + search / cores + winner * (1 if cores > 1 else 2))
+
+
 def estimate_seconds(spec: Spec, trials: list[Any], splits: Splits | ListSplits, cores: int) -> float:
+    if spec.sequence is not None:
+        return _sequence_search_seconds(spec, trials, Size.of(splits), cores)
     if isinstance(splits, ListSplits):
         return _ranker_search_seconds(spec, trials, Size.of(splits), cores)
-    users, stopping = int(np.count_nonzero(splits.train.counts)), spec.early_stopping
+    users = int(np.count_nonzero(splits.train.counts))
     speeds: dict[tuple[int, bool, str], float] = {}
     work, probe = 0.0, _probe_splits(splits, spec.seed)
     for settings in trials:
         if (kind := (settings.structure.atoms, settings.ridge > 0, settings.trainer)) not in speeds:
             speeds[kind] = _seconds_per_user(replace(settings, passes=2), *probe)
         plan = scoring_points(settings, users, spec.first_rung)
-        work += speeds[kind] * expected_codings(plan, 0, users, stopping=stopping is not None)
+        work += speeds[kind] * expected_codings(spec, plan, 0, users)
     seconds = FIXED_SECONDS + (work + SECONDS_PER_TRIAL * len(trials)) / min(cores, len(trials))
     if spec.correction.residual_schemes:
         seconds += (

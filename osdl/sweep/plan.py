@@ -27,9 +27,9 @@ def _widens(key: str, before: Any, now: Any) -> bool:
         return bool(now)
     if key == "search":
         return bool(before and now) and now["adaptive"] > before["adaptive"]
-    if key != "structures" and key not in AXES and not key.startswith("ranker."):
+    if key != "structures" and key not in AXES and not key.startswith(("ranker.", "sequence.")):
         return False
-    if before is None:  # a setting of the ranker that was left at its default
+    if before is None:  # a setting for lists that was left at its default
         return True
     if isinstance(before, dict) and isinstance(now, dict) and before.keys() == now.keys():
         ((low, high),), ((new_low, new_high),) = before.values(), now.values()
@@ -40,13 +40,18 @@ def _widens(key: str, before: Any, now: Any) -> bool:
 
 
 def spec_as_begun(spec: Spec, journal: Journal) -> Spec:
-    """A preset may have changed since the sweep began, and the same command must still resume it."""
-    plan = journal.read("plan")
-    preset = earlier_preset(spec.name, plan) if plan and not spec.is_for_lists else None
-    if not (plan and preset and spec == load_spec(spec.name)):
+    """A preset may have changed since the sweep began, or PyTorch have come, and the same command must resume it."""
+    if not (plan := journal.read("plan")):
         return spec
-    first = replace(load_spec(preset), name=spec.name)
-    return spec if _changes(plan["identity"], {**plan["identity"], **first.to_dict()}) else first
+    first = spec.fallback
+    if preset := earlier_preset(spec.name, plan):
+        today = load_spec(spec.name)
+        on_events = [today.on_events, today.on_events.fallback] if today.on_events else []
+        if spec in (on_events if "ranker" in preset else [today]):
+            first = load_spec(preset)
+    if first is None or _changes(plan["identity"], {**plan["identity"], **first.to_dict()}):
+        return spec
+    return replace(first, name=spec.name)
 
 
 def check_plan(name: str, journal: Journal, identity: Mapping[str, Any], *, extend: bool) -> bool:

@@ -82,13 +82,12 @@ class SweepProgress:
     def _work(self) -> tuple[float, float]:
         """Done and expected still, in users coded at 100 atoms."""
         scheduler, done, left = self.scheduler, 0.0, 0.0
-        stopping = scheduler.spec.early_stopping is not None
         scored = 0 if scheduler.spec.is_for_lists else self.size.users
         for key, record in scheduler.records.items():
             cost = relative_cost(scheduler.settings[key])
             done += cost * record.coded_users
             if record.state == WAITING:
-                left += cost * expected_codings(scheduler.plans[key], len(record.curve), scored, stopping=stopping)
+                left += cost * expected_codings(scheduler.spec, scheduler.plans[key], len(record.curve), scored)
         unproposed = scheduler.expected_trials - len(scheduler.records)
         left += (done + left) * unproposed / max(len(scheduler.records), 1)
         if scheduler.spec.correction.residual_schemes and not scheduler.is_over:

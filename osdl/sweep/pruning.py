@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 
+from osdl.ranking.sequence.settings import SequenceSettings
 from osdl.ratings.dictionary import trainer_of
 from osdl.ratings.settings import Settings
 from osdl.sweep.spec import Spec
-from osdl.sweep.trial import Record, TrialSettings, trial_key
+from osdl.sweep.trial import TRAINED, Record, TrialSettings, trial_key
 
 # Weak regularisation starts slowly and wins, so no trial is judged on fewer users, or else on half of them.
 FIRST_RUNG_USERS = 8192
@@ -30,6 +31,13 @@ class ScoringPoint:
 RANKER_POINTS = [ScoringPoint(1, 1, is_rung=True), ScoringPoint(5, 0)]
 # So many of them go on from the rung.
 RANKER_SHARE, FEWEST_RANKERS = 0.25, 2
+# Sequence models have a rung after each of these parts of their epochs, and this share of them goes on from each.
+SEQUENCE_RUNGS, SEQUENCE_SHARE = (1 / 6, 1 / 3, 2 / 3), 0.5
+
+
+def epoch_points(epochs: int, *, stopping: bool) -> list[ScoringPoint]:
+    rungs = {ceil(share * epochs) for share in SEQUENCE_RUNGS if stopping}
+    return [*(ScoringPoint(epoch, 1, epoch in rungs) for epoch in range(1, epochs)), ScoringPoint(epochs, 0)]
 
 
 def scoring_points(settings: Settings, users: int, first_rung: int | None) -> list[ScoringPoint]:
@@ -101,13 +109,15 @@ class Pruner:
     def plan(self, settings: TrialSettings) -> list[ScoringPoint]:
         if isinstance(settings, Settings):
             return scoring_points(settings, self.users, self.spec.first_rung)
+        if isinstance(settings, SequenceSettings):
+            return epoch_points(settings.epochs, stopping=self.spec.early_stopping is not None)
         return RANKER_POINTS[self.spec.early_stopping is None :]
 
     def group_of(self, settings: TrialSettings) -> tuple[object, ...]:
         if self.spec.early_stopping is None:
             return (trial_key(settings),)
         if not isinstance(settings, Settings):
-            return ()
+            return (len(self.plan(settings)),)
         # Only trials of one trainer and length, with rungs at the same scoring points, can be compared.
         rungs = tuple(point.is_rung for point in self.plan(settings))
         return (
@@ -120,11 +130,20 @@ class Pruner:
     def going_on(self, group: Sequence[Record], plan: Sequence[ScoringPoint], reached: int) -> set[str]:
         """Among all that ever got this far, so that a resumed sweep decides as an unbroken one does."""
         if self.spec.is_for_lists:
-            ranked = sorted((x.key != self._default_key, x.curve[0]["judged"], x.key) for x in group if x.curve)
-            return {key for *_, key in ranked[: max(FEWEST_RANKERS, ceil(RANKER_SHARE * len(group)))]}
+            return self._best_lists(group, sum(point.is_rung for point in plan[:reached]), reached)
         loss, standings = self.spec.objective.loss, {}
         for record in group:
             if len(curve := record.curve[:reached]) == reached:
                 gain = loss(curve[-2]) - loss(curve[-1]) if reached > 1 else 0.0
                 standings[record.key] = Standing(curve[-1]["judged"], gain)
         return survivors(standings, len(group), is_last_rung=not any(point.is_rung for point in plan[reached:]))
+
+    def _best_lists(self, group: Sequence[Record], rungs: int, reached: int) -> set[str]:
+        """By their best nDCG so far. A sequence model that ended early, having done its best, still takes a place."""
+        share = RANKER_SHARE if self.spec.sequence is None else SEQUENCE_SHARE**rungs
+        ranked = sorted(
+            (each.key != self._default_key, -max(point["val_ndcg"] for point in each.curve[:reached]), each.key)
+            for each in group
+            if len(each.curve) >= reached or each.state == TRAINED
+        )
+        return {key for *_, key in ranked[: max(FEWEST_RANKERS, ceil(share * len(group)))]}

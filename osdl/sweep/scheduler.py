@@ -136,6 +136,8 @@ class Scheduler:
 
     def _next_points(self, key: str) -> list[ScoringPoint]:
         ahead = self.plans[key][len(self.records[key].curve) :]
+        if self.spec.sequence is not None:  # each epoch is a step of its own, and ends with a checkpoint
+            return ahead[:1]
         if len(self._group_of[key]) > 1:
             for index, point in enumerate(ahead):
                 if point.is_rung:
@@ -153,8 +155,11 @@ class Scheduler:
             self._on_finished(self.settings[key], self.records[key])
 
     def _advance(self, group: list[str], *, urgent: bool) -> None:
-        """Send on the trials that are furthest behind, unless some of them have yet to report."""
+        """Send on the trials that are between rungs. Those at one wait until none has yet to report."""
         waiting = [key for key in group if self.records[key].state == WAITING]
+        for key in waiting:
+            if (reached := len(self.records[key].curve)) and not self.plans[key][reached - 1].is_rung:
+                self._schedule(key, urgent=urgent)
         if waiting and self._scheduled.isdisjoint(waiting):
             reached = min(len(self.records[key].curve) for key in waiting)
             behind = [key for key in waiting if len(self.records[key].curve) == reached]

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, cast
 
 from osdl.core.errors import OsdlError
+from osdl.ranking.sequence.settings import SequenceSettings
 from osdl.sweep.background import in_background
 from osdl.sweep.ranker_trial import RankerTrial
 from osdl.sweep.results.recorder import Recorder, stage_key
@@ -17,6 +18,7 @@ from osdl.sweep.trial import Record
 from osdl.sweep.worker.final import FinalJob, make_blend, make_refit, make_winner
 from osdl.sweep.worker.jobs import JobQueue
 from osdl.sweep.worker.rankers import make_list_refit, make_list_winner
+from osdl.sweep.worker.sequences import make_sequence_winner
 
 COMPARED_LEADERS = 5
 MOST_BLEND_CANDIDATES = 12
@@ -72,9 +74,12 @@ class Search:
         self.findings = in_background(partial(self._register, winner, blend))
 
     def _stages_for_lists(self, leaders: list[Record]) -> _FinalStages:
-        settings = cast(RankerTrial, self.scheduler.settings[leaders[0].key])
-        make = partial(make_list_winner, settings=settings, leaders=leaders)
-        news = "Learning the best settings again with the validation part, and evaluating that."
+        if isinstance(settings := self.scheduler.settings[leaders[0].key], SequenceSettings):
+            make = partial(make_sequence_winner, settings=settings, leaders=leaders)
+            news = "Putting the best sequence model into the ranker, and setting that beside osdl.fit's."
+        else:
+            make = partial(make_list_winner, settings=cast(RankerTrial, settings), leaders=leaders)
+            news = "Learning the best settings again with the validation part, and evaluating that."
         yield (winner := self._stage("winner", make, [], [], news))
         return winner, None
 

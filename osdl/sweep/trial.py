@@ -5,16 +5,19 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
+from osdl.ranking.sequence.settings import SequenceSettings
 from osdl.ratings.settings import Settings
 from osdl.sweep.ranker_trial import RankerTrial
 
 WAITING, TRAINED, STOPPED, DIVERGED, FAILED = "waiting", "finished", "stopped", "diverged", "failed"
 
 
-TrialSettings = Settings | RankerTrial
+TrialSettings = Settings | RankerTrial | SequenceSettings
 
 
 def settings_from_dict(stored: dict[str, Any]) -> TrialSettings:
+    if "sequence" in stored:
+        return SequenceSettings(**stored["sequence"])
     return RankerTrial.from_dict(stored) if "ranker" in stored else Settings.from_dict(stored)
 
 
@@ -26,7 +29,7 @@ def trial_key(settings: TrialSettings) -> str:
 class Record:
     """`curve` has a point for each scoring so far, and `legs` counts segments. Only a trained trial has `metrics`.
 
-    A ranker's trial has no `correction`, and so no table. Its work is counted in steps, in place of users.
+    A trial for lists has no `correction`, and so no table. Its work is counted in steps or epochs, in place of users.
     """
 
     key: str

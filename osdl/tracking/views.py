@@ -29,10 +29,16 @@ def describe_sweep(name: str, tags: Mapping[str, str], data: DataLink | None) ->
     size = f", with {data.ratings:,} {'rows' if metric == 'ndcg' else 'ratings'}" if data else ""
     synthetic = " (synthetic)" * (tags.get("osdl.synthetic") == "true")
     model, best = ("ranker", "highest") if metric == "ndcg" else ("dictionary", "lowest")
+    chosen = f"has the {best} `val_{metric}`, the tag"
+    if any(name.startswith("osdl.spec.sequence.") for name in tags):
+        model, chosen = (
+            "sequence model",
+            "is the ranker of `osdl.fit`, with the best one if it helps. It has the tag",
+        )
     return (
         f"An osdl sweep on the data set {plain(tags.get('osdl.dataset', ''))}{synthetic}{size}. Each run of the kind "
-        f"`trial` is one setting, with its {model} in `model.npz`. The winner has the {best} `val_{metric}`, "
-        f"the tag `{WINNER}`, and the URI `models:/{name}@best`. Test figures take no part in the choice. "
+        f"`trial` is one setting, with its {model} in `model.npz`. The winner {chosen} "
+        f"`{WINNER}`, and the URI `models:/{name}@best`. Test figures take no part in the choice. "
         "Trials that were stopped early have only the figures that end in `_sample`."
     )
 

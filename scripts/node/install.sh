@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs the checkout that holds this script into ~/.osdl/venv. `ray up` runs it on every node.
+# With the argument `sequence` it installs PyTorch too.
 set -euo pipefail
 
 checkout=$(cd "$(dirname "$0")/../.." && pwd)
@@ -34,7 +35,7 @@ cp -R "$checkout"/{osdl,tune,pyproject.toml,README.md} "$copy"
 
 echo "Installing osdl and its dependencies on $(uname -n). The first time takes a few minutes."
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-  --constraint "$checkout/constraints.txt" "${copy}[postgres]"
+  --constraint "$checkout/constraints.txt" "${copy}[postgres${1:+,$1}]"
 
 # Compiled once here, and not by every trial that starts at the same time.
 "$venv/bin/python" -P -m osdl.kernels

@@ -235,10 +235,10 @@ def test_an_adaptive_search_keeps_to_its_ranges_and_follows_the_results(tmp_path
 
 def test_the_defaults_start_an_adaptive_search_and_are_never_stopped(tmp_path):
     splits = dataset_of(tables("timed events")[0], tmp_path).splits
-    spec, defaults = load_spec("best").for_feedback("events"), default_trial(splits, 0)
+    spec, defaults = load_spec("best").for_feedback("events").fallback, default_trial(splits, 0)
     first = sampler_for(spec, splits).propose([])
     assert first[0] == defaults and len(set(first)) == 8
-    records = [Record(trial_key(each), curve=[{"judged": -place}]) for place, each in enumerate(first)]
+    records = [Record(trial_key(each), curve=[{"val_ndcg": place}]) for place, each in enumerate(first)]
     going_on = Pruner(spec, 100, defaults).going_on(records, RANKER_POINTS, 1)
     assert going_on == {records[place].key for place in (0, 7)}
     elsewhere = load_spec({"ranker": {"rate": {"log": [0.05, 0.1]}}, "search": {"adaptive": 8}})

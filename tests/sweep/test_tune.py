@@ -166,6 +166,6 @@ def test_a_misspelt_setting_is_named(training):
         training(kapa=1)
 
 
-def test_a_log_is_refused_by_its_own_name():
-    with pytest.raises(osdl.OsdlError, match=r"^demo-log is a log of events"):
-        osdl.trainable("demo-log", quiet=True)
+def test_a_log_that_is_split_at_random_is_refused():
+    with pytest.raises(osdl.OsdlError, match="not split by time"):
+        osdl.trainable("demo-log", split="random", quiet=True)

@@ -77,7 +77,7 @@ def _updated_generator(
             recent = np.pad(recent * np.exp(-len(added) / max(recent.sum(), 1)), (0, data.catalogue - len(recent)))
             data = replace(data, recent_counts=(recent + np.bincount(added, minlength=data.catalogue)).astype("f4"))
     if policy.are_signals_due(generator, data):
-        return CandidateGenerator.fit(data)
+        return generator.refitted(data)
     return generator.updated(data, touched)
 
 

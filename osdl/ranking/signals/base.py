@@ -24,12 +24,14 @@ class Signal(ABC):
         settings: the hyperparameters that it reads. A spec can search them by name.
         needs: the names of the signals that it reads from `TrainingData.signals`.
         features_of: "item" or "user", if it needs that table of features.
+        is_trained: whether it is trained by gradients. That is slow, so only a sweep adds it, and updates keep it.
     """
 
     weight: ClassVar[float] = 0.0
     settings: ClassVar[tuple[Setting, ...]] = ()
     needs: ClassVar[tuple[str, ...]] = ()
     features_of: ClassVar[str | None] = None
+    is_trained: ClassVar[bool] = False
 
     @classmethod
     def applies_to(cls, feedback: Feedback) -> bool:

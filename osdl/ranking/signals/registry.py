@@ -13,6 +13,7 @@ SIGNALS = {
     "transitions": "transitions:Transitions",
     "dictionary": "svd:Svd",
     "sequence_dictionary": "transition_svd:TransitionSvd",
+    "sequence": "sequence:Sequence",
     "trend": "trend:Trend",
     "repeats": "repeats:Repeats",
     "funnel": "funnel:Funnel",

@@ -1,6 +1,6 @@
 """Fitting a ranker: signals on one part of the data, the reranker on how they predict another, then signals on all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
@@ -19,12 +19,13 @@ from osdl.ranking.presets import default_settings, session_settings
 from osdl.ranking.ranker import BLOCK_USERS, Ranker
 from osdl.ranking.reranker import Reranker
 from osdl.ranking.settings import RankerSettings
+from osdl.ranking.signals.registry import signal_type
 from osdl.ranking.training.audiences import AudienceExamples
 from osdl.ranking.training.examples import Examples, examples_of, feature_names
 from osdl.ranking.training.queries import Queries, home_queries, session_queries, visit_queries
 from osdl.ranking.training.replay import fit_live_reranker, is_replayable
 from osdl.ranking.training.reranker import fit_reranker, with_liking
-from osdl.ranking.training.splits import Split, splits_of
+from osdl.ranking.training.splits import Split, known_to_all, splits_of
 from osdl.ratings.fitting.fits import refit
 from osdl.ratings.predictors.base import Predictor
 
@@ -32,6 +33,8 @@ _MOST_QUERIES_TRIED, _FEWEST_SESSION_QUERIES = 30_000, 500
 # Each split costs a fit of all the signals, so a log of more entries than this gets only one. An item costs about as
 # much as this many entries.
 _LARGE_LOG, _ITEM_COST = 1_500_000, 10
+# About one in so many of the items that users go on to choose is among their candidates.
+_LATER_PER_CHOSEN = 2
 
 
 class Fitter:
@@ -91,7 +94,13 @@ def fit_ranker(
         return in_session.fitted(generator.with_settings(page_settings), None)
 
     with single_threaded_blas():
-        for whole in splits_of(data, validation, by_user):
+        splits: Iterable[Split] = splits_of(data, validation, by_user)
+        if trained := [name for name in settings.signals if signal_type(name).is_trained]:
+            # One training serves all splits, so it must not see what any of them asks for. Each goes on from it.
+            wanted = 0 if is_large else _LATER_PER_CHOSEN * settings.chosen_items
+            splits, earliest = known_to_all(data.log, splits, wanted)
+            data = replace(data, pretrained={x: signal_type(x).fit(replace(data, log=earliest)) for x in trained})
+        for whole in splits:
             split, data = whole.with_cold_start(data, random), replace(data, recent_counts=whole.recent_counts)
             if split.known is data.log or (split.known.size and split.later.size):
                 is_whole = split.known is data.log

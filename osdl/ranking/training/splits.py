@@ -1,6 +1,6 @@
 """Splitting histories in two, so that the reranker can learn to predict one part from signals fitted on the other."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -97,6 +97,21 @@ def splits_of(data: TrainingData, validation: Histories | None, by_user: bool) -
         yield from periods
     else:
         yield from _last_baskets(log, feedback, 2, 0)
+
+
+def known_to_all(log: Histories, splits: Iterable[Split], wanted: int) -> tuple[list[Split], Histories]:
+    """The first splits that have `wanted` later entries, and the part of a timed log that comes before all of those."""
+    assert log.times is not None
+    taken, ends = [], np.full(len(log), np.inf)
+    for split in splits:
+        taken.append(split)
+        if split.known is not log:
+            assert split.later.times is not None
+            firsts = np.where(split.later.counts > 0, split.later.reduce(split.later.times, np.minimum), np.inf)
+            ends = np.minimum(ends, firsts)
+        if sum(each.later.size for each in taken) >= wanted:
+            break
+    return taken, log.where(log.times < log.spread(ends))
 
 
 def _periods(log: Histories) -> Iterator[Split]:

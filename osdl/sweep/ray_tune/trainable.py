@@ -20,6 +20,7 @@ from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.memory import release_free_memory
 from osdl.sweep.worker.rankers import RankerRunner
 from osdl.sweep.worker.segments import Segment, SegmentRunner, TrialRunner
+from osdl.sweep.worker.sequences import SequenceRunner
 
 # The key of a result that is for the journal. It is taken out before any logger or user's callback sees the result.
 DELIVERY = "delivery"
@@ -75,11 +76,14 @@ class JobRunner:
         if not isinstance(job, Segment):
             return job.run(replace(ray.get(assignment.rest), splits=ray.get(assignment.splits)), files)
         if not self._segments:
-            splits, seed = ray.get(assignment.splits), spec.seed
-            self._segments = (
-                RankerRunner(splits, seed) if spec.is_for_lists else SegmentRunner(splits, spec.correction, seed)
-            )
+            self._segments = _runner_for(spec, ray.get(assignment.splits))
         return self._segments.run(job, files)
+
+
+def _runner_for(spec: Spec, splits: Any) -> TrialRunner:
+    if spec.sequence is not None:
+        return SequenceRunner(splits, spec.seed, stops_early=spec.early_stopping is not None)
+    return RankerRunner(splits, spec.seed) if spec.is_for_lists else SegmentRunner(splits, spec.correction, spec.seed)
 
 
 def load_libraries() -> None:

@@ -19,7 +19,7 @@ from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from osdl.sweep.ranker_trial import RankerTrial
+from osdl.ratings.settings import Settings
 from osdl.sweep.ray_tune.cluster_state import SWEEP_STRATEGY
 from osdl.sweep.ray_tune.trainable import DELIVERY
 from osdl.sweep.ray_tune.workers import Workers
@@ -173,7 +173,7 @@ class SamplerSearcher(_Part, Searcher):
         if not (segment := trials.take_segment(is_new=True)):
             return None
         trials.keys[trial_id] = segment.key
-        if isinstance(settings := segment.settings, RankerTrial):
+        if not isinstance(settings := segment.settings, Settings):
             return settings.params
         return {**vars(settings), "structure": settings.structure.label}
 

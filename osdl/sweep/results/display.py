@@ -21,7 +21,10 @@ def leaderboard_table(result: Mapping[str, Any]) -> list[list[str]]:
     if result["metric"] == NDCG:
         ranked = enumerate(result["leaderboard"], 1)
         rows = [[str(rank), f"{x['val_ndcg']:.4f}", f"{x['test_ndcg']:.4f}", x["trial"]] for rank, x in ranked]
-        winner = ["", "", f"{result['best']['test_ndcg']:.4f}", "the winner: trial 1, with the validation part"]
+        label = "trial 1"
+        if sequence := result.get("sequence"):
+            label = "osdl.fit and trial 1" if sequence["kept"] else "osdl.fit alone"
+        winner = ["", "", f"{result['best']['test_ndcg']:.4f}", f"the winner: {label}, with the validation part"]
         return [["#", "val nDCG", "test nDCG", "trial"], winner, *rows]
     columns = [f"val_{result['metric']}", "test_rmse", "test_mae"]
     entries = []
@@ -39,6 +42,14 @@ def leaderboard_table(result: Mapping[str, Any]) -> list[list[str]]:
     return [["#", *titles, "trial"], *rows]
 
 
+def sequence_verdict(sequence: Mapping[str, Any]) -> str:
+    verdict = "So the winner has it." if sequence["kept"] else "That is no clear gain, so the winner does without it."
+    return (
+        "Each trial's figures are those of a sequence model alone. On validation, osdl.fit's ranker has an nDCG of "
+        f"{sequence['plain_val_ndcg']:.4f}, and with the best one {sequence['val_ndcg']:.4f}. {verdict}"
+    )
+
+
 def notes(result: Mapping[str, Any]) -> list[str]:
     lines, metric = [f"Warning: {each}" for each in result.get("warnings", [])], f"val_{result['metric']}"
     if result["synthetic"]:
@@ -49,6 +60,8 @@ def notes(result: Mapping[str, Any]) -> list[str]:
             f"{trial_count(result['failed'])} FAILED ({result['diverged']} of them diverged). MLflow has their errors:"
         )
         lines += [f"  {error}" for error in result["errors"]]
+    if "sequence" in result:
+        lines.append(sequence_verdict(result["sequence"]))
     if result["metric"] == NDCG:
         ahead = [name for name, each in result["baselines"].items() if each["test_ndcg"] > result["best"]["test_ndcg"]]
         lines += [f"On the test part, the winner is behind the baseline '{BASELINE_LABELS[x]}'." for x in ahead]

@@ -4,6 +4,7 @@ from math import log2
 from typing import Any
 
 from osdl.model.storage import MODEL_FILE
+from osdl.ranking.sequence.settings import SequenceSettings
 from osdl.ratings.settings import Settings
 from osdl.sweep.journal import Journal
 from osdl.sweep.objective import NDCG
@@ -14,6 +15,7 @@ from osdl.tracking.runs import KEY, RunContent
 TABLE_FILE = "corrections.csv"
 DEFAULTS_NAME = "the settings of osdl.fit"
 HEADLINE = ("val_rmse", "val_mae", "test_rmse", "test_mae", "val_ndcg", "test_ndcg")
+_SEQUENCE_NAMES = ("width", "layers", "dropout", "rate", "negatives")
 
 
 def as_written(number: float) -> str:
@@ -22,7 +24,7 @@ def as_written(number: float) -> str:
 
 
 def trial_params(settings: TrialSettings, record: Record) -> dict[str, Any]:
-    if isinstance(settings, RankerTrial):
+    if not isinstance(settings, Settings):
         return settings.params
     structure = settings.structure
     sizes = {name: size for name, size in structure.to_dict().items() if isinstance(size, int)}
@@ -40,6 +42,9 @@ def trial_name(settings: TrialSettings, defaults: RankerTrial | None = None) -> 
     if isinstance(settings, RankerTrial):
         changes = [f"{name}={x}" for name, x in settings.params.items() if defaults and x != defaults.params[name]]
         return " ".join(changes) or DEFAULTS_NAME
+    if isinstance(settings, SequenceSettings):
+        sizes = " ".join(f"{name}={settings.params[name]}" for name in _SEQUENCE_NAMES)
+        return sizes + f" {settings.structure} κ={as_written(settings.kappa)}" * (settings.kappa > 0)
     parts, usual = [settings.structure.label, f"κ={as_written(settings.kappa)}"], Settings()
     if settings.trainer == usual.trainer:
         parts.append(f"ρ={as_written(settings.rho)} R={settings.batch_size}")
@@ -66,6 +71,7 @@ def trial_run(
         for name in HEADLINE
         if name in point
     ]
+    metrics += [("train_loss", x["train_loss"], int(x["visits"])) for x in record.curve if "train_loss" in x]
     totals = {"seconds": record.seconds}
     if isinstance(settings, Settings):
         metrics += [("judged_val_error", point["judged"], int(point["visits"])) for point in record.curve]
@@ -100,7 +106,7 @@ def record_of_run(client: Any, run: Any, objective: str) -> Record:
     for logged, name in (("judged_val_error", "judged"), (f"{objective}_sample", objective)):
         for point in client.get_metric_history(run.info.run_id, logged):
             curve.setdefault(point.step, {"visits": point.step})[name] = point.value
-    if objective == f"val_{NDCG}":  # a ranker is judged on its sample at the rung, and on all users at its end
+    if objective == f"val_{NDCG}":  # lists are judged on the sample, and on all users at the end
         for visits, point in curve.items():
             is_end = tags["osdl.state"] == TRAINED and visits == max(curve)
             point["judged"] = -(metrics[objective] if is_end else point[objective])

@@ -119,12 +119,14 @@ class Recorder:
 
     def _log_list_winner(self, best: Mapping[str, Any], stage: FinalStage) -> str:
         """It has learned from more than its trial, so its test figures need a run of their own."""
+        assert stage.result
+        compared = stage.result.get("sequence", {})
         content = RunContent(
             kind="winner",
             key=stage.job.key,
             name=f"winner: {best['trial']}",
             params={**best["params"], **self._data_params},
-            metrics=[("val_ndcg", best["val_ndcg"], 0)],
+            metrics=[("val_ndcg", best["val_ndcg"], 0), *((f"sequence/{x}", float(y), 0) for x, y in compared.items())],
             tags={"osdl.trial": best["run_id"]},
         )
         return self.experiment.log(content)

@@ -7,7 +7,7 @@ from typing import Any
 
 from osdl.metrics.ranking import MEASURES
 from osdl.sweep.ranker_trial import RankerTrial
-from osdl.sweep.results.mlflow_runs import HEADLINE, trial_name, trial_params
+from osdl.sweep.results.mlflow_runs import DEFAULTS_NAME, HEADLINE, trial_name, trial_params
 from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.trial import DIVERGED, FAILED, STOPPED
 from osdl.tracking.runs import RunContent
@@ -50,6 +50,11 @@ def findings(
         own: dict[str, Any] = {
             "baselines": {name: {"test_ndcg": each["ndcg"]} for name, each in evaluation["baselines"].items()}
         }
+        if sequence := winner.get("sequence"):
+            own["sequence"] = sequence
+            best |= {"val_ndcg": sequence["val_ndcg"], "trial": f"osdl.fit with {best['trial']}"}
+            if defaults and not sequence["kept"]:
+                best |= {"val_ndcg": sequence["plain_val_ndcg"], "trial": DEFAULTS_NAME, "params": defaults.params}
     else:
         exhaustive = sum(plan[-1].visits + scheduler.pruner.users for plan in scheduler.plans.values())
         own = {

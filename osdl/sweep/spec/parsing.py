@@ -17,6 +17,7 @@ from osdl.ratings.structures import STRUCTURES, Groups, Structure, Toroid, Tree
 from osdl.sweep.objective import NDCG
 from osdl.sweep.spec.ranker import parse_ranker
 from osdl.sweep.spec.search import AdaptiveSearch, Range, parse_range, parse_search
+from osdl.sweep.spec.sequence import parse_sequence
 from osdl.sweep.spec.spec import AXES, EarlyStopping, Spec
 from osdl.sweep.spec.text import (
     AUTO,
@@ -36,7 +37,8 @@ MAX_SPEC_BYTES = 1_000_000
 _AUTO_STRUCTURES = (Toroid(10, 3), Toroid(10, 4), Tree(4), Tree(5))
 _CAN_BE_AUTO = ("kappa", "rho", "centering", "ridge", "passes", "trainer", "prior_ridge")
 _RATING_KEYS = ("structures", *AXES, "correction", "blend", "finalists")
-_KEYS = (*_RATING_KEYS, "ranker", "events", "search", "ranking", "metric", "early_stopping", "seed", "version")
+_LIST_KEYS = ("ranker", "sequence", "fallback", "search", "early_stopping")
+_KEYS = (*_RATING_KEYS, *_LIST_KEYS, "events", "ranking", "metric", "seed", "version")
 
 
 def _groups(value: Any) -> Groups:
@@ -118,12 +120,13 @@ def parse_spec(content: Any, name: str = "sweep") -> Spec:
         version = whole_number("version", parse_number(content["version"], "version"), 1)
         check_format_version("The spec", version, FORMAT_VERSION)
     given = mapping(content, "the spec", _KEYS)
-    metric = choice("metric", given.get("metric", NDCG if "ranker" in given else "rmse"), (*METRICS, NDCG))
+    usual = NDCG if given.keys() & {"ranker", "sequence"} else "rmse"
+    metric = choice("metric", given.get("metric", usual), (*METRICS, NDCG))
     spec = _for_lists(given, name) if metric == NDCG else _for_ratings(given, name)
     if "events" in given:
-        own = mapping(given["events"], "events", ("ranker", "search", "early_stopping"))
+        own = mapping(given["events"], "events", _LIST_KEYS)
         return replace(spec, on_events=_for_lists(own | {"seed": spec.seed}, name))
-    if given.keys() & {*_RATING_KEYS, "metric", "ranker"} or isinstance(given.get("early_stopping"), dict):
+    if given.keys() & {*_RATING_KEYS, "metric", "ranker", "sequence"} or isinstance(given.get("early_stopping"), dict):
         return spec
     return replace(spec, on_events=_for_lists(given | {"ranking": True}, name))
 
@@ -139,25 +142,38 @@ def _check_ranges(ranges: dict[str, Range], adaptive: AdaptiveSearch | None) -> 
 def _for_lists(given: dict[str, Any], name: str) -> Spec:
     if others := [key for key in _RATING_KEYS if key in given]:
         raise OsdlError(
-            f"A spec with `metric: ndcg` or `ranker` searches the ranker, so it has no use for {', '.join(others)}. "
-            "Leave that out: ratings are then predicted as by osdl.fit."
+            f"A spec with `metric: ndcg`, `ranker` or `sequence` searches for lists, so it has no use for "
+            f"{', '.join(others)}. Leave that out: ratings are then predicted as by osdl.fit."
         )
     if not parse_switch("ranking", given.get("ranking", True)):
         raise OsdlError("A search for lists tries rankers, so it cannot have `ranking: false`. Leave that out.")
     if isinstance(given.get("early_stopping"), dict):
         raise OsdlError("With `metric: ndcg`, all trials compete at one rung. Write early_stopping as true or false.")
     shared = _for_ratings({key: given[key] for key in ("search", "early_stopping", "seed") if key in given}, name)
-    axes = parse_ranker(given.get("ranker", AUTO))
+    if "ranker" in given and "sequence" in given:
+        raise OsdlError("A sweep searches `ranker` or `sequence`, not both. Leave one out, or make two sweeps.")
+    axes = parse_sequence(given["sequence"]) if "sequence" in given else parse_ranker(given.get("ranker", AUTO))
     ranges = {axis: each for axis, each in axes.items() if isinstance(each, Range)}
     _check_ranges(ranges, shared.adaptive)
-    ranker = axes | {axis: (each.typical,) for axis, each in ranges.items()}
-    _check_size(prod(3 if values == AUTO else len(values) for values in ranker.values()))
-    return replace(shared, ranker=ranker, ranges=ranges)
+    axes |= {axis: (each.typical,) for axis, each in ranges.items()}
+    _check_size(prod(3 if values == AUTO else len(values) for values in axes.values()))
+    if "sequence" not in given:
+        _refuse_fallback(given)
+        return replace(shared, ranker=axes, ranges=ranges)
+    own = mapping(given.get("fallback"), "fallback", ("ranker", "search", "early_stopping"))
+    fallback = _for_lists(own | {"seed": shared.seed}, name) if own else None
+    return replace(shared, sequence=axes, ranges=ranges, fallback=fallback)
+
+
+def _refuse_fallback(given: dict[str, Any]) -> None:
+    if "fallback" in given:
+        raise OsdlError("`fallback` says what to search where `sequence` cannot be, so it needs that key beside it.")
 
 
 def _for_ratings(given: dict[str, Any], name: str) -> Spec:
-    if "ranker" in given:
-        raise OsdlError("`ranker` changes only the lists, so it needs `metric: ndcg`. Write that, or leave it out.")
+    for key in given.keys() & {"ranker", "sequence"}:
+        raise OsdlError(f"`{key}` changes only the lists, so it needs `metric: ndcg`. Write that, or leave it out.")
+    _refuse_fallback(given)
     adaptive = parse_search(given.get("search", "grid"))
     ranges = {axis: parse_range(axis, given[axis]) for axis in AXES if isinstance(given.get(axis), dict)}
     _check_ranges(ranges, adaptive)

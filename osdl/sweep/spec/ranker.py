@@ -50,7 +50,8 @@ def _checks() -> tuple[dict[str, Check], dict[str, Check]]:
     return sizes | _NUMBERS, lists | {"fadings": weightings, "sampled": parse_switch}
 
 
-def _numbers(name: str, value: Any, check: Callable[[str, Any], float]) -> Any:
+def parse_axis(name: str, value: Any, check: Callable[[str, Any], float]) -> Any:
+    """A number's range, `auto`, or its values."""
     if isinstance(value, dict):
         return range_of(name, value, partial(check, name))
     if is_auto(value, name):
@@ -78,7 +79,7 @@ def parse_ranker(value: Any) -> dict[str, Any]:
     given = mapping(value, "ranker", [*numbers, *others, "signals"])
     weights = mapping(given.get("signals"), "signals", SIGNALS)
     return {
-        **{name: _numbers(name, given[name], check) for name, check in numbers.items() if name in given},
+        **{name: parse_axis(name, given[name], check) for name, check in numbers.items() if name in given},
         **{name: _others(name, given[name], check) for name, check in others.items() if name in given},
-        **{SIGNAL + name: _numbers(SIGNAL + name, each, partial(number, at_least=0)) for name, each in weights.items()},
+        **{SIGNAL + name: parse_axis(SIGNAL + name, x, partial(number, at_least=0)) for name, x in weights.items()},
     }

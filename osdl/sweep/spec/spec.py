@@ -38,7 +38,7 @@ class EarlyStopping:
 class Spec:
     """An axis that is in `ranges` has a typical value in `axes`. With no `adaptive`, the whole grid is tried.
 
-    A search for the best lists has its axes in `ranker`, and no use for what concerns the dictionary.
+    A search for the best lists has its axes in `ranker` or `sequence`, and no use for what concerns ratings.
     """
 
     structures: tuple[Structure, ...]
@@ -55,11 +55,13 @@ class Spec:
     adaptive: AdaptiveSearch | None = None
     ranges: dict[str, Range] = field(default_factory=dict)
     ranker: dict[str, Any] | None = None
+    sequence: dict[str, Any] | None = None
+    fallback: "Spec | None" = field(default=None, compare=False)  # for where no sequence model can be trained
     on_events: "Spec | None" = field(default=None, compare=False)  # what stands in for this one on a log
 
     @property
     def is_for_lists(self) -> bool:
-        return self.ranker is not None
+        return self.ranker is not None or self.sequence is not None
 
     @property
     def metric(self) -> str:
@@ -74,6 +76,11 @@ class Spec:
         return 1 if self.is_for_lists else self.correction.size
 
     def for_feedback(self, kind: str) -> "Spec":
+        if kind != EVENTS and self.sequence is not None:
+            raise OsdlError(
+                f"The spec '{self.name}' trains a sequence model, which learns from a log of events, and these are "
+                "ratings. To count each rating as an event, add --feedback events."
+            )
         if kind != EVENTS or (self.is_for_lists and not self.on_events):
             return self
         if not self.on_events:
@@ -92,11 +99,12 @@ class Spec:
 
         It identifies a sweep, so a key that was added after the first release is left out at its default.
         """
-        if self.ranker is not None:
+        if self.is_for_lists:
+            key = "ranker" if self.sequence is None else "sequence"
             return {
                 "metric": NDCG,
-                **{f"ranker.{name}": x if x == AUTO else sorted(x) for name, x in self.ranker.items()},
-                **{f"ranker.{name}": each.to_dict() for name, each in self.ranges.items()},
+                **{f"{key}.{name}": x if x == AUTO else sorted(x) for name, x in getattr(self, key).items()},
+                **{f"{key}.{name}": each.to_dict() for name, each in self.ranges.items()},
                 "early_stopping": self.early_stopping is not None,
                 "seed": self.seed,
                 **({"search": self.adaptive.to_dict()} if self.adaptive else {}),

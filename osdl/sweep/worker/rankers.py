@@ -76,6 +76,13 @@ def _test_groups(test: JudgedUsers, seed: int) -> np.ndarray:
     return user_groups(len(test), np.random.default_rng([seed, 4]))
 
 
+def finish_record(record: Record, measures: dict[str, dict[str, np.ndarray]], splits: ListSplits, seed: int) -> None:
+    """`measures` has those of all judged users, for "val" and "test"."""
+    record.state = TRAINED
+    record.metrics = {f"{x}_{name}": float(y.mean()) for x, each in measures.items() for name, y in each.items()}
+    record.test_sums = np.bincount(_test_groups(splits.test, seed), measures["test"]["ndcg"]).tolist()
+
+
 class RankerRunner(TrialRunner):
     """A trial learns from the training part alone, its reranker too, so validation is new to all of it."""
 
@@ -97,11 +104,7 @@ class RankerRunner(TrialRunner):
             record.curve.append({"visits": point.visits, "judged": -float(measures["val"]["ndcg"].mean()), **sample})
             record.coded_users = point.visits
         if not point.is_rung:
-            record.state = TRAINED
-            record.metrics = {
-                f"{x}_{name}": float(y.mean()) for x, each in measures.items() for name, y in each.items()
-            }
-            record.test_sums = np.bincount(_test_groups(self.splits.test, self.seed), measures["test"]["ndcg"]).tolist()
+            finish_record(record, measures, self.splits, self.seed)
         with files.create(record.artifact_file) as stream:
             write_state(self._small(state) if point.is_rung else state, stream, compact=point.is_rung)
 
@@ -131,13 +134,18 @@ def _remembering_source(state: State, dataset: ListDataset) -> State:
 def make_list_winner(dataset: ListDataset, files: JobFiles, *, settings: RankerTrial, leaders: list[Record]) -> Made:
     """The best settings, learned again with the validation part, which is often the latest that is known."""
     state = learned_again(dataset.whole_fit(2, settings.seed), settings.ranker, dataset.splits.feedback)
+    return concluded_winner(state, dataset, leaders, settings.seed)
+
+
+def concluded_winner(state: State, dataset: ListDataset, leaders: list[Record], seed: int) -> Made:
+    """The model as it is registered, with its measures on the test part and the leading trials' gaps there."""
     test = dataset.parts[2]
-    result: dict[str, Any] = {"evaluation": without_nan(evaluate(OSDL.from_state(state), test, seed=settings.seed))}
+    result: dict[str, Any] = {"evaluation": without_nan(evaluate(OSDL.from_state(state), test, seed=seed))}
     result["gaps"] = {}
     if leaders[0].test_sums:  # a record that came from MLflow has none
         sums = {each.key: np.array(each.test_sums) for each in leaders if each.test_sums}
-        counts = np.bincount(_test_groups(dataset.splits.test, settings.seed))
-        result["gaps"] = differences_of_sums(counts, sums, leaders[0].key, "mae", settings.seed)  # a plain mean
+        counts = np.bincount(_test_groups(dataset.splits.test, seed))
+        result["gaps"] = differences_of_sums(counts, sums, leaders[0].key, "mae", seed)  # a plain mean
     state = state.with_held_out(events_under_test(state, test, state.schema.target))
     return _remembering_source(state, dataset), result
 

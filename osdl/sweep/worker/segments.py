@@ -1,4 +1,4 @@
-"""A segment: the stretch of a trial from one rung to the next, which one worker runs in one go."""
+"""A segment: the stretch of a trial that one worker runs in one go, from one rung to the next or for an epoch."""
 
 import copy
 import socket

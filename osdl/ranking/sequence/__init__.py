@@ -1,0 +1,1 @@
+"""A sequence model: a dictionary of items, and a code for each history. Only `training` needs PyTorch."""

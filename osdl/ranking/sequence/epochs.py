@@ -1,0 +1,55 @@
+"""What the sequence model is trained on: each epoch's batches of events, with the item to predict after each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from osdl.core.histories import Histories
+from osdl.core.rows import spans, starts_from
+from osdl.ranking.feedback import Feedback
+from osdl.ranking.sequence.inputs import WINDOW, Sequences
+
+# The dictionary has rows for this many of the most used items, which bounds the cost of a step and of a list.
+MOST_ITEMS = 50_000
+# A step takes this many events, or fewer if an epoch would otherwise have too few steps.
+_STEP_EVENTS, _FEWEST_STEPS = 2048, 32
+
+
+@dataclass(frozen=True)
+class TrainingLog:
+    log: Histories
+    feedback: Feedback
+
+    @cached_property
+    def items(self) -> np.ndarray:
+        """Those that get a row of the dictionary, in rising order."""
+        counts = np.bincount(self.log.items)
+        return np.sort(np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), MOST_ITEMS)]).astype(np.int32)
+
+    @cached_property
+    def sampling_shares(self) -> np.ndarray:
+        """Each of `items`' chance of being drawn as a negative, by the root of its popularity."""
+        roots = np.sqrt(np.bincount(self.log.items)[self.items])
+        return roots / roots.sum()
+
+    def batches(self, random: np.random.Generator) -> Iterator[Sequences]:
+        """Windows of histories, shuffled, with the next item that their user wanted as each event's value."""
+        # Only events of the target keep a value above 0.
+        values = np.where(self.feedback.is_target(self.log), self.log.values, np.minimum(self.log.values, 0))
+        events = Sequences.of(self.log.with_values(values), self.items, random)
+        wanted = np.append(np.flatnonzero(events.values > 0), events.size)
+        following = wanted[wanted.searchsorted(np.arange(events.size), "right")]
+        has_label = following < events.spread(events.starts[1:])
+        labels, events = events.items[following[has_label]], events.where(has_label)
+
+        # A long history is cut at other places in each epoch.
+        shifts = random.integers(WINDOW, size=len(events)) * (events.counts > WINDOW)
+        positions = events.positions()
+        firsts = np.flatnonzero((positions == 0) | ((positions + events.spread(shifts)) % WINDOW == 0))
+        windows = replace(events, starts=np.append(firsts, events.size), values=labels)
+        order = random.permutation(len(windows))
+        size = min(_STEP_EVENTS, max(events.size // _FEWEST_STEPS, WINDOW))
+        for step in spans(starts_from(windows.counts[order]), len(order), size):
+            yield windows.take(order[step])
