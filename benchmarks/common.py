@@ -1,14 +1,16 @@
-"""What the benchmarks share: a data set's splits, and timing."""
+"""What the benchmarks share: a data set's splits, timing and memory."""
 
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+import psutil
 
 from osdl.data.ingest import ingest
 
@@ -44,6 +46,26 @@ def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, flo
         result = function()
         seconds.append(time.perf_counter() - began)
     return result, float(np.median(seconds))
+
+
+@contextmanager
+def peak_memory() -> Iterator[dict[str, int]]:
+    """The highest resident bytes of this process, as "driver", and of any process that it starts, as "worker"."""
+    peaks, has_ended, own = {"driver": 0, "worker": 0}, threading.Event(), psutil.Process()
+
+    def watch() -> None:
+        while not has_ended.wait(0.25):
+            for process in (own, *own.children(recursive=True)):
+                with suppress(psutil.Error):
+                    role = "driver" if process is own else "worker"
+                    peaks[role] = max(peaks[role], process.memory_info().rss)
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        yield peaks
+    finally:
+        has_ended.set()
+        watcher.join()
 
 
 def rmse(predictions: Any, frame: pd.DataFrame) -> float:

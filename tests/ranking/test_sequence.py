@@ -76,6 +76,20 @@ def test_the_running_means_and_their_gradients_are_those_of_a_plain_loop():
     torch.testing.assert_close((quick, gradients[1]), (plain, gradients[0]))
 
 
+def test_the_softmaxs_totals_and_their_gradients_are_pytorchs_own():
+    generator = torch.Generator().manual_seed(0)
+    inputs = [torch.randn(shape, generator=generator, requires_grad=True) for shape in ((6, 4), (5, 4), (5,))]
+    plain, quick = (inputs[0] @ inputs[1].T + inputs[2]).logsumexp(1), training._LogTotals.apply(*inputs)
+    gradients = [torch.autograd.grad(each @ torch.arange(6.0), inputs) for each in (plain, quick)]
+    torch.testing.assert_close((quick, gradients[1]), (plain, gradients[0]))
+
+
+def test_only_the_items_of_one_basket_change_places():
+    read = Sequences.of(history(range(7), [0, 0, 0, 5, 9, 9, 20]), np.arange(7))
+    orders = {tuple(read.with_baskets_shuffled(np.random.default_rng(seed)).items) for seed in range(100)}
+    assert len(orders) == 12 and all(sorted(each[:3]) == [0, 1, 2] and each[3::3] == (3, 6) for each in orders)
+
+
 def test_a_history_is_read_in_order_with_its_gaps_and_kinds_and_without_unknown_items():
     log = history([9, 4, 7, 5, 4], [0, 1, 50, 101, 101], kinds=[0, 1, 1, 40, -1], values=[1, -1, 1, 1, 1])
     read = Sequences.of(log, np.array([4, 5, 9]))

@@ -29,7 +29,9 @@ from osdl.sweep.worker import sequences
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import Segment
 
-SPEC = "sequence: {width: 16, layers: 1, negatives: 64, epochs: 6, rate: [0.02, 0.0001], structure: [none, tree], kappa: 0.01}"
+SPEC = """
+sequence: {width: 16, layers: 1, negatives: 64, epochs: 6, rate: [0.02, 0.0001], structure: [none, tree], kappa: 0.01}
+"""
 TINY = SequenceSettings(width=16, layers=1, negatives=64, epochs=3, rate=0.02)
 
 

@@ -34,11 +34,15 @@ class TrainingLog:
         roots = np.sqrt(np.bincount(self.log.items)[self.items])
         return roots / roots.sum()
 
+    @cached_property
+    def _events(self) -> Sequences:
+        """Only those of the target keep a value above 0."""
+        values = np.where(self.feedback.is_target(self.log), self.log.values, np.minimum(self.log.values, 0))
+        return Sequences.of(self.log.with_values(values), self.items)
+
     def batches(self, random: np.random.Generator) -> Iterator[Sequences]:
         """Windows of histories, shuffled, with the next item that their user wanted as each event's value."""
-        # Only events of the target keep a value above 0.
-        values = np.where(self.feedback.is_target(self.log), self.log.values, np.minimum(self.log.values, 0))
-        events = Sequences.of(self.log.with_values(values), self.items, random)
+        events = self._events.with_baskets_shuffled(random)
         wanted = np.append(np.flatnonzero(events.values > 0), events.size)
         following = wanted[wanted.searchsorted(np.arange(events.size), "right")]
         has_label = following < events.spread(events.starts[1:])

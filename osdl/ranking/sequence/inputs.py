@@ -1,6 +1,6 @@
 """Histories as the sequence model reads them: in order of time, and end to end with no padding."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,15 +29,14 @@ class Sequences(Rows):
     kinds: np.ndarray
 
     @classmethod
-    def of(cls, log: Histories, known: np.ndarray, random: np.random.Generator | None = None) -> Self:
-        """The events of the `known` items, which rise. With `random`, those of one time are shuffled."""
+    def of(cls, log: Histories, known: np.ndarray) -> Self:
+        """The events of the `known` items, which rise."""
         rows = known.searchsorted(log.items)
         is_known = known.take(rows, mode="clip") == log.items if len(known) else np.zeros(log.size, bool)
         if not is_known.all():
             log, rows = log.where(is_known), rows[is_known]
         times = np.zeros(log.size) if log.times is None else log.times
-        ties = () if random is None else (random.random(log.size, np.float32),)
-        order = np.lexsort((*ties, times, log.users()))
+        order = np.lexsort((times, log.users()))
 
         waits = np.maximum(np.diff(times[order], prepend=0), 0)
         gaps = np.minimum(np.ceil(np.log2(1 + waits)), GAPS - 2).astype(np.int64)
@@ -48,6 +47,13 @@ class Sequences(Rows):
 
     def regrouped(self, starts: np.ndarray, entries: Any) -> Self:
         return type(self)(starts, self.items[entries], self.values[entries], self.gaps[entries], self.kinds[entries])
+
+    def with_baskets_shuffled(self, random: np.random.Generator) -> Self:
+        """With the events of each moment in a new order."""
+        if self.gaps.all():
+            return self
+        order = np.argsort(np.cumsum(self.gaps > 0) + random.random(self.size), kind="stable")
+        return replace(self.regrouped(self.starts, order), gaps=self.gaps)
 
     def latest(self, history: int) -> Self:
         """The window from which one history's code is made."""

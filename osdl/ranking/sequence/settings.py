@@ -53,7 +53,7 @@ class SequenceSettings:
     rate: float = 0.004
     weight_decay: float = 0.1
     negatives: int = 256
-    epochs: int = 24
+    epochs: int = 18
     structure: str = NO_STRUCTURE
     kappa: float = 0.0
     seed: int = 0

@@ -4,6 +4,8 @@ The rate is constant, and the model is a moving average of the weights. So it is
 can be compared long before their end.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.errors import DivergedError, OsdlError
 from osdl.ranking.kernels.recurrence import running_mean_gradients, running_means
 from osdl.ranking.sequence.epochs import TrainingLog
-from osdl.ranking.sequence.inputs import Sequences
+from osdl.ranking.sequence.inputs import KINDS, Sequences
 from osdl.ranking.sequence.network import EPSILON, Network, weight_shapes
 from osdl.ranking.sequence.settings import INSTALL_PYTORCH, SequenceSettings
 
@@ -49,6 +51,23 @@ class _RunningMeans(torch.autograd.Function):
         return None, of_gates, of_values
 
 
+class _LogTotals(torch.autograd.Function):
+    """`logsumexp` of each code's scores for some items, in place. PyTorch's makes four more tables of that size."""
+
+    @staticmethod
+    def forward(context: Any, codes: Tensor, rows: Tensor, biases: Tensor) -> Tensor:
+        highest = (shares := torch.addmm(biases, codes, rows.T)).amax(1, keepdim=True)
+        totals = shares.sub_(highest).exp_().sum(1)
+        context.save_for_backward(codes, rows, shares, totals)
+        return totals.log() + highest[:, 0]
+
+    @staticmethod
+    def backward(context: Any, of_logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        codes, rows, shares, totals = context.saved_tensors
+        of_scores = shares.mul_((of_logs / totals)[:, None])
+        return of_scores @ rows, of_scores.T @ codes, of_scores.sum(0)
+
+
 class _Dropout:
     """Takes each mask from a random place in one long one, since drawing masks would take a third of a step."""
 
@@ -56,13 +75,22 @@ class _Dropout:
         self._share, self._random, self._mask = share, random, torch.empty(0)
 
     def __call__(self, rows: Tensor) -> Tensor:
-        if not self._share:
-            return rows
         if len(self._mask) < rows.numel() + _MASK_SHIFTS:
             is_kept = self._random.random(rows.numel() + 2 * _MASK_SHIFTS) >= self._share
             self._mask = torch.from_numpy(is_kept / np.float32(1 - self._share))
         first = self._random.integers(_MASK_SHIFTS)
         return rows * self._mask[first : first + rows.numel()].view_as(rows)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """So that the rounding, and with it the model, does not depend on the number of cores."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _normalised(rows: Tensor) -> Tensor:
@@ -79,14 +107,15 @@ def unit_codes(weights: dict[str, Tensor], layers: int, batch: Sequences, drop: 
     def linear(name: str, rows: Tensor) -> Tensor:
         return torch.addmm(weights[f"{name}_bias"], rows, weights[name])
 
-    details = _rows(weights["gaps"], batch.gaps) + _rows(weights["kinds"], batch.kinds)
-    rows = drop(_normalised(_rows(weights["dictionary"], batch.items) + details))
+    details = (weights["gaps"][:, None] + weights["kinds"]).flatten(0, 1)
+    rows = _rows(weights["dictionary"], batch.items).add_(_rows(details, batch.gaps * KINDS + batch.kinds))
+    rows = drop(_normalised(rows))
     for layer in range(layers):
         inputs = _normalised(rows) if layer else rows
         gates = linear(f"gate_{layer}", inputs).sigmoid_()
         means = _RunningMeans.apply(batch.starts, gates, linear(f"value_{layer}", inputs))
-        rows = rows + drop(means * linear(f"output_{layer}", inputs).add_(1))
-        rows = rows + drop(linear(f"narrow_{layer}", linear(f"widen_{layer}", _normalised(rows)).relu_()))
+        rows = drop(means * linear(f"output_{layer}", inputs).add_(1)).add_(rows)
+        rows = drop(linear(f"narrow_{layer}", linear(f"widen_{layer}", _normalised(rows)).relu_())).add_(rows)
     return _normalised(rows)
 
 
@@ -129,9 +158,9 @@ class Training:
     def network(self) -> Network:
         return Network(self.data.items, {name: each.numpy().copy() for name, each in self._average.items()})
 
+    @_one_thread()
     def run_epoch(self) -> float:
         """Returns the mean loss."""
-        torch.set_num_threads(1)  # more gain little on steps so small, and would change the rounding
         random, losses = np.random.default_rng([self.settings.seed, 20, self.epochs]), []
         drop, totals = _Dropout(self.settings.dropout, random), self.data.sampling_shares.cumsum()
         for batch in self.data.batches(random):
@@ -155,7 +184,7 @@ class Training:
             _rows(weights[name], both).split(sizes) for name in ("dictionary", "item_bias")
         )
         expected_draws = torch.from_numpy(len(negatives) * self.data.sampling_shares[negatives]).float()
-        others = torch.addmm(sampled_bias - expected_draws.log(), codes, sampled.T).logsumexp(1)
+        others = _LogTotals.apply(codes, sampled, sampled_bias - expected_draws.log())
         loss = functional.softplus(others - (codes * chosen).sum(1) - chosen_bias).mean()
         return loss if self._groups is None else loss + self.settings.kappa * group_penalty(unit, self._groups)
 

@@ -55,7 +55,7 @@ class Sequence(Signal):
     """It skips the items in a history that it does not know, and takes them for average among the candidates."""
 
     network: Network
-    weight = 2.0
+    weight = 1.0
     is_trained = True
 
     @classmethod
