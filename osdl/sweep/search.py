@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from osdl.core.errors import OsdlError
 from osdl.ranking.sequence.settings import SequenceSettings
+from osdl.ratings.settings import Settings
 from osdl.sweep.background import in_background
 from osdl.sweep.ranker_trial import RankerTrial
 from osdl.sweep.results.recorder import Recorder, stage_key
@@ -30,7 +31,7 @@ def blend_candidates(scheduler: Scheduler) -> list[Record]:
     """The best trial of each kind, best first. Trials that differ only in their penalties predict much alike."""
     best: dict[tuple[object, ...], Record] = {}
     for record in scheduler.ranking():
-        settings = scheduler.settings[record.key]
+        settings = cast(Settings, scheduler.settings[record.key])
         kind = (settings.trainer, settings.structure, settings.centering, settings.ridge > 0, settings.prior_ridge)
         best.setdefault(kind, record)
     return list(best.values())[:MOST_BLEND_CANDIDATES] if len(best) > 1 else scheduler.ranking()[:MOST_BLEND_CANDIDATES]

@@ -33,7 +33,7 @@ Cluster = Annotated[Path, typer.Option(metavar="FILE", help="The cluster file th
 @with_flag_groups(SplitFlags, FeatureFlags)
 def submit(
     spec: Annotated[
-        str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper) or a YAML file.")
+        str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper, sequence) or a YAML file.")
     ] = "quick",
     cluster: Cluster = DEFAULT_CLUSTER,
     data: Annotated[

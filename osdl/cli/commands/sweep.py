@@ -30,7 +30,7 @@ ArtifactsOption = Annotated[
 @with_flag_groups(SplitFlags, FeatureFlags)
 def sweep(
     spec: Annotated[
-        str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper) or a YAML file.")
+        str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper, sequence) or a YAML file.")
     ] = "quick",
     data: Annotated[
         list[str] | None,

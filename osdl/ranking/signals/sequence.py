@@ -97,14 +97,14 @@ class Sequence(Signal):
     def _predict(self, users: UserBatch) -> _Predictions:
         """One user at a time, so that rounding cannot depend on who else is in the batch."""
         network, histories = self.network, Sequences.of(users.log, self.network.items)
-        had = users.feedback.had(users.log)
-        had = Rows(had.starts, lookup(self._rows, had.items), had.values)
+        pairs = users.feedback.had(users.log)
+        had = Rows(pairs.starts, lookup(self._rows, pairs.items), pairs.values)
         had = had.where(had.items >= 0)
         codes = np.zeros((len(users), network.weights["gain"].size), np.float32)
         log_shares, log_totals = np.zeros((len(users), len(network.items)), np.float32), np.zeros(len(users))
         starts = starts_from(np.minimum(len(network.items) - had.counts, _RETRIEVED) * (histories.counts > 0))
         best = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32))
-        for user in np.flatnonzero(best.counts):
+        for user in np.flatnonzero(best.counts).tolist():
             codes[user] = network.code(histories.latest(user))
             listable = (scores := network.scores(codes[user])).copy()
             listable[had.items[had.starts[user] : had.starts[user + 1]]] = -np.inf
