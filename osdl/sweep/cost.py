@@ -137,9 +137,10 @@ def _sequence_bytes(settings: SequenceSettings, size: Size) -> int:
 
 def worker_memory(spec: Spec, trials: list[Any], size: Size) -> int:
     """The bytes of its own that a worker needs for the largest trial. The ratings are shared, and so left out."""
-    if spec.sequence is not None:  # the last stage makes two rankers at once
+    if spec.sequence is not None:
+        examples = _LIST_BYTES * min(RankerSettings.chosen_items, size.users)
         largest = max((_sequence_bytes(each, size) for each in trials), default=0)
-        return int(_WORKER_BYTES + _PYTORCH_BYTES + 2 * (_ranker_bytes(size) + _SEQUENCE_COPIES * largest))
+        return int(_WORKER_BYTES + _PYTORCH_BYTES + _ranker_bytes(size) + examples + _SEQUENCE_COPIES * largest)
     if spec.is_for_lists:
         return int(_WORKER_BYTES + max((_trial_ranker_bytes(each.ranker, size) for each in trials), default=0))
     training = max((_training_bytes(settings, size) for settings in trials), default=0)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -14,12 +15,12 @@ from osdl.sweep.ranker_trial import RankerTrial
 from osdl.sweep.results.recorder import Recorder, stage_key
 from osdl.sweep.scheduler import Scheduler
 from osdl.sweep.spec import Spec
-from osdl.sweep.stages import FinalStage
+from osdl.sweep.stages import FinalStage, StagesAtOnce
 from osdl.sweep.trial import Record
 from osdl.sweep.worker.final import FinalJob, make_blend, make_refit, make_winner
 from osdl.sweep.worker.jobs import JobQueue
 from osdl.sweep.worker.rankers import make_list_refit, make_list_winner
-from osdl.sweep.worker.sequences import make_sequence_winner
+from osdl.sweep.worker.sequences import best_epoch, compare_rankers, make_sequence_winner, make_with_sequence
 
 COMPARED_LEADERS = 5
 MOST_BLEND_CANDIDATES = 12
@@ -58,7 +59,7 @@ class Search:
     ) -> None:
         self.scheduler, self.recorder, self.earlier = scheduler, recorder, earlier
         self.model_name, self.say = model_name, say
-        self.seconds = {"search": 0.0}
+        self.seconds = {"search": 0.0, "final_stages": 0.0}
         self.findings: Future[dict[str, Any]] | None = None
         self.registered_at = 0.0
 
@@ -71,17 +72,31 @@ class Search:
             self.seconds["search"] = time.monotonic() - began
         stages = self._stages_for_lists if spec.is_for_lists else self._stages_for_ratings
         winner, blend = yield from stages(self._leaders())
-        self.seconds["final_stages"] = sum(each.result["seconds"] for each in (blend, winner) if each and each.result)
+        self.seconds["final_stages"] += sum(each.result["seconds"] for each in (blend, winner) if each and each.result)
         self.findings = in_background(partial(self._register, winner, blend))
 
     def _stages_for_lists(self, leaders: list[Record]) -> _FinalStages:
-        if isinstance(settings := self.scheduler.settings[leaders[0].key], SequenceSettings):
-            make = partial(make_sequence_winner, settings=settings, leaders=leaders)
-            news = "Putting the best sequence model into the ranker, and setting that beside osdl.fit's."
-        else:
-            make = partial(make_list_winner, settings=cast(RankerTrial, settings), leaders=leaders)
-            news = "Learning the best settings again with the validation part, and evaluating that."
+        settings = self.scheduler.settings[leaders[0].key]
+        if isinstance(settings, SequenceSettings):
+            return (yield from self._stages_for_sequences(replace(settings, epochs=best_epoch(leaders[0])), leaders))
+        make = partial(make_list_winner, settings=cast(RankerTrial, settings), leaders=leaders)
+        news = "Learning the best settings again with the validation part, and evaluating that."
         yield (winner := self._stage("winner", make, [], [], news))
+        return winner, None
+
+    def _stages_for_sequences(self, settings: SequenceSettings, leaders: list[Record]) -> _FinalStages:
+        """A training keeps only one core busy, so the likely winner is made while the comparison is still open."""
+        news = "Setting osdl.fit's ranker beside one that has the best sequence model."
+        comparison = self._stage("comparison", partial(compare_rankers, settings=settings), [], [], news)
+        news = "Learning such a ranker with the validation part too."
+        likely = self._stage("with-sequence", partial(make_with_sequence, settings=settings), [], [], news)
+        began = time.monotonic()
+        yield StagesAtOnce(comparison, likely)
+        self.seconds["final_stages"] = time.monotonic() - began
+        assert comparison.result
+        model, compared = likely.job.model_file, comparison.result["sequence"]
+        make = partial(make_sequence_winner, model=model, compared=compared, leaders=leaders, seed=settings.seed)
+        yield (winner := self._stage("winner", make, [], [model], "Evaluating the winner."))
         return winner, None
 
     def _stages_for_ratings(self, leaders: list[Record]) -> _FinalStages:

@@ -1,4 +1,4 @@
-"""A final stage of a sweep, which is one job."""
+"""The final stages of a sweep, each of which is one job."""
 
 import json
 from typing import Any
@@ -34,6 +34,33 @@ class FinalStage:
 
     def give_up(self, key: str, reason: str) -> None:
         raise OsdlError(f"The sweep could not make its {key}. {reason} Fix that, and run the same command again.")
+
+
+class StagesAtOnce:
+    """Final stages that need nothing of each other, and so may each have a worker."""
+
+    def __init__(self, *stages: FinalStage) -> None:
+        self.stages = {stage.job.key: stage for stage in stages}
+
+    @property
+    def is_over(self) -> bool:
+        return all(stage.is_over for stage in self.stages.values())
+
+    @property
+    def jobs_due(self) -> int:
+        return sum(stage.jobs_due for stage in self.stages.values())
+
+    def next_job(self) -> FinalJob:
+        return next(stage for stage in self.stages.values() if stage.jobs_due).next_job()
+
+    def report(self, result: dict[str, Any]) -> None:
+        self.stages[result["key"]].report(result)
+
+    def retry(self, key: str) -> None:
+        self.stages[key].retry(key)
+
+    def give_up(self, key: str, reason: str) -> None:
+        self.stages[key].give_up(key, reason)
 
 
 def stored_result(key: str, journal: Journal) -> dict[str, Any] | None:

@@ -4,6 +4,7 @@ import json
 import sys
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from osdl.sweep.samplers import sampler_for
 from osdl.sweep.spec import load_spec
 from osdl.sweep.trial import Record, settings_from_dict
 from osdl.sweep.worker import sequences
+from osdl.sweep.worker.final import FinalJob
 from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.segments import Segment
 
@@ -82,6 +84,8 @@ def test_the_result_and_the_report_say_whether_the_winner_has_it(swept, shards, 
     best, compared, winner = result["best"], result["sequence"], load(swept, result["best"]["model_uri"])
     assert ("sequence" in winner.state_.ranker.generator.signals) == compared["kept"]
     assert best["val_ndcg"] == compared["val_ndcg" if compared["kept"] else "plain_val_ndcg"]
+    best_trial = mlflow_client(result["tracking_uri"]).get_run(result["leaderboard"][0]["run_id"])
+    assert compared["epochs"] == best_trial.data.metrics["best_epoch"]
     assert osdl.evaluate(winner, shards)["ndcg"] == pytest.approx(best["test_ndcg"])
     page = osdl.build_report("sweep", tmp_path, workspace=swept.workspace).read_text()
     for text in (page, (swept.folder / "stderr").read_text()):
@@ -121,18 +125,20 @@ def test_the_winner_keeps_it_only_for_a_clear_gain_and_retraining_follows(gains,
         return {"ndcg": np.tile(gains, 20) * ("sequence" in state.ranker.generator.signals)}
 
     ingest([log := shop_log(40)], tmp_path / "shards")
-    leader = Record("trial", curve=[{"visits": epoch, "val_ndcg": -abs(epoch - 2)} for epoch in (1, 2, 3)])
+    dataset, files = load_list_dataset(tmp_path / "shards"), JobFiles(tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(JudgedUsers, "measures", measures)
-        dataset = load_list_dataset(tmp_path / "shards")
-        state, result = sequences.make_sequence_winner(dataset, JobFiles(), settings=TINY, leaders=[leader])
+        compared = sequences.compare_rankers(dataset, files, settings=TINY)[1]["sequence"]
+    FinalJob(key="likely", inputs=[], make=partial(sequences.make_with_sequence, settings=TINY)).run(dataset, files)
+    given = {"model": "likely.npz", "compared": compared, "leaders": [Record("trial")], "seed": 0}
+    state, result = sequences.make_sequence_winner(dataset, files, **given)
     assert result["sequence"]["kept"] == ("sequence" in state.ranker.generator.signals) == is_kept
     if is_kept:
         osdl.promote(osdl.OSDL.from_state(state), "shop", workspace=tmp_path)
         more = log.tail(60).assign(item=lambda rows: rows["item"] + 1000, time=pd.Timestamp("2024-09-01"))
         osdl.retrain("shop", data=pd.concat([log, more]), workspace=tmp_path, force=True)
         old, new = state.ranker.generator, osdl.load("models:/shop@best", workspace=tmp_path).state_.ranker.generator
-        assert new.settings.of_signals["sequence"] == old.settings.of_signals["sequence"] == vars(TINY) | {"epochs": 2}
+        assert new.settings.of_signals["sequence"] == old.settings.of_signals["sequence"] == vars(TINY)
         assert len(new.signals["sequence"].network.items) == new.catalogue > old.catalogue
 
 

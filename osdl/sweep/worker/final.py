@@ -50,7 +50,7 @@ class FinalJob:
                     write_state(state, stream)
                 else:
                     write_artifact(state, stream, is_trained=True)
-        return {**result, "has_model": state is not None, "seconds": time.monotonic() - began}
+        return {**result, "key": self.key, "has_model": state is not None, "seconds": time.monotonic() - began}
 
 
 def make_blend(dataset: Dataset, files: JobFiles, *, spec: Spec, candidates: list[Record]) -> Made:

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from osdl.core.arrays import Arrays, grouped, members
-from osdl.core.system.threads import side_by_side
 from osdl.evaluation.list_dataset import ListDataset, ListSplits
 from osdl.model.refitting import learned_again
 from osdl.model.state import Parameters, State
-from osdl.model.storage import write_state
+from osdl.model.storage import read_state, write_state
 from osdl.ranking.data import FeatureTables
 from osdl.ranking.generator import CandidateGenerator
 from osdl.ranking.ranker import Ranker
@@ -124,23 +123,32 @@ class SequenceRunner(TrialRunner):
             write_state(model.with_parameters(features=FeatureTables()).for_prediction_only(), stream)
 
 
-def make_sequence_winner(
-    dataset: ListDataset, files: JobFiles, *, settings: SequenceSettings, leaders: list[Record]
-) -> Made:
-    """`osdl.fit`'s ranker, with the sequence model if that gains more than a standard error on validation."""
+def compare_rankers(dataset: ListDataset, files: JobFiles, *, settings: SequenceSettings) -> Made:
+    """`osdl.fit`'s ranker on validation, without the sequence model and with it. It must gain a standard error."""
     splits, fit = dataset.splits, dataset.splits.whole_fit(settings.seed)
-    plain = fit.default_settings
-    with_it = with_sequence(plain, replace(settings, epochs=best_epoch(leaders[0])))
-
-    def validated() -> list[np.ndarray]:
-        return [splits.validation.measures(fit.state(settings=each))["ndcg"] for each in (plain, with_it)]
-
-    whole = dataset.whole_fit(2, settings.seed)
-    # A training keeps only one core busy, so the winner is made at the same time, in the hope that it is wanted.
-    (before, after), state = side_by_side(validated, lambda: learned_again(whole, with_it, splits.feedback))
+    rankers = fit.default_settings, with_sequence(fit.default_settings, settings)
+    before, after = (splits.validation.measures(fit.state(settings=each))["ndcg"] for each in rankers)
     error = float(np.std(after - before) / len(before) ** 0.5)
-    if not (is_kept := bool(after.mean() - before.mean() > error)):
-        state = learned_again(whole, plain, splits.feedback)
-    state, result = concluded_winner(state, dataset, leaders, settings.seed)
     figures = {"val_ndcg": float(after.mean()), "plain_val_ndcg": float(before.mean()), "standard_error": error}
-    return state, result | {"sequence": {"kept": is_kept, "epochs": best_epoch(leaders[0]), **figures}}
+    return None, {
+        "sequence": {"kept": bool(after.mean() - before.mean() > error), "epochs": settings.epochs, **figures}
+    }
+
+
+def make_with_sequence(dataset: ListDataset, files: JobFiles, *, settings: SequenceSettings) -> Made:
+    """`osdl.fit`'s model with the sequence model, learned from the validation part too."""
+    ranker = with_sequence(dataset.splits.whole_fit(settings.seed).default_settings, settings)
+    return learned_again(dataset.whole_fit(2, settings.seed), ranker, dataset.splits.feedback), {}
+
+
+def make_sequence_winner(
+    dataset: ListDataset, files: JobFiles, *, model: str, compared: dict[str, Any], leaders: list[Record], seed: int
+) -> Made:
+    """The one in the file `model` if the comparison was in its favour, and otherwise that of `osdl.fit`."""
+    if compared["kept"]:
+        state = read_state(files.need(model))
+    else:
+        plain = dataset.splits.whole_fit(seed).default_settings
+        state = learned_again(dataset.whole_fit(2, seed), plain, dataset.splits.feedback)
+    state, result = concluded_winner(state, dataset, leaders, seed)
+    return state, result | {"sequence": compared}
