@@ -17,7 +17,7 @@ from common import peak_memory, timed
 from swept_logs import LOGS, shards_of
 
 import osdl
-from osdl.evaluation.sources import shard_parts
+from osdl.fitting.parts import shard_parts
 from osdl.sweep.results.display import sequence_verdict
 from osdl.sweep.spec import Spec, load_spec
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 import osdl
 from osdl.data.ingest import ingest
-from osdl.evaluation.sources import shard_parts
+from osdl.fitting.parts import shard_parts
 
 K = 10
 

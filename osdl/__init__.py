@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from osdl.data.readers import ReadOptions, read_events, read_features, read_ratings
     from osdl.data.splitting import SplitOptions
     from osdl.evaluation.api import evaluate
+    from osdl.fitting.api import fit
     from osdl.loading import load
     from osdl.model.estimator import OSDL, BaselineWarning, NotFittedError
-    from osdl.model.estimator.automatic import fit
     from osdl.ratings.coding import sparse_code
     from osdl.ratings.structures import Groups, Toroid, Tree
     from osdl.report.backtest import backtest
@@ -78,7 +78,7 @@ _HOMES = {
     "build_report": "osdl.report.page",
     "results_table": "osdl.report.tables",
     "run_sweep": "osdl.sweep.api",
-    "fit": "osdl.model.estimator.automatic",
+    "fit": "osdl.fitting.api",
     "evaluate": "osdl.evaluation.api",
     "SplitOptions": "osdl.data.splitting",
     "compare_models": "osdl.report.models",

@@ -1,11 +1,18 @@
 """What users are told when their input cannot be used."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+# A URL that was taken for a path has lost one of its slashes.
+_PASSWORD = re.compile(r"(\w://?[^\s/:@]*:)(?!PASSWORD@)\S+(?=@)|([?&]password=)[^&\s]+")
+
 
 class OsdlError(ValueError):
-    """A fault that the user can fix. The message names the cause and the fix."""
+    """A fault that the user can fix. The message names the cause and the fix, and never a password in a URL."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(_PASSWORD.sub(r"\1\2***", x) if isinstance(x, str) else x for x in arguments))
 
 
 class DivergedError(OsdlError):

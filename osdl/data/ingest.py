@@ -90,18 +90,19 @@ def ingest(
         if built_in:
             inputs = jester_files(say) if built_in == "jester" else demo_ratings()
             # The other options describe the user's own files.
-            main_options = ReadOptions(scale=options.scale, feedback=options.feedback)
+            main_options = ReadOptions(scale=options.scale, feedback=options.feedback, since=options.since)
         stream = RatingStream(inputs, main_options, times="required" if split.by_time else "optional", logs=True)
         if logs := stream.feedback == EVENTS:
             options = replace(options, feedback=EVENTS)
-        held_out = {name: RatingStream(source, options, logs=logs) for name, source in split.given.items()}
+        of_files = replace(options, query=None, table=None)
+        held_out = {name: RatingStream(source, of_files, logs=logs) for name, source in split.given.items()}
         splitter = Splitter({"train": stream, **held_out}, split, seed=seed, options=options, scratch=staging.parent)
         writer = ShardWriter(staging, seed, stream.feedback)
         for table in splitter.divided(grouped_by_user(splitter.batches(), staging.parent, splitter.report)):
             writer.add(table)
         weights = splitter.applied_weights()
         manifest = writer.finish(
-            name=data_set_name(sources),
+            name=data_set_name(sources, options),
             synthetic=built_in == "demo" or stream.synthetic,
             scale=options.scale or stream.inherited_scale,
             understood=splitter.report.to_dict() | ({"event_weights": weights} if weights else {}),
@@ -167,12 +168,16 @@ def built_in_name(sources: Sequence[Any]) -> str | None:
     return names[0] if names else None
 
 
-def data_set_name(sources: Sequence[Any]) -> str:
+def data_set_name(sources: Sequence[Any], options: ReadOptions | None = None) -> str:
     """The first source's stem, in letters that are safe in the name of a sweep, a folder or a model."""
     if not is_path(sources[0]):
         return "frame"
-    if is_event_store(sources[0]):  # whose URL may hold a password
-        return "events"
-    stem = _FILE_ENDINGS.sub("", Path(sources[0]).absolute().name.lower())
+    # A database's URL may hold a password.
+    if options and options.is_sql(sources[0]):
+        stem = (options.table or "query").lower()
+    elif is_event_store(sources[0]):
+        stem = "events"
+    else:
+        stem = _FILE_ENDINGS.sub("", Path(sources[0]).absolute().name.lower())
     plain = unicodedata.normalize("NFKD", stem).encode("ascii", "ignore").decode()
     return re.sub(r"[^a-z0-9_]+", "-", plain)[:48].strip("-_") or "ratings"

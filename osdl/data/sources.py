@@ -26,7 +26,7 @@ from osdl.data.shards.manifest import FORMAT_VERSION, Manifest
 from osdl.data.splitting.options import SplitOptions
 from osdl.data.store import is_s3
 from osdl.data.summary import describe
-from osdl.event_store.locations import is_event_store
+from osdl.event_store.locations import is_database, is_event_store
 
 Say = Callable[[str], None]
 
@@ -163,7 +163,7 @@ def _recipe(
 
 
 def _digest(source: Any) -> str | None:
-    if not is_path(source) or is_event_store(source):
+    if not is_path(source) or is_event_store(source) or is_database(source):
         return None
     if is_demo_table(source):
         return os.fspath(source)

@@ -15,8 +15,8 @@ from osdl.data.shards import is_shard_folder, read_manifest
 from osdl.evaluation.files import named_for, read_for
 from osdl.evaluation.measures import evaluate_rows
 from osdl.evaluation.pages.results import PAGES, evaluate_page
-from osdl.evaluation.sources import shard_parts
 from osdl.evaluation.targets import chosen_target, events_under_test, feedback_for, first_contexts
+from osdl.fitting.parts import shard_parts
 from osdl.model.inputs.frames import warn_of_repeats, warn_of_unmatched
 from osdl.model.inputs.later import given_history
 from osdl.model.state import State

@@ -15,6 +15,7 @@ from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, ID_ROLES, RATINGS
 from osdl.core.tables.scale import ReadWarning
 from osdl.data.readers import ReadOptions, read_feedback, read_ratings
 from osdl.data.readers.formats.opening import tables_in
+from osdl.data.readers.stream import several
 from osdl.evaluation.renamed import check_unread_columns, files_of_first, renamed_in
 from osdl.model.estimator import OSDL
 
@@ -24,6 +25,10 @@ _FILES, _ROWS = 5, 10
 
 def _headings(source: Any, options: ReadOptions) -> set[str]:
     """The cells that could be column names. A pipe shows none, because it can be read only once."""
+    if options.is_sql(first := several(source)[0]):
+        from osdl.data.readers.sources.databases import column_names  # which loads SQLAlchemy
+
+        return set(column_names(first, options))
     cells = set[str]()
     for file in files_of_first(source)[:_FILES]:
         with suppress(OsdlError):  # reading it will say what is wrong

@@ -19,8 +19,8 @@ from osdl.data.shards import Manifest, read_manifest
 from osdl.data.shards.features import with_stored_features
 from osdl.data.splitting import SPLITS
 from osdl.evaluation.lists import model_lists
-from osdl.evaluation.sources import shard_parts
 from osdl.evaluation.targets import first_contexts, relevant_pairs
+from osdl.fitting.parts import shard_parts
 from osdl.metrics.ranking import user_measures
 from osdl.model.fitting import WholeFit, rating_feedback
 from osdl.model.inputs.frames import events_of, ratings_of

@@ -23,6 +23,7 @@ from osdl.data.readers.sources.selection import layouts_in
 from osdl.data.readers.stream import files_at, several
 from osdl.data.shards import is_shard_folder
 from osdl.data.store import is_s3
+from osdl.event_store.locations import is_database
 from osdl.model.inputs.renamed import renamed_columns
 from osdl.model.schema import Schema
 
@@ -32,7 +33,7 @@ def files_of_first(source: Any) -> list[File]:
     first = several(source)[0]
     path = os.path.expanduser(first)
     exists = is_s3(first) or os.path.isfile(path) or os.path.isdir(path)
-    return files_at(first) if exists and not is_shard_folder(first) else []
+    return files_at(first) if exists and not (is_shard_folder(first) or is_database(first)) else []
 
 
 def _missing(schema: Schema, options: ReadOptions, found: Mapping[str, Any]) -> dict[str, str]:

@@ -19,11 +19,29 @@ from osdl.core.system.files import make_folder, url_scheme
 
 # For a connection, and for a turn to write.
 WAIT_SECONDS = 5
+AS_A_SOURCE = "To read a table of your own from it, give --table or --query."
 Location = str | os.PathLike[str]
 
 
 class StoreUnavailableError(OsdlError):
     """The database cannot be reached or written to. The same call may succeed later."""
+
+
+def parsed_url(text: str) -> URL | None:
+    """None if it cannot be read. With a bare @ in a password, the rest would be taken for the host, and be shown."""
+    try:
+        url = make_url(text)
+    except (ArgumentError, ValueError):
+        return None
+    return url if url.get_backend_name() == "sqlite" or "@" not in f"{url.host}{url.database}" else None
+
+
+def cause_of(error: Exception, url: URL) -> str:
+    """The driver's first line, without any password. SQLAlchemy's own text would quote the rows."""
+    text = str(getattr(error, "orig", None) or error).strip() or type(error).__name__
+    for password in (url.password, *url.normalized_query.get("password", ())):
+        text = text.replace(password, "***") if password else text
+    return text.splitlines()[0].rstrip(".")
 
 
 class Database(ABC):
@@ -67,15 +85,8 @@ class Database(ABC):
         try:
             yield
         except (SQLAlchemyError, sqlite3.Error, OSError) as error:
-            cause = "another process is writing" if isinstance(error, Timeout) else self._cause(error)
+            cause = "another process is writing" if isinstance(error, Timeout) else cause_of(error, self.engine.url)
             raise StoreUnavailableError(f"The event store {self.name} cannot be {action}: {cause}.") from None
-
-    def _cause(self, error: Exception) -> str:
-        """The driver's first line. SQLAlchemy's own text would quote the rows."""
-        text = str(getattr(error, "orig", None) or error).strip() or type(error).__name__
-        for password in (self.engine.url.password, *self.engine.url.normalized_query.get("password", ())):
-            text = text.replace(password, "***") if password else text
-        return text.splitlines()[0].rstrip(".")
 
 
 class Sqlite(Database):
@@ -180,16 +191,12 @@ def database_at(location: Location) -> Database:
     text = os.fspath(location)
     if not (scheme := url_scheme(text)):
         return Sqlite(Path(text).expanduser())
-    try:
-        url = make_url(text)
-    except (ArgumentError, ValueError):
-        url = None
-    # With a bare @ in the password, the rest of it would be taken for the host, and be shown.
-    if url and url.get_backend_name() in ("postgresql", "postgres") and "@" not in f"{url.host}{url.database}":
+    if (url := parsed_url(text)) and url.get_backend_name() in ("postgresql", "postgres"):
         return PostgreSql(url)
     if url and scheme == "sqlite" and url.database:
         return Sqlite(Path(url.database))
     raise OsdlError(
         f"The event store's URL, which starts with {scheme}:, cannot be used. Give a file's path, or "
-        "postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with any @ or / in the password written as %40 or %2F."
+        "postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with any @ or / in the password written as %40 or %2F. "
+        f"{AS_A_SOURCE}"
     )

@@ -14,7 +14,7 @@ from sqlalchemy import Column, Connection, delete, insert, inspect, select, unio
 from osdl.core.errors import OsdlError, check_format_version
 from osdl.core.ids import id_text, without_point
 from osdl.event_store import tables
-from osdl.event_store.database import Location, Sqlite, StoreUnavailableError, database_at
+from osdl.event_store.database import AS_A_SOURCE, Location, Sqlite, StoreUnavailableError, database_at
 from osdl.event_store.records import Erasure, Event, FeatureChange, Head, ShownList, is_storable
 
 Entry = Event | FeatureChange | Erasure
@@ -42,9 +42,12 @@ class EventStore:
         names = self.database.table_names()
         if tables.head.name not in names:
             if names and isinstance(self.database, Sqlite):
-                raise OsdlError(f"{self.name} is a database, but no event store. Give the store a file of its own.")
+                mend = "Give the store a file of its own." if create else AS_A_SOURCE
+                raise OsdlError(f"{self.name} is a database, but no event store. {mend}")
             if not create:
-                raise OsdlError(f"There is no event store at {self.name}. `osdl serve --events` makes one.")
+                raise OsdlError(
+                    f"There is no event store at {self.name}. `osdl serve --events` makes one. {AS_A_SOURCE}"
+                )
             with self.database.creating() as connection:
                 if not inspect(connection).has_table(tables.head.name):
                     tables.metadata.create_all(connection)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from osdl.core.checks import warn
-from osdl.core.errors import OsdlError
 from osdl.core.tables.feedback import CONTEXT, EVENTS, RATINGS, is_detail
 from osdl.core.tables.scale import ReadWarning
 from osdl.event_store.database import Location
@@ -55,10 +54,6 @@ class TrainingTable:
         times = pd.to_datetime((rows["time"] * 1e6).round().astype("int64"), unit="us", utc=True)
         rows = rows.assign(time=times, weight=rows["weight"].fillna(1))[is_usable].reindex(columns=roles)
         return cls(store.name, position, feedback, rows.reset_index(drop=True))
-
-    def check_has_rows(self) -> None:
-        if not len(self.rows):
-            raise OsdlError(f"The event store {self.name} has no {self.feedback} to learn from. Send some first.")
 
 
 def session_users(events: pd.DataFrame) -> pd.Series:

@@ -15,7 +15,7 @@ from osdl.evaluation.backtest.features import UndatedFeatures
 from osdl.evaluation.backtest.periods import DatedRows
 from osdl.evaluation.backtest.running import Plan, run_backtest
 from osdl.evaluation.backtest.text import describe_backtest
-from osdl.evaluation.sources import options_with_target, target_for
+from osdl.fitting.parts import options_with_target, target_for
 from osdl.report.html import check_page_path, write_page
 
 

@@ -15,7 +15,7 @@ import osdl
 from osdl.data.demo import demo_shop
 from osdl.data.ingest import ingest
 from osdl.evaluation.list_dataset import load_list_dataset
-from osdl.evaluation.sources import shard_parts
+from osdl.fitting.parts import shard_parts
 from osdl.model.storage import read_state
 from osdl.ranking.presets import PLAIN_RATINGS
 from osdl.sweep.pruning import RANKER_POINTS, Pruner

@@ -38,12 +38,13 @@ def fit(
         list[str],
         typer.Argument(
             metavar="SOURCE...",
-            help="jester, demo, demo-log, demo-shop, files and folders of ratings or events, event stores, or shards.",
+            help="jester, demo, demo-log, demo-shop, files and folders of ratings or events, a database's URL, event "
+            "stores, or shards.",
         ),
     ],
     out: Annotated[str, typer.Option(metavar="MODEL", help="The model file to write, local or s3://.")],
     validation: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Rows to make the choices on. [default: a share of SOURCE]")
+        str | None, typer.Option(metavar="FILE", help="Rows to make the choices on. [default: a share of SOURCE]")
     ] = None,
     ranking: Ranking = True,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of every random choice.")] = 0,
@@ -63,12 +64,9 @@ def fit(
 
     --json prints path, feedback, repeats, target, ratings (which counts events too), users, items and seconds.
     """
-    from osdl.data.ingest import with_features_of_shards
-    from osdl.data.readers.lists import with_features_read
-    from osdl.evaluation.sources import options_with_target, read_for_fitting, target_for
-    from osdl.event_store.locations import is_event_store
-    from osdl.model.estimator.automatic import fit as fit_model
-    from osdl.model.inputs.frames import ratings_of
+    from osdl.fitting.frames import FitOptions
+    from osdl.fitting.sources import fit_sources
+    from osdl.model.estimator import OSDL
 
     began = time.monotonic()
     file = model_destination(out)  # before the fit, whose work would otherwise be lost
@@ -77,40 +75,17 @@ def fit(
         raise OsdlError(
             f"--out would overwrite the ratings or features in {out}. Give another file, such as model.npz."
         )
-    given = with_features_of_shards(with_features_read(features.given(options), options), sources)
-    kinds = target_for(sources, joined_target(target))
-    parts = read_for_fitting(sources, validation, options_with_target(options, kinds), say)
-    model = fit_model(
-        parts.train,
-        parts.validation,
-        ranking=ranking,
-        seed=seed,
-        scale=parts.scale,
-        id_type="integer",
-        feedback=parts.feedback,
-        event_weights=options.event_weights if "event" in parts.train else None,
-        repeats="auto" if repeats is None else repeats,
-        liked=liked,
-        target=kinds or None,
-        **vars(given),
-    )
-    say_how_features_were_read(model, given.tables)
-    learned = [parts.train] if parts.later is None else [parts.train, parts.later]
-    state = (model if parts.later is None else model.partial_fit(parts.later)).state_
-    if parts.test is not None and not state.feedback.is_events:
-        state = state.with_held_out(ratings_of(parts.test, "test", allow_empty=True))
-    state = parts.remembered(state, options)
-    if store := next(filter(is_event_store, sources), None):
-        from osdl.model.updates.stored import having_learned  # which loads SQLAlchemy
-
-        state = having_learned(state, store, parts.train.attrs["understood"]["store_position"])
-    model.from_state(state).save(out)
+    chosen = FitOptions(ranking=ranking, seed=seed, repeats=repeats, liked=liked, target=joined_target(target))
+    state, rows = fit_sources(sources, validation, chosen, features.given(options), options, say)
+    model, kinds = OSDL.from_state(state), state.schema.target
+    say_how_features_were_read(model, [role for role in ("item", "user") if state.parameters.features.of(role)])
+    model.save(out)
     result = {
         "path": out,
         "feedback": state.feedback.kind,
         "repeats": state.feedback.repeats,
         "target": list(kinds),
-        "ratings": sum(map(len, learned)) if state.feedback.is_events else state.store.whole.size,
+        "ratings": rows if state.feedback.is_events else state.store.whole.size,
         "users": len(state.users),
         "items": len(state.items),
         "seconds": round(time.monotonic() - began, 1),

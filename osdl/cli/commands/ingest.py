@@ -20,8 +20,8 @@ def ingest(
         list[str],
         typer.Argument(
             metavar="SOURCE...",
-            help="jester, demo, demo-log, demo-shop, an event store, or files and folders of ratings or events, "
-            "local or s3://.",
+            help="jester, demo, demo-log, demo-shop, a database's URL, an event store, or files and folders of "
+            "ratings or events, local or s3://.",
         ),
     ],
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the shards, local or s3://.")],

@@ -13,7 +13,7 @@ from osdl.data.readers.options import REPEATABLE, ReadOptions
 # The reading options that a table of features may have for itself, by the names of their flags.
 _OWN_OPTIONS = (
     *("encoding", "delimiter", "decimal", "date-order", "missing"),
-    *("sheet", "header", "skip-rows", "drop-column", "drop-row"),
+    *("sheet", "header", "skip-rows", "drop-column", "drop-row", "table", "query"),
 )
 
 

@@ -38,6 +38,9 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "event_id_column": (str, "COLUMN", "The column of the events' own ids. An event that is sent twice counts once."),
     "context_columns": (list[str], "COLUMN,...", "Columns that describe each event, such as device. May be repeated."),
     "missing_ids": (list[str], "ID", "An id that stands for none in a log, such as 0 or guest. May be repeated."),
+    "query": (str, "SQL", "For a database's URL, the SELECT that gives the rows."),
+    "table": (str, "NAME", "For a database's URL, the table or view to read whole."),
+    "since": (str, "TIME", "Leave out the rows from before this time, such as 2024-01-31."),
 }
 
 

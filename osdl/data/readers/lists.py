@@ -35,7 +35,8 @@ def read_features(source: Any, **options: Any) -> pd.DataFrame:
     """Read a table of item or user features, to give it as `items` or `users` with reading options of its own.
 
     Args:
-        source: A file, a folder that holds one such table, or a frame. With no header, the id comes first.
+        source: A file, a folder that holds one such table, a frame, or a database with `table` or `query`. With no
+            header, the id comes first.
         **options: The fields of `ReadOptions`, such as `encoding`, `sheet`, `decimal` and `date_order`.
 
     Returns:

@@ -17,6 +17,7 @@ from osdl.core.tables.feedback import (
     asked_feedback,
     parsed_event_weights,
 )
+from osdl.event_store.locations import is_database, is_event_store
 
 # The options that take several values, each with the flag that gives one.
 REPEATABLE = {
@@ -72,6 +73,9 @@ class ReadOptions:
         event_id_column: The column of the events' own ids, by which an event that was sent twice counts once.
         context_columns: Columns that describe each event, such as device and country: a list, or text with commas.
         missing_ids: Ids that stand for "no id" in a log, such as 0 or "guest".
+        query: For a database, the SELECT that gives the rows.
+        table: For a database, the table or view to read whole, as NAME or SCHEMA.NAME.
+        since: Leave out the rows from before this time, such as "2024-01-31", and those that have no time.
     """
 
     user_column: str | None = None
@@ -100,6 +104,9 @@ class ReadOptions:
     event_id_column: str | None = None
     context_columns: tuple[str, ...] = ()
     missing_ids: tuple[str, ...] = ()
+    query: str | None = field(default=None, repr=False)  # it may hold a password
+    table: str | None = None
+    since: Any = None
 
     def __post_init__(self) -> None:
         tidy: dict[str, Any] = {name: _texts(getattr(self, name)) for name in REPEATABLE}
@@ -107,7 +114,7 @@ class ReadOptions:
         tidy["event_weights"] = parsed_event_weights(self.event_weights)
         context = (name.strip() for names in _texts(self.context_columns) for name in names.split(","))
         tidy["context_columns"] = tuple(dict.fromkeys(filter(None, context)))
-        for name in (*(f"{role}_column" for role in (*_ROLES, *ID_ROLES, "title")), "sheet"):
+        for name in (*(f"{role}_column" for role in (*_ROLES, *ID_ROLES, "title")), "sheet", "since"):
             if (value := getattr(self, name)) is not None:
                 tidy[name] = str(value)
         for name, choices in _CHOICES.items():
@@ -122,6 +129,8 @@ class ReadOptions:
             tidy["encoding"] = _encoding(self.encoding)
         if self.skip_rows is not None and (not isinstance(self.skip_rows, int) or self.skip_rows < 0):
             raise OsdlError(f"--skip-rows must be a whole number, 0 or more, not {self.skip_rows}.")
+        if self.query and self.table:
+            raise OsdlError("--query and --table both say what to read from a database. Leave one out.")
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
 
@@ -147,6 +156,13 @@ class ReadOptions:
                 "let the ratings weigh events, name them with --weight-column."
             )
         return EVENTS if details else asked
+
+    def is_sql(self, source: Any) -> bool:
+        """Whether `query` or `table` is to be read from this source. An event store's file is always read as one."""
+        return bool(self.query or self.table) and is_database(source)
+
+    def is_event_store(self, source: Any) -> bool:
+        return is_event_store(source) and not self.is_sql(source)
 
     def without_events(self) -> "ReadOptions":
         """The options for a table that goes with a log, such as a list of pairs."""

@@ -22,6 +22,7 @@ NO_SESSION = "rows with no user and no session"
 REPEATED_EVENTS = "repeated event ids (the first of each is kept)"
 NO_ITEM = "rows with no item"
 ERASED = "rows of users whom the event store has erased"
+TOO_EARLY = "rows from before --since, or with no time"
 FILES_LEFT_OUT = "files that hold no ratings"
 
 

@@ -14,11 +14,11 @@ from osdl.data.readers.cells.numbers import number
 from osdl.data.readers.formats.containers import File
 from osdl.data.readers.formats.delimited import DelimitedTable, TextFile
 from osdl.data.readers.formats.opening import tables_in
-from osdl.data.readers.formats.typed import memory_table
 from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.stream import files_at, is_path
+from osdl.data.readers.stream import files_at, single_table
 from osdl.data.readers.table import Table
+from osdl.event_store.locations import is_database
 
 _TITLES_FILE = re.compile(
     r"(.*/)?(([^/]*[-_ ])?(movies|items|titles|products|books|jokes)([-_ ]\d\w*)?\.[^/]*|[^/]*\.item)", re.IGNORECASE
@@ -27,8 +27,10 @@ _TITLES_FILE = re.compile(
 
 def one_table(source: Any, options: ReadOptions, of_log: ReadOptions | None = None) -> Table:
     """The table in a file, a folder or a frame. The encoding and the delimiter `of_log` are used if they fit it."""
-    if not is_path(source := resolved(source)):
-        return memory_table(source, options)
+    if table := single_table(source := resolved(source), options):
+        return table
+    if is_database(source):
+        raise OsdlError("Say what to read from the database, with --table or else a query.")
     files = files_at(source)
     if len(files) > 1:
         files = [file for file in files if _TITLES_FILE.fullmatch(file.name)] or files

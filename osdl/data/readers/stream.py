@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
 from osdl.core.tables.feedback import EVENTS, ID_ROLES, RATINGS, is_detail, is_read_log
@@ -22,7 +23,7 @@ from osdl.data.readers.cells.kinds import spellings_note
 from osdl.data.readers.cells.look_alikes import LookAlikes
 from osdl.data.readers.cells.marks import ScaleWatch
 from osdl.data.readers.cells.names import key
-from osdl.data.readers.cells.times import TIME, Need, TimeParser
+from osdl.data.readers.cells.times import TIME, Need, TimeParser, first_time
 from osdl.data.readers.formats.containers import File, files_of
 from osdl.data.readers.formats.typed import arrow_table, as_arrow, memory_table
 from osdl.data.readers.layouts.detection import Layout, layout_of
@@ -35,7 +36,7 @@ from osdl.data.readers.report import Report, Source
 from osdl.data.readers.sources.event_stores import store_layouts, without_erased
 from osdl.data.readers.sources.remote import remote_files
 from osdl.data.readers.sources.selection import layouts_in
-from osdl.data.readers.table import shown
+from osdl.data.readers.table import Table, shown
 from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
 from osdl.event_store.locations import is_event_store
@@ -62,6 +63,15 @@ def several(source: Any) -> list[Any]:
 
 def files_at(location: Any) -> list[File]:
     return remote_files(str(location)) if is_s3(location) else files_of(Path(os.path.expanduser(location)))
+
+
+def single_table(source: Any, options: ReadOptions) -> Table | None:
+    """That of a frame or a database. A path may hold several, and gives None."""
+    if options.is_sql(source):
+        from osdl.data.readers.sources.databases import database_table  # which loads SQLAlchemy
+
+        return database_table(source, options)
+    return None if is_path(source) else memory_table(source, options)
 
 
 def _has_no_ids(layout: Layout) -> bool:
@@ -113,7 +123,10 @@ class RatingStream:
         is_log = logs and options.asked_feedback == EVENTS
         self._options = replace(options, feedback=EVENTS) if is_log else options.without_events()
         self._pairs = pairs
-        self.times = times
+        self.times = times if options.since is None else "required"
+        self._since = None if options.since is None else first_time(options)
+        if (options.query or options.table) and not any(map(options.is_sql, self._sources)):
+            self.report.note("--query and --table are for a database, so they were not used on a file or a frame.")
         self._check_marks = check_marks
 
     @property
@@ -131,7 +144,7 @@ class RatingStream:
         first, others = self._opened
         with self._advice_for_python():
             batches = self._checked_batches(chain(filter(None, [first]), others))
-            for store in filter(is_event_store, self._sources):
+            for store in filter(self._options.is_event_store, self._sources):
                 batches = without_erased(batches, store, self.report)
             yield from batches
 
@@ -207,8 +220,17 @@ class RatingStream:
         for batch in layout.batches(self.report):
             batch = batch.append_column("source", pa.array(np.full(len(batch), source, np.int32)))
             place = partial(self.report.place_in, batch)
-            yield batch.add_column(3, "time", parser.parse(batch["time_text"].combine_chunks(), place))
+            batch = batch.add_column(3, "time", parser.parse(batch["time_text"].combine_chunks(), place))
+            if self._since is None or len(batch := self._since_then(batch, self.report.sources[source])):
+                yield batch
         self.report.sources[source].date_order = parser.date_order
+
+    def _since_then(self, batch: pa.Table, source: Source) -> pa.Table:
+        if "time" not in source.columns:
+            raise OsdlError(f"--since needs times, and {source.name} has none. Name their column with --time-column.")
+        kept = batch.filter(pc.greater_equal(batch["time"], self._since))
+        self.report.dropped[counts.TOO_EARLY] += len(batch) - len(kept)
+        return kept
 
     def _layouts(self, report: Report) -> Iterator[Layout]:
         """Each table in turn. Where users are only row numbers, they count on from one table to the next."""
@@ -246,8 +268,8 @@ class RatingStream:
             unset = {name: value for name, value in implied.items() if not getattr(self._options, name)}
             options = replace(self._options, **unset)
             yield layout_of(memory_table(resolved(source), options), options, self._pairs)
-        elif not is_path(source := resolved(source)):
-            tables = [memory_table(source, self._options)]
+        elif table := single_table(source := resolved(source), self._options):
+            tables = [table]
             layouts = self._as_ratings_or_log(lambda given: (layout_of(x, given, self._pairs) for x in tables), source)
             yield from (_with_details(layout, _details_in(source)) for layout in layouts)
         elif is_event_store(source):
@@ -304,6 +326,8 @@ class RatingStream:
         return _with_details(layout_of(table, options, self._pairs), manifest.extra_columns)
 
     def _nothing_read(self) -> OsdlError:
+        if not self.report.sources and all(map(self._options.is_event_store, self._sources)):
+            return OsdlError(" ".join([*self.report.notes, "Send some first."]))
         names = ", ".join(source.name for source in self.report.sources[:3]) or "the files given"
         dropped = ", ".join(
             f"{count:,} {what}" for what, count in self.report.dropped.items() if count and "column" not in what

@@ -17,9 +17,9 @@ from osdl.evaluation.backtest.periods import DatedRows
 from osdl.evaluation.backtest.result import CURRENT, HISTORIES, UNCHANGED, UPDATED, Backtest, aged
 from osdl.evaluation.backtest.scores import Scores
 from osdl.evaluation.measures import BIAS, MODEL, MOST_LIKED, RECENT_FAVOURITES
+from osdl.fitting.api import fit
 from osdl.metrics.ranking import user_measures
 from osdl.model.estimator import OSDL
-from osdl.model.estimator.automatic import fit
 from osdl.model.inputs.later import events_for
 from osdl.model.state import State
 

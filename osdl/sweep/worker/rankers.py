@@ -11,8 +11,8 @@ from osdl.data.readers import ReadOptions
 from osdl.evaluation.api import evaluate
 from osdl.evaluation.list_dataset import JudgedUsers, ListDataset, ListSplits
 from osdl.evaluation.measures import without_nan
-from osdl.evaluation.sources import Parts, first_source
 from osdl.evaluation.targets import events_under_test
+from osdl.fitting.parts import Parts, first_source
 from osdl.metrics.bootstrap import differences_of_sums, user_groups
 from osdl.model.estimator import OSDL
 from osdl.model.refitting import learned_again

@@ -130,9 +130,8 @@ def compare_rankers(dataset: ListDataset, files: JobFiles, *, settings: Sequence
     before, after = (splits.validation.measures(fit.state(settings=each))["ndcg"] for each in rankers)
     error = float(np.std(after - before) / len(before) ** 0.5)
     figures = {"val_ndcg": float(after.mean()), "plain_val_ndcg": float(before.mean()), "standard_error": error}
-    return None, {
-        "sequence": {"kept": bool(after.mean() - before.mean() > error), "epochs": settings.epochs, **figures}
-    }
+    verdict = {"kept": bool(after.mean() - before.mean() > error), "epochs": settings.epochs}
+    return None, {"sequence": verdict | figures}
 
 
 def make_with_sequence(dataset: ListDataset, files: JobFiles, *, settings: SequenceSettings) -> Made:

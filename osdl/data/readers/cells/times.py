@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from osdl.core.errors import OsdlError
 from osdl.core.tables.times import TimeColumn, TimeForm
+from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import Report
 from osdl.data.readers.table import shown
 
@@ -35,6 +36,15 @@ def time_cells(texts: pa.Array | pa.ChunkedArray) -> pd.Series:
             texts[:100].cast(kind)  # Arrow is slow to fail
             return texts.cast(kind).to_pandas()
     return texts.to_pandas()
+
+
+def first_time(options: ReadOptions) -> pa.Scalar:
+    """That of `since`, which is written as a time in a table would be."""
+    cells = time_cells(pa.array([options.since]))
+    seconds, fault = TimeColumn("--since", TimeForm(order=options.date_order), lambda: [cells]).read(cells)
+    if fault or np.isnan(seconds[0]):
+        raise OsdlError(f"--since cannot be '{shown(options.since)}'. Write it as 2024-01-31 12:00, or as a number.")
+    return _moments(seconds)[0]
 
 
 class TimeParser:

@@ -20,7 +20,7 @@ _KINDS: dict[bytes, tuple[str, str]] = {
     rb"\x80[\x02-\x05]": _PICKLE,
     rb"\x89HDF": ("an HDF5 file", _load("pandas.read_hdf(path)")),
     rb"MATLAB \d\.\d MAT": ("a MATLAB file", _load("scipy.io.loadmat(path)[name]")),
-    rb"SQLite format 3\0": ("an SQLite database", _load("pandas.read_sql(query, sqlite3.connect(path))")),
+    rb"SQLite format 3\0": ("an SQLite database", "To read it as a database, give --table or --query."),
     rb".{8}DUCK[\0-\x7f]\0": ("a DuckDB database", _EXPORT),
     rb"\0\x01\0\0Standard (Jet|ACE)": ("an Access database", _EXPORT),
     rb"PGDMP[\0-\x08]": ("a PostgreSQL dump", _EXPORT),

@@ -1,6 +1,7 @@
 """Listing the files in a folder, a zip archive or a compressed file, within limits on their unpacked size."""
 
 import bz2
+import glob
 import gzip
 import io
 import lzma
@@ -105,9 +106,17 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: (natural_order(path), path))
 
 
+def is_pattern(location: str) -> bool:
+    return "*" in location or "?" in location
+
+
 def files_of(path: Path) -> list[File]:
-    """The files at a path, which is a file, an archive or a folder, with any archives unpacked."""
-    if path.is_dir():
+    """The files at a path, which is a file, an archive, a folder or a pattern, with any archives unpacked."""
+    if is_pattern(str(path)) and not os.path.lexists(path):
+        root = next(each for each in path.parents if not is_pattern(str(each)))
+        matches = sorted(filter(Path.is_file, map(Path, glob.glob(str(path), recursive=True))), key=natural_order)
+        stored = [_on_disk(each, str(each.relative_to(root)), found=True) for each in matches]
+    elif path.is_dir():
         stored = [_on_disk(each, str(each.relative_to(path)), found=True) for each in files_in(path)]
     else:
         stored = [_on_disk(path, path.name, found=False)]

@@ -20,7 +20,7 @@ from osdl.data.readers.table import BLOCK_CELLS, TEXT, Block, EmptyTableError, R
 Batches = Callable[[int], Iterable[list[pa.Array]]]  # from a number of rows to columns of at most that many
 
 
-def _text(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, float | np.floating):
@@ -31,7 +31,7 @@ def _text(value: Any) -> str:
 def _head_texts(column: pa.Array) -> list[str]:
     if pa.types.is_boolean(column.type):
         column = column.cast(pa.int8())
-    return [_text(value) for value in column.to_pylist()]
+    return [cell_text(value) for value in column.to_pylist()]
 
 
 def _fields(labels: list[str], columns: list[pa.Array]) -> Iterator[tuple[str, pa.Array]]:
@@ -92,7 +92,7 @@ def arrow_table(name: str, form: str, schema: pa.Schema, batches: Callable[[int]
             ids = [pa.array(counted["start"] + counted["step"] * places)] if counted else []
             yield [*ids, *(_plain_column(batch.column(column)) for column in order)]
 
-    table = TypedTable(name, form, [*([_text(counted["name"])] if counted else []), *map(str, labels)], columns)
+    table = TypedTable(name, form, [*([cell_text(counted["name"])] if counted else []), *map(str, labels)], columns)
     table.has_ids = True if index or counted else None
     return table
 
@@ -139,16 +139,16 @@ def _plain_column(column: pa.Array) -> pa.Array:
     return column.cast(TEXT) if pa.types.is_string_view(column.type) else column
 
 
-def _arrow_column(values: Any) -> pa.Array:
+def arrow_column(values: Any) -> pa.Array:
     try:
         column = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):  # such as numbers and text in one column
-        column = pa.array([_text(value) for value in values], TEXT)
+        column = pa.array([cell_text(value) for value in values], TEXT)
     return _plain_column(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
 
 
 def _from_columns(name: str, form: str, labels: list[str], values: Iterable[Any]) -> Table:
-    columns = [_arrow_column(each) for each in values]
+    columns = [arrow_column(each) for each in values]
 
     def batches(rows: int) -> Iterator[list[pa.Array]]:
         for start in range(0, len(columns[0]) if columns else 0, rows):
@@ -171,7 +171,7 @@ def _frame_table(frame: pd.DataFrame) -> Table:
         unnamed_long = width <= 4 and list(frame.columns) == list(range(width))
         levels = [] if unnamed_long or index.equals(pd.RangeIndex(len(index))) else levels
     values = [index.get_level_values(level) for level in levels] + [column for _, column in frame.items()]
-    table = _from_columns("the DataFrame", "DataFrame", [_text(index.names[x]) for x in levels] + labels, values)
+    table = _from_columns("the DataFrame", "DataFrame", [cell_text(index.names[x]) for x in levels] + labels, values)
     table.is_matrix, table.has_ids = pivoted, True if levels else None
     return table
 

@@ -24,7 +24,7 @@ def store_layouts(location: Any, feedback: str | None, options: ReadOptions, rep
     if report.store_position is None:
         report.store_position = read.position
     if not len(read.rows):
-        report.note(f"The event store {read.name} has no {read.feedback}.")
+        report.note(f"The event store {read.name} has no {read.feedback} to learn from.")
         return
     named: dict[str, Any] = {f"{role}_column": role for role in read.rows if not role.startswith(CONTEXT)}
     own = ReadOptions(layout="long", feedback=read.feedback, scale=options.scale, **named)

@@ -1,7 +1,9 @@
 """Listing and opening source files in S3."""
 
 import io
+from fnmatch import fnmatchcase
 from functools import partial
+from itertools import takewhile
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -10,6 +12,7 @@ from osdl.data.readers.formats.containers import (
     OWN_FOLDER_SIGNS,
     File,
     is_hidden,
+    is_pattern,
     may_hold_data,
     natural_order,
     unpacked_files,
@@ -67,8 +70,9 @@ def _objects(folder: S3Folder) -> dict[str, Any]:
 
 
 def remote_files(uri: str) -> list[File]:
-    """The files at an s3:// address, which is one object or a prefix, with any archives unpacked."""
-    folder = S3Folder(uri)
+    """The files at an s3:// address, which is one object, a prefix or a pattern, with any archives unpacked."""
+    fixed = list(takewhile(lambda part: not is_pattern(part), parts := uri.split("/")))
+    folder, pattern = S3Folder("/".join(fixed)), "/".join(parts[len(fixed) :]) or "*"
     files = [
         File(
             name=name,
@@ -79,5 +83,6 @@ def remote_files(uri: str) -> list[File]:
             found=entry.path != folder.prefix,
         )
         for name, entry in _objects(folder).items()
+        if fnmatchcase(name, pattern)
     ]
     return unpacked_files(files, str(folder))

@@ -17,6 +17,7 @@ from osdl.data.demo import demo_ratings
 from osdl.data.ingest import built_in_name
 from osdl.data.jester import jester_files
 from osdl.data.readers import ReadOptions, read_feedback, read_ratings
+from osdl.data.readers.cells.times import first_time
 from osdl.data.readers.options import column_option
 from osdl.data.readers.stream import is_path
 from osdl.data.shards import Manifest, is_shard_folder, read_manifest, read_shards
@@ -111,6 +112,10 @@ def _of_shards(location: str, options: ReadOptions) -> Parts:
             f"{location} holds {manifest.feedback}, and the options are for {options.asked_feedback}. "
             "Leave them out, or ingest again with them."
         )
+    if options.since is not None:
+        if not manifest.timed:
+            raise OsdlError(f"--since needs times, and the shards in {location} have none. Leave it out.")
+        frames = [frame[frame["time"] >= first_time(options).as_py()] for frame in frames]
     unwanted = _unwanted_columns(location, manifest, options)
     train, validation, test = (frame.drop(columns=unwanted, errors="ignore") for frame in frames)
     parts = Parts(
@@ -129,12 +134,12 @@ def _of_shards(location: str, options: ReadOptions) -> Parts:
 
 
 def read_for_fitting(
-    sources: Sequence[str], validation: Path | None, options: ReadOptions, say: Callable[[str], None]
+    sources: Sequence[Any], validation: Any, options: ReadOptions, say: Callable[[str], None]
 ) -> Parts:
     """Shards keep their own test part. Anything else is all training."""
     built_in = built_in_name(sources)
-    if not built_in and len(sources) == 1 and is_shard_folder(sources[0]):
-        if validation:
+    if not built_in and len(sources) == 1 and is_path(sources[0]) and is_shard_folder(sources[0]):
+        if validation is not None:
             raise OsdlError("Shards have a validation part of their own. Leave out --validation.")
         return _of_shards(sources[0], options)
     if built_in:
@@ -146,6 +151,7 @@ def read_for_fitting(
     if options.event_weights and "event" not in train:
         raise OsdlError("The log has no column of kinds for --event-weights. Name it with --event-column.")
     source = first_source(train.attrs.get("understood", {}))
-    alike = replace(options, feedback=feedback, date_order=source.get("date_order", options.date_order))
-    held_out = read_feedback(validation, alike)[0] if validation else None
+    order = source.get("date_order", options.date_order)
+    alike = replace(options, feedback=feedback, date_order=order, query=None, table=None)
+    held_out = read_feedback(validation, alike)[0] if validation is not None else None
     return Parts(train=train, validation=held_out, scale=options.scale, feedback=feedback, source=source)

@@ -1,20 +1,15 @@
 """`osdl.fit`: a good model in one call."""
 
+import os
 from dataclasses import replace
 from typing import Any
 
-from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
-from osdl.core.system.progress import progress_bar
-from osdl.core.tables.columns import PAIR, feedback_of, opened
-from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, ID_ROLES, RATINGS, asked_feedback, is_detail
+from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, ID_ROLES, RATINGS
 from osdl.core.tables.given_features import GivenFeatures
-from osdl.event_store.locations import is_event_store
-from osdl.model.estimator.model import OSDL
-from osdl.model.fitting import WholeFit, rating_feedback
+from osdl.fitting.frames import FitOptions, fit_frame
+from osdl.model.estimator import OSDL
 from osdl.model.inputs.arguments import named_columns
-from osdl.model.inputs.frames import RATED
-from osdl.model.inputs.training import TrainingInputs
 
 
 def fit(
@@ -44,6 +39,9 @@ def fit(
     session_column: str | None = None,
     event_id_column: str | None = None,
     context_columns: Any = None,
+    query: str | None = None,
+    table: str | None = None,
+    since: Any = None,
 ) -> OSDL:
     """Learn a model from ratings or from a log of events, with no settings to choose.
 
@@ -53,7 +51,8 @@ def fit(
 
     Args:
         ratings: a pandas, Polars or Arrow frame with a user and an item in each row, and a rating unless it is a log.
-            Or the path or URL of an event store, whose columns need no naming, and whose features the model takes too.
+            Or what the command `osdl fit` takes: files, a pattern, a folder, shards, a database's URL, or an event
+            store, whose columns need no naming and whose features the model takes too.
         validation: another such frame, on which all choices are made and which is not learned from. It says what the
             task is: later rows ask for what comes next, and a random share does not. Without it, parts of `ratings`
             are held out for the choices, and the model then learns from those parts too.
@@ -62,7 +61,8 @@ def fit(
         seed: the seed of every random choice.
         scale: (low, high), within which predictions stay. By default, that of the ratings.
         progress: whether to show a progress bar. By default it shows in a terminal or a notebook.
-        id_type: the type of the ids in results: "original" (as in `ratings`), "text" or "integer".
+        id_type: the type of the ids in results: "original" (as in a frame), "text" or "integer" (the
+            default for other sources).
         user_column: the name of the column of users, if it is not a usual one such as `user` or `userId`.
         item_column: the same for items.
         rating_column: the same for ratings.
@@ -87,71 +87,54 @@ def fit(
             model too, and a session that signs in belongs to that user.
         event_id_column: a column that names each event, so that one that is sent again counts once.
         context_columns: columns such as a device or a country, whose values `recommend` then takes as `context`.
+        query: for a database, the SELECT that gives the rows.
+        table: for a database, the table or view to read whole.
+        since: leave out the rows from before this time, such as "2024-01-31".
 
     Returns:
         A fitted `OSDL`.
     """
-    seed = whole_number("seed", seed, 0)
-    if ranking not in (True, False):
-        raise OsdlError(f"ranking must be True or False, not {ranking!r}.")
     if repeats not in (True, False, "auto", None):
         raise OsdlError(f'repeats must be True, False or "auto", not {repeats!r}.')
-    may_repeat = None if repeats in ("auto", None) else bool(repeats)
+    options = FitOptions(
+        ranking=ranking,
+        seed=seed,
+        progress=progress,
+        id_type=id_type,
+        repeats=None if repeats in ("auto", None) else bool(repeats),
+        liked=liked,
+        target=target,
+    )
     named = named_columns(user_column, item_column, rating_column, time_column)
     of_events = zip(
         (*EVENT_ROLES, *ID_ROLES), (weight_column, event_column, session_column, event_id_column), strict=True
     )
-    all_named = {**named, **{role: str(name) for role, name in of_events if name is not None}}
+    named |= {role: str(name) for role, name in of_events if name is not None}
     contexts = [context_columns] if isinstance(context_columns, str) else context_columns
-    all_named |= {CONTEXT + str(name): str(name) for name in (() if contexts is None else contexts)}
+    contexts = [] if contexts is None else list(map(str, contexts))
     if target is not None and (feedback == RATINGS or rating_column):
         raise OsdlError("target is for events, and the other arguments are for ratings. Leave one out.")
-    feedback = feedback if target is None else EVENTS
     if event_weights is not None and hasattr(event_weights, "items"):  # a Series has no truth value
         event_weights = dict(event_weights.items())
     features = GivenFeatures(items, users, item_kinds, user_kinds)
-    stored = None
-    if is_event_store(location := ratings):
-        from osdl.event_store.training import TrainingTable  # which loads SQLAlchemy
+    meaning: dict[str, Any] = {"feedback": feedback if target is None else EVENTS, "event_weights": event_weights}
+    if not (_are_paths(ratings) or query or table or since is not None):
+        named |= {CONTEXT + name: name for name in contexts}
+        return OSDL.from_state(fit_frame(ratings, validation, options, features, named=named, scale=scale, **meaning))
 
-        stored = TrainingTable.read(location, asked_feedback(feedback, all_named, event_weights), all_named)
-        stored.check_has_rows()
-        ratings, feedback, named = stored.rows, stored.feedback, {}
-        all_named = {role: role for role in stored.rows if is_detail(role)}
-    frame = opened(ratings, "ratings", PAIR if feedback == EVENTS else RATED)
-    if feedback_of(frame, "ratings", all_named, feedback, event_weights) == EVENTS:
-        for name, is_given in (
-            ("ranking=False", not ranking),
-            ("scale", scale is not None),
-            ("liked", liked is not None),
-        ):
-            if is_given:
-                raise OsdlError(f"{name} is for ratings, and this table is read as a log of events. Leave it out.")
-        given = TrainingInputs.of_log(frame, validation, all_named, event_weights, id_type, features, target)
-        assert given.feedback
-        learned = (
-            given.feedback if may_repeat is None else replace(given.feedback, repeats=may_repeat, repeats_chosen=True)
-        )
-    else:
-        given = TrainingInputs.of_ratings(
-            frame,
-            validation,
-            scale=scale,
-            named=named,
-            id_type=id_type,
-            name="ratings",
-            timed=ranking,
-            features=features,
-        )
-        learned = rating_feedback(given, ranking=ranking, repeats=bool(may_repeat), liked=liked)
-    whole = WholeFit(given, learned, seed, ranking=ranking)
-    with progress_bar(whole.steps, progress) as steps:
-        state = whole.state(steps)
-    state = state.with_parameters(
-        ranker=state.ranker and replace(state.ranker, tuned_size=state.store.training_log.size)
+    # The reader takes a while to load, and a frame has no need of it.
+    from osdl.data.ingest import listed
+    from osdl.data.readers.options import ReadOptions
+    from osdl.fitting.sources import fit_sources
+
+    meaning |= {f"{role}_column": name for role, name in named.items()}
+    reading = ReadOptions(
+        scale=scale, context_columns=tuple(contexts), query=query, table=table, since=since, **meaning
     )
-    if stored:
-        from osdl.model.updates.stored import having_learned
+    options = replace(options, id_type="integer") if id_type == "original" else options
+    return OSDL.from_state(fit_sources(listed(ratings), validation, options, features, reading, lambda note: None)[0])
 
-        state = having_learned(state, location, stored.position)
-    return OSDL.from_state(state)
+
+def _are_paths(source: Any) -> bool:
+    several = source if isinstance(source, list | tuple) and source else [source]
+    return all(isinstance(each, str | os.PathLike) for each in several)

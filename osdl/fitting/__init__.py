@@ -1,0 +1,1 @@
+"""`osdl.fit`: from a frame, files, shards or a database to a model."""
