@@ -16,6 +16,7 @@ def load(
     *,
     tracking_uri: str | None = None,
     workspace: str | os.PathLike[str] | None = None,
+    mmap: bool = False,
 ) -> OSDL:
     """Open a saved or a registered model.
 
@@ -27,6 +28,8 @@ def load(
             `models:/NAME/3` or `runs:/ID/model.npz`.
         tracking_uri: The address of an MLflow server, or the URI of its database.
         workspace: The folder in which a sweep ran.
+        mmap: Map the file from disk in place of reading it, so that processes share one copy of a large model. While
+            the model is in use, replace the file only by a rename, as `save` does, and never write into it.
 
     Returns:
         The fitted `OSDL`.
@@ -34,4 +37,4 @@ def load(
     Raises:
         OsdlError: The model cannot be had. If the registry has no such name, the error is also a `LookupError`.
     """
-    return open_model(source, tracking_uri, workspace)
+    return open_model(source, tracking_uri, workspace, mmap)

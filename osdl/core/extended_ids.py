@@ -39,6 +39,13 @@ class ExtendedIds(Ids):
     def texts(self) -> np.ndarray:  # type: ignore[override]
         return np.concatenate([self._first.texts, self._rest.texts])
 
+    def texts_at(self, indices: np.ndarray) -> list[str]:
+        texts, is_added = np.empty(len(indices), object), indices >= len(self._first)
+        texts[~is_added] = self._first.texts_at(indices[~is_added])
+        if is_added.any():
+            texts[is_added] = self._rest.texts_at(indices[is_added] - len(self._first))
+        return texts.tolist()
+
     @cached_property
     def _rest(self) -> Ids:
         return Ids(chain(*self._added))

@@ -85,6 +85,13 @@ class Ids:
     def __len__(self) -> int:
         return len(self.texts)
 
+    def texts_at(self, indices: np.ndarray) -> list[str]:
+        """As `texts[indices]`, for which other kinds of `Ids` would have to go over them all."""
+        return self.texts[indices].tolist()
+
+    def first(self, count: int) -> list[str]:
+        return self.texts_at(np.arange(min(count, len(self))))
+
     @cached_property
     def _indices(self) -> dict[str, int]:
         return {text: index for index, text in enumerate(self.texts)}
@@ -117,7 +124,7 @@ class Ids:
         if advice or (2 * len(unknown) > len(indices) and not may_be_new):
             warn(
                 f"{len(unknown):,} of the {len(indices):,} {what} ({examples(unknown)}) match no id that the model "
-                f"knows. {advice or f'Its ids look like {examples(self.texts[:3].tolist())}.'}",
+                f"knows. {advice or f'Its ids look like {examples(self.first(3))}.'}",
                 FallbackWarning,
             )
         return indices

@@ -22,7 +22,7 @@ def check_rows(rows: Rows, items: int) -> None:
         and rows.starts[0] == 0
         and rows.starts[-1] == rows.size == len(rows.values)
         and np.all(rows.counts >= 0)
-        and np.all((rows.items >= 0) & (rows.items < items))
+        and (not rows.size or 0 <= rows.items.min() <= rows.items.max() < items)
     )
     if not fits:
         raise ValueError("its arrays do not fit together")

@@ -13,11 +13,12 @@ from osdl.compat.model_files import migrated
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.errors import OsdlError, check_format_version
 from osdl.core.histories import DETAILS, Histories
-from osdl.core.ids import Ids
 from osdl.core.json_arrays import json_array, json_value
+from osdl.core.stored_ids import ids_from_arrays, ids_to_arrays
 from osdl.core.stored_rows import check_rows, stored_rows
 from osdl.core.version import __version__
 from osdl.features.table import FeatureTable
+from osdl.model.archives import mapped_arrays, write_archive
 from osdl.model.compact import compacted, expanded
 from osdl.model.schema import Schema
 from osdl.model.state import Parameters, State
@@ -71,9 +72,10 @@ def write_state(state: State, stream: BinaryIO, *, compact: bool = False) -> Non
         "held_out_users": held_out.users,
         "held_out_items": held_out.items,
     }
-    arrays |= {name: json_array(list(each.texts)) for name, each in ids.items()}
+    for name, each in ids.items():
+        arrays |= ids_to_arrays(name, each)
     arrays |= grouped("held_out", {"starts": held_out.pairs.starts, "items": held_out.pairs.items})
-    np.savez(stream, header=json_array(header), **arrays, **grouped("ratings", store.learned.to_arrays()))
+    write_archive(stream, {"header": json_array(header), **arrays, **grouped("ratings", store.learned.to_arrays())})
 
 
 def state_to_bytes(state: State) -> bytes:
@@ -82,16 +84,18 @@ def state_to_bytes(state: State) -> bytes:
     return stream.getvalue()
 
 
-def state_from_parts(header: dict[str, Any], arrays: Arrays) -> State:
+def state_from_parts(header: dict[str, Any], arrays: Arrays, *, mapped: bool = False, checked: bool = False) -> State:
     """Of a file of any format. Raises ValueError if they do not fit together, as the kernels trust their indices."""
     header, arrays = migrated(header, arrays)
-    users, items = Ids(json_value(arrays["users"])), Ids(json_value(arrays["items"]))
+    users, items = (ids_from_arrays(name, arrays, in_place=mapped) for name in ("users", "items"))
     feedback, catalogue = Feedback(**header["feedback"]), header["catalogue"]
     schema = Schema(**header["hints"])
-    learned = _histories(members("ratings", arrays), catalogue, feedback, schema)
+    stored = members("ratings", arrays)
+    learned = Histories(**stored) if checked else _histories(stored, catalogue, feedback, schema)
     parameters = _parameters(header, arrays, feedback, len(learned))
+    held_out = _held_out(arrays, mapped)
     store = HistoryStore(
-        users=users, items=items, learned=learned, held_out=_held_out(arrays), are_ratings=not feedback.is_events
+        users=users, items=items, learned=learned, held_out=held_out, are_ratings=not feedback.is_events
     )
     if guests := members("guests", arrays):
         store = replace(store, guests=(row := _histories(guests, catalogue, feedback, schema)))
@@ -144,27 +148,32 @@ def _histories(arrays: Arrays, catalogue: int, feedback: Feedback, schema: Schem
     _require(all((each.dtype, len(each)) == (DETAILS[name], rows.size) for name, each in rows.details.items()))
     _require((rows.kinds is None) == (rows.hides is None))
     _require(rows.kinds is None or np.all((rows.kinds >= -1) & (rows.kinds < len(schema.kinds))))
-    _require(items_rise(feedback.pairs(rows)))
+    _require(all(items_rise(feedback.pairs(block.without_times())) for block in rows.blocks()))
     return rows
 
 
-def _held_out(arrays: Arrays) -> HeldOut:
-    users, items = Ids(json_value(arrays["held_out_users"])), Ids(json_value(arrays["held_out_items"]))
+def _held_out(arrays: Arrays, mapped: bool) -> HeldOut:
+    users, items = (ids_from_arrays(f"held_out_{name}", arrays, in_place=mapped) for name in ("users", "items"))
     pairs = members("held_out", arrays) | {"values": np.zeros(len(arrays["held_out.items"]), np.float32)}
     return HeldOut(users, items, stored_rows(pairs, len(items), len(users)))
 
 
-def read_state(source: Path | bytes) -> State:
+def read_state(source: Path | bytes, *, mapped: bool = False, checked: bool = False) -> State:
+    """A file that is `mapped` must not be written to while the model is in use.
+
+    `checked` says that this very file has been read before, which spares the passes over all of it.
+    """
     name = "The stored model" if isinstance(source, bytes) else str(source)
     with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 # NumPy would act on an array's damaged header before it reached the checksum, if it ever did.
-                if archive.zip is None or archive.zip.testzip():
+                if archive.zip is None or (not checked and archive.zip.testzip()):
                     raise zipfile.BadZipFile
                 header = json_value(archive["header"])
                 check_format_version(name, header["format_version"], FORMAT_VERSION)
-                return state_from_parts(header, expanded(dict(archive)))
+                arrays = mapped_arrays(stream, archive) if mapped else dict(archive)
+                return state_from_parts(header, expanded(arrays), mapped=mapped, checked=checked)
         except OsdlError:
             raise
         except (

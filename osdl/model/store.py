@@ -123,7 +123,7 @@ class HeldOut:
         """A row for each user, with those of their items that are in `items`, as indices there."""
         rows = self.pairs.take(self.users.find(user_ids))
         distinct, which = np.unique(rows.items, return_inverse=True)
-        rows = replace(rows, items=items.find(self.items.texts[distinct])[which])
+        rows = replace(rows, items=items.find(self.items.texts_at(distinct))[which])
         return rows.where(rows.items >= 0)
 
 

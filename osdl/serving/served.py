@@ -97,7 +97,7 @@ class ServedModel:
 
     def _ids(self, role: str, ids: Ids, indices: np.ndarray) -> list[Any]:
         is_text = self.state.schema.id_type == "text"
-        return (ids.texts[indices] if is_text else pd.Series(self.state.id_column(role, ids, indices))).tolist()
+        return ids.texts_at(indices) if is_text else pd.Series(self.state.id_column(role, ids, indices)).tolist()
 
     def _rows(self, items: Ids, top: TopItems) -> list[Row]:
         columns = self._ids("item", items, top.items), top.scores.tolist(), top.ranks.tolist()
@@ -158,14 +158,15 @@ class ServedModel:
     def warmed(self) -> Self:
         """After some lists and predictions, which load the kernels, fill the caches, and show that it can answer."""
         state, user = self.state, self.visitor
-        items = state.items.texts[:3].tolist()
+        items = state.items.first(3)
         rows: Columns = {"user": [user] * len(items), "item": items}
         ratings: Columns = {"rating": [state.predictor.baseline.mean] * len(items)} if state.predictor else {}
         history = self.named_frame(rows | ratings)
-        users = [user, *state.users.texts[:1]]
+        users = [user, *state.users.first(1)]
         lists = self.lists(users, 10, history)
         if state.ranker:  # which reaches past the candidates
-            lists += self.lists(users, 10, history, candidates=state.items.texts[-3:].tolist(), novelty=0.5)
+            last = state.items.texts_at(np.arange(max(len(state.items) - 3, 0), len(state.items)))
+            lists += self.lists(users, 10, history, candidates=last, novelty=0.5)
         scores = [row["score"] for each in lists for row in each.items]
         if state.predictor:
             scores += self.model.predict(self.named_frame(rows), history).tolist()

@@ -13,12 +13,15 @@ SCHEMES = ("models", "runs", "mlflow-artifacts", "file", "s3")
 
 
 def open_model(
-    source: str | os.PathLike[str], tracking_uri: str | None, workspace: str | os.PathLike[str] | None
+    source: str | os.PathLike[str],
+    tracking_uri: str | None,
+    workspace: str | os.PathLike[str] | None,
+    mapped: bool = False,
 ) -> OSDL:
     path = Path(source).expanduser()
     scheme = url_scheme(source)
     if scheme is None or (scheme not in SCHEMES and path.exists()):
-        return OSDL.from_state(read_state(model_file(path)))
+        return OSDL.from_state(read_state(model_file(path), mapped=mapped))
     if scheme not in SCHEMES:
         raise OsdlError(
             f"A model cannot be loaded from a URL that starts with {scheme}:. "
@@ -29,7 +32,7 @@ def open_model(
     with tempfile.TemporaryDirectory(prefix="osdl-model-") as folder:
         file = model_file(download(os.fspath(source), Path(folder), tracking_uri, workspace))
         try:
-            return OSDL.from_state(read_state(file))
+            return OSDL.from_state(read_state(file, mapped=mapped))
         except OsdlError as error:
             if not file.is_relative_to(folder):
                 raise

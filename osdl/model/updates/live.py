@@ -35,7 +35,9 @@ def made_live(state: State, *, is_ahead: bool = False) -> State:
         return state
     store, feedback = state.store, state.feedback
     log, guests = store.whole, [each for each in (store.guests, *(x.guests for x in store.backlog_layers)) if each]
-    visitors = log.users().astype(np.int64)
+    entries = np.sort(latest_entries(log, feedback))  # so that only these are copied, of a log that may be vast
+    visitors = log.starts.searchsorted(entries, "right") - 1
+    log = log.regrouped(np.array([0, len(entries)]), entries)
     for each in guests if store.guests is not None else ():
         log, visitors = log.followed_by(each), np.append(visitors, np.asarray(each.sessions))
     entries = latest_entries(log, feedback)

@@ -61,10 +61,11 @@ def latest_entries(log: Histories, feedback: Feedback) -> np.ndarray:
     random = np.random.default_rng(19)
     if log.times is None or not feedback.has_timeline:
         return random.choice(log.size, min(log.size, WINDOW_EVENTS), replace=False)
-    positions = np.arange(log.size)
-    if log.size > WINDOW_EVENTS:
-        positions = np.sort(np.argpartition(log.times, -WINDOW_EVENTS)[-WINDOW_EVENTS:])
-    return positions[np.argsort(log.times[positions], kind="stable")]
+    # A sample's latest are no later than the log's, so they rule out most of a large log with no sort of it.
+    sample = log.times[:: log.size // (8 * WINDOW_EVENTS) + 1]
+    earliest = np.partition(sample, -WINDOW_EVENTS)[-WINDOW_EVENTS] if len(sample) > WINDOW_EVENTS else -np.inf
+    positions = np.flatnonzero(log.times >= earliest)
+    return positions[np.argsort(log.times[positions], kind="stable")][-WINDOW_EVENTS:]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -143,7 +144,8 @@ class Replica:
 
     def _erase(self, after: int, until: int) -> None:
         held, signed_in = self._state.store, self._sessions.users()
-        ids = (each for known in (held.users.texts, held.held_out.users.texts, signed_in) for each in known)
+        # A large model's ids are read only if there is an erasure to look for.
+        ids = chain(signed_in, (each for known in (held.users, held.held_out.users) for each in known.texts))
         if users := set(self._store.erased_among(ids, after, until)):
             self._state = without_users(self._state, sorted(users))
             self._sessions.end_those_of(users)

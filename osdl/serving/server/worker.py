@@ -1,6 +1,7 @@
 """A worker process. It answers requests in its main thread, and runs the supervisor's commands in another."""
 
 import ctypes
+import fcntl
 import gc
 import json
 import logging
@@ -8,6 +9,7 @@ import math
 import os
 import shutil
 import socket
+import stat
 import sys
 import threading
 import time
@@ -25,6 +27,7 @@ from osdl.core.errors import OsdlError
 from osdl.core.system.threads import single_threaded_blas
 from osdl.event_store.store import EventStore
 from osdl.model.estimator import OSDL
+from osdl.model.state import State
 from osdl.model.storage import read_state
 from osdl.serving.addresses import BACKLOG, bearer_token
 from osdl.serving.app import Service
@@ -91,7 +94,7 @@ class _Worker:
     def _load(self, arm: str, copy: dict[str, Any]) -> None:
         own = Copy(**copy)
         try:
-            model = OSDL.from_state(read_state(Path(own.file))).set_params(id_type="text")
+            model = OSDL.from_state(mapped_state(Path(own.file))).set_params(id_type="text")
             served = ServedModel(model, own.version, own.source).warmed()
             self._next[arm] = self._follower_of(served, self._store) if self._store else served
         except Exception as error:
@@ -140,6 +143,17 @@ class _Worker:
         )
         self.server = uvicorn.Server(config)
         self.has_started.set()
+
+
+def mapped_state(copy: Path) -> State:
+    """The first worker checks the server's copy, and marks it by making it read-only. The others then only map it."""
+    with copy.open("rb") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if copy.stat().st_mode & stat.S_IWUSR:
+            state = read_state(copy, mapped=True)
+            copy.chmod(stat.S_IRUSR)
+            return state
+    return read_state(copy, mapped=True, checked=True)
 
 
 def _protocol(limits: Limits, workers: int) -> Any:
