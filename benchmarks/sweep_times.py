@@ -30,7 +30,7 @@ import yaml
 
 from osdl.core.system.files import cache_folder
 from osdl.data.demo import demo_ratings
-from osdl.sweep.ray_tune.connection import NO_SPARE_WORKERS
+from osdl.distributed.connection import NO_SPARE_WORKERS
 from osdl.sweep.spec import presets
 
 PAPER = yaml.safe_load(presets()["paper"].read_text())

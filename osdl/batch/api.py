@@ -12,12 +12,12 @@ from osdl.batch.parts import Lister, arrow_ids, split_request
 from osdl.core.checks import number, whole_number
 from osdl.core.errors import OsdlError
 from osdl.core.query import Query, takes_query_options
+from osdl.distributed.connection import is_ray_running
+from osdl.distributed.isolation import run_apart
 from osdl.evaluation.titles import ItemTitles
 from osdl.loading import load
 from osdl.model.estimator import OSDL
 from osdl.model.recommending import list_request
-from osdl.sweep.isolation import run_apart
-from osdl.sweep.ray_tune.connection import is_ray_running
 
 
 @takes_query_options

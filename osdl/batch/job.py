@@ -9,8 +9,8 @@ from osdl.batch.folder import staged_parts
 from osdl.batch.parts import Lister, Users
 from osdl.batch.progress import ListProgress
 from osdl.data.store import open_folder
+from osdl.distributed.connection import RayConnection
 from osdl.sweep.interrupts import Interrupts
-from osdl.sweep.ray_tune.connection import RayConnection
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ def run_job(job: Job) -> Written:
         interrupts.reclaim()
         # Ray reads its settings when it is first imported.
         from osdl.batch.tasks import PartTasks
-        from osdl.sweep.ray_tune.cluster_state import Patience
+        from osdl.distributed.cluster_state import Patience
 
         with interrupts.deferred(), ListProgress(len(job.users), quiet=job.quiet) as progress:
             tasks = PartTasks(job.lister, job.users, job.workers, Patience(job.wait, progress.say))

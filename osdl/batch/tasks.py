@@ -20,7 +20,7 @@ from osdl.batch.parts import LEAST_USERS, Lister, Part, Users, part_spans
 from osdl.core.errors import OsdlError
 from osdl.core.system.environment import environment
 from osdl.core.system.threads import single_threaded_blas
-from osdl.sweep.ray_tune.cluster_state import Patience, living_nodes
+from osdl.distributed.cluster_state import Patience, living_nodes
 from osdl.sweep.ray_tune.losses import reason_in
 
 RETRIES = 5

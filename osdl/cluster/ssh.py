@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import IO
 
 from osdl.cluster.config import Login
 from osdl.core.errors import OsdlError
@@ -60,6 +61,16 @@ class Connection:
         done = _run(["rsync", *options, *transport, ".", "head:."], folder, "\0".join(names))
         if done.returncode:
             raise self._failure("Cannot copy files to", done.stderr)
+
+    def download(self, path: PurePosixPath, stream: IO[bytes]) -> None:
+        """Write a file of the head's to `stream`, which must be a real file."""
+        command = [*self._ssh(), "head", _remote_command('cat -- "$1"', str(path))]
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=stream, stderr=subprocess.PIPE)
+        if done.returncode:
+            raise self._failure(f"Cannot fetch {path} from", done.stderr.decode(errors="replace"))
+
+    def remove(self, path: PurePosixPath) -> None:
+        _run([*self._ssh(), "head", _remote_command('rm -f -- "$1"', str(path))])
 
     def forward(self, remote_port: int, local_port: int = 0) -> str:
         """Bring a loopback port of the head to this machine's loopback, and give its URL here."""

@@ -84,11 +84,7 @@ def send(submission: Submission, head: Head, say: Callable[[str], None]) -> "Job
                 f"The sweep '{job.name}' is already running on the cluster. Follow it, stop it, "
                 f"or give this one another --name.\n{head.how_to_reach(job)}"
             )
-    if outdated := head.record.outdated_modules():
-        say(
-            f"Note: the cluster runs another version of osdl than this machine ({outdated[0]} differs). "
-            f"To update it, run {head.connection.login.ray_up}, which stops the sweeps that are running."
-        )
+    say_if_outdated(head, say)
     spec_file, shards = submission.spec_file, submission.shards
     spec = _upload(head, spec_file, []) / spec_file.name
     data = str(shards)
@@ -104,15 +100,23 @@ def send(submission: Submission, head: Head, say: Callable[[str], None]) -> "Job
     valued = {"model": submission.model, "workers": submission.workers, "artifacts": submission.artifacts}
     command += [f"--{flag}={value}" for flag, value in valued.items() if value]
     # Ray's log mixes both output streams, so the result goes to a file.
-    result = shlex.quote(str(_result_path(head, job_id)))
+    result = shlex.quote(str(result_path(head, job_id)))
     return head.jobs.submit(job_id, f"exec {shlex.join(command)} > {result}", submission.name)
 
 
+def say_if_outdated(head: Head, say: Callable[[str], None]) -> None:
+    if outdated := head.record.outdated_modules():
+        say(
+            f"Note: the cluster runs another version of osdl than this machine ({outdated[0]} differs). "
+            f"To update it, run {head.connection.login.ray_up}, which stops the sweeps that are running."
+        )
+
+
 def read_result(head: Head, job: "Job") -> dict[str, Any] | None:
-    """What `osdl sweep --json` printed. Only a job from `osdl submit` has that."""
+    """What the job printed with --json. Only one that osdl has sent has that."""
     if job.name is None:
         return None
-    path = _result_path(head, job.id)
+    path = result_path(head, job.id)
     try:
         return json.loads(head.connection.read(path) or "")
     except json.JSONDecodeError:
@@ -129,5 +133,5 @@ def _upload(head: Head, main_file: Path, beside_it: list[str]) -> PurePosixPath:
     return destination
 
 
-def _result_path(head: Head, job_id: str) -> PurePosixPath:
+def result_path(head: Head, job_id: str) -> PurePosixPath:
     return head.folder / "results" / f"{job_id}.json"

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from osdl.core.rows import Rows, among, starts_from
+from osdl.core.system.scratch import concatenated
 
 # The optional columns that have a value for each entry, with their types.
 DETAILS = {
@@ -80,7 +81,7 @@ class Histories(Rows):
     def followed_by(self, others: Rows) -> Self:
         """These rows and then the others, with the entries' details that both have."""
         theirs = Histories.of(others).details
-        details = {name: np.concatenate([own, theirs[name]]) for name, own in self.details.items() if name in theirs}
+        details = {name: concatenated([own, theirs[name]]) for name, own in self.details.items() if name in theirs}
         return super().followed_by(others)._with(**details)
 
     def without_times(self) -> Self:
@@ -117,6 +118,8 @@ class Histories(Rows):
 
     def summed(self, apart: Sequence[str] = ()) -> Self:
         """With a pair's events at one time, or at none, added up into one, unless they differ in a column `apart`."""
+        if self.is_large:
+            return self.by_blocks(lambda block: block.summed(apart))
         if (is_first := self._run_starts(apart)).all():
             return self
         firsts, rows = np.flatnonzero(is_first), self.where(np.append(is_first[1:], True))

@@ -1,12 +1,22 @@
 """A sparse matrix in CSR form, which is how the kernels read ratings, candidates and item graphs."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from itertools import chain
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-_BLOCK_ENTRIES = 1_000_000
+from osdl.core.system.scratch import GrowingArray, concatenated
+from osdl.core.system.tasks import map_tasks
+from osdl.core.system.threads import map_blocks
+
+AnyRows = TypeVar("AnyRows", bound="Rows")
+# Rows with more entries are worked on a block at a time, which bounds the memory of the temporary arrays.
+BLOCK_ENTRIES = 2_000_000
+# A transposition gathers the items of so many blocks' worth of entries in each pass over the rows.
+_BLOCKS_PER_PASS = 8
 
 
 def starts_from(counts: np.ndarray) -> np.ndarray:
@@ -69,6 +79,14 @@ class Rows:
         return Rows(starts_from(counts), items, values)
 
     @classmethod
+    def joined(cls, parts: Iterable[Self]) -> Self:
+        """As `stacked`, with all their columns, and in bounded memory. There must be at least one part."""
+        joiner = RowsJoiner[Self]()
+        for part in parts:
+            joiner.add(part)
+        return joiner.whole()
+
+    @classmethod
     def single(cls, item: int) -> "Rows":
         """One row with one item."""
         return cls(np.array([0, 1]), np.array([item], np.int32), np.zeros(1, np.float32))
@@ -79,6 +97,10 @@ class Rows:
     @property
     def size(self) -> int:
         return len(self.items)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.items) > BLOCK_ENTRIES and len(self.starts) > 2
 
     @property
     def counts(self) -> np.ndarray:
@@ -109,13 +131,26 @@ class Rows:
             return among(self.items, np.sort(others.items)) & (self.items >= 0)
         found = np.zeros(self.size, bool)
         shared = min(len(self), len(others))
-        for block in spans(self.starts[: shared + 1] + others.starts[: shared + 1], shared, _BLOCK_ENTRIES):
+        for block in spans(self.starts[: shared + 1] + others.starts[: shared + 1], shared, BLOCK_ENTRIES // 2):
             theirs = np.sort(others.span(block).keys(), kind="stable")  # which is quick if they already rise
             found[self.starts[block.start] : self.starts[block.stop]] = among(self.span(block).keys(), theirs)
         return found & (self.items >= 0)
 
     def transposed(self, catalogue: int) -> "Rows":
         """A row for each item, with its users as the columns."""
+        if self.size <= _BLOCKS_PER_PASS * BLOCK_ENTRIES:
+            return self._transposed_whole(catalogue)
+        passes = spans(starts_from(self.item_sums(catalogue)), catalogue, _BLOCKS_PER_PASS * BLOCK_ENTRIES)
+        return Rows.joined(map_tasks(Rows(*self.arrays)._transposed_part, passes))
+
+    def _transposed_part(self, items: slice) -> "Rows":
+        is_inside = self.per_entry(lambda block: (block.items >= items.start) & (block.items < items.stop))
+        entries = np.flatnonzero(is_inside)
+        one_each = Rows(np.arange(len(entries) + 1), self.items[entries] - np.int32(items.start), self.values[entries])
+        part, users = one_each._transposed_whole(items.stop - items.start), self.starts.searchsorted(entries, "right")
+        return Rows(part.starts, (users - 1).astype(np.int32)[part.items], part.values)
+
+    def _transposed_whole(self, catalogue: int) -> "Rows":
         from scipy.sparse import csr_array  # slow to import, and only fitting needs it
 
         starts = self.starts.astype(np.int32) if self.size < 2**31 else self.starts  # or SciPy widens the items
@@ -126,10 +161,30 @@ class Rows:
         """A sum, or other reduction, for each user. It is 0 for a user with no entries."""
         if len(self.starts) == 2 and self.size:
             return operation.reduceat(per_entry, self.starts[:1], dtype=np.float64)
+        if self.is_large:
+            return concatenated(block.reduce(own, operation) for block, own in self._blocks_with(per_entry))
         result = np.zeros(len(self))
         filled = self.counts > 0
         result[filled] = operation.reduceat(per_entry, self.starts[:-1][filled], dtype=np.float64)
         return result
+
+    def item_sums(self, catalogue: int, weights: Callable[[Self], np.ndarray] | None = None) -> np.ndarray:
+        """For each item, its number of entries, or the sum of the `weights` that a block of rows gives them."""
+        return sum(np.bincount(x.items, weights and weights(x), catalogue) for x in self.blocks() or [self])  # type: ignore[return-value]
+
+    def per_entry(self, function: Callable[[Self], np.ndarray]) -> np.ndarray:
+        """`function(self)`, which gives a value for each entry from its own row alone, in bounded memory."""
+        return concatenated(map_blocks(function, self.blocks())) if self.is_large else function(self)
+
+    def by_blocks(self, function: Callable[[Self], Self]) -> Self:
+        """`function(self)`, which makes each row into others by itself, in bounded memory."""
+        if not self.is_large:
+            return function(self)
+        results = map_blocks(function, blocks := self.blocks())
+        for number, result in enumerate(results):
+            if result is not blocks[number]:
+                return self.joined(chain(blocks[:number], [result], results))
+        return self
 
     def sum_rows(self, table: np.ndarray) -> np.ndarray:
         """For each user, the sum of the table's rows at their items."""
@@ -155,9 +210,13 @@ class Rows:
         first, last = self.starts[users.start], self.starts[users.stop]
         return self.regrouped(self.starts[users.start : users.stop + 1] - first, slice(first, last))
 
-    def blocks(self, most_entries: int = 5_000_000) -> list[Self]:
+    def blocks(self, most_entries: int | None = None) -> list[Self]:
         """Views of runs of users, for work whose temporary arrays would be too large for all at once."""
-        return [self.span(users) for users in spans(self.starts, len(self), most_entries)]
+        return [self.span(users) for users in spans(self.starts, len(self), most_entries or BLOCK_ENTRIES)]
+
+    def _blocks_with(self, per_entry: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
+        for users in spans(self.starts, len(self), BLOCK_ENTRIES):
+            yield self.span(users), per_entry[self.starts[users.start] : self.starts[users.stop]]
 
     def take(self, users: np.ndarray) -> Self:
         """These users' rows, in this order. A user of -1 gets an empty row."""
@@ -172,11 +231,13 @@ class Rows:
 
     def where(self, keep: np.ndarray) -> Self:
         """The same rows, with only the entries that a mask keeps."""
+        if self.is_large:
+            return self.joined(map_blocks(lambda both: both[0].where(both[1]), self._blocks_with(keep)))
         return self.regrouped(starts_from(keep)[self.starts], keep)
 
     def followed_by(self, others: "Rows") -> Self:
         """These rows and then the others."""
-        items, values = np.concatenate([self.items, others.items]), np.concatenate([self.values, others.values])
+        items, values = concatenated([self.items, others.items]), concatenated([self.values, others.values])
         return type(self)(np.concatenate([self.starts, others.starts[1:] + self.size]), items, values)
 
     def grown(self, user_count: int) -> Self:
@@ -191,6 +252,25 @@ class Rows:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {"starts": self.starts, "items": self.items, "values": self.values}
+
+
+class RowsJoiner(Generic[AnyRows]):
+    """Takes rows of one type and with the same columns, and gives them all in that order."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, GrowingArray] = defaultdict(GrowingArray)
+        self._columns["starts"].append(np.zeros(1, np.int64))
+        self._size = 0
+
+    def add(self, part: AnyRows) -> None:
+        self._type = type(part)
+        for name in part.__dataclass_fields__:
+            if (column := getattr(part, name)) is not None:
+                self._columns[name].append(column[1:] + self._size if name == "starts" else column)
+        self._size += part.size
+
+    def whole(self) -> AnyRows:
+        return self._type(**{name: self._columns.pop(name).whole() for name in list(self._columns)})
 
 
 def spans(starts: np.ndarray, most_users: int, most_entries: int) -> Iterator[slice]:

@@ -1,6 +1,7 @@
 """Grouping rows by user. Before that, repeated event ids are dropped, and each session is given to its user."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -19,12 +20,21 @@ def grouped_by_user(batches: Iterator[pa.Table], scratch: Path, report: Report) 
     """Tables of whole users, each with their rows in the order of the sources. Each step takes bounded memory."""
     first = next(batches)
     tables: Iterator[pa.Table] = chain([first], batches)
-    if has_ids := "event_id" in first.column_names:
-        tables = (_without_repeats(each, report) for each in partition_by("event_id", tables, scratch / "ids.arrow"))
-    if has_sessions := "session" in first.column_names:
-        tables = map(_with_users_filled, partition_by("session", tables, scratch / "sessions.arrow"))
+    steps = regrouping_steps(first.column_names)
+    for column, step in steps:
+        tables = map(partial(step, report=report), partition_by(column, tables, scratch / f"{column}.arrow"))
     tables = partition_by("user", tables, scratch / "spill.arrow")
-    return (each.sort_by(_SOURCE_ORDER) for each in tables) if has_ids or has_sessions else tables
+    return map(in_source_order, tables) if steps else tables
+
+
+def regrouping_steps(columns: Sequence[str]) -> list[tuple[str, Callable[..., pa.Table]]]:
+    """The columns that rows must be grouped by before their user, each with what is then done to a group."""
+    steps = {"event_id": _without_repeats, "session": _with_users_filled}
+    return [(column, step) for column, step in steps.items() if column in columns]
+
+
+def in_source_order(table: pa.Table) -> pa.Table:
+    return table.sort_by(_SOURCE_ORDER)
 
 
 def _first_of_each(texts: pa.ChunkedArray) -> np.ndarray:
@@ -41,7 +51,7 @@ def _without_repeats(table: pa.Table, report: Report) -> pa.Table:
     return table.filter(keep)
 
 
-def _with_users_filled(table: pa.Table) -> pa.Table:
+def _with_users_filled(table: pa.Table, report: Report) -> pa.Table:
     """Whole sessions, in which a row with no user gets the first user to sign in, or else a stand-in for a guest."""
     signed_in = table.filter(table["user"].is_valid()).sort_by([("time", "ascending"), *_SOURCE_ORDER])
     firsts = signed_in.take(_first_of_each(signed_in["session"]))

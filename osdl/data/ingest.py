@@ -12,22 +12,25 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.core.errors import OsdlError
+from osdl.core.system.tasks import map_tasks, say_stage, task_runner
 from osdl.core.tables.feedback import EVENTS, RATINGS
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.demo import demo_ratings
 from osdl.data.grouping import grouped_by_user
 from osdl.data.jester import jester_files
+from osdl.data.loaders import check_is_log, loaders_by_user
 from osdl.data.readers.cells.repeats import keep_latest
 from osdl.data.readers.formats.typed import as_arrow
 from osdl.data.readers.lists import read_features, with_features_read
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.stream import RatingStream, is_path
+from osdl.data.reading import Reading
 from osdl.data.shards.features import with_stored_features, write_features
 from osdl.data.shards.manifest import Manifest
 from osdl.data.shards.partition import partition_by
 from osdl.data.shards.publish import staged
 from osdl.data.shards.reading import is_shard_folder
-from osdl.data.shards.writer import ShardWriter
+from osdl.data.shards.writer import ShardWriter, encoded_shard
 from osdl.data.splitter import Splitter
 from osdl.data.splitting.options import SPLITS, SplitOptions
 from osdl.event_store.locations import is_event_store
@@ -96,10 +99,18 @@ def ingest(
             options = replace(options, feedback=EVENTS)
         of_files = replace(options, query=None, table=None)
         held_out = {name: RatingStream(source, of_files, logs=logs) for name, source in split.given.items()}
-        splitter = Splitter({"train": stream, **held_out}, split, seed=seed, options=options, scratch=staging.parent)
+        streams, reading, scratch = {"train": stream, **held_out}, Reading(options.event_weights), staging.parent
+        splitter = Splitter(reading, stream.feedback, split, seed=seed, options=options, scratch=scratch)
         writer = ShardWriter(staging, seed, stream.feedback)
-        for table in splitter.divided(grouped_by_user(splitter.batches(), staging.parent, splitter.report)):
-            writer.add(table)
+        if task_runner().is_distributed:
+            check_is_log(stream.feedback)
+            division = splitter.division_of(loaders := loaders_by_user(streams, reading, scratch))
+            say_stage("Writing the shards")
+            for shard in map_tasks(lambda load: encoded_shard(division(load(None)), EVENTS, seed), loaders):
+                writer.append(shard)
+        else:
+            for table in splitter.divided(grouped_by_user(reading.batches(streams), scratch, reading.report)):
+                writer.add(table)
         weights = splitter.applied_weights()
         manifest = writer.finish(
             name=data_set_name(sources, options),

@@ -1,7 +1,7 @@
-"""From streams of ratings to tables of whole users, in which each row has its split and no pair is rated twice."""
+"""From tables of whole users to those in which each row has its split, and no pair is rated twice."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -11,15 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
+from osdl.core.system.tasks import map_tasks
 from osdl.core.tables.event_weights import kinds_note
 from osdl.core.tables.feedback import EVENTS, is_detail, kind_text
-from osdl.data.readers.cells.kinds import with_kinds_weighed
+from osdl.data.blocks import Loader, stored
 from osdl.data.readers.cells.repeats import keep_latest, pair_codes
-from osdl.data.readers.layouts.id_cells import with_nulls
-from osdl.data.readers.options import ReadOptions, column_option
-from osdl.data.readers.report import Report
-from osdl.data.readers.stream import RatingStream
+from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.table import TEXT, shown
+from osdl.data.reading import Reading, Times
 from osdl.data.splitting.by_hash import at_random
 from osdl.data.splitting.by_time import Timeline, by_time, by_user_time, has_timeline, time_text
 from osdl.data.splitting.options import SPLITS, TRAIN, SplitOptions
@@ -27,29 +26,50 @@ from osdl.data.splitting.options import SPLITS, TRAIN, SplitOptions
 _PART_NAMES = ("training", "validation", "test")
 
 
-class Splitter:
-    """`streams` are named by their part. That of "train" is divided, and the others stay as they are given.
+@dataclass(frozen=True, kw_only=True)
+class Division:
+    """How any table of whole users is split. Rows that came as validation or test stay as they are.
 
-    `report` and `record`, which is the manifest's `splitting`, are complete once the tables have run out.
+    Attributes:
+        columns: those that shards keep.
+        starts: in a split by time, the first moments of validation and test.
+        targets: the kinds of the target, as the log spells them.
     """
 
+    split: SplitOptions
+    seed: int
+    is_log: bool
+    columns: list[str]
+    starts: list[int]
+    targets: list[str]
+
+    def __call__(self, table: pa.Table) -> pa.Table:
+        splits, shares = table["split"].to_numpy().copy(), self.split.shares
+        undivided = splits == TRAIN
+        main = table if undivided.all() else table.filter(undivided)
+        if len(main) and self.split.method == "time":
+            splits[undivided] = by_time(main, self.starts)
+        elif len(main) and self.split.method == "user-time":
+            splits[undivided] = by_user_time(main, shares, self._are_targets(main), whole_baskets=self.is_log)
+        elif len(main):
+            splits[undivided] = np.where(self._are_targets(main), at_random(main, self.seed, shares), TRAIN)
+        return table.select(self.columns).append_column("split", pa.array(splits))
+
+    def _are_targets(self, table: pa.Table) -> np.ndarray:
+        if not self.split.target:
+            return np.ones(len(table), bool)
+        return np.asarray(pc.is_in(table["event"], pa.array(self.targets, TEXT)))
+
+
+class Splitter:
+    """Settles the split of what `reading` has seen. `record` is then the manifest's `splitting`."""
+
     def __init__(
-        self,
-        streams: Mapping[str, RatingStream],
-        split: SplitOptions,
-        *,
-        seed: int,
-        options: ReadOptions,
-        scratch: Path,
+        self, reading: Reading, feedback: str, split: SplitOptions, *, seed: int, options: ReadOptions, scratch: Path
     ) -> None:
-        self.report = Report()
-        self.record = split.to_dict()
-        self._streams, self._split, self._seed, self._options, self._scratch = streams, split, seed, options, scratch
-        self._timed = False
-        self._columns: list[str] = []  # of the first batch
-        self._kinds: set[str] = set()  # of the events that are divided
-        self._is_log = streams["train"].feedback == EVENTS
-        self._follows_times = self._is_log and split.method is None and split.validation is None
+        self.report, self.record = reading.report, split.to_dict()
+        self._reading, self._split, self._seed, self._options, self._scratch = reading, split, seed, options, scratch
+        self._feedback, self._is_log = feedback, feedback == EVENTS
 
     def applied_weights(self) -> dict[str, float] | None:
         """The weights of kinds that are multiplied into a log's weights: those given, or those of all the sources."""
@@ -59,48 +79,56 @@ class Splitter:
             return None
         return (self._options.event_weights or inherited) if self._is_log else None
 
-    def batches(self) -> Iterator[pa.Table]:
-        """Every stream's rows, each with the part that it came as."""
-        for part, stream in self._streams.items():
-            earlier_sources, times = len(self.report.sources), _Times()
-            batches = stream.batches()
-            if self._is_log and self._options.event_weights:
-                batches = with_kinds_weighed(batches, self._options.event_weights, stream.report)
-            for batch in batches:
-                times.add(batch, stream.report)
-                if self._is_log:
-                    batch = self._checked_events(batch, part, stream.report)
-                sources = pa.array(batch["source"].to_numpy() + np.int32(earlier_sources))
-                batch = batch.set_column(batch.column_names.index("source"), "source", sources)
-                yield batch.append_column("split", pa.array(np.full(len(batch), SPLITS.index(part), np.int8)))
-            self._timed |= times.absent < times.rows
-            if part == "train":
-                self._check_kinds(stream.report)
-                self._follows_times &= len(times.ends) > 1
-                if self._split.by_time or self._follows_times:
-                    asker = "A split by time" if self._follows_times else f"--split {self._split.method}"
-                    times.check(asker, stream.report.sources[0].name, stream.feedback[:-1])
-            self.report.sources += stream.report.sources
-            self.report.dropped.update(stream.report.dropped)
-            for note in stream.report.notes:
-                self.report.note(note)
+    def divided(self, by_user: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        """The tables of `grouped_by_user`, split, and with only the columns that shards keep."""
+        tables = chain([first := next(by_user)], by_user)  # every batch has been seen by the time that it comes
+        self._settle_method(first)
+        if self._split.method != "time":
+            return map(self._division([]), map(self._without_repeats, tables))
+        # Where the parts start is known only once every repeat is out, so the tables wait on disk.
+        loaders = stored(map(self._without_repeats, tables), self._scratch)
+        return map(self._division(loaders), (load(None) for load in loaders))
 
-    def _checked_events(self, batch: pa.Table, part: str, report: Report) -> pa.Table:
-        """The batch, with null for an empty kind. It must have the columns of the batches before it."""
-        self._columns = self._columns or batch.column_names
-        if differing := sorted({*self._columns} ^ {*batch.column_names}):
-            raise OsdlError(
-                f"Only some of the sources have the column '{differing[0]}'. Name it with "
-                f"--{column_option(differing[0])}, so that it is read from all of them."
-            )
-        kinds = with_nulls(batch["event"], [""])
-        if part == "train":
-            self._kinds.update(pc.unique(kinds).drop_null().to_pylist())
-        return batch.select(self._columns).set_column(self._columns.index("event"), "event", kinds)
+    def division_of(self, loaders: Sequence[Loader]) -> Division:
+        """For a log whose tables are loaded by tasks."""
+        (first,) = map_tasks(_first_times, loaders[:1])
+        self._settle_method(first)
+        return self._division(loaders)
 
-    def _check_kinds(self, report: Report) -> None:
+    def _settle_method(self, sample: pa.Table) -> None:
+        """Refuse what cannot be split as asked. `sample` has some whole users."""
+        self._check_kinds()
+        split, times = self._split, self._reading.times["train"]
+        follows_times = self._is_log and split.method is None and split.validation is None and len(times.ends) > 1
+        if split.by_time or follows_times:
+            asker = "A split by time" if follows_times else f"--split {split.method}"
+            _check_times(times, asker, self.report.sources[0].name, self._feedback[:-1])
+        if follows_times:
+            method = "time" if has_timeline(sample.filter(sample["split"].to_numpy() == TRAIN)) else "user-time"
+            self._split = replace(split, method=method)
+        self.record = self._split.to_dict()
+
+    def _division(self, loaders: Iterable[Loader]) -> Division:
+        reading, starts = self._reading, []
+        if self._split.method == "time":
+            timeline = Timeline(self._scratch)
+            for times in map_tasks(_undivided_times, loaders):
+                timeline.add(times)
+            starts = timeline.starts(self._split.shares)
+            self.record["starts"] = dict(zip(SPLITS[1:], map(time_text, starts), strict=False))
+        columns = ["user", "item", "rating", *["time"] * reading.is_timed, *["event"] * bool(reading.kinds)]
+        return Division(
+            split=self._split,
+            seed=self._seed,
+            is_log=self._is_log,
+            columns=[*columns, *filter(is_detail, reading.columns)],
+            starts=starts,
+            targets=[kind for kind in reading.kinds if kind_text(kind) in (self._split.target or ())],
+        )
+
+    def _check_kinds(self) -> None:
         """Refuse a target that the log lacks. With no target and no weights, note that all kinds count the same."""
-        kinds, name = sorted(set(map(kind_text, self._kinds))), report.sources[0].name
+        kinds, name = sorted(set(map(kind_text, self._reading.kinds))), self.report.sources[0].name
         if self._split.target and not kinds:
             raise OsdlError(f"{name} has no column of kinds for --target. Name it with --event-column.")
         if lacking := [kind for kind in self._split.target or () if kind not in kinds]:
@@ -108,58 +136,17 @@ class Splitter:
                 f"{name} has no event of the kind '{shown(lacking[0])}', for --target. "
                 f"Its kinds are {shown(', '.join(kinds), 300)}."
             )
-        weighted = self._options.event_weights or any(source.event_weights for source in report.sources)
+        weighted = self._options.event_weights or any(source.event_weights for source in self.report.sources)
         note = kinds_note(kinds)
         if note and not (weighted or self._split.target):
-            report.note(note)
-
-    def _targets(self, table: pa.Table) -> np.ndarray:
-        """Which rows are of a target kind. With no target, all are."""
-        if not self._split.target:
-            return np.ones(len(table), bool)
-        spellings = [kind for kind in self._kinds if kind_text(kind) in self._split.target]
-        return np.asarray(pc.is_in(table["event"], pa.array(spellings, TEXT)))
-
-    def divided(self, by_user: Iterator[pa.Table]) -> Iterator[pa.Table]:
-        """The batches, once they are regrouped into whole users, with only the columns that shards keep."""
-        tables: Iterator[pa.Table] = map(self._without_repeats, by_user)
-        first = next(tables)  # a random sample of the users, which comes when every batch has been seen
-        if self._follows_times:
-            method = "time" if has_timeline(first.filter(first["split"].to_numpy() == TRAIN)) else "user-time"
-            self._split = replace(self._split, method=method)
-        tables, shares, self.record = chain([first], tables), self._split.shares, self._split.to_dict()
-        if self._split.method == "time":
-            tables, starts = self._with_starts(tables)
-            self.record["starts"] = dict(zip(SPLITS[1:], map(time_text, starts), strict=False))
-        for table in tables:
-            splits = table["split"].to_numpy().copy()
-            undivided = splits == TRAIN
-            main = table if undivided.all() else table.filter(undivided)
-            if len(main) and self._split.method == "time":
-                splits[undivided] = by_time(main, starts)
-            elif len(main) and self._split.method == "user-time":
-                splits[undivided] = by_user_time(main, shares, self._targets(main), whole_baskets=self._is_log)
-            elif len(main):
-                splits[undivided] = np.where(self._targets(main), at_random(main, self._seed, shares), TRAIN)
-            yield table.drop_columns("split").append_column("split", pa.array(splits))
+            self.report.note(note)
 
     def _without_repeats(self, table: pa.Table) -> pa.Table:
-        kept = ["user", "item", "rating", "split", *["time"] * self._timed]
         if self._is_log:
-            return table.select([*kept, *["event"] * bool(self._kinds), *filter(is_detail, table.column_names)])
+            return table
         if self._split.given:
             self._check_no_pair_in_two_parts(table)
-        return keep_latest(table, self.report, self._options).select(kept)
-
-    def _with_starts(self, tables: Iterator[pa.Table]) -> tuple[Iterator[pa.Table], list[int]]:
-        """Where the parts start is known only once every repeat is out, so the tables wait on disk."""
-        timeline, waiting = Timeline(self._scratch), []
-        for number, table in enumerate(tables):
-            timeline.add(table.select(["time"]).filter(table["split"].to_numpy() == TRAIN))
-            waiting.append(self._scratch / f"waiting-{number}.arrow")
-            with waiting[-1].open("wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
-                writer.write_table(table)
-        return map(_take_back, waiting), timeline.starts(self._split.shares)
+        return keep_latest(table, self.report, self._options)
 
     def _check_no_pair_in_two_parts(self, table: pa.Table) -> None:
         rows = pd.DataFrame({"pair": pair_codes(table), "part": table["split"].to_numpy()}).drop_duplicates()
@@ -176,42 +163,30 @@ class Splitter:
             )
 
 
-@dataclass
-class _Times:
-    """What is seen of a stream's times."""
-
-    rows: int = 0
-    absent: int = 0
-    first_absent: str = ""
-    ends: set[int] = field(default_factory=set)
-
-    def add(self, batch: pa.Table, report: Report) -> None:
-        self.rows, self.absent = self.rows + len(batch), self.absent + batch["time"].null_count
-        if self.absent and not self.first_absent:
-            self.first_absent = report.place_in(batch, int(batch["time"].is_null().to_numpy().argmax()))
-        if batch["time"].null_count < len(batch) and len(self.ends) < 2:
-            self.ends.update(pc.min_max(batch["time"].cast(pa.int64())).as_py().values())
-
-    def check(self, flag: str, source: str, row: str) -> None:
-        if self.absent == self.rows:
-            raise OsdlError(
-                f"{flag} needs the time of every {row}, but there are no times in {source}. "
-                "Name their column with --time-column, or use --split random."
-            )
-        if self.absent:
-            raise OsdlError(
-                f"{flag} needs the time of every {row}, but {self.absent:,} of {self.rows:,} have none, the first at "
-                f"{self.first_absent}. Fill in their times or take them out, or use --split random."
-            )
-        if len(self.ends) < 2:
-            raise OsdlError(
-                f"{flag} needs times that differ, but every {row} in {source} has the same one. "
-                "Name another column with --time-column, or use --split random."
-            )
+def _first_times(load: Loader) -> pa.Table:
+    """Each user's earliest time in each part."""
+    firsts = load(["user", "split", "time"]).group_by(["user", "split"]).aggregate([("time", "min")])
+    return firsts.rename_columns({"time_min": "time"})
 
 
-def _take_back(path: Path) -> pa.Table:
-    with pa.OSFile(str(path)) as source:
-        table = pa.ipc.open_file(source).read_all()
-    path.unlink()
-    return table
+def _undivided_times(load: Loader) -> pa.Table:
+    table = load(["split", "time"])
+    return table.select(["time"]).filter(table["split"].to_numpy() == TRAIN)
+
+
+def _check_times(times: Times, flag: str, source: str, row: str) -> None:
+    if times.absent == times.rows:
+        raise OsdlError(
+            f"{flag} needs the time of every {row}, but there are no times in {source}. "
+            "Name their column with --time-column, or use --split random."
+        )
+    if times.absent:
+        raise OsdlError(
+            f"{flag} needs the time of every {row}, but {times.absent:,} of {times.rows:,} have none, the first at "
+            f"{times.first_absent}. Fill in their times or take them out, or use --split random."
+        )
+    if len(times.ends) < 2:
+        raise OsdlError(
+            f"{flag} needs times that differ, but every {row} in {source} has the same one. "
+            "Name another column with --time-column, or use --split random."
+        )

@@ -1,10 +1,13 @@
 """`osdl.fit`: a good model in one call."""
 
 import os
+import sys
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from osdl.core.errors import OsdlError
+from osdl.core.system.progress import is_shown
 from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, EVENTS, ID_ROLES, RATINGS
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.fitting.frames import FitOptions, fit_frame
@@ -42,10 +45,12 @@ def fit(
     query: str | None = None,
     table: str | None = None,
     since: Any = None,
+    workers: int | None = None,
+    address: str | None = None,
 ) -> OSDL:
     """Learn a model from ratings or from a log of events, with no settings to choose.
 
-    It uses all cores, and neither Ray nor MLflow. If the rows have times, the model learns to list what comes next.
+    It uses all cores, and Ray only if asked to. If the rows have times, the model learns to list what comes next.
     For ratings, it also trains a few unlike dictionaries whose sizes follow the data, and blends them with the bias
     baseline. On the validation ratings, the result is never worse than that baseline.
 
@@ -90,6 +95,8 @@ def fit(
         query: for a database, the SELECT that gives the rows.
         table: for a database, the table or view to read whole.
         since: leave out the rows from before this time, such as "2024-01-31".
+        workers: for a log, do the heavy steps on Ray, on at most this many CPUs at a time. The model is the same.
+        address: the same, on a running Ray cluster, as `auto` or `HOST:PORT`.
 
     Returns:
         A fitted `OSDL`.
@@ -118,7 +125,7 @@ def fit(
         event_weights = dict(event_weights.items())
     features = GivenFeatures(items, users, item_kinds, user_kinds)
     meaning: dict[str, Any] = {"feedback": feedback if target is None else EVENTS, "event_weights": event_weights}
-    if not (_are_paths(ratings) or query or table or since is not None):
+    if not (_are_paths(ratings) or query or table or any(each is not None for each in (since, workers, address))):
         named |= {CONTEXT + name: name for name in contexts}
         return OSDL.from_state(fit_frame(ratings, validation, options, features, named=named, scale=scale, **meaning))
 
@@ -132,7 +139,14 @@ def fit(
         scale=scale, context_columns=tuple(contexts), query=query, table=table, since=since, **meaning
     )
     options = replace(options, id_type="integer") if id_type == "original" else options
-    return OSDL.from_state(fit_sources(listed(ratings), validation, options, features, reading, lambda note: None)[0])
+    say = partial(_say, is_shown(progress))
+    fitted = fit_sources(listed(ratings), validation, options, features, reading, say, workers=workers, address=address)
+    return OSDL.from_state(fitted[0])
+
+
+def _say(shown: bool, message: str) -> None:
+    if shown:
+        print(message, file=sys.stderr, flush=True)
 
 
 def _are_paths(source: Any) -> bool:

@@ -38,6 +38,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
         self._function, self._signature = function, signature
+        self.__module__ = function.__module__
         self._compiled: Any = None
         self._lock = threading.Lock()
         # Read the source now: by the first call, an upgrade may have replaced it.
@@ -51,6 +52,10 @@ class Kernel:
                 load_or_compile(compiled, self._signature, say)
                 self._compiled = compiled
         return self._compiled
+
+    def __reduce__(self) -> str:
+        """A task that calls it finds it by name, as it would a function."""
+        return self._function.__name__
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._compiled or self.load())(*arguments)

@@ -12,9 +12,6 @@ from osdl.features.table import FeatureTable
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.settings import RankerSettings
 
-# Past this many entries, or pairs of entries by one user, what links items is learned from a sample of the users.
-MOST_FITTED_RATINGS, _MOST_PAIRS = 12_000_000, 5e9
-
 
 @dataclass(frozen=True)
 class FeatureTables:
@@ -57,7 +54,7 @@ class FeaturePatch:
 
 def used_items(log: Rows, catalogue: int, features: FeatureTables) -> int:
     """The size of the catalogue, less the items of which nothing can be learned, such as those of a crawler."""
-    return catalogue if features.items else max(int(np.count_nonzero(np.bincount(log.items))), 1)
+    return catalogue if features.items else max(int(np.count_nonzero(log.item_sums(catalogue))), 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,17 +95,15 @@ class TrainingData:
     @cached_property
     def item_counts(self) -> np.ndarray:
         """Each item's number of users."""
-        return np.bincount(self.pairs.items, minlength=self.catalogue).astype(np.float32)
-
-    @cached_property
-    def sampled_users(self) -> np.ndarray | None:
-        """The users from whom links between items are learned, or None for all."""
-        pairs = self.pairs
-        share = min(MOST_FITTED_RATINGS / max(pairs.size, 1), _MOST_PAIRS / max(np.sum(pairs.counts**2.0), 1))
-        return None if share >= 1 else np.flatnonzero(np.random.default_rng([self.seed, 11]).random(len(pairs)) < share)
+        return self.pairs.item_sums(self.catalogue).astype(np.float32)
 
     @cached_property
     def positives(self) -> Rows:
-        """The sampled users' items: all that they rated, or those that their events are in favour of."""
-        pairs = self.pairs if self.sampled_users is None else self.pairs.take(self.sampled_users)
+        """Each user's items: all that they rated, or those that their events are in favour of."""
+        pairs = self.pairs
         return pairs.where(pairs.values > 0) if self.feedback.is_events and np.any(pairs.values <= 0) else pairs
+
+    @cached_property
+    def choosers(self) -> Rows:
+        """`positives`, with a row for each item."""
+        return self.positives.transposed(self.catalogue)

@@ -94,6 +94,8 @@ class Feedback:
         """An entry for each pair, at its latest time: a rating, or the strength of its events' total weight."""
         if not self.is_events or not log.size:
             return log
+        if log.is_large:
+            return log.by_blocks(self.pairs)
         is_first = log.pair_starts()
         firsts, last = np.flatnonzero(is_first), log.where(np.append(is_first[1:], True))
         totals = np.add.reduceat(log.values, firsts)
@@ -133,4 +135,5 @@ def present_time(log: Histories) -> float:
     if log.times is None or not log.size:
         return 0.0
     earlier, late = np.quantile(log.times[:: log.size // 1_000_000 + 1], [0.9, 0.999], method="lower")
-    return float(log.times[log.times <= late + 2 * (late - earlier)].max() if late > earlier else log.times.max())
+    is_credible = log.times <= late + 2 * (late - earlier) if late > earlier else True
+    return float(log.times.max(initial=-np.inf, where=is_credible))

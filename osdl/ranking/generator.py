@@ -10,6 +10,7 @@ from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.histories import Histories
 from osdl.core.rows import Rows, starts_from
 from osdl.core.stored_rows import check_rows
+from osdl.core.system.tasks import say_stage
 from osdl.features.table import FeatureTable
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import FeaturePatch, FeatureTables, TrainingData
@@ -78,6 +79,8 @@ class CandidateGenerator:
         """Fit the signals of `data.settings`, but for those that are `fitted` already."""
         in_session = session_settings(data.settings, data.feedback)
         for name in data.settings.signals | (in_session.signals if in_session else {}):
+            if not (fitted and name in fitted):
+                say_stage(f"Learning the signal '{name}' from {data.log.size:,} {data.feedback.kind}")
             data.signals[name] = fitted[name] if fitted and name in fitted else signal_type(name).fit(data)
         return cls(
             settings=data.settings,

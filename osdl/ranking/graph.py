@@ -1,14 +1,16 @@
 """An item graph: each item's nearest neighbours, and the ranking features that follow from them."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.core.rows import Rows, starts_from
+from osdl.core.rows import Rows, RowsJoiner, starts_from
 from osdl.core.stored_rows import stored_rows
+from osdl.core.system.scratch import GrowingArray, concatenated
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.kernels.graphs import gather_links, sum_links
 from osdl.ranking.settings import Setting
@@ -19,6 +21,8 @@ from osdl.ranking.users import UserBatch
 NEIGHBOURS = Setting("neighbours", lambda items: int(np.clip(12_000_000 // items, 30, 200)), (1, 5000))
 # A thinly used item gets fewer, which keeps the links in proportion to the data.
 _NEIGHBOURS_PER_USE = 8
+# An item's neighbours are counted on about this many of its users or events at most, spread evenly over them all.
+MOST_COUNTED = 4000
 
 
 def neighbour_limits(counts: np.ndarray, most: int) -> np.ndarray:
@@ -35,6 +39,16 @@ class ItemGraph:
 
     rows: Rows
     others: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable["ItemGraph"]) -> "ItemGraph":
+        """The rows of these parts in turn, in bounded memory."""
+        rows, others = RowsJoiner[Rows](), defaultdict[int, GrowingArray](GrowingArray)
+        for part in parts:
+            rows.add(part.rows)
+            for kind, weights in enumerate(part.others):
+                others[kind].append(weights)
+        return cls(rows.whole(), concatenated(others.pop(kind).whole()[None] for kind in list(others)))
 
     def with_rows(self, sources: np.ndarray, fresh: "ItemGraph", catalogue: int) -> "ItemGraph":
         """With `fresh` in place of the rows of `sources`. New items must be among them."""

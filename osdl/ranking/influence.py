@@ -29,25 +29,35 @@ def learnable(log: Histories, feedback: Feedback) -> Histories:
     log = feedback.summed(log)
     if len(left_out := crawlers(log)):
         log = log.where(log.spread(~np.isin(np.arange(len(log)), left_out)))
-    if not feedback.is_events or (is_first := log.pair_starts()).all():
+    if not feedback.is_events or log.pair_starts().all():
         return log
-    sizes = np.diff(np.flatnonzero(is_first), append=log.size)
-    from_end = (np.repeat(sizes.cumsum(), sizes) - np.arange(log.size)).astype(np.int32)
     # A pair keeps twice as many of its latest events as a heavy user's most repeated item has.
-    most = max(_LONGEST_RUN + 1, 2 * heavy(log.reduce(from_end, np.maximum)[log.counts > 0]))
-    is_kept = from_end <= most
-    if feedback.target:  # a purchase is never pushed out by views
-        targets = np.cumsum(is_target := feedback.is_target(log))
-        is_kept |= is_target & (np.repeat(targets[sizes.cumsum() - 1], sizes) - targets < most)
-    return log if is_kept.all() else log.where(is_kept)
+    longest = np.concatenate([block.reduce(_from_pair_end(block), np.maximum) for block in log.blocks()])
+    most = max(_LONGEST_RUN + 1, 2 * heavy(longest[log.counts > 0]))
+
+    def capped(block: Histories) -> Histories:
+        is_kept = (from_end := _from_pair_end(block)) <= most
+        if feedback.target:  # a purchase is never pushed out by views
+            targets = np.cumsum(is_target := feedback.is_target(block))
+            is_kept |= is_target & (targets[np.arange(block.size) + from_end - 1] - targets < most)
+        return block if is_kept.all() else block.where(is_kept)
+
+    return log.by_blocks(capped)
+
+
+def _from_pair_end(log: Histories) -> np.ndarray:
+    """For each event, 1 if it is its pair's latest, 2 for the one before, and so on."""
+    sizes = np.diff(np.flatnonzero(log.pair_starts()), append=log.size)
+    return (np.repeat(sizes.cumsum(), sizes) - np.arange(log.size)).astype(np.int32)
 
 
 def burst_weights(log: Histories) -> np.ndarray:
     """For each event, 1, or less where its pair or its user has too many of the events around that time."""
     assert log.times is not None
     edges = np.quantile(log.times[:: log.size // 1_000_000 + 1], np.arange(1, _SLICES) / _SLICES)
-    most, parts = max(_USER_SHARE * log.size / _SLICES, _FEWEST_USER_EVENTS), []
-    for part in log.blocks(2_000_000):
+    most = max(_USER_SHARE * log.size / _SLICES, _FEWEST_USER_EVENTS)
+
+    def weighed(part: Histories) -> np.ndarray:
         slices = np.searchsorted(edges, np.asarray(part.times), side="right")
         runs = np.cumsum(part.pair_starts() | (np.diff(slices, prepend=0) != 0)) - 1
         sizes = np.bincount(runs)
@@ -55,5 +65,6 @@ def burst_weights(log: Histories) -> np.ndarray:
         is_busy = part.counts > most
         entries, cells = part.spread(is_busy), part.spread(np.cumsum(is_busy) * _SLICES) + slices
         weights[entries] *= np.minimum(most / np.bincount(cells[entries], weights[entries])[cells[entries]], 1)
-        parts.append(weights.astype(np.float32))
-    return np.concatenate(parts)
+        return weights.astype(np.float32)
+
+    return log.per_entry(weighed)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from osdl.core.rows import Rows, spans, starts_from
-from osdl.core.system.threads import map_blocks
+from osdl.core.system.tasks import map_tasks
 from osdl.ranking.kernels.products import add_rows, sparse_product
 from osdl.ranking.kernels.selection import best_entries, missing_items
 
@@ -22,9 +22,14 @@ def product(left: Rows, right: Rows, width: int) -> Rows:
 
 def dense_product(rows: Rows, matrix: np.ndarray) -> np.ndarray:
     """The product of a sparse matrix and a dense one, on all cores."""
-    result = np.zeros((len(rows), matrix.shape[1]), np.float32)
-    blocks = spans(rows.starts, len(rows), 100_000)
-    list(map_blocks(lambda block: add_rows(rows.span(block).arrays, matrix, result[block]), blocks))
+
+    def of_block(block: slice) -> np.ndarray:
+        add_rows(rows.span(block).arrays, matrix, sums := np.zeros((block.stop - block.start, matrix.shape[1]), "f4"))
+        return sums
+
+    result, blocks = np.empty((len(rows), matrix.shape[1]), np.float32), list(spans(rows.starts, len(rows), 100_000))
+    for block, sums in zip(blocks, map_tasks(of_block, blocks), strict=True):
+        result[block] = sums
     return result
 
 

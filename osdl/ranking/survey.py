@@ -16,7 +16,7 @@ REPEATING_SHARE = 0.05
 _MOST_KINDS = 6
 # Sessions are learned from if so many of them, with this share of all events, have several items.
 _FEWEST_SESSIONS, _SESSION_SHARE = 100, 0.1
-_SURVEYED_ENTRIES = 200_000
+_MOST_ENTRIES, _SURVEYED_ENTRIES = 10_000_000, 200_000
 
 
 def feedback_of_log(
@@ -40,6 +40,9 @@ def feedback_of_log(
         kinds=kinds,
         has_sessions=log.sessions is not None,
     )
+    if log.size > _MOST_ENTRIES:  # a share of the users says as much of what kind of log it is
+        users = np.arange(0, len(log), log.size // _MOST_ENTRIES + 1)
+        log, counts = log.take(users), None if counts is None else counts[users]
     repeats = _repeats(feedback.summed(log), feedback, counts) if repeats is None else repeats
     log = learnable(log, feedback)
     totals = np.add.reduceat(log.values, np.flatnonzero(log.pair_starts()))

@@ -19,13 +19,13 @@ from osdl.data.readers import ReadOptions
 from osdl.data.shards import Manifest, read_manifest
 from osdl.data.sources import prepare
 from osdl.data.splitting import SplitOptions
+from osdl.distributed.connection import is_ray_running
+from osdl.distributed.isolation import run_apart
 from osdl.sweep import cost
 from osdl.sweep.coordinator import coordinate, dataset_for
 from osdl.sweep.fallback import usable_spec
 from osdl.sweep.interrupts import Interrupts
-from osdl.sweep.isolation import run_apart
 from osdl.sweep.progress import sayer
-from osdl.sweep.ray_tune.connection import is_ray_running
 from osdl.sweep.request import Request
 from osdl.sweep.results.display import SweepResult
 from osdl.sweep.samplers import sampler_for

@@ -11,17 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from osdl.core.system.s3 import is_s3
+from osdl.distributed.background import in_background
+from osdl.distributed.connection import RayConnection
 from osdl.evaluation.dataset import Dataset, load_dataset
 from osdl.evaluation.list_dataset import ListDataset, ListSplits, load_list_dataset
 from osdl.kernels.warming import load_kernels
-from osdl.sweep.background import in_background
 from osdl.sweep.cost import Size, data_warnings, worker_memory
 from osdl.sweep.interrupts import Interrupts
 from osdl.sweep.journal import Journal
 from osdl.sweep.plan import check_plan, extend_plan, spec_as_begun
 from osdl.sweep.progress import SweepProgress, describe_start, sayer
 from osdl.sweep.ranker_trial import RankerTrial
-from osdl.sweep.ray_tune.connection import RayConnection
 from osdl.sweep.request import Request
 from osdl.sweep.results.damage import withdraw_damaged_runs
 from osdl.sweep.results.recorder import Recorder, stage_key

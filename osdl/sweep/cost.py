@@ -9,10 +9,10 @@ import numpy as np
 
 from osdl.core.rows import Rows
 from osdl.core.system.environment import environment
+from osdl.core.system.scratch import MOST_BYTES_IN_MEMORY
 from osdl.core.system.threads import single_threaded_blas
 from osdl.evaluation.dataset import Splits
 from osdl.evaluation.list_dataset import ListSplits
-from osdl.ranking.data import MOST_FITTED_RATINGS
 from osdl.ranking.sequence.epochs import MOST_ITEMS
 from osdl.ranking.sequence.network import weight_shapes
 from osdl.ranking.sequence.settings import SequenceSettings
@@ -43,8 +43,9 @@ _PROBE_USERS, _FEW_USERS = 1024, 100
 _WORKER_BYTES, _DRIVER_BYTES, _RAY_BYTES = 300e6, 450e6, 600e6
 # Fitting a ranker takes about this much memory, and keeping it this much disk.
 _RANKER_BYTES, _RANKER_BYTES_PER_ITEM, _RANKER_FILE_BYTES, _RANKER_FILE_BYTES_PER_ITEM = 200e6, 3500, 25e6, 300
-# It counts all ratings, and fits its head and links to a sample of them.
+# Its working copies of the ratings go to temporary files once they are large.
 _RANKER_BYTES_PER_COUNTED_RATING, _RANKER_BYTES_PER_FITTED_RATING = 8, 40
+_MOST_RATINGS_IN_MEMORY = MOST_BYTES_IN_MEMORY // 4
 # A list that the second stage learns from takes this much memory, and about this much of one core's time.
 _LIST_BYTES, _LIST_SECONDS = 100e3, 2.5e-3
 # An epoch of a sequence model with the default settings, and measuring it, take about so much of one core's time.
@@ -112,7 +113,7 @@ def _training_bytes(settings: Settings, size: Size) -> int:
 
 def _ranker_bytes(size: Size) -> float:
     counting = _RANKER_BYTES_PER_COUNTED_RATING * size.train
-    fitting = _RANKER_BYTES_PER_FITTED_RATING * min(size.train, MOST_FITTED_RATINGS)
+    fitting = _RANKER_BYTES_PER_FITTED_RATING * min(size.train, _MOST_RATINGS_IN_MEMORY)
     return _RANKER_BYTES + _RANKER_BYTES_PER_ITEM * size.items + counting + fitting
 
 

@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any, cast
 
 from osdl.core.errors import OsdlError
+from osdl.distributed.background import in_background
 from osdl.ranking.sequence.settings import SequenceSettings
 from osdl.ratings.settings import Settings
-from osdl.sweep.background import in_background
 from osdl.sweep.ranker_trial import RankerTrial
 from osdl.sweep.results.recorder import Recorder, stage_key
 from osdl.sweep.scheduler import Scheduler

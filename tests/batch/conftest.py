@@ -5,7 +5,7 @@ import pytest
 from data.conftest import client, uri  # noqa: F401
 
 from osdl.core.system.environment import environment
-from osdl.sweep.ray_tune.connection import RayConnection
+from osdl.distributed.connection import RayConnection
 
 
 @pytest.fixture(scope="module")

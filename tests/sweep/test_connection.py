@@ -7,11 +7,11 @@ import sys
 import pytest
 
 from osdl import OsdlError
-from osdl.sweep.ray_tune.connection import RayConnection
+from osdl.distributed.connection import RayConnection
 
 SLOW_FINALIZER = """
 import gc, threading, time
-from osdl.sweep.ray_tune.connection import RayConnection
+from osdl.distributed.connection import RayConnection
 
 connection, begun, seen = RayConnection(None), threading.Event(), []
 connection.open(lambda: None)
@@ -38,7 +38,7 @@ print(seen, gc.isenabled())
 """
 OWN_RAY_BETWEEN = """
 import ray
-from osdl.sweep.ray_tune.connection import RayConnection
+from osdl.distributed.connection import RayConnection
 
 for number in (1, 2, 3):
     connection = RayConnection(None)

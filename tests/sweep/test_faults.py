@@ -63,7 +63,7 @@ def test_a_caller_with_threads_gets_another_process_for_its_sweep_which_ends_whe
     caller = runner.spawn([sys.executable, "-c", WITH_A_THREAD, runner.spec, runner.data], "sweep")
     wait_until(lambda: runner.legs() or caller.poll() is not None)
     (sweep,) = psutil.Process(caller.pid).children()
-    assert "osdl.sweep.isolation" in sweep.cmdline()
+    assert "osdl.distributed.isolation" in sweep.cmdline()
     caller.kill()
     wait_until(lambda: has_ended(sweep))
 

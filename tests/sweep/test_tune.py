@@ -44,7 +44,7 @@ print(json.dumps({"result": result, "results": Watcher.results, "completed": Wat
 OWN_TUNER = """
 import json, sys
 import osdl
-from osdl.sweep.ray_tune.connection import RayConnection
+from osdl.distributed.connection import RayConnection
 (on_loopback := RayConnection(None)).open(lambda: None)
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler

@@ -136,7 +136,7 @@ def test_the_wait_for_a_cpu_lasts_while_the_autoscaler_starts_a_node(monkeypatch
     from ray.autoscaler.v2.schema import ClusterStatus, LaunchRequest, Stats
     from ray.autoscaler.v2.utils import ClusterStatusFormatter
 
-    from osdl.sweep.ray_tune import cluster_state
+    from osdl.distributed import cluster_state
 
     launches = [LaunchRequest("m7i.large", "worker", 1, LaunchRequest.Status.PENDING, 0)] * is_starting
     report = ClusterStatusFormatter.format(ClusterStatus(pending_launches=launches, stats=Stats(0, request_ts_s=1)))

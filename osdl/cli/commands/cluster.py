@@ -5,7 +5,7 @@ import time
 from dataclasses import asdict, replace
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -201,7 +201,8 @@ def _forward(head: "Head", remote_port: int, local_port: int, flag: str) -> str:
         raise OsdlError(f"{error} Choose another with {flag} N, or any free one with {flag} 0.") from None
 
 
-def _follow_to_end(head: "Head", job: "Job", as_json: bool) -> None:
+def followed_result(head: "Head", job: "Job") -> dict[str, Any] | None:
+    """Shows a job's log until it has succeeded."""
     from osdl.cluster.jobs import ContactLostError
     from osdl.cluster.submission import read_result
 
@@ -214,11 +215,17 @@ def _follow_to_end(head: "Head", job: "Job", as_json: bool) -> None:
         raise OsdlError(f"{error} It goes on if the cluster is up.\n{head.how_to_reach(job)}") from None
     if job.status != "succeeded":
         raise OsdlError(_ending(job))
-    result = read_result(head, job)
-    if result:
+    return read_result(head, job)
+
+
+def _follow_to_end(head: "Head", job: "Job", as_json: bool) -> None:
+    result = followed_result(head, job)
+    if result and "best" in result:
         say(f"From this machine, MLflow is reached through `{head.command('tunnel')}`.")
     if as_json:
         print_json({**(result or {}), "job": job.id})
+    elif result and "best" not in result:  # of a fit
+        print(result["path"])
     elif result:
         best = result["best"]
         labels = {"test_rmse": "test RMSE", "test_mae": "test MAE", "test_ndcg": "test nDCG"}
@@ -227,7 +234,7 @@ def _follow_to_end(head: "Head", job: "Job", as_json: bool) -> None:
 
 
 def _ending(job: "Job") -> str:
-    again = " Run the same `osdl submit` again to resume it." if job.name else ""
+    again = " Run the same `osdl submit` again to resume it." if job.name not in (None, job.id) else ""
     if job.status == "failed":
         # The rest of Ray's message repeats the log.
         reason = job.message.partition(", last available logs")[0].strip().rstrip(".")

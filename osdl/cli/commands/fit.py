@@ -2,19 +2,22 @@
 
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from osdl.cli.flags.common import JsonOption
+from osdl.cli.flags.common import JsonOption, RayAddress, RayWorkers
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import Target, joined_target, say_how_features_were_read
-from osdl.cli.flags.reading import with_read_options
+from osdl.cli.flags.reading import flags_of, with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.core.errors import OsdlError
-from osdl.core.system.files import model_destination
+from osdl.core.system.files import model_destination, output_file
 from osdl.data.readers.options import ReadOptions
+
+if TYPE_CHECKING:
+    from osdl.fitting.frames import FitOptions
 
 Ranking = Annotated[bool, typer.Option(help="Learn a ranker too, for recommendations.")]
 Repeats = Annotated[
@@ -52,6 +55,12 @@ def fit(
     repeats: Repeats = None,
     liked: Liked = None,
     target: Target = None,
+    workers: RayWorkers = None,
+    address: RayAddress = None,
+    cluster: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="For a log, send the fit to the cluster of this file, and fetch the model."),
+    ] = None,
     *,
     features: FeatureFlags,
     options: ReadOptions,
@@ -62,7 +71,8 @@ def fit(
     part only if they were split by time. Their target, sessions, event ids and context are the default. For later
     files, the model remembers the names of the columns and the weights of the kinds of event.
 
-    --json prints path, feedback, repeats, target, ratings (which counts events too), users, items and seconds.
+    --json prints path, feedback, repeats, target, ratings (which counts events too), users, items and seconds,
+    and with --cluster job.
     """
     from osdl.fitting.frames import FitOptions
     from osdl.fitting.sources import fit_sources
@@ -76,7 +86,15 @@ def fit(
             f"--out would overwrite the ratings or features in {out}. Give another file, such as model.npz."
         )
     chosen = FitOptions(ranking=ranking, seed=seed, repeats=repeats, liked=liked, target=joined_target(target))
-    state, rows = fit_sources(sources, validation, chosen, features.given(options), options, say)
+    if cluster:
+        if address:
+            raise OsdlError("--cluster and --address both say where to fit. Leave one out.")
+        flags = [*flags_of(options), *_flags_of_fit(chosen, features), *[f"--workers={workers}"] * bool(workers)]
+        tables = {"validation": validation, "items": features.items, "users": features.users}
+        result = _fit_on_cluster(cluster, sources, {name: each for name, each in tables.items() if each}, flags, out)
+        return print_json(result) if as_json else print(out)
+    given = features.given(options)
+    state, rows = fit_sources(sources, validation, chosen, given, options, say, workers=workers, address=address)
     model, kinds = OSDL.from_state(state), state.schema.target
     say_how_features_were_read(model, [role for role in ("item", "user") if state.parameters.features.of(role)])
     model.save(out)
@@ -99,6 +117,39 @@ def fit(
         print_json(result)
     else:
         print(out)
+
+
+def _flags_of_fit(chosen: "FitOptions", features: FeatureFlags) -> list[str]:
+    flags = [f"--seed={chosen.seed}", *["--no-ranking"] * (not chosen.ranking)]
+    flags += {None: [], True: ["--repeats"], False: ["--no-repeats"]}[chosen.repeats]
+    valued = {"liked": chosen.liked, "target": chosen.target}
+    valued |= {"item-kinds": features.item_kinds, "user-kinds": features.user_kinds}
+    flags += [f"--{name}={value}" for name, value in valued.items() if value is not None]
+    own = {"item": features.item_option, "user": features.user_option}
+    return flags + [f"--{role}-option={each}" for role, pairs in own.items() for each in pairs or ()]
+
+
+def _fit_on_cluster(
+    cluster: Path, sources: list[str], tables: dict[str, str], flags: list[str], out: str
+) -> dict[str, Any]:
+    """`tables` has the other files, by their flags."""
+    from osdl.cli.commands.cluster import followed_result
+    from osdl.cluster.config import read_login
+    from osdl.cluster.fits import check_sendable, on_head, send_fit
+    from osdl.cluster.head import open_head
+
+    for source in (*sources, *tables.values()):
+        check_sendable(source)
+    with open_head(read_login(cluster)) as head:
+        flags = flags + [f"--{name}={on_head(source, head, say)}" for name, source in tables.items()]
+        job, model = send_fit([*flags, "--", *(on_head(source, head, say) for source in sources)], out, head, say)
+        say(f"Submitted the fit as job {job.id}." + f" It writes {model} on the head." * bool(model))
+        result = followed_result(head, job) or {}
+        if model:
+            with output_file(model_destination(out)) as stream:
+                head.connection.download(model, stream)
+            head.connection.remove(model)
+    return result | {"path": out, "job": job.id}
 
 
 COMMANDS = (fit,)

@@ -1,10 +1,12 @@
 """`osdl ingest`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from osdl.cli.flags.common import RayAddress, RayWorkers
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.reading import with_read_options
@@ -27,6 +29,8 @@ def ingest(
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the shards, local or s3://.")],
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the random split.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
+    workers: RayWorkers = None,
+    address: RayAddress = None,
     *,
     split: SplitFlags,
     features: FeatureFlags,
@@ -36,6 +40,7 @@ def ingest(
     from osdl.data.ingest import ingest as ingest_sources
     from osdl.data.shards import read_manifest
     from osdl.data.summary import describe
+    from osdl.distributed.jobs import run_on_ray
 
     given = features.given(options)
     understood: list[str] = []
@@ -46,9 +51,18 @@ def ingest(
 
             understood.append(features_summary(shards).to_string(index=False))
 
-    manifest = ingest_sources(
-        sources, out, seed=seed, options=options, split=split.options(), say=say, check=check, **vars(given)
+    work = partial(
+        ingest_sources,
+        sources,
+        out,
+        seed=seed,
+        options=options,
+        split=split.options(),
+        say=say,
+        check=check,
+        **vars(given),
     )
+    manifest = work() if workers is None and address is None else run_on_ray(work, workers, address, say, here=True)
     count = len(manifest.shards)
     summary = "\n".join([describe(manifest), *understood, f"Wrote {count} shard{'s' * (count != 1)} to {out}"])
     if as_json:

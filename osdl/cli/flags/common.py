@@ -21,6 +21,12 @@ TrackingOption = Annotated[
         help="Another MLflow. [default: the workspace's, or MLFLOW_TRACKING_URI]",
     ),
 ]
+RayWorkers = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="For a log, work on Ray, on at most this many CPUs at a time.")
+]
+RayAddress = Annotated[
+    str | None, typer.Option(metavar="RAY", help="For a log, work on a running Ray cluster: auto or HOST:PORT.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or a URI such as models:/NAME@best.")

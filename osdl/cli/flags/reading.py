@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 from typing import Annotated, Any
 
 import typer
@@ -51,6 +52,21 @@ def _parameter(name: str) -> inspect.Parameter:
     option = typer.Option(flag, metavar=metavar, help=text, show_default=False)
     annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
     return inspect.Parameter(f"read_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+def flags_of(options: ReadOptions) -> list[str]:
+    """The flags that would give these options."""
+    flags = []
+    for name in _FLAGS:
+        value, word = getattr(options, name), name.replace("_", "-")
+        if isinstance(value, bool):
+            flags.append(f"--{'no-' * (not value)}{word}")
+        elif name in REPEATABLE:
+            flags += [f"{REPEATABLE[name]}={each}" for each in value]
+        elif value not in (None, ()):
+            text = ",".join(map(str, value)) if isinstance(value, tuple) else value
+            flags.append(f"--{word}={json.dumps(value) if isinstance(value, dict) else text}")
+    return flags
 
 
 def with_read_options(command: Command) -> Command:

@@ -28,12 +28,15 @@ class Steps:
                 yield item
 
 
+def is_shown(asked: bool | None) -> bool:
+    """By default, progress shows in a terminal or a notebook, and stays out of logs."""
+    return ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())) if asked is None else asked
+
+
 @contextmanager
 def progress_bar(steps: int, shown: bool | None = None) -> Iterator[Steps]:
-    """A bar of so many steps. By default it shows in a terminal or a notebook, and stays out of logs."""
-    if shown is None:
-        shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not shown:
+    """A bar of so many steps."""
+    if not is_shown(shown):
         yield Steps(None)
         return
     from tqdm import tqdm

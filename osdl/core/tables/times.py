@@ -253,7 +253,8 @@ def seconds_of(column: pd.Series, name: str) -> np.ndarray:
 
 def has_clock(seconds: np.ndarray) -> bool:
     """Whether most of these are real timestamps, rather than counters such as 1, 2, 3 that give only an order."""
-    return bool(2 * np.count_nonzero(np.abs(seconds) >= CLOCK_FROM) > np.count_nonzero(~np.isnan(seconds)))
+    dates = np.count_nonzero(seconds >= CLOCK_FROM) + np.count_nonzero(seconds <= -CLOCK_FROM)
+    return bool(2 * dates > np.count_nonzero(~np.isnan(seconds)))
 
 
 class DayCounts:

@@ -1,5 +1,6 @@
 """Ratings and logs as DataFrames."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -84,7 +85,10 @@ def read_events(source: Any, **options: Any) -> pd.DataFrame:
 
 def read_feedback(sources: Any, options: ReadOptions) -> tuple[pd.DataFrame, str]:
     """Ratings with any `time`, or a log with its `event_weights` not yet applied, and which of the two it is."""
-    stream = RatingStream(sources, options, logs=True)
+    return read_stream(RatingStream(sources, options, logs=True), options)
+
+
+def read_stream(stream: RatingStream, options: ReadOptions) -> tuple[pd.DataFrame, str]:
     if stream.feedback == EVENTS:
         return _log(stream), EVENTS
     table = keep_latest(pa.concat_tables(stream.batches()), stream.report, options)
@@ -95,7 +99,17 @@ def _log(stream: RatingStream, event_weights: dict[str, float] | None = None) ->
     batches = with_kinds_weighed(stream.batches(), event_weights, stream.report) if event_weights else stream.batches()
     kept = (batch.drop_columns(["time_text", "line", "source"]) for batch in batches)
     table = pa.concat_tables(kept, promote_options="default").rename_columns({"rating": "weight"})
-    sources = stream.report.sources
+    roles, understood = log_form(stream.report, table.column_names, event_weights)
+    frame = _frame(table, stream.report, roles)
+    frame.attrs["understood"] = understood
+    return frame
+
+
+def log_form(
+    report: Report, columns: Sequence[str], event_weights: dict[str, float] | None = None
+) -> tuple[list[str], dict[str, Any]]:
+    """For a log whose batches have these columns: those of its frame after user and item, and its `understood`."""
+    sources = report.sources
     found = {role for source in sources for role in source.columns}
     if event_weights:
         found.add("weight")
@@ -103,18 +117,21 @@ def _log(stream: RatingStream, event_weights: dict[str, float] | None = None) ->
     if (event_weights or any(each.event_weights for each in sources)) and [x.form for x in sources] != ["shards"]:
         found.discard("event")
     roles = [role for role in ("time", "weight", "event") if role in found]
-    frame = _frame(table, stream.report, [*roles, *filter(is_detail, table.column_names)])
-    frame.attrs["understood"]["feedback"] = EVENTS
+    understood = report.to_dict() | {"feedback": EVENTS}
     if "event" in found and (weights := event_weights or sources[0].event_weights):
-        frame.attrs["understood"]["event_weights"] = weights
-    return frame
+        understood["event_weights"] = weights
+    return [*roles, *filter(is_detail, columns)], understood
 
 
-def _frame(table: pa.Table, report: Report, roles: list[str]) -> pd.DataFrame:
+def warn_of_reading(report: Report) -> None:
     worth_a_warning = (REPEATS, NO_USER, NO_SESSION, NO_ITEM, ERASED)
     lost = [f"Dropped {count:,} {what}." for what in worth_a_warning if (count := report.dropped[what])]
     for message in [*lost, *report.notes]:
         warn(message, ReadWarning)
+
+
+def _frame(table: pa.Table, report: Report, roles: list[str]) -> pd.DataFrame:
+    warn_of_reading(report)
     frame = table.select(["user", "item", *roles]).to_pandas()
     frame.attrs["understood"] = report.to_dict()
     return frame

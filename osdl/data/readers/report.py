@@ -22,6 +22,7 @@ NO_SESSION = "rows with no user and no session"
 REPEATED_EVENTS = "repeated event ids (the first of each is kept)"
 NO_ITEM = "rows with no item"
 ERASED = "rows of users whom the event store has erased"
+UNUSED_COLUMN = "unused column"
 TOO_EARLY = "rows from before --since, or with no time"
 FILES_LEFT_OUT = "files that hold no ratings"
 
@@ -46,13 +47,22 @@ class Report:
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     store_position: int | None = None  # up to which the first event store among the sources was read
-    _topics: set[str] = field(default_factory=set)
+    _topics: dict[str, str] = field(default_factory=dict)
 
     def note(self, text: str, topic: str | None = None) -> None:
         """Add a note, unless there is one on its topic already."""
         if (topic or text) not in self._topics:
-            self._topics.add(topic or text)
+            self._topics[topic or text] = text
             self.notes.append(text)
+
+    def merge(self, later: "Report") -> None:
+        """Adds the report of the next sources."""
+        self.sources += later.sources
+        for what, count in later.dropped.items():  # a column that several tables leave unused is still one
+            self.dropped[what] = count if what.startswith(UNUSED_COLUMN) else self.dropped[what] + count
+        self.store_position = later.store_position if self.store_position is None else self.store_position
+        for topic, text in later._topics.items():
+            self.note(text, topic)
 
     def place_in(self, batch: Any, row: Any) -> str:
         """Where a row of a batch came from, such as "ratings.csv, line 7"."""

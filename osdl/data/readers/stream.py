@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain, islice
@@ -24,7 +25,7 @@ from osdl.data.readers.cells.look_alikes import LookAlikes
 from osdl.data.readers.cells.marks import ScaleWatch
 from osdl.data.readers.cells.names import key
 from osdl.data.readers.cells.times import TIME, Need, TimeParser, first_time
-from osdl.data.readers.formats.containers import File, files_of
+from osdl.data.readers.formats.containers import File, files_of, fixed_part
 from osdl.data.readers.formats.typed import arrow_table, as_arrow, memory_table
 from osdl.data.readers.layouts.detection import Layout, layout_of
 from osdl.data.readers.layouts.log import LogLayout
@@ -41,6 +42,8 @@ from osdl.data.shards import is_shard_folder, read_manifest, read_shards
 from osdl.data.store import is_s3
 from osdl.event_store.locations import is_event_store
 
+# A table's layout, and the weights of kinds that are in its weights already.
+Opened = tuple[Layout, dict[str, float] | None]
 _MOST_NAMED = 6
 _SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64(), "time": TIME})
 
@@ -115,7 +118,8 @@ class RatingStream:
         # What sources that are shards already say of themselves.
         self.synthetic = False
         self.inherited_scale: tuple[float, float] | None = None
-        self._applied_weights: dict[str, float] | None = None  # in the weights of the source that is being read
+        self._applied_weights: dict[str, float] | None = None  # in the weights of the source that is being opened
+        self._is_part = False  # of a stream that was split up
         self._sources = several(source)
         if not (logs or pairs) and options.asked_feedback == EVENTS:
             raise OsdlError("This reads ratings, and the options are those of a log. Read a log with osdl.read_events.")
@@ -131,13 +135,45 @@ class RatingStream:
 
     @property
     def feedback(self) -> str:
-        return EVENTS if isinstance(self._opened[0], LogLayout) else RATINGS
+        return EVENTS if (first := self._opened[0]) and isinstance(first[0], LogLayout) else RATINGS
+
+    @property
+    def paths(self) -> list[str] | None:
+        """The sources' addresses, or for a pattern its folder's. None unless all are files that can be read again."""
+        if not all(is_path(each) and not (is_demo_table(each) or self._is_no_file(each)) for each in self._sources):
+            return None
+        return [
+            str(each) if is_s3(each) else str(fixed_part(Path(each).expanduser().absolute())) for each in self._sources
+        ]
+
+    def _is_no_file(self, path: Any) -> bool:
+        if is_event_store(path) or self._options.is_sql(path) or is_shard_folder(path):
+            return True
+        return not is_s3(path) and os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+    def log_details(self) -> tuple[str, ...]:
+        """The session, event id and context columns that any table of a log has."""
+        return tuple(dict.fromkeys(role for each, _ in self._all_opened() for role in each.columns if is_detail(role)))
+
+    def split_up(self) -> list["RatingStream"]:
+        """For a log, a stream for each table, which another process can read."""
+        parts = []
+        for opened in self._all_opened():
+            parts.append(part := copy(self))
+            part.report, part._opened, part._is_part = Report(), (opened, iter(())), True
+        return parts
+
+    def _all_opened(self) -> list[tuple[Any, dict[str, float] | None]]:
+        first, others = self._opened
+        with self._advice_for_python():
+            self._opened = first, iter(others := list(others))
+        return [first, *others] if first else []
 
     @cached_property
-    def _opened(self) -> tuple[Layout | None, Iterator[Layout]]:
+    def _opened(self) -> tuple[Opened | None, Iterator[Opened]]:
         """The first table, which settles the feedback, and the others. A pipe cannot be opened twice."""
         with self._advice_for_python():
-            layouts = self._layouts(self.report)
+            layouts = ((layout, self._applied_weights) for layout in self._layouts(self.report))
             return next(layouts, None), layouts
 
     def batches(self) -> Iterator[pa.Table]:
@@ -157,13 +193,13 @@ class RatingStream:
                 raise
             raise OsdlError(f"{error} In Python, an option such as --user-column X is user_column='X'.") from None
 
-    def _checked_batches(self, layouts: Iterator[Layout]) -> Iterator[pa.Table]:
+    def _checked_batches(self, layouts: Iterator[Opened]) -> Iterator[pa.Table]:
         watch, look_alikes, rows = ScaleWatch(self._options.scale, self.report), LookAlikes(), 0
         days, kinds = DayCounts(), set[str]()
-        for number, layout in enumerate(layouts):
+        for number, (layout, applied_weights) in enumerate(layouts):
             table = layout.outline.table
             described = Source(table.name, table.form, *layout.describe(), table.unit)
-            described.event_weights = self._applied_weights
+            described.event_weights = applied_weights
             self.report.sources.append(described)
             for batch in self._timed(layout, number):
                 if self._check_marks and self.feedback == RATINGS and (table.form != "shards" or self._options.scale):
@@ -178,14 +214,15 @@ class RatingStream:
                 yield batch
             described.form = table.form
             self._account_for(layout, described)
-        if not rows:
-            raise self._nothing_read()
+        if not (rows or self._is_part):
+            raise self.nothing_read()
         watch.check()
         if strays := days.stray_note():
             self.report.note(f"{strays} Correct such times or, if a date stands for no time, pass it as --missing.")
         if spellings := spellings_note(kinds):
             self.report.note(spellings)
-        again = (batch for layout in self._layouts(Report()) for batch in layout.batches(Report()))
+        own = [layout] if self._is_part else self._layouts(Report())
+        again = (batch for each in own for batch in each.batches(Report()))
         for note in look_alikes.notes(again):
             self.report.note(note)
 
@@ -201,7 +238,7 @@ class RatingStream:
         described.unused_columns = [outline.label(column) for column in layout.unused_columns]
         if unused := described.unused_columns:
             names = ", ".join(shown(name, 24) for name in unused[:_MOST_NAMED]) + " ..." * (len(unused) > _MOST_NAMED)
-            dropped[f"unused column{'s' * (len(unused) > 1)} ({names})"] = len(unused)
+            dropped[f"{counts.UNUSED_COLUMN}{'s' * (len(unused) > 1)} ({names})"] = len(unused)
         for note in outline.notes:
             self.report.note(note, topic=note.removeprefix(table.name).partition("(")[0])  # once for like parts
         if self.times != "ignored" and isinstance(layout, LongLayout) and (on_times := layout.unused_times_note()):
@@ -325,7 +362,7 @@ class RatingStream:
         options = ReadOptions(missing=self._options.missing, layout="long", feedback=feedback)
         return _with_details(layout_of(table, options, self._pairs), manifest.extra_columns)
 
-    def _nothing_read(self) -> OsdlError:
+    def nothing_read(self) -> OsdlError:
         if not self.report.sources and all(map(self._options.is_event_store, self._sources)):
             return OsdlError(" ".join([*self.report.notes, "Send some first."]))
         names = ", ".join(source.name for source in self.report.sources[:3]) or "the files given"

@@ -18,8 +18,8 @@ def partition_by(column: str, batches: Iterable[pa.Table], spill_file: Path) -> 
 
     Rows with a null are spread evenly. Every batch has been read by the time that the first table comes.
     """
-    runs = _runs(batches)
-    first = next(runs, None)
+    tables = runs(batches)
+    first = next(tables, None)
     if first is None:
         return
     if len(first) < SHARD_ROWS:
@@ -27,22 +27,32 @@ def partition_by(column: str, batches: Iterable[pa.Table], spill_file: Path) -> 
         return
     rows = 0
     with spill_file.open("wb") as sink, pa.ipc.new_file(sink, first.schema) as writer:
-        for run in chain([first], runs):
+        for run in chain([first], tables):
             rows += len(run)
             for bucket in _buckets(run, column):
                 writer.write_batch(bucket)
-    edges = np.linspace(0, _BUCKETS, min(-(-rows // SHARD_ROWS), _BUCKETS) + 1).astype(int)
     with pa.OSFile(str(spill_file)) as source:
         spilled = pa.ipc.open_file(source)
         run_starts = range(0, spilled.num_record_batches, _BUCKETS)
-        for low, high in pairwise(edges):
+        for low, high in pairwise(bucket_edges(rows)):
             pieces = [spilled.get_batch(start + each) for start in run_starts for each in range(low, high)]
             if len(table := pa.Table.from_batches(pieces)):
                 yield table.combine_chunks()
     spill_file.unlink()
 
 
-def _runs(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+def bucket_edges(rows: int) -> np.ndarray:
+    """The first bucket of each table that so many rows make, and then the number of buckets."""
+    return np.linspace(0, _BUCKETS, min(-(-rows // SHARD_ROWS), _BUCKETS) + 1).astype(int)
+
+
+def buckets_of(texts: pa.Array) -> np.ndarray:
+    buckets = (hash_texts(texts.fill_null("")) >> np.uint64(56)).astype(np.uint8)
+    buckets[np.asarray(texts.is_null())] = np.arange(texts.null_count) % _BUCKETS
+    return buckets
+
+
+def runs(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """The batches, joined so that all but the last have at least SHARD_ROWS rows."""
     waiting: list[pa.Table] = []
     rows = 0
@@ -57,9 +67,7 @@ def _runs(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 def _buckets(run: pa.Table, column: str) -> Iterator[pa.RecordBatch]:
-    texts = run[column].chunk(0)
-    bucket = (hash_texts(texts.fill_null("")) >> np.uint64(56)).astype(np.uint8)
-    bucket[np.asarray(texts.is_null())] = np.arange(texts.null_count) % _BUCKETS
+    bucket = buckets_of(run[column].chunk(0))
     (ordered,) = run.take(np.argsort(bucket, kind="stable")).to_batches()
     ends = np.cumsum(np.bincount(bucket, minlength=_BUCKETS))
     for start, end in pairwise([0, *ends]):

@@ -1,9 +1,30 @@
 """The counts in a manifest, gathered shard by shard."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pyarrow as pa
 
 from osdl.data.splitting.options import SPLITS, TEST, TRAIN
+
+
+@dataclass(frozen=True)
+class ShardTally:
+    """`by_item` has, for each of `item_ids`, its training rows, its test rows, and those of users with no training."""
+
+    users: int
+    split_sizes: np.ndarray
+    item_ids: pa.Array
+    by_item: np.ndarray
+
+    @classmethod
+    def of(cls, users: np.ndarray, items: np.ndarray, item_ids: pa.Array, splits: np.ndarray) -> "ShardTally":
+        """Of a shard of whole users, who are numbered from 0. `items` are indices in `item_ids`."""
+        user_count, train, test = int(users.max()) + 1, splits == TRAIN, splits == TEST
+        unseen_user = (np.bincount(users[train], minlength=user_count) == 0)[users]
+        counts = [np.bincount(items[rows], minlength=len(item_ids)) for rows in (train, test, test & unseen_user)]
+        sizes = np.bincount(splits, minlength=len(SPLITS))
+        return cls(user_count, sizes, item_ids.cast(pa.large_string()), np.array(counts, np.int32))
 
 
 class Tally:
@@ -11,27 +32,20 @@ class Tally:
         self.users = 0
         self.split_sizes = np.zeros(len(SPLITS), np.int64)
         self._items = pa.array([], pa.large_string())
-        # For each item: its training ratings, its test ratings, and those of them by users with no training rating.
         self._by_item = np.zeros((3, 0), np.int64)
 
     @property
     def items(self) -> int:
         return len(self._items)
 
-    def add(self, users: np.ndarray, items: np.ndarray, item_ids: pa.Array, splits: np.ndarray) -> None:
-        """Count a shard of whole users, who are numbered from 0. `items` are places in `item_ids`."""
-        user_count, earlier = int(users.max()) + 1, self.items
-        self.users += user_count
-        self.split_sizes += np.bincount(splits, minlength=len(SPLITS))
-        encoded = pa.concat_arrays([self._items, item_ids.cast(pa.large_string())]).dictionary_encode()
-        self._items, items = encoded.dictionary, encoded.indices.to_numpy()[earlier:][items]
-        train, test = splits == TRAIN, splits == TEST
-        unseen_user = (np.bincount(users[train], minlength=user_count) == 0)[users]
-        counts = np.stack(
-            [np.bincount(items[rows], minlength=self.items) for rows in (train, test, test & unseen_user)]
-        )
-        counts[:, :earlier] += self._by_item
-        self._by_item = counts
+    def add(self, shard: ShardTally) -> None:
+        earlier = self.items
+        self.users += shard.users
+        self.split_sizes += shard.split_sizes
+        encoded = pa.concat_arrays([self._items, shard.item_ids]).dictionary_encode()
+        self._items = encoded.dictionary
+        self._by_item = np.pad(self._by_item, [(0, 0), (0, self.items - earlier)])
+        self._by_item[:, encoded.indices.to_numpy()[earlier:]] += shard.by_item
 
     def unseen(self) -> dict[str, int]:
         """How many test ratings have a user, an item, or either, with no training rating."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from osdl.core.tables.event_weights import equal_ratings_note
 from osdl.core.tables.feedback import EVENTS, RATINGS
 from osdl.data.hashing import hash_column, hash_texts
 from osdl.data.shards.manifest import MANIFEST_FILE, FeatureFile, Manifest, Shard
-from osdl.data.shards.tally import Tally
+from osdl.data.shards.tally import ShardTally, Tally
 from osdl.data.splitting.by_hash import assign_splits
 from osdl.data.splitting.options import SPLITS, SplitOptions
 
@@ -24,6 +25,73 @@ from osdl.data.splitting.options import SPLITS, SplitOptions
 GUEST = "\0session\0"
 _FEWEST_RATINGS = 10
 _FINGERPRINTED_ROW = np.dtype([("user", "<u8"), ("item", "<u8"), ("rating", "<f8"), ("split", "i1")])
+
+
+@dataclass(frozen=True, kw_only=True)
+class EncodedShard:
+    """A shard's file, with what it adds to the manifest's counts and fingerprint."""
+
+    content: bytes
+    fingerprinted: list[np.ndarray]
+    extra_hashes: dict[str, np.ndarray]
+    tally: ShardTally
+    guests: int
+    rating_range: tuple[float, float]
+    timed: bool
+
+
+def encoded_shard(table: pa.Table, feedback: str, seed: int) -> EncodedShard:
+    """A column `split`, of indices in SPLITS, overrides the seeded split.
+
+    A column `time` is stored, and so are a log's further columns of text. Every table then needs them.
+    """
+    users = table["user"].combine_chunks().dictionary_encode()
+    items = table["item"].combine_chunks().dictionary_encode()
+    user_hashes, item_hashes = hash_texts(users.dictionary), hash_texts(items.dictionary)
+    user_codes, item_codes = users.indices.to_numpy(), items.indices.to_numpy()
+    fingerprinted, extra_hashes = [], {}
+    # One order for any input order, so that the same ratings train the same model.
+    user_ranks = np.argsort(np.argsort(user_hashes))
+    if feedback == RATINGS:
+        item_ranks = np.argsort(shortest_first(items.dictionary))
+        order = np.argsort(user_ranks[user_codes] * len(item_ranks) + item_ranks[item_codes])
+    else:  # but the order of a user's events is part of the data
+        timed = "time" in table.column_names
+        times = table["time"].to_numpy().view(np.int64) if timed else np.zeros(len(table), np.int64)
+        order = np.lexsort((times, user_ranks[user_codes]))
+        fingerprinted.append(times[order])
+    user_codes, item_codes = user_codes[order], item_codes[order]
+    rows = np.empty(len(order), _FINGERPRINTED_ROW)
+    rows["user"], rows["item"] = user_hashes[user_codes], item_hashes[item_codes]
+    rows["rating"] = ratings = table["rating"].to_numpy()[order]
+    if "split" in table.column_names:
+        splits = table["split"].to_numpy()[order]
+    else:
+        splits = assign_splits(rows["user"], rows["item"], seed)
+    rows["split"] = splits
+    is_guest = pc.starts_with(users.dictionary, GUEST)
+    columns = {
+        "user": pc.if_else(is_guest, None, users.dictionary.cast(pa.string())).take(user_codes),
+        "item": items.dictionary.cast(pa.string()).take(item_codes),
+        "rating" if feedback == RATINGS else "weight": ratings,
+        "split": pa.array(SPLITS).take(splits),
+    }
+    if "time" in table.column_names:
+        columns["time"] = table["time"].take(order)
+    for name in table.column_names if feedback == EVENTS else ():
+        if name not in (*columns, "rating"):
+            columns[name] = table[name].take(order).cast(pa.string())
+            extra_hashes[name] = hash_column(columns[name].fill_null(""))
+    pq.write_table(pa.table(columns), sink := pa.BufferOutputStream(), compression="zstd", write_statistics=False)
+    return EncodedShard(
+        content=sink.getvalue().to_pybytes(),
+        fingerprinted=[*fingerprinted, rows.view(np.uint8)],
+        extra_hashes=extra_hashes,
+        tally=ShardTally.of(user_codes, item_codes, items.dictionary, splits),
+        guests=is_guest.true_count,
+        rating_range=(float(ratings.min()), float(ratings.max())),
+        timed="time" in columns,
+    )
 
 
 class ShardWriter:
@@ -45,63 +113,20 @@ class ShardWriter:
         self._extra_digests: dict[str, Any] = {}
 
     def add(self, table: pa.Table) -> None:
-        """Write one shard. A column `split`, of indices in SPLITS, overrides the seeded split.
+        self.append(encoded_shard(table, self._feedback, self._seed))
 
-        A column `time` is stored, and so are a log's further columns of text. Every table then needs them.
-        """
-        users = table["user"].combine_chunks().dictionary_encode()
-        items = table["item"].combine_chunks().dictionary_encode()
-        user_hashes, item_hashes = hash_texts(users.dictionary), hash_texts(items.dictionary)
-        user_codes, item_codes = users.indices.to_numpy(), items.indices.to_numpy()
-        # One order for any input order, so that the same ratings train the same model.
-        user_ranks = np.argsort(np.argsort(user_hashes))
-        if self._feedback == RATINGS:
-            item_ranks = np.argsort(shortest_first(items.dictionary))
-            order = np.argsort(user_ranks[user_codes] * len(item_ranks) + item_ranks[item_codes])
-        else:  # but the order of a user's events is part of the data
-            timed = "time" in table.column_names
-            times = table["time"].to_numpy().view(np.int64) if timed else np.zeros(len(table), np.int64)
-            order = np.lexsort((times, user_ranks[user_codes]))
-            self._digest.update(times[order].data)
-        user_codes, item_codes = user_codes[order], item_codes[order]
-
-        rows = np.empty(len(order), _FINGERPRINTED_ROW)
-        rows["user"], rows["item"] = user_hashes[user_codes], item_hashes[item_codes]
-        rows["rating"] = ratings = table["rating"].to_numpy()[order]
-        if "split" in table.column_names:
-            splits = table["split"].to_numpy()[order]
-        else:
-            splits = assign_splits(rows["user"], rows["item"], self._seed)
-        rows["split"] = splits
-
-        self._digest.update(rows.view(np.uint8).data)
-        self._tally.add(user_codes, item_codes, items.dictionary, splits)
-        self._range = (min(self._range[0], float(ratings.min())), max(self._range[1], float(ratings.max())))
-        is_guest = pc.starts_with(users.dictionary, GUEST)
-        self._guests += is_guest.true_count
-        columns = {
-            "user": pc.if_else(is_guest, None, users.dictionary.cast(pa.string())).take(user_codes),
-            "item": items.dictionary.cast(pa.string()).take(item_codes),
-            "rating" if self._feedback == RATINGS else "weight": ratings,
-            "split": pa.array(SPLITS).take(splits),
-        }
-        if "time" in table.column_names:
-            columns["time"], self._timed = table["time"].take(order), True
-        for name in table.column_names if self._feedback == EVENTS else ():
-            if name not in (*columns, "rating"):
-                columns[name] = table[name].take(order).cast(pa.string())
-                hashes = hash_column(columns[name].fill_null(""))
-                self._extra_digests.setdefault(name, hashlib.sha256(name.encode())).update(hashes.data)
-        self._write(pa.table(columns))
-
-    def _write(self, table: pa.Table) -> None:
-        sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, compression="zstd", write_statistics=False)
-        content = sink.getvalue().to_pybytes()
-        checksum = hashlib.sha256(content).hexdigest()
-        shard = Shard(f"shard-{len(self._shards):05d}-{checksum[:8]}.parquet", len(table), checksum)
-        write_atomically(self._folder / shard.file, content)
-        self._shards.append(shard)
+    def append(self, shard: EncodedShard) -> None:
+        for array in shard.fingerprinted:
+            self._digest.update(array.data)
+        for name, hashes in shard.extra_hashes.items():
+            self._extra_digests.setdefault(name, hashlib.sha256(name.encode())).update(hashes.data)
+        self._tally.add(shard.tally)
+        self._range = (min(self._range[0], shard.rating_range[0]), max(self._range[1], shard.rating_range[1]))
+        self._guests, self._timed = self._guests + shard.guests, shard.timed
+        checksum = hashlib.sha256(shard.content).hexdigest()
+        file = f"shard-{len(self._shards):05d}-{checksum[:8]}.parquet"
+        write_atomically(self._folder / file, shard.content)
+        self._shards.append(Shard(file, int(shard.tally.split_sizes.sum()), checksum))
 
     def finish(
         self,

@@ -1,5 +1,6 @@
 """From a frame, whose columns have their roles' names, to `Events`."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -162,9 +163,9 @@ def warn_of_repeats(events: Events, name: str) -> None:
         warn(f"Of the rows in {name}, {repeats:,} repeated a user and item. A pair's {kept} counts.", ReadWarning)
 
 
-def warn_of_blanks(events: Events, name: str) -> None:
+def warn_of_blanks(user_ids: Collection[str], item_ids: Collection[str], name: str) -> None:
     """Warn of ids that are blank, or that differ only in the spaces around them, which a table does not show."""
-    for role, ids in (("user", events.user_ids), ("item", events.item_ids)):
+    for role, ids in (("user", user_ids), ("item", item_ids)):
         odd = [text for text in ids if not text or text != text.strip()]
         seen = {"", *set(ids).difference(odd)} if odd else set()
         for text in odd:

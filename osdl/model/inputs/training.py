@@ -40,6 +40,7 @@ from osdl.features.dense import SideFeatures
 from osdl.features.reading import fitted_features
 from osdl.model.inputs.arguments import checked_scale, with_ratings
 from osdl.model.inputs.frames import RATED, events_of, ratings_of, warn_of_blanks, warn_of_repeats, warn_of_unmatched
+from osdl.model.inputs.grouped import Grouped
 from osdl.model.inputs.scales import check_training_ratings
 from osdl.model.schema import ID_TYPES, Schema
 from osdl.model.state import Parameters, State
@@ -156,29 +157,11 @@ class TrainingInputs:
         target: Any = None,
     ) -> "TrainingInputs":
         """`log` is an `opened` frame. `named` may name a column for any role of an event."""
-        log, stored_weights = unweighted(log)
-        present = column_names(log)
-        # A frame from osdl's own reader has these under their roles' names.
-        own = {role: role for role in present if is_detail(role) and (is_read_log(log) or role in named)}
-        named = own | {role: column for role, column in named.items() if column in present or role not in own}
-        if "user" not in named and "session" in named and not find_columns(log, "the log", (), named, ["user"]):
-            log = (log if isinstance(log, pd.DataFrame) else log.to_pandas()).assign(user=None)
-        check_named(log, "the log", named)
-        found = find_columns(log, "the log", PAIR, named, ["time", *EVENT_ROLES, *filter(is_detail, named)])
-        table, target = picked(log, found), parsed_target(target)
-        weights = parsed_event_weights(event_weights or stored_weights) or {}
-        schema = replace(_schema_of(table, found, named, id_type), event_weights=weights, kinds=target, target=target)
-        events, held_out = events_of(table, "the log", schema), None
-        if not np.any(events.values > 0):
-            raise OsdlError("No event in the log has a weight above 0, so there is nothing to recommend from.")
-        _check_kinds(events, schema)
-        form = asdict(events.time_form) if events.time_form else {}
+        table, schema = log_table(log, named, event_weights, id_type, target)
+        events = events_of(table, "the log", schema)
         schema = replace(schema, kinds=events.kind_names)
-        if validation is not None:
-            optional = [role for role in found if role not in PAIR]
-            later = standard_frame(unweighted(validation)[0], "validation", PAIR, found, optional)
-            later = later.assign(event=target[0]) if target and "event" not in later else later
-            held_out = events_of(later, "validation", replace(schema, time_form=form))
+        dated = replace(schema, time_form=asdict(events.time_form) if events.time_form else {})
+        held_out = None if validation is None else log_validation(validation, dated)
         return cls.indexed(events, held_out, "the log", None, schema, features)
 
     @classmethod
@@ -186,25 +169,41 @@ class TrainingInputs:
         cls, events: Events, held_out: Events | None, name: str, scale: Scale, schema: Schema, given: GivenFeatures
     ) -> "TrainingInputs":
         """Of rows that have been read already. `name` is what messages call them."""
-        events, kind = events.dated_first(), RATINGS if events.are_ratings else EVENTS
-        users, user_features = fitted_features(given, "user", Ids.sorted(events.user_ids), kind, schema.columns["user"])
-        items, item_features = fitted_features(given, "item", Ids.sorted(events.item_ids), kind, schema.columns["item"])
-        rows, guests = events.histories(users, items), None if events.sessions is None else events.guests(items)
-        if rows.size < len(events.values):
+        events, target = events.dated_first(), len(schema.target)
+        grouped = Grouped.of(events, target)
+        if grouped.rows.size < len(events.values):
             warn_of_repeats(events, name)
-        warn_of_blanks(events, name)
+        if timing_of(with_guests(grouped.rows, grouped.guests)) != NO_TIMES:
+            schema = replace(schema, time_form=asdict(events.time_form)) if events.time_form else schema
+        elif events.times is not None:  # there was only one time, so events that are alike are not copies
+            grouped = Grouped.of(events.without_times(), target)
+        return cls.of_grouped(grouped, held_out, name, scale, schema, given, RATINGS if events.are_ratings else EVENTS)
+
+    @classmethod
+    def of_grouped(
+        cls,
+        grouped: Grouped,
+        held_out: Events | None,
+        name: str,
+        scale: Scale,
+        schema: Schema,
+        given: GivenFeatures,
+        kind: str = EVENTS,
+    ) -> "TrainingInputs":
+        if kind == EVENTS:
+            _check_kinds([each for each in (grouped.rows, grouped.guests) if each is not None], schema)
+        users, user_features = fitted_features(given, "user", grouped.users, kind, schema.columns["user"])
+        items, item_features = fitted_features(given, "item", grouped.items, kind, schema.columns["item"])
+        rows, guests, feedback = grouped.rows.grown(len(users)), grouped.guests, None
+        warn_of_blanks(grouped.users.texts, grouped.items.texts, name)
         _warn_of_crawlers(rows, users, kind)
-        if timing_of(with_guests(rows, guests)) == NO_TIMES:
-            events, held_out = events.without_times(), held_out and held_out.without_times()
-            if rows.times is not None:  # there was only one time, so events that are alike are not copies
-                rows, guests = events.histories(users, items), guests and events.guests(items)
-        elif events.time_form:
-            schema = replace(schema, time_form=asdict(events.time_form))
-        feedback = None if events.are_ratings else _feedback_of(events, users, with_guests(rows, guests), schema)
+        if kind == EVENTS:
+            log = with_guests(rows, guests)
+            counts = None if grouped.counts is None else np.pad(grouped.counts, (0, len(log) - len(grouped.counts)))
+            feedback = feedback_of_log(log, None, len(schema.target), counts)
         if held_out:
-            held_out = without_leaks(
-                held_out.dated_first(), rows, users, items, repeats=bool(feedback and feedback.repeats)
-            )
+            held_out = held_out.without_times() if rows.times is None else held_out.dated_first()
+            held_out = without_leaks(held_out, rows, users, items, repeats=bool(feedback and feedback.repeats))
         return cls(
             users=users,
             items=items,
@@ -240,13 +239,38 @@ class TrainingInputs:
         return state.with_held_out(self.held_out) if self.held_out and hold_out else state
 
 
-def _check_kinds(events: Events, schema: Schema) -> None:
-    """Refuse a target that the log lacks, and offer one where there are kinds."""
-    present = (
-        np.zeros(0, int) if events.kinds is None else np.unique(events.kinds[(events.values > 0) & (events.kinds >= 0)])
-    )
-    kinds = [events.kind_names[each] for each in present]
-    if schema.target and events.kinds is None:
+def log_table(log: Any, named: Names, event_weights: Any, id_type: str, target: Any) -> tuple[pd.DataFrame, Schema]:
+    """A log's columns under their roles' names, and how it is written. The only kinds so far are the target's."""
+    log, stored_weights = unweighted(log)
+    present = column_names(log)
+    # A frame from osdl's own reader has these under their roles' names.
+    own = {role: role for role in present if is_detail(role) and (is_read_log(log) or role in named)}
+    named = own | {role: column for role, column in named.items() if column in present or role not in own}
+    if "user" not in named and "session" in named and not find_columns(log, "the log", (), named, ["user"]):
+        log = (log if isinstance(log, pd.DataFrame) else log.to_pandas()).assign(user=None)
+    check_named(log, "the log", named)
+    found = find_columns(log, "the log", PAIR, named, ["time", *EVENT_ROLES, *filter(is_detail, named)])
+    table, target = picked(log, found), parsed_target(target)
+    weights = parsed_event_weights(event_weights or stored_weights) or {}
+    schema = replace(_schema_of(table, found, named, id_type), event_weights=weights, kinds=target, target=target)
+    return table, schema
+
+
+def log_validation(validation: Any, schema: Schema) -> Events:
+    optional = [role for role in schema.columns if role not in PAIR]
+    later = standard_frame(unweighted(validation)[0], "validation", PAIR, schema.columns, optional)
+    later = later.assign(event=schema.target[0]) if schema.target and "event" not in later else later
+    return events_of(later, "validation", schema)
+
+
+def _check_kinds(logs: list[Histories], schema: Schema) -> None:
+    """Refuse a log with nothing to recommend, or a target that it lacks, and offer one where there are kinds."""
+    if not any(np.any(log.values > 0) for log in logs):
+        raise OsdlError("No event in the log has a weight above 0, so there is nothing to recommend from.")
+    blocks = (block for log in logs for block in log.blocks() if block.kinds is not None)
+    present = {kind for block in blocks for kind in np.unique(np.asarray(block.kinds)[block.values > 0]).tolist()}
+    kinds = [schema.kinds[each] for each in sorted(present) if each >= 0]
+    if schema.target and logs[0].kinds is None:
         raise OsdlError("The log has no column of kinds for the target. Name it with event_column= (--event-column).")
     if lacking := [kind for kind in schema.target if kind not in kinds]:
         raise OsdlError(
@@ -255,14 +279,6 @@ def _check_kinds(events: Events, schema: Schema) -> None:
         )
     if not schema.target and (note := kinds_note(kinds, bool(schema.event_weights))):
         warn(note, ReadWarning)
-
-
-def _feedback_of(events: Events, users: Ids, log: Histories, schema: Schema) -> Feedback:
-    target, counts = len(schema.target), None
-    if log.times is None or not np.ptp(log.times):
-        is_counted = (events.values > 0) & (not target or (events.kinds >= 0) & (events.kinds < target))  # type: ignore[operator]
-        counts = np.bincount(events.take(is_counted).indexed(users, Ids()).users, minlength=len(log))
-    return feedback_of_log(log, None, target, counts)
 
 
 def _warn_of_crawlers(rows: Histories, users: Ids, kind: str) -> None:

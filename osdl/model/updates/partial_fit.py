@@ -24,7 +24,7 @@ def partially_fitted(state: State, more: Any, validation: Any, y: Any, retrain: 
         raise OsdlError("validation makes the model choose again, which retrain=False forbids. Leave one out.")
     if len((events := events_for(state, more, "the update", y=y, allow_empty=True, default_kind=None)).values):
         warn_of_repeats(events, "the update")
-        warn_of_blanks(events, "the update")
+        warn_of_blanks(events.user_ids, events.item_ids, "the update")
         warn_of_unmatched(events, state.users, state.items, "the update", new_items=True)
         if _widens_scale(state, events):
             state = _widened(state, events, retrain)

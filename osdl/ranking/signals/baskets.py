@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from osdl.core.rows import Rows
+from osdl.core.rows import BLOCK_ENTRIES, Rows, spans
+from osdl.core.system.tasks import map_tasks
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import TrainingData
 from osdl.ranking.feedback import Feedback
@@ -23,9 +24,14 @@ class Baskets(Walk):
 
     @classmethod
     def graph_of(cls, data: TrainingData, sources: np.ndarray) -> ItemGraph:
-        log = data.log if data.sampled_users is None else data.log.take(data.sampled_users)
-        sessions = by_session(log.where(log.values > 0), data.feedback)[0]
-        return walk_graph(sessions.where(sessions.pair_starts()), data.catalogue, sources, data.settings[NEIGHBOURS])
+        log, feedback = data.log, data.feedback
+
+        def sessions_of(users: slice) -> Rows:
+            sessions = by_session((part := log.span(users)).where(part.values > 0), feedback)[0]
+            return Rows(*sessions.arrays).where(sessions.pair_starts())
+
+        rows = Rows.joined(map_tasks(sessions_of, list(spans(log.starts, len(log), BLOCK_ENTRIES)) or [slice(0, 0)]))
+        return walk_graph(rows, rows.transposed(data.catalogue), sources, data.settings[NEIGHBOURS])
 
     def retrieve(self, users: UserBatch) -> Rows:
         return self.scores_from(users.in_session.weighted)

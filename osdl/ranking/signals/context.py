@@ -27,6 +27,13 @@ _ITEM_DOUBT, _COLUMN_DOUBT = 2, 5
 
 def _counts(log: Histories, column: int, catalogue: int) -> tuple[np.ndarray, Rows]:
     """A column's distinct values, and for each a row of items with their numbers of users."""
+    if log.is_large:
+        blocks = [_counts(block, column, catalogue) for block in log.blocks()]
+        values, which = np.unique(np.concatenate([own for own, _ in blocks]), return_inverse=True)
+        parts = Rows.stacked([counts for _, counts in blocks])
+        cells, positions = np.unique(parts.spread(which) * catalogue + parts.items, return_inverse=True)
+        counts = np.bincount(positions, parts.values)
+        return values, Rows.from_entries(cells // catalogue, cells % catalogue, counts, len(values))
     assert log.contexts is not None
     is_counted = (log.values > 0) & (log.contexts[:, column] != 0)
     values, which = np.unique(log.contexts[is_counted, column], return_inverse=True)

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.core.rows import Rows
-from osdl.core.system.threads import map_blocks, single_threaded_blas
+from osdl.core.rows import BLOCK_ENTRIES, Rows, spans
+from osdl.core.system.tasks import map_tasks
+from osdl.core.system.threads import single_threaded_blas
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import TrainingData
 from osdl.ranking.kernels.cooccurrence import add_gram
@@ -45,22 +46,26 @@ class Ease(LinearSignal):
 
         rows, order = data.positives, np.argsort(-data.item_counts, kind="stable")[: data.settings[EASE_ITEMS]]
         items = order[: max(1, np.count_nonzero(data.item_counts[order] >= _FEWEST_USERS))].astype(np.int32)
-        indices = _indices(items, data.catalogue)[rows.items]
-        inside = indices >= 0
-        covered = Rows.from_entries(rows.users()[inside], indices[inside], rows.values[inside], len(rows))
+        indices = _indices(items, data.catalogue)
+
+        def covered_of(block: Rows) -> Rows:
+            inside = (own := indices[block.items]) >= 0
+            return Rows.from_entries(block.users()[inside], own[inside], block.values[inside], len(block))
+
+        covered = Rows(*rows.arrays).by_blocks(covered_of)
         alike, light = np.ones(len(rows)), np.maximum(rows.counts, 1) ** -0.5
         # A few heavy users would supply most of the pairs, so the smooth regression weighs them down.
         light *= max(rows.size, 1) / max(light @ rows.counts, 1)
         tasks = [(covered, light), (covered, alike)]
         if not data.feedback.is_events:
             tasks.append((covered.where(covered.values >= np.float32(data.feedback.liked)), alike))
-        typical = np.sqrt(max(1, np.sum(np.bincount(rows.items) ** 2.0) / max(rows.size, 1)))
+        typical = np.sqrt(max(1, np.sum(rows.item_sums(data.catalogue) ** 2.0) / max(rows.size, 1)))
 
         def solved(which: int) -> tuple[np.ndarray, np.ndarray]:
             return _inverse(lapack, *tasks[which], len(items), _PENALTIES[which] * typical)
 
         with single_threaded_blas():
-            diagonals, triangles = zip(*map_blocks(solved, range(len(tasks))), strict=True)
+            diagonals, triangles = zip(*map_tasks(solved, range(len(tasks))), strict=True)
         return cls(data.catalogue, items, np.stack(diagonals), np.stack(triangles))
 
     @cached_property
@@ -168,7 +173,9 @@ def _inverse(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The inverse P = penalty · (Gram + penalty)⁻¹: its diagonal, and what lies above it at half precision."""
     gram = np.zeros((size, size), np.float32)
-    add_gram(rows.arrays, user_weights.astype(np.float32), gram)
+    for users in spans(rows.starts, len(rows), BLOCK_ENTRIES):  # one sum of all users would outgrow float32's digits
+        add_gram(rows.span(users).arrays, user_weights[users].astype(np.float32), part := np.zeros_like(gram))
+        gram += part
     gram /= np.float32(penalty)
     gram.flat[:: size + 1] += 1
     # LAPACK reads columns, so our upper triangle is its lower one.

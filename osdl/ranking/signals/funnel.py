@@ -38,10 +38,12 @@ class Funnel(LinearSignal):
 
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
-        has = kind_counts(data.log, data.feedback) > 0
-        has_target = has[: data.feedback.target].any(axis=0)
-        tables = ([np.bincount(data.pairs.items, x, data.catalogue) for x in each] for each in (has, has & has_target))
-        return cls(*(np.array(each, np.float32) for each in tables))
+        tables = np.zeros((2, data.feedback.kinds, data.catalogue), np.float32)
+        for part in data.log.blocks():
+            has, items = kind_counts(part, data.feedback) > 0, part.items[part.pair_starts()]
+            has_target = has[: data.feedback.target].any(axis=0)
+            tables += [[np.bincount(items, x, data.catalogue) for x in each] for each in (has, has & has_target)]
+        return cls(*tables)
 
     def grown(self, catalogue: int) -> Self:
         return type(self)(*(np.pad(x, [(0, 0), (0, catalogue - x.shape[1])]) for x in (self.counts, self.converted)))

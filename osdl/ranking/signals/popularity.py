@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.core.rows import spans
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import TrainingData
 from osdl.ranking.settings import RankerSettings
@@ -27,14 +26,12 @@ class Popularity(Signal):
 
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
-        pairs, sums = data.pairs, np.zeros((2, data.catalogue))
-        for block in spans(pairs.starts, len(pairs), 2_000_000):
-            part = pairs.span(block)
-            weights = part.values >= np.float32(data.feedback.liked), part.spread(np.log1p(part.counts))
-            sums += [np.bincount(part.items, each, data.catalogue) for each in weights]
         if data.feedback.target:  # only reaching the target counts as liking an item
-            sums[0] = np.bincount(data.targets.items, minlength=data.catalogue)
-        liked, activity = sums[0], sums[1] / np.maximum(data.item_counts, 1)
+            liked = data.targets.item_sums(data.catalogue)
+        else:
+            liked = data.pairs.item_sums(data.catalogue, lambda part: part.values >= np.float32(data.feedback.liked))
+        activity = data.pairs.item_sums(data.catalogue, lambda part: part.spread(np.log1p(part.counts)))
+        activity = activity / np.maximum(data.item_counts, 1)
         return cls(data.item_counts, liked.astype(np.float32), activity.astype(np.float32), data.recent_counts)
 
     def grown(self, catalogue: int) -> Self:

@@ -38,11 +38,11 @@ class Profile(Signal):
         vectors, pairs = data.features.users.vectors, data.targets if data.feedback.target else data.pairs
         pairs = pairs.span(slice(0, min(len(pairs), len(vectors))))  # guests have no features
         liked = pairs.where(pairs.values >= np.float32(data.feedback.liked))
-        liked = liked.with_values(np.ones(liked.size))
+        liked = liked.with_values(liked.per_entry(lambda part: np.ones(part.size, np.float32)))
         is_active = np.pad(liked.counts, (0, len(vectors) - len(liked))) > 0
         holders = vectors.where(vectors.spread(is_active)).transposed(data.features.users.feature_count)
         holders = highest(holders, np.random.default_rng([data.seed, 16]).random(holders.size), _MOST_USERS)
-        usual = np.bincount(liked.items, minlength=data.catalogue) / max(is_active.sum(), 1)
+        usual = liked.item_sums(data.catalogue) / max(is_active.sum(), 1)
         parts = []
         for block in spans(holders.starts, len(holders), 20_000):
             part = holders.span(block)

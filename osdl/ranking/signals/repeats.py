@@ -28,9 +28,10 @@ class Repeats(LinearSignal):
 
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
-        log, has_order = data.log, data.feedback.has_order
-        items, weights = (log.items, log.values > 0) if has_order else (data.pairs.items, data.pairs.values.clip(0))
-        events = np.bincount(items, weights * (data.feedback.is_target(log) if has_order else 1), data.catalogue)
+        if data.feedback.has_order:
+            events = data.log.item_sums(data.catalogue, lambda part: (part.values > 0) & data.feedback.is_target(part))
+        else:
+            events = data.pairs.item_sums(data.catalogue, lambda part: part.values.clip(0))
         usual = (events.sum() + 1) / (data.pairs.size + 1)
         return cls(np.log((events + 10 * usual) / (data.item_counts + 10)).astype(np.float32))
 

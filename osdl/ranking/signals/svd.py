@@ -10,7 +10,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.core.rows import Rows
+from osdl.core.rows import BLOCK_ENTRIES, Rows, spans
+from osdl.core.system.scratch import concatenated
 from osdl.core.system.threads import map_blocks
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import TrainingData
@@ -42,11 +43,12 @@ class Svd(Signal):
 
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
-        chosen, choosers = data.positives, data.positives.transposed(data.catalogue)
+        chosen, choosers = Rows(*data.positives.arrays), data.choosers
         scales = (np.maximum(choosers.counts, 1) ** -_ITEM_DAMPING).astype(np.float32)
-        by_user = chosen.with_values(scales[chosen.items])
+        by_user = chosen.with_values(chosen.per_entry(lambda block: scales[block.items]))
         user_scales = (np.maximum(chosen.counts, 1) ** (-2 * _USER_DAMPING)).astype(np.float32)
-        by_item = choosers.with_values(user_scales[choosers.items] * choosers.spread(scales))
+        blocks = ((choosers.span(x), scales[x]) for x in spans(choosers.starts, len(choosers), BLOCK_ENTRIES))
+        by_item = choosers.with_values(concatenated(user_scales[x.items] * x.spread(own) for x, own in blocks))
         return cls(leading_eigenvectors(by_item, by_user, data.settings[WIDTH], data.seed), scales)
 
     def updated(self, data: TrainingData, touched: np.ndarray) -> Self:

@@ -15,5 +15,4 @@ class TargetWalk(Walk):
 
     @classmethod
     def graph_of(cls, data: TrainingData, sources: np.ndarray) -> ItemGraph:
-        ends = data.targets if data.sampled_users is None else data.targets.take(data.sampled_users)
-        return walk_graph(data.positives, data.catalogue, sources, data.settings[NEIGHBOURS], ends)
+        return walk_graph(data.positives, data.choosers, sources, data.settings[NEIGHBOURS], data.targets)

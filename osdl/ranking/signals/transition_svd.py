@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from osdl.core.rows import Rows
+from osdl.core.rows import BLOCK_ENTRIES, Rows, spans
 from osdl.ranking.data import TrainingData
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.signals.svd import WIDTH, Svd, leading_eigenvectors
@@ -53,5 +53,7 @@ def _graph(data: TrainingData) -> Rows:
     graph = graph + sparse.diags_array(np.float32(_LOOPS) * degrees)
     rows = Rows(graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), graph.data)
     scales = (degrees**-0.5).astype(np.float32)
-    np.multiply(rows.values, scales[rows.items] * rows.spread(scales), out=rows.values)
+    for items in spans(rows.starts, size, BLOCK_ENTRIES):
+        part = rows.span(items)
+        np.multiply(part.values, scales[part.items] * part.spread(scales[items]), out=part.values)
     return rows

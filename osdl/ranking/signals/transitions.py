@@ -9,12 +9,14 @@ from typing import Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.core.rows import Rows, spans, starts_from
-from osdl.core.system.threads import map_blocks
+from osdl.core.histories import Histories
+from osdl.core.rows import Rows, RowsJoiner, spans, starts_from
+from osdl.core.system.scratch import GrowingArray
+from osdl.core.system.tasks import map_tasks
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import TrainingData
 from osdl.ranking.feedback import Feedback
-from osdl.ranking.graph import NEIGHBOURS, ItemGraph, neighbour_limits
+from osdl.ranking.graph import MOST_COUNTED, NEIGHBOURS, ItemGraph, neighbour_limits
 from osdl.ranking.kernels.cooccurrence import link_transitions
 from osdl.ranking.settings import RankerSettings, Setting
 from osdl.ranking.signals.base import LinearSignal
@@ -23,8 +25,6 @@ from osdl.ranking.users import UserBatch
 # How many events apart two items may be, and still count as one following the other.
 REACH = Setting("reach", lambda items: 10, (1, 200))
 _KINDS = ("either", "next", "before", "near")
-# An item's transitions are counted on about this many of its events at most.
-_MOST_EVENTS = 4000
 _BLOCK_ITEMS, _BLOCK_LINKS = 50_000, 200_000
 
 
@@ -69,40 +69,39 @@ class Transitions(LinearSignal):
         return cls(ItemGraph.from_arrays(arrays, catalogue, len(_KINDS)))
 
 
-def _baskets(data: TrainingData) -> tuple[Rows, np.ndarray]:
+def _baskets(log: Histories, feedback: Feedback) -> tuple[Rows, np.ndarray]:
     """Every basket as a row, in order of user and time, and the user of each."""
-    log, users = data.log, data.sampled_users
-    users = np.arange(len(log)) if users is None else users
 
-    def in_order(block: slice) -> tuple[np.ndarray, ...]:
-        part = log.take(users[block])
-        part = part.where(part.values > 0) if data.feedback.is_events else part
+    def in_order(users: slice) -> tuple[np.ndarray, ...]:
+        part = log.span(users)
+        part = part.where(part.values > 0) if feedback.is_events else part
         assert part.times is not None
         owners = part.users()
         order = np.lexsort((part.times, owners))
         firsts = np.flatnonzero((np.diff(owners, prepend=-1) != 0) | (np.diff(part.times[order], prepend=0) != 0))
-        return np.diff(firsts, append=part.size), part.items[order], owners[firsts] + np.int32(block.start)
+        return np.append(firsts, part.size), part.items[order], owners[firsts] + np.int32(users.start)
 
-    blocks = list(spans(starts_from(log.counts[users]), len(users), 200_000)) or [slice(0, 0)]  # all may be forgotten
-    sizes, items, owners = map(np.concatenate, zip(*map_blocks(in_order, blocks), strict=True))
-    return Rows(starts_from(sizes), items, np.zeros(len(items), np.float32)), owners
+    baskets, all_owners = RowsJoiner[Rows](), GrowingArray()
+    blocks = list(spans(log.starts, len(log), 200_000)) or [slice(0, 0)]  # all users may have been forgotten
+    for starts, items, owners in map_tasks(in_order, blocks):
+        baskets.add(Rows(starts, items, np.zeros(len(items), np.float32)))
+        all_owners.append(owners)
+    return baskets.whole(), all_owners.whole()
 
 
 def _graph_of(data: TrainingData, sources: np.ndarray) -> ItemGraph:
-    (baskets, owners), catalogue, settings = _baskets(data), data.catalogue, data.settings
+    (baskets, owners), catalogue, reach = _baskets(data.log, data.feedback), data.catalogue, data.settings[REACH]
     by_item = baskets.transposed(catalogue)
     counts = by_item.counts.astype(np.float32)
-    limits = neighbour_limits(2 * by_item.counts[sources], settings[NEIGHBOURS])
+    limits = neighbour_limits(2 * by_item.counts[sources], data.settings[NEIGHBOURS])
 
-    def link(block: slice) -> tuple[np.ndarray, ...]:
+    def link(block: slice) -> ItemGraph:
         limit = limits[block]
         starts, items = np.zeros(len(limit) + 1, np.int64), np.empty(limit.sum(), np.int32)
         weights = np.empty((len(_KINDS), limit.sum()), np.float32)
         scratch = np.zeros((catalogue, 4), np.float32), np.empty(catalogue + 1, np.int32)
-        inputs = baskets.arrays, owners, by_item.arrays, counts, sources[block], settings[REACH], _MOST_EVENTS
+        inputs = baskets.arrays, owners, by_item.arrays, counts, sources[block], reach, MOST_COUNTED
         link_transitions(*inputs, limit, starts, items, weights, *scratch)
-        return np.diff(starts), items[: starts[-1]], weights[:, : starts[-1]]
+        return ItemGraph(Rows(starts, items[: starts[-1]], weights[0, : starts[-1]]), weights[1:, : starts[-1]])
 
-    parts = zip(*map_blocks(link, spans(starts_from(limits), _BLOCK_ITEMS, _BLOCK_LINKS)), strict=True)
-    sizes, items, weights = (np.concatenate(each, axis=-1) for each in parts)
-    return ItemGraph(Rows(starts_from(sizes), items, weights[0]), weights[1:])
+    return ItemGraph.joined(map_tasks(link, spans(starts_from(limits), _BLOCK_ITEMS, _BLOCK_LINKS)))

@@ -51,7 +51,8 @@ class Trend(Signal):
         log, feedback, half_lives = data.log, data.feedback, data.settings[HALF_LIVES]
         faded, ages = np.zeros((len(half_lives), data.catalogue)), _no_ages(data.catalogue)
         if data.later is not None:  # without what an update has since brought into the log
-            log = log.followed_by(data.later.where(~np.isin(_stamps(data.later), _stamps(log))))
+            overlap = log.where(np.asarray(log.times) >= np.asarray(data.later.times).min(initial=np.inf))
+            log = log.followed_by(data.later.where(~np.isin(_stamps(data.later), _stamps(overlap))))
         if log.times is None or not log.size:
             return cls(faded.astype(np.float32), ages)
         counted, sample = burst_weights(log), slice(None, None, log.size // 1_000_000 + 1)
@@ -63,8 +64,8 @@ class Trend(Signal):
             1 - np.append(0, passed[1:][::step][::-1]) / passed[-1],
         )
         if feedback.target:  # another kind of event counts by the chance that it leads to the target
-            rates = np.bincount(data.targets.items, minlength=data.catalogue) / (data.item_counts + 1)
-            counted *= np.where(feedback.is_target(log), 1, rates[log.items])
+            rates = (data.targets.item_sums(data.catalogue) / (data.item_counts + 1)).astype(np.float32)
+            counted *= log.per_entry(lambda part: np.where(feedback.is_target(part), 1, rates[part.items]))
         for first in range(0, log.size, _BLOCK_ENTRIES):
             part = slice(first, first + _BLOCK_ENTRIES)
             items, values = log.items[part], log.values[part]

@@ -10,18 +10,16 @@ import numpy as np
 
 from osdl.core.arrays import Arrays
 from osdl.core.rows import Rows, spans, starts_from
-from osdl.core.system.threads import map_blocks
+from osdl.core.system.tasks import map_tasks
 from osdl.ranking.candidates import Candidates, Features
 from osdl.ranking.data import TrainingData
-from osdl.ranking.graph import NEIGHBOURS, ItemGraph, neighbour_limits
+from osdl.ranking.graph import MOST_COUNTED, NEIGHBOURS, ItemGraph, neighbour_limits
 from osdl.ranking.kernels.cooccurrence import link_items
 from osdl.ranking.kernels.graphs import follow_links
 from osdl.ranking.settings import RankerSettings
 from osdl.ranking.signals.base import LinearSignal
 from osdl.ranking.users import UserBatch
 
-# An item's neighbours are counted on about this many of its users at most.
-_MOST_USERS = 4000
 # How strongly the walk is kept away from popular items.
 _DAMPING = 0.4
 # Added to counts, so that a step that rests on an event or two weighs little.
@@ -41,7 +39,7 @@ class Walk(LinearSignal):
     @classmethod
     def graph_of(cls, data: TrainingData, sources: np.ndarray) -> ItemGraph:
         """The graph's rows for these items."""
-        return walk_graph(data.positives, data.catalogue, sources, data.settings[NEIGHBOURS])
+        return walk_graph(data.positives, data.choosers, sources, data.settings[NEIGHBOURS])
 
     @classmethod
     def fit(cls, data: TrainingData) -> Self:
@@ -82,28 +80,27 @@ class Walk(LinearSignal):
         return cls(graph)
 
 
-def walk_graph(rows: Rows, catalogue: int, sources: np.ndarray, most: int, ends: Rows | None = None) -> ItemGraph:
+def walk_graph(rows: Rows, by_item: Rows, sources: np.ndarray, most: int, ends: Rows | None = None) -> ItemGraph:
     """A row for each of `sources`, with at most `most` of the items that share any of `rows` with it.
 
-    With `ends`, which has the same users, a walk goes from an item in `rows` to one in `ends`.
+    `by_item` is `rows` transposed. With `ends`, which has the same users, a walk ends at one of its items.
     """
-    by_item, ends = rows.transposed(catalogue), rows if ends is None else ends
+    catalogue, ends = len(by_item), rows if ends is None else ends
     counts = np.maximum(by_item.counts, 1)
-    end_counts = counts if ends is rows else np.maximum(np.bincount(ends.items, minlength=catalogue), 1)
+    end_counts = counts if ends is rows else np.maximum(ends.item_sums(catalogue), 1)
     dampings = end_counts**-_DAMPING * end_counts / (end_counts + _END_SHRINKAGE)
     item_weights = np.stack([counts**0.5, dampings, 1 / (counts + _START_SHRINKAGE)], axis=1).astype(np.float32)
     user_weights = (1 / (rows.counts + _USER_SHRINKAGE)).astype(np.float32)
-    limits = neighbour_limits(counts[sources], most)
+    limits, both_ways = neighbour_limits(counts[sources], most), (ends.arrays, by_item.arrays)
 
-    def link(block: slice) -> tuple[np.ndarray, ...]:
+    def link(block: slice) -> ItemGraph:
         limit = limits[block]
         starts = np.zeros(len(limit) + 1, np.int64)
         neighbours, weights = np.empty(limit.sum(), np.int32), np.empty((3, limit.sum()), np.float32)
         scratch = np.zeros((catalogue, 2), np.float32), np.empty(catalogue + 1, np.int32)
-        inputs = ends.arrays, by_item.arrays, sources[block], user_weights, item_weights
-        link_items(*inputs, _MOST_USERS, limit, starts, neighbours, weights, *scratch)
-        return np.diff(starts), neighbours[: starts[-1]], *weights[:2, : starts[-1]].copy()
+        inputs = *both_ways, sources[block], user_weights, item_weights
+        link_items(*inputs, MOST_COUNTED, limit, starts, neighbours, weights, *scratch)
+        weights = weights[:2, : starts[-1]].copy()
+        return ItemGraph(Rows(starts, neighbours[: starts[-1]], weights[0]), weights[1:])
 
-    blocks = map_blocks(link, spans(starts_from(limits), _BLOCK_ITEMS, _BLOCK_LINKS))
-    sizes, neighbours, chances, cosines = map(np.concatenate, zip(*blocks, strict=True))
-    return ItemGraph(Rows(starts_from(sizes), neighbours, chances), cosines[None])
+    return ItemGraph.joined(map_tasks(link, spans(starts_from(limits), _BLOCK_ITEMS, _BLOCK_LINKS)))

@@ -9,7 +9,8 @@ import numpy as np
 
 from osdl.core.histories import Histories
 from osdl.core.rows import Rows
-from osdl.core.system.threads import map_blocks, side_by_side, single_threaded_blas
+from osdl.core.system.tasks import map_tasks, say_stage
+from osdl.core.system.threads import side_by_side, single_threaded_blas
 from osdl.metrics.ranking import relevant_items
 from osdl.ranking.data import FeatureTables, TrainingData, used_items
 from osdl.ranking.feedback import Feedback, present_time
@@ -106,6 +107,7 @@ def fit_ranker(
                 is_whole = split.known is data.log
                 fitted = fitter.generator(data if is_whole else replace(data, log=split.known))
                 own = predictor if is_whole else predictor and fitter.predictor(predictor, split.known)
+                say_stage("Making the reranker's training queries")
                 home.add_home(split, data, fitted, own, random)
                 if page_settings:
                     in_session.add_sessions(split, fitted.with_settings(page_settings), home.count, page_random)
@@ -119,6 +121,7 @@ def fit_ranker(
         learned = live = page = None
         if replayed:
             split, fitted, own = replayed
+            say_stage("Training the rerankers")
             learned, page = side_by_side(partial(home.fitted, fitted, predictor), partial(session_page, fitted))
             live = fit_live_reranker(split, Ranker(fitted.with_settings(learned[0]), learned[1]), own)
             del replayed, fitted
@@ -189,7 +192,7 @@ class _ExampleSet:
             queries = queries.with_contexts(generator.feedback, np.random.default_rng([generator.seed, 18, block]))
             return examples_of(generator, predictor, queries, names, block)
 
-        for examples, later in map_blocks(made, range(ceil(len(rows) / BLOCK_USERS))):
+        for examples, later in map_tasks(made, range(ceil(len(rows) / BLOCK_USERS))):
             self.parts.append(examples)
             self.later.append(later)
             self.count, self.chosen = self.count + len(later), self.chosen + int(np.count_nonzero(examples.labels))

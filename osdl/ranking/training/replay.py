@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from osdl.core.histories import Histories
+from osdl.core.histories import Histories, lookup
+from osdl.core.rows import BLOCK_ENTRIES, spans, starts_from
 from osdl.core.system.threads import map_blocks
 from osdl.ranking.candidates import Candidates
 from osdl.ranking.feedback import Feedback
 from osdl.ranking.lists.top_items import predictions_for
-from osdl.ranking.live.activity import Activity, Stream, latest_entries
+from osdl.ranking.live.activity import WINDOW_EVENTS, Activity, Stream, latest_entries
 from osdl.ranking.live.features import FEATURES, LiveBatch
 from osdl.ranking.live.reranker import LiveReranker
 from osdl.ranking.ranker import BLOCK_USERS, Ranker
@@ -35,13 +36,14 @@ def is_replayable(split: Split, feedback: Feedback) -> bool:
 def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None) -> LiveReranker | None:
     """The signals of `ranker`, and `predictor`, know only `split.known`, as a live model knows only its fit."""
     feedback, generator = ranker.feedback, ranker.generator
-    log = split.known.with_events(split.later) if feedback.is_events else split.known.merged(split.later)
-    log, entries = replace(log, profiles=split.known.profiles), latest_entries(log, feedback)
-    stream = Stream.of(log.users()[entries], log.regrouped(log.starts, entries), feedback)
+    log = _active_users_log(split, feedback)
+    entries = latest_entries(log, feedback)
+    stream = Stream.of(log.starts.searchsorted(entries, "right") - 1, log.regrouped(log.starts, entries), feedback)
     assert stream.times is not None and split.known.times is not None
+    is_wanted = log.per_entry(lambda part: _are_wanted(part, feedback))
     # The first half of the stream only warms the counts up.
     is_asked = (stream.times > split.known.times.max()) & (np.arange(len(entries)) >= len(entries) // 2)
-    users, times = _queries(stream.take(is_asked & _are_wanted(log, feedback)[entries]), generator.seed)
+    users, times = _queries(stream.take(is_asked & is_wanted[entries]), generator.seed)
     if len(users) < _FEWEST_QUERIES:
         return None
     moments = stream.times.searchsorted(times)  # nothing at the query's own time is known
@@ -62,6 +64,20 @@ def fit_live_reranker(split: Split, ranker: Ranker, predictor: Predictor | None)
     settings = replace(generator.settings, features=FEATURES, ridge=30.0, networks=3, hidden=32)
     reranker = fit_reranker(examples, settings, generator.seed, _NETWORK_LABELS)
     return LiveReranker(**vars(reranker), lowest=lowest, highest=highest)
+
+
+def _active_users_log(split: Split, feedback: Feedback) -> Histories:
+    """Both parts of the split together, for at least the users who have any of the latest entries."""
+    both = [split.later] if split.later.size >= WINDOW_EVENTS else [split.known, split.later]
+    owners = (each.starts.searchsorted(latest_entries(each, feedback), "right") - 1 for each in both)
+    users = np.unique(np.concatenate(list(owners)))
+    starts = starts_from(sum(lookup(each.counts, users, 0) for each in (split.known, split.later)))
+
+    def of_block(block: slice) -> Histories:
+        known, later = split.known.take_any(users[block]), split.later.take_any(users[block])
+        return replace(known.with_events(later) if feedback.is_events else known.merged(later), profiles=known.profiles)
+
+    return Histories.joined(map_blocks(of_block, spans(starts, len(users), BLOCK_ENTRIES)))
 
 
 def _activities_at(moments: np.ndarray, stream: Stream, activity: Activity, counted: int) -> list[Activity]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from osdl.core.histories import Histories
+from osdl.core.rows import RowsJoiner
 from osdl.ranking.data import TrainingData
 from osdl.ranking.feedback import CLOCK, Feedback
 from osdl.ranking.presets import are_plain_ratings
@@ -131,18 +132,28 @@ def _last_baskets(log: Histories, feedback: Feedback, count: int, lead: float) -
 
     With a target, it is their last time with the target, and the events within `lead` before it are not known either.
     """
-    for _ in range(count):
-        assert log.times is not None
-        first, last = log.reduce(log.times, np.minimum), log.reduce(log.times, np.maximum)
+
+    def are_later(part: Histories) -> np.ndarray:
+        assert part.times is not None
+        first, last = part.reduce(part.times, np.minimum), part.reduce(part.times, np.maximum)
         if feedback.target:
-            last = log.reduce(np.where(feedback.is_target(log), log.times, -np.inf), np.maximum) - lead
-        is_later = log.times >= log.spread(np.where(first < last, last, np.inf))
+            last = part.reduce(np.where(feedback.is_target(part), part.times, -np.inf), np.maximum) - lead
+        return part.times >= part.spread(np.where(first < last, last, np.inf))
+
+    for _ in range(count):
+        is_later = log.per_entry(are_later)
         yield (split := Split(log.where(~is_later), log.where(is_later)))
         log = split.known
 
 
 def _random_share(log: Histories, feedback: Feedback, random: np.random.Generator) -> Split:
     """A share of the target's events, while those that led to them stay known. With no target, whole sessions."""
+    if log.is_large:
+        both = RowsJoiner[Histories](), RowsJoiner[Histories]()
+        for split in (_random_share(block, feedback, random) for block in log.blocks()):
+            both[0].add(split.known)
+            both[1].add(split.later)
+        return Split(both[0].whole(), both[1].whole())
     if feedback.sessions and not feedback.target:
         numbers, count = session_numbers(log, feedback)
         is_later = (random.random(count) < _RANDOM_SHARE)[numbers]

@@ -9,7 +9,7 @@ from ray.exceptions import OutOfMemoryError, RayError
 from ray.util import placement_group, placement_group_table, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from osdl.sweep.ray_tune.cluster_state import SWEEP_STRATEGY
+from osdl.distributed.cluster_state import SWEEP_STRATEGY
 from osdl.sweep.ray_tune.trainable import run_task
 from osdl.sweep.ray_tune.workers import Workers
 from osdl.sweep.worker.jobs import Job, JobQueue

@@ -19,8 +19,8 @@ from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
+from osdl.distributed.cluster_state import SWEEP_STRATEGY
 from osdl.ratings.settings import Settings
-from osdl.sweep.ray_tune.cluster_state import SWEEP_STRATEGY
 from osdl.sweep.ray_tune.trainable import DELIVERY
 from osdl.sweep.ray_tune.workers import Workers
 from osdl.sweep.scheduler import Scheduler

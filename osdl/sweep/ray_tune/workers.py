@@ -9,10 +9,10 @@ from typing import Any
 
 import ray
 
+from osdl.distributed.cluster_state import Patience, living_nodes
 from osdl.evaluation.dataset import Dataset
 from osdl.evaluation.list_dataset import ListDataset
 from osdl.sweep.journal import Journal
-from osdl.sweep.ray_tune.cluster_state import Patience, living_nodes
 from osdl.sweep.ray_tune.losses import MAX_LOSSES, NODE_TIMEOUT_SECONDS, Losses, reason_in
 from osdl.sweep.ray_tune.trainable import Assignment, Delivery, load_libraries
 from osdl.sweep.request import Request

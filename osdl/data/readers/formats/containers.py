@@ -110,12 +110,20 @@ def is_pattern(location: str) -> bool:
     return "*" in location or "?" in location
 
 
+def fixed_part(path: Path) -> Path:
+    """The path itself or, for a pattern, the folder that holds all its matches."""
+    return next(each for each in (path, *path.parents) if os.path.lexists(each) or not is_pattern(str(each)))
+
+
+def matches_of(pattern: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, map(Path, glob.glob(str(pattern), recursive=True))), key=natural_order)
+
+
 def files_of(path: Path) -> list[File]:
     """The files at a path, which is a file, an archive, a folder or a pattern, with any archives unpacked."""
     if is_pattern(str(path)) and not os.path.lexists(path):
-        root = next(each for each in path.parents if not is_pattern(str(each)))
-        matches = sorted(filter(Path.is_file, map(Path, glob.glob(str(path), recursive=True))), key=natural_order)
-        stored = [_on_disk(each, str(each.relative_to(root)), found=True) for each in matches]
+        root = fixed_part(path)
+        stored = [_on_disk(each, str(each.relative_to(root)), found=True) for each in matches_of(path)]
     elif path.is_dir():
         stored = [_on_disk(each, str(each.relative_to(path)), found=True) for each in files_in(path)]
     else:
@@ -131,11 +139,12 @@ def unpacked_files(stored: list[File], source: str) -> list[File]:
 
 def _on_disk(path: Path, name: str, found: bool) -> File:
     name, location = (os.fsencode(each).decode(errors="replace") for each in (name, str(path)))
+    absolute = path.absolute()  # a worker of Ray's has another working folder
     file = partial(File, name=name, location=location, seekable=True, found=found)
     try:
         with path.open("rb") as stream:
             if path.is_file():
-                return file(open=lambda: path.open("rb"), size=path.stat().st_size)
+                return file(open=lambda: absolute.open("rb"), size=path.stat().st_size)
             content = _whole(name, stream)  # a pipe can be read only once
     except FileNotFoundError:
         raise OsdlError(f"There is no file or folder {path}. Check the path.") from None

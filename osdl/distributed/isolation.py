@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from osdl.core.errors import OsdlError
-from osdl.sweep.background import in_background
+from osdl.distributed.background import in_background
 
 Request = TypeVar("Request")
 Answer = TypeVar("Answer")
