@@ -50,15 +50,16 @@ def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, flo
 
 @contextmanager
 def peak_memory() -> Iterator[dict[str, int]]:
-    """The highest resident bytes of this process, as "driver", and of any process that it starts, as "worker"."""
-    peaks, has_ended, own = {"driver": 0, "worker": 0}, threading.Event(), psutil.Process()
+    """The most bytes that any process started by this one has had "resident", and "private": not mapped or shared."""
+    peaks, has_ended, own = {"resident": 0, "private": 0}, threading.Event(), psutil.Process()
 
     def watch() -> None:
         while not has_ended.wait(0.25):
-            for process in (own, *own.children(recursive=True)):
+            for process in own.children(recursive=True):
                 with suppress(psutil.Error):
-                    role = "driver" if process is own else "worker"
-                    peaks[role] = max(peaks[role], process.memory_info().rss)
+                    memory = process.memory_info()
+                    peaks["resident"] = max(peaks["resident"], memory.rss)
+                    peaks["private"] = max(peaks["private"], memory.rss - memory.shared)
 
     (watcher := threading.Thread(target=watch)).start()
     try:

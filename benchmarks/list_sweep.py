@@ -45,7 +45,7 @@ def compare(shards: Path, spec: Spec, exhaustive: bool) -> float:
     if "sequence" in result:
         print(f"  {sequence_verdict(result['sequence'])}")
     print(
-        f"  {peaks['worker'] / 1e9:.2f} GB a worker; a list takes {list_time_ratio(winner, plain):.2f} times",
+        f"  {peaks['resident'] / 1e9:.2f} GB a worker; a list takes {list_time_ratio(winner, plain):.2f} times",
         flush=True,
     )
     if exhaustive:

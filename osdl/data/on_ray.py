@@ -65,7 +65,7 @@ def _sees(paths: list[str]) -> bool:
 
 def _placement(streams: Sequence[RatingStream]) -> dict[str, Any]:
     """Files that only this node can see are read on it, even if it offers no CPU."""
-    paths = sorted({path for stream in streams for path in stream.paths if not is_s3(path)})
+    paths = sorted({path for stream in streams for path in stream.paths or () if not is_s3(path)})
     own, nodes = ray.get_runtime_context().get_node_id(), living_nodes()
     answers = [_sees.options(label_selector={_NODE_LABEL: node}).remote(paths) for node in nodes.keys() - {own}]
     return {} if all(ray.get(answers)) else {"label_selector": {_NODE_LABEL: own}, "num_cpus": int(own in nodes)}
@@ -98,7 +98,7 @@ def grouped_on_ray(streams: Mapping[str, RatingStream], reading: Reading, at_onc
     """As `grouped_by_user` of `reading.batches(streams)`. At most `at_once` files are being read at a time."""
     files = [(part, own) for part, stream in streams.items() for own in stream.split_up()]
     say_stage(f"Reading {len(files):,} file{'s' * (len(files) != 1)}")
-    read, tasks, tables = _read.options(**_placement(list(streams.values()))), [], []
+    read, tasks, tables = _read.options(**_placement(list(streams.values()))), list[Any](), list[Any]()
     for number, (part, stream) in enumerate(files):
         if len(unfinished := _unfinished(tasks)) >= at_once:
             ray.wait(unfinished)
@@ -116,9 +116,11 @@ def grouped_on_ray(streams: Mapping[str, RatingStream], reading: Reading, at_onc
     rows, steps = sum(each.rows for each in reading.times.values()), regrouping_steps(reading.columns)
     for (column, step), next_column in zip(steps, [*(column for column, _ in steps[1:]), "user"], strict=False):
         say_stage(f"Shuffling {rows:,} events by {column.replace('_', ' ')}")
-        tables, outcomes = zip(*(_regroup.remote(x, step, next_column) for x in _shuffled(tables, rows)), strict=True)
+        regrouped, outcomes = zip(
+            *(_regroup.remote(x, step, next_column) for x in _shuffled(tables, rows)), strict=True
+        )
         counts, reports = zip(*ray.get(list(outcomes)), strict=True)
-        rows, tables = sum(counts), list(tables)
+        rows, tables = sum(counts), list(regrouped)
         for report in reports:
             reading.report.merge(report)
     say_stage(f"Shuffling {rows:,} events by user")

@@ -112,7 +112,7 @@ def fit(
         liked=liked,
         target=target,
     )
-    named = named_columns(user_column, item_column, rating_column, time_column)
+    named = dict(named_columns(user_column, item_column, rating_column, time_column))
     of_events = zip(
         (*EVENT_ROLES, *ID_ROLES), (weight_column, event_column, session_column, event_id_column), strict=True
     )

@@ -127,7 +127,7 @@ def _of_shards(location: str, options: ReadOptions) -> Parts:
     unwanted = _unwanted_columns(location, manifest, options)
     columns = [name for name in stored if name not in unwanted]
     # With `sources`, what the ingest has noted is not noted again.
-    understood = {"feedback": EVENTS, "event_weights": weights, "sources": []} if is_log else {}
+    understood: dict[str, Any] = {"feedback": EVENTS, "event_weights": weights, "sources": []} if is_log else {}
 
     def loaders(*parts: str) -> list[Loader]:
         return [ShardRows(location, shard, parts, since) for shard in manifest.shards]

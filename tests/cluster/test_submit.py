@@ -13,8 +13,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from cluster.local_head import local_head
+from logs import shop_log
 from moto.server import ThreadedMotoServer
 from sweeps import free_port, trial_runs
+
+import osdl
 
 SMALL = "structures: [toroid: {side: 3, radius: 1}]\nkappa: [2^-4, 2^-8]\ncorrection: {scheme: S1, beta: 1}\n"
 ENDLESS = SMALL + "passes: 100\nbatch_size: [1, 2, 3, 4]\nrho: [0, 1/64, 1/32, 1/16, 1/8, 1/4, 1/2, 1]\n"
@@ -167,3 +170,17 @@ def test_trials_go_straight_to_the_heads_database(head, finished):
     # Only that way links the data set to every trial.
     runs = trial_runs(json.loads(finished.stdout))
     assert all(run.inputs.dataset_inputs for run in runs.values())
+
+
+def test_a_fit_is_sent_to_the_cluster_with_its_files_and_its_model_comes_back(head, files):
+    log = shop_log(40).rename(columns={"item": "it's the sku"})
+    for part in range(2):
+        log[part::2].to_csv(files / f"log {part}.csv", index=False, sep=";")
+    flags = ["--item-column", "it's the sku", "--no-repeats", "--missing-id", "7", "--header", "--seed", "3"]
+    done = head.run("fit", files / "log ?.csv", "--out", files / "model.npz", "--json", *flags)
+    assert done.returncode == 0 and "Shuffling" in done.stderr, done.stderr
+    assert json.loads(done.stdout)["users"] == 39 and not list(head.home.rglob("fit-*.npz"))
+    here = osdl.fit(log[log["user"] != 7], item_column="it's the sku", seed=3)
+    pd.testing.assert_frame_equal(osdl.load(files / "model.npz").recommend([1, 2]), here.recommend([1, 2]))
+    refused = head.run("fit", f"postgresql://ann:{SECRET}@127.0.0.1:9/shop", "--table", "t", "--out", files / "x.npz")
+    assert refused.returncode == 1 and "cannot be sent" in refused.stderr and SECRET not in refused.stderr

@@ -166,8 +166,8 @@ class RatingStream:
     def _all_opened(self) -> list[tuple[Any, dict[str, float] | None]]:
         first, others = self._opened
         with self._advice_for_python():
-            self._opened = first, iter(others := list(others))
-        return [first, *others] if first else []
+            self._opened = first, iter(rest := list(others))
+        return [first, *rest] if first else []
 
     @cached_property
     def _opened(self) -> tuple[Opened | None, Iterator[Opened]]:

@@ -71,7 +71,7 @@ def _active_users_log(split: Split, feedback: Feedback) -> Histories:
     both = [split.later] if split.later.size >= WINDOW_EVENTS else [split.known, split.later]
     owners = (each.starts.searchsorted(latest_entries(each, feedback), "right") - 1 for each in both)
     users = np.unique(np.concatenate(list(owners)))
-    starts = starts_from(sum(lookup(each.counts, users, 0) for each in (split.known, split.later)))
+    starts = starts_from(lookup(split.known.counts, users, 0) + lookup(split.later.counts, users, 0))
 
     def of_block(block: slice) -> Histories:
         known, later = split.known.take_any(users[block]), split.later.take_any(users[block])

@@ -149,5 +149,5 @@ def make_sequence_winner(
     else:
         plain = dataset.splits.whole_fit(seed).default_settings
         state = learned_again(dataset.whole_fit(2, seed), plain, dataset.splits.feedback)
-    state, result = concluded_winner(state, dataset, leaders, seed)
-    return state, result | {"sequence": compared}
+    winner, result = concluded_winner(state, dataset, leaders, seed)
+    return winner, result | {"sequence": compared}

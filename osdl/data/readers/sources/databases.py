@@ -99,7 +99,7 @@ def column_names(source: Any, options: ReadOptions) -> list[str]:
 def _column(cells: Sequence[Any]) -> pa.Array:
     first = next((cell for cell in cells if cell is not None), None)
     if isinstance(first, UUID | dict | memoryview):
-        as_text = {UUID: str, dict: json.dumps, memoryview: memoryview.hex}.get(type(first), str)
+        as_text: Any = {UUID: str, dict: json.dumps, memoryview: memoryview.hex}.get(type(first), str)
         return pa.array([None if cell is None else as_text(cell) for cell in cells], TEXT)
     return arrow_column(cells)
 
