@@ -100,9 +100,7 @@ def server(given: argparse.Namespace) -> None:
                 if workers == 1:
                     processes[0].kill()
                     again = timed(partial(ask, HTTPConnection("127.0.0.1", running.port), "/recommend", "1"))[1]
-                    print(
-                        f"{events:,} events: the server starts in {running.seconds_to_start:.1f} s, a worker in {again:.1f} s"
-                    )
+                    print(f"{events:,} events: a start takes {running.seconds_to_start:.1f} s, a worker {again:.1f} s")
         print(f"  one worker has {sizes[0]:.2f} GB, and a second adds {sizes[1] / sizes[0] - 1:.0%}", flush=True)
 
 
