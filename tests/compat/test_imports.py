@@ -32,7 +32,7 @@ WITHDRAWN = {
     "model.ranking.features": "FEATURES PREDICTION RELEVANCE features_of log_relevance",
     "model.ranking.head": "FEWEST_RATINGS MOST_ITEMS head_items",
     "model.ranking.links": "MOST_NEIGHBOURS",
-    "model.ranking.relevance": "Shortlists",
+    "model.ranking.relevance": "MOST_FITTED_RATINGS Shortlists",
     "model.ranking.similar": "nearest_items",
     "sweep.api": "check_name",
     "sweep.isolation": "coordinate_apart",

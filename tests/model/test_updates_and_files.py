@@ -101,11 +101,11 @@ def test_files_that_cannot_be_opened_are_refused_clearly(model, tmp_path):
 def test_a_failed_save_keeps_the_old_file(model, tmp_path, monkeypatch):
     model.save(tmp_path / "model.npz")
 
-    def fail(stream, **arrays):
+    def fail(stream, array, **options):
         stream.write(b"half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(np, "savez", fail)
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
     with pytest.raises(OSError, match=r"model\.npz"):
         model.save(tmp_path / "model.npz")
     assert [path.name for path in tmp_path.iterdir()] == ["model.npz"]

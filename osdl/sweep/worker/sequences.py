@@ -10,7 +10,6 @@ import numpy as np
 
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.evaluation.list_dataset import ListDataset, ListSplits
-from osdl.model.refitting import learned_again
 from osdl.model.state import Parameters, State
 from osdl.model.storage import read_state, write_state
 from osdl.ranking.data import FeatureTables
@@ -136,18 +135,14 @@ def compare_rankers(dataset: ListDataset, files: JobFiles, *, settings: Sequence
 
 def make_with_sequence(dataset: ListDataset, files: JobFiles, *, settings: SequenceSettings) -> Made:
     """`osdl.fit`'s model with the sequence model, learned from the validation part too."""
-    ranker = with_sequence(dataset.splits.whole_fit(settings.seed).default_settings, settings)
-    return learned_again(dataset.whole_fit(2, settings.seed), ranker, dataset.splits.feedback), {}
+    fit = dataset.whole_fit(2, settings.seed)
+    return fit.state(settings=with_sequence(fit.default_settings, settings)), {}
 
 
 def make_sequence_winner(
     dataset: ListDataset, files: JobFiles, *, model: str, compared: dict[str, Any], leaders: list[Record], seed: int
 ) -> Made:
     """The one in the file `model` if the comparison was in its favour, and otherwise that of `osdl.fit`."""
-    if compared["kept"]:
-        state = read_state(files.need(model))
-    else:
-        plain = dataset.splits.whole_fit(seed).default_settings
-        state = learned_again(dataset.whole_fit(2, seed), plain, dataset.splits.feedback)
+    state = read_state(files.need(model)) if compared["kept"] else dataset.whole_fit(2, seed).state()
     winner, result = concluded_winner(state, dataset, leaders, seed)
     return winner, result | {"sequence": compared}

@@ -5,7 +5,6 @@ import io
 import json
 import pickle
 import re
-import sqlite3
 import subprocess
 import sys
 import tarfile
@@ -154,11 +153,6 @@ def test_one_record_with_details_is_no_nested_table(outcome):
     assert outcome(json.dumps({"user": 1, "item": 2, "rating": 3, "tags": []})) == ([("1", "2", 3)], "")
 
 
-def database(path):
-    FRAME.to_sql("ratings", connection := sqlite3.connect(path), index=False)
-    connection.close()
-
-
 SHIFTED = scipy.sparse.csr_array((FRAME["rating"], (FRAME["user"], FRAME["item"])))
 GAPS = np.where(SHIFTED.toarray() == 0, np.nan, SHIFTED.toarray())
 BINARY = {
@@ -167,7 +161,6 @@ BINARY = {
     "NumPy arrays": lambda path: path.write_bytes(written(np.savez, ratings=GAPS)),
     "MATLAB": lambda path: path.write_bytes(written(scipy.io.savemat, {"ratings": GAPS})),
     "pickle": FRAME.to_pickle,
-    "SQLite": database,
     "Stata": lambda path: FRAME.to_stata(path, write_index=False),
     "ORC": FRAME.to_orc,
 }
@@ -178,9 +171,9 @@ def test_binary_files_are_named_and_the_advised_call_reads_them(outcome, tmp_pat
     BINARY[kind](path := tmp_path / "ratings")
     rows, said = outcome(path)
     assert rows is None and kind in said and "--encoding" not in said
-    names = {"numpy": np, "pandas": pd, "scipy": scipy, "sqlite3": sqlite3, "path": path, "name": "ratings"}
+    names = {"numpy": np, "pandas": pd, "scipy": scipy, "path": path, "name": "ratings"}
     call = re.search(r"osdl\.read_ratings\((.*)\), or", said)[1]
-    assert outcome(eval(call, {**names, "query": "select * from ratings"})) == (RIGHT, "")
+    assert outcome(eval(call, names)) == (RIGHT, "")
 
 
 def test_other_kinds_of_file_are_named(outcome, saved):

@@ -20,7 +20,6 @@ _KINDS: dict[bytes, tuple[str, str]] = {
     rb"\x80[\x02-\x05]": _PICKLE,
     rb"\x89HDF": ("an HDF5 file", _load("pandas.read_hdf(path)")),
     rb"MATLAB \d\.\d MAT": ("a MATLAB file", _load("scipy.io.loadmat(path)[name]")),
-    rb"SQLite format 3\0": ("an SQLite database", "To read it as a database, give --table or --query."),
     rb".{8}DUCK[\0-\x7f]\0": ("a DuckDB database", _EXPORT),
     rb"\0\x01\0\0Standard (Jet|ACE)": ("an Access database", _EXPORT),
     rb"PGDMP[\0-\x08]": ("a PostgreSQL dump", _EXPORT),
@@ -49,11 +48,13 @@ _ZIPPED_KINDS = {
 
 
 class UnreadableKindError(OsdlError):
-    def __init__(self, name: str, kind: str, advice: str) -> None:
-        super().__init__(f"{name} is {kind}. osdl does not read such files. {advice}")
+    def __init__(self, name: str, kind: str, advice: str, is_unsupported: bool = True) -> None:
+        super().__init__(f"{name} is {kind}.{' osdl does not read such files.' * is_unsupported} {advice}")
 
 
 def refuse_known_kinds(name: str, start: bytes) -> None:
+    if start.startswith(b"SQLite format 3\0"):
+        raise UnreadableKindError(name, "an SQLite database", "To say what to read, give --table or --query.", False)
     for signature, (kind, advice) in _KINDS.items():
         if re.match(signature, start, re.DOTALL):
             raise UnreadableKindError(name, kind, advice)
