@@ -66,13 +66,15 @@ def test_numpy_gives_the_codes_that_pytorch_trains(layers):
 
 def test_the_running_means_and_their_gradients_are_those_of_a_plain_loop():
     generator = torch.Generator().manual_seed(0)
-    gates, values, heed = (torch.rand(9, 5, generator=generator, requires_grad=True) for _ in range(3))
-    starts, rows = np.array([0, 4, 4, 5, 9]), []
+    parts, given = (torch.randn(9, width, generator=generator, requires_grad=True) for width in (15, 5))
+    masks, heed = (torch.rand(9, 5, generator=generator) for _ in range(2))
+    starts, means, (gates, values, scales) = np.array([0, 4, 4, 5, 9]), [], parts.split(5, 1)
     for event in range(9):
-        before = 0 if event in starts else rows[-1]
-        rows.append((1 - gates[event]) * before + gates[event] * values[event])
-    plain, quick = torch.stack(rows), training._RunningMeans.apply(starts, gates, values)
-    gradients = [torch.autograd.grad((each * heed).sum(), (gates, values)) for each in (plain, quick)]
+        before, gate = 0 if event in starts else means[-1], gates[event].sigmoid()
+        means.append((1 - gate) * before + gate * values[event])
+    plain = given + torch.stack(means) * (1 + scales) * masks
+    quick = training._WithRunningMeans.apply(starts, parts.clone(), masks, given)
+    gradients = [torch.autograd.grad((each * heed).sum(), (parts, given)) for each in (plain, quick)]
     torch.testing.assert_close((quick, gradients[1]), (plain, gradients[0]))
 
 

@@ -11,18 +11,20 @@ from typing import Self
 import numpy as np
 
 from osdl.core.arrays import Arrays
-from osdl.ranking.kernels.recurrence import running_means
+from osdl.ranking.kernels.recurrence import add_running_means
 from osdl.ranking.sequence.inputs import GAPS, KINDS, Sequences
 
 EPSILON = 1e-5
 # The feed-forward layer is so many times as wide as a code.
 EXPANSION = 2
+# What a layer's running mean takes from each event, in the order of its kernel.
+PARTS = ("gate", "value", "output")
 
 
 def weight_shapes(items: int, width: int, layers: int) -> dict[str, tuple[int, ...]]:
     shapes: dict[str, tuple[int, ...]] = {"dictionary": (items, width), "item_bias": (items,), "gain": (width,)}
     shapes |= {"gaps": (GAPS, width), "kinds": (KINDS, width)}
-    sizes = {"gate": (1, 1), "value": (1, 1), "output": (1, 1), "widen": (1, EXPANSION), "narrow": (EXPANSION, 1)}
+    sizes = dict.fromkeys(PARTS, (1, 1)) | {"widen": (1, EXPANSION), "narrow": (EXPANSION, 1)}
     for layer in range(layers):
         for name, (inputs, outputs) in sizes.items():
             shapes[f"{name}_{layer}"] = inputs * width, outputs * width
@@ -58,12 +60,11 @@ class Network:
             weights["dictionary"][history.items] + weights["gaps"][history.gaps] + weights["kinds"][history.kinds]
         )
         for layer in range(layers):
-            inputs, means = _normalised(rows) if layer else rows, np.empty_like(rows)
-            gates = 0.5 + 0.5 * np.tanh(0.5 * self._linear(f"gate_{layer}", inputs))  # a sigmoid that cannot overflow
-            running_means(history.starts, gates, self._linear(f"value_{layer}", inputs), means)
-            if layer == layers - 1:  # from here on, only the last event matters
-                rows, inputs, means = rows[-1:], inputs[-1:], means[-1:]
-            rows = rows + means * (1 + self._linear(f"output_{layer}", inputs))
+            inputs, sums = _normalised(rows) if layer else rows, np.empty_like(rows)
+            gates, values, scales = (self._linear(f"{name}_{layer}", inputs) for name in PARTS)
+            parts = np.hstack([0.5 + 0.5 * np.tanh(0.5 * gates), values, scales])  # a sigmoid that cannot overflow
+            add_running_means(history.starts, parts, np.ones_like(rows), rows, np.empty_like(rows), sums)
+            rows = sums if layer < layers - 1 else sums[-1:]  # from there on, only the last event matters
             hidden = np.maximum(self._linear(f"widen_{layer}", _normalised(rows)), 0)
             rows = rows + self._linear(f"narrow_{layer}", hidden)
         return _normalised(rows)[0] * weights["gain"]

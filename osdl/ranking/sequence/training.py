@@ -12,10 +12,10 @@ import numpy as np
 
 from osdl.core.arrays import Arrays, grouped, members
 from osdl.core.errors import DivergedError, OsdlError
-from osdl.ranking.kernels.recurrence import running_mean_gradients, running_means
+from osdl.ranking.kernels.recurrence import add_running_means, running_mean_gradients
 from osdl.ranking.sequence.epochs import TrainingLog
 from osdl.ranking.sequence.inputs import KINDS, Sequences
-from osdl.ranking.sequence.network import EPSILON, Network, weight_shapes
+from osdl.ranking.sequence.network import EPSILON, PARTS, Network, weight_shapes
 from osdl.ranking.sequence.settings import INSTALL_PYTORCH, SequenceSettings
 
 try:
@@ -32,23 +32,22 @@ _AVERAGE_EVERY, _AVERAGED_SHARE = 4, 0.1
 _MASK_SHIFTS = 1 << 16
 
 
-class _RunningMeans(torch.autograd.Function):
-    """PyTorch has no scan on the CPU."""
+class _WithRunningMeans(torch.autograd.Function):
+    """PyTorch has no scan on the CPU. It takes the gates before their sigmoid, and writes that over them."""
 
     @staticmethod
-    def forward(context: Any, starts: np.ndarray, gates: Tensor, values: Tensor) -> Tensor:
-        running_means(starts, gates.numpy(), values.numpy(), (means := torch.empty_like(values)).numpy())
-        context.starts = starts
-        context.save_for_backward(gates, values, means)
-        return means
+    def forward(context: Any, starts: np.ndarray, parts: Tensor, masks: Tensor, rows: Tensor) -> Tensor:
+        parts[:, : rows.shape[1]].sigmoid_()
+        means, sums = torch.empty_like(rows), torch.empty_like(rows)
+        add_running_means(starts, *(each.numpy() for each in (parts, masks, rows, means, sums)))
+        context.starts, context.arrays = starts, [each.numpy() for each in (parts, masks, means)]
+        return sums
 
     @staticmethod
-    def backward(context: Any, of_means: Tensor) -> tuple[None, Tensor, Tensor]:
-        of_values = of_means.clone(memory_format=torch.contiguous_format)
-        of_gates = torch.empty_like(of_values)
-        tensors = *context.saved_tensors, of_values, of_gates
-        running_mean_gradients(context.starts, *(each.detach().numpy() for each in tensors))
-        return None, of_gates, of_values
+    def backward(context: Any, of_sums: Tensor) -> tuple[None, Tensor, None, Tensor]:
+        of_parts, scratch = torch.empty(context.arrays[0].shape), np.zeros((2, of_sums.shape[1]), np.float32)
+        running_mean_gradients(context.starts, *context.arrays, of_sums.contiguous().numpy(), of_parts.numpy(), scratch)
+        return None, of_parts, None, of_sums
 
 
 class _LogTotals(torch.autograd.Function):
@@ -74,12 +73,12 @@ class _Dropout:
     def __init__(self, share: float, random: np.random.Generator) -> None:
         self._share, self._random, self._mask = share, random, torch.empty(0)
 
-    def __call__(self, rows: Tensor) -> Tensor:
+    def mask_for(self, rows: Tensor) -> Tensor:
         if len(self._mask) < rows.numel() + _MASK_SHIFTS:
             is_kept = self._random.random(rows.numel() + 2 * _MASK_SHIFTS) >= self._share
             self._mask = torch.from_numpy(is_kept / np.float32(1 - self._share))
         first = self._random.integers(_MASK_SHIFTS)
-        return rows * self._mask[first : first + rows.numel()].view_as(rows)
+        return self._mask[first : first + rows.numel()].view_as(rows)
 
 
 @contextmanager
@@ -101,7 +100,7 @@ def _rows(table: Tensor, indices: np.ndarray) -> Tensor:
     return table.index_select(0, torch.from_numpy(indices))
 
 
-def unit_codes(weights: dict[str, Tensor], layers: int, batch: Sequences, drop: Any = lambda rows: rows) -> Tensor:
+def unit_codes(weights: dict[str, Tensor], layers: int, batch: Sequences, mask_for: Any = torch.ones_like) -> Tensor:
     """The code after each event, before the gain. `Network.code` gives the same for a history's last."""
 
     def linear(name: str, rows: Tensor) -> Tensor:
@@ -109,13 +108,13 @@ def unit_codes(weights: dict[str, Tensor], layers: int, batch: Sequences, drop: 
 
     details = (weights["gaps"][:, None] + weights["kinds"]).flatten(0, 1)
     rows = _rows(weights["dictionary"], batch.items).add_(_rows(details, batch.gaps * KINDS + batch.kinds))
-    rows = drop(_normalised(rows))
+    rows = _normalised(rows) * mask_for(rows)
     for layer in range(layers):
         inputs = _normalised(rows) if layer else rows
-        gates = linear(f"gate_{layer}", inputs).sigmoid_()
-        means = _RunningMeans.apply(batch.starts, gates, linear(f"value_{layer}", inputs))
-        rows = drop(means * linear(f"output_{layer}", inputs).add_(1)).add_(rows)
-        rows = drop(linear(f"narrow_{layer}", linear(f"widen_{layer}", _normalised(rows)).relu_())).add_(rows)
+        matrix, bias = (torch.cat([weights[f"{name}_{layer}{end}"] for name in PARTS], -1) for end in ("", "_bias"))
+        rows = _WithRunningMeans.apply(batch.starts, torch.addmm(bias, inputs, matrix), mask_for(rows), rows)
+        hidden = linear(f"widen_{layer}", _normalised(rows)).relu_()
+        rows = torch.addcmul(rows, linear(f"narrow_{layer}", hidden), mask_for(rows))
     return _normalised(rows)
 
 
@@ -178,7 +177,7 @@ class Training:
     def _loss(self, batch: Sequences, negatives: np.ndarray, drop: _Dropout) -> Tensor:
         """A sampled softmax with shared negatives and the log-Q correction (Bengio and Senécal, 2008)."""
         weights, both = self._weights, np.concatenate([batch.values, negatives])
-        unit = unit_codes(weights, self.settings.layers, batch, drop)
+        unit = unit_codes(weights, self.settings.layers, batch, drop.mask_for)
         codes, sizes = unit * weights["gain"], [batch.size, len(negatives)]
         (chosen, sampled), (chosen_bias, sampled_bias) = (
             _rows(weights[name], both).split(sizes) for name in ("dictionary", "item_bias")
