@@ -180,7 +180,7 @@ def test_a_fit_is_sent_to_the_cluster_with_its_files_and_its_model_comes_back(he
     done = head.run("fit", files / "log ?.csv", "--out", files / "model.npz", "--json", *flags)
     assert done.returncode == 0 and "Shuffling" in done.stderr, done.stderr
     assert json.loads(done.stdout)["users"] == 39 and not list(head.home.rglob("fit-*.npz"))
-    here = osdl.fit(log[log["user"] != 7], item_column="it's the sku", seed=3)
+    here = osdl.fit(log[(log["user"] != 7) & (log["it's the sku"] != 7)], item_column="it's the sku", seed=3)
     pd.testing.assert_frame_equal(osdl.load(files / "model.npz").recommend([1, 2]), here.recommend([1, 2]))
     refused = head.run("fit", f"postgresql://ann:{SECRET}@127.0.0.1:9/shop", "--table", "t", "--out", files / "x.npz")
     assert refused.returncode == 1 and "cannot be sent" in refused.stderr and SECRET not in refused.stderr
