@@ -40,7 +40,7 @@ def test_workers_that_never_start_end_the_sweep():
 
 
 def test_only_public_parts_of_ray_are_used_but_for_its_loopback_switch_and_token():
-    sources = "".join(path.read_text() for path in Path(osdl.__file__).parent.glob("sweep/**/*.py"))
+    sources = "".join(path.read_text() for path in Path(osdl.__file__).parent.rglob("*.py"))
     assert "tune.Tuner(" in sources
     private = re.findall(r".*(?:\bray(?:\.\w+)*\._\w|ray\.tune\.execution|TuneController).*", sources)
     # A caller with callbacks shares its process with the sweep, and Ray reads these two settings only once.
