@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-MOST_BYTES_IN_MEMORY = 128 * 2**20
+MOST_BYTES_IN_MEMORY = 32 * 2**20
 
 
 class GrowingArray:

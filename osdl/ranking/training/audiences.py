@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from osdl.core.histories import Histories
+from osdl.core.system.tasks import map_tasks
 from osdl.ranking.audiences.features import ItemBatch, block_size, feature_table
 from osdl.ranking.audiences.population import Population
 from osdl.ranking.feedback import present_time
@@ -55,21 +56,15 @@ class AudienceExamples:
         # An item with more choices teaches more for the same work, so it is likelier to be asked.
         counts = np.bincount(later.items, minlength=generator.catalogue)
         items = np.argsort(-counts / random.exponential(size=len(counts)))[: min(lacking, np.count_nonzero(counts))]
-        for first in range(0, len(items), size := block_size(population, generator)):
-            self._add(ItemBatch(items[first : first + size], population, generator), later, random)
+        size, seed = block_size(population, generator), [self.seed, 19, len(self.parts)]
 
-    def _add(self, batch: ItemBatch, later: Histories, random: np.random.Generator) -> None:
-        is_chosen = np.zeros_like(batch.is_open)
-        is_chosen[batch.cells(batch.entries_in(later))] = True
-        is_chosen &= batch.is_open
-        if not len(rows := np.flatnonzero(is_chosen.any(axis=1))):
-            return
-        users, offsets, labels = _sampled_candidates(batch.retrieval_scores[rows], is_chosen[rows], random)
-        features = batch.features(np.broadcast_to(rows[:, None], users.shape), users)
-        self.names = self.names or tuple(features)
-        sizes = batch.generator.item_counts[batch.items[rows]]
-        table = np.ascontiguousarray(feature_table(features, self.names))
-        self.parts.append(Examples(table, offsets, labels.astype(np.float32), labels, users, sizes))
+        def made(first: int) -> tuple[tuple[str, ...], Examples] | None:
+            batch = ItemBatch(items[first : first + size], population, generator)
+            return _examples(batch, later, np.random.default_rng([*seed, first + 1]))
+
+        for names, examples in filter(None, map_tasks(made, range(0, len(items), size))):
+            self.names = names
+            self.parts.append(examples)
 
     def fitted(self) -> tuple[RankerSettings, Reranker] | None:
         """The settings, which name the ranking features, and the reranker. None with too little to learn from."""
@@ -77,6 +72,22 @@ class AudienceExamples:
             return None
         settings = replace(_SETTINGS, features=self.names)
         return settings, fit_reranker(Examples.joined(self.parts), settings, self.seed)
+
+
+def _examples(
+    batch: ItemBatch, later: Histories, random: np.random.Generator
+) -> tuple[tuple[str, ...], Examples] | None:
+    """The names of the ranking features, and the examples of the items that anyone chose. None if nobody did."""
+    is_chosen = np.zeros_like(batch.is_open)
+    is_chosen[batch.cells(batch.entries_in(later))] = True
+    is_chosen &= batch.is_open
+    if not len(rows := np.flatnonzero(is_chosen.any(axis=1))):
+        return None
+    users, offsets, labels = _sampled_candidates(batch.retrieval_scores[rows], is_chosen[rows], random)
+    features = batch.features(np.broadcast_to(rows[:, None], users.shape), users)
+    table = np.ascontiguousarray(feature_table(features, names := tuple(features)))
+    sizes = batch.generator.item_counts[batch.items[rows]]
+    return names, Examples(table, offsets, labels.astype(np.float32), labels, users, sizes)
 
 
 def _is_next_period(split: Split) -> bool:
