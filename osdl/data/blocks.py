@@ -20,7 +20,7 @@ from osdl.data.store import open_folder
 # Loads one table of whole users, with the columns that are named. Those of `grouped_by_user` take None for all.
 Loader = Callable[[Any], pa.Table]
 # Most items come up again in each block, so fewer and larger blocks spend less time on their ids.
-TABLES_PER_BLOCK = 8
+BLOCK_ROWS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,10 @@ class Block:
         return frame
 
 
-def in_blocks(loaders: Sequence[Loader], columns: Sequence[str], understood: dict[str, Any]) -> list[Block]:
-    firsts = range(0, len(loaders), TABLES_PER_BLOCK)
-    return [Block(loaders[first : first + TABLES_PER_BLOCK], columns, understood) for first in firsts]
+def in_blocks(loaders: Sequence[Loader], rows: int, columns: Sequence[str], understood: dict[str, Any]) -> list[Block]:
+    """Blocks of about `BLOCK_ROWS`, from tables of like sizes that have so many `rows` together."""
+    size = max(BLOCK_ROWS * len(loaders) // rows, 1)
+    return [Block(loaders[first : first + size], columns, understood) for first in range(0, len(loaders), size)]
 
 
 def _shard_rows(content: bytes, parts: Sequence[str], since: Any, columns: Sequence[str]) -> pa.Table:

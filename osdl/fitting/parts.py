@@ -139,7 +139,7 @@ def _of_shards(location: str, options: ReadOptions) -> Parts:
     learned, validation = (SPLITS[:2], None) if method == "time" else (SPLITS[:1], frame("validation"))
     validation = validation if validation is not None and len(validation) else None
     return Parts(
-        train=in_blocks(loaders(*learned), columns, understood) if is_log else frame(*learned),
+        train=in_blocks(loaders(*learned), manifest.ratings, columns, understood) if is_log else frame(*learned),
         validation=validation,
         later=validation if method == "user-time" else None,
         test=None if is_log else frame("test"),
@@ -155,7 +155,7 @@ def _blocks_of(stream: RatingStream, scratch: Path) -> list[Block]:
     loaders = [partial(log_rows, load) for load in loaders_by_user({"train": stream}, reading, scratch)]
     warn_of_reading(reading.report)
     roles, understood = log_form(reading.report, reading.columns)
-    return in_blocks(loaders, ["user", "item", *roles], understood)
+    return in_blocks(loaders, reading.times["train"].rows, ["user", "item", *roles], understood)
 
 
 def read_for_fitting(

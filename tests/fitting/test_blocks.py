@@ -52,7 +52,7 @@ def in_small_blocks(monkeypatch):
             monkeypatch.setattr(module, "BLOCK_ENTRIES", 60)
     monkeypatch.setattr(scratch, "MOST_BYTES_IN_MEMORY", 200)
     monkeypatch.setattr(partition, "SHARD_ROWS", 200)
-    monkeypatch.setattr(blocks, "TABLES_PER_BLOCK", 2)
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 400)
 
 
 def assert_same_rows(one, other):
@@ -74,6 +74,11 @@ def test_rows_are_filtered_summed_and_transposed_alike_in_blocks(counts, seed):
     with pytest.MonkeyPatch.context() as patch:
         in_small_blocks(patch)
         np.testing.assert_equal(results(), whole)
+
+
+@pytest.mark.parametrize(("tables", "rows", "count"), [(1, 10, 1), (200, 10**8, 25), (256, 10**9, 256)])
+def test_blocks_do_not_grow_with_the_tables_of_a_very_large_log(tables, rows, count):
+    assert len(blocks.in_blocks([None] * tables, rows, [], {})) == count
 
 
 def test_a_large_result_lies_in_a_file(monkeypatch):

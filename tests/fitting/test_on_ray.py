@@ -20,7 +20,7 @@ from osdl.data import blocks
 from osdl.data.shards import partition
 from osdl.distributed.connection import RayConnection
 
-partition.SHARD_ROWS, blocks.TABLES_PER_BLOCK = 3000, 2
+partition.SHARD_ROWS, blocks.BLOCK_ROWS = 3000, 6000
 flags = "--session-column session --event-id-column event_id --context-columns device --target buy".split()
 results, killed = {}, []
 

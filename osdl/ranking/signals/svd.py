@@ -112,7 +112,7 @@ def leading_eigenvectors(left: Rows, right: Rows, width: int, seed: int) -> np.n
 
 
 def _orthonormal(matrix: np.ndarray) -> np.ndarray:
-    """The left singular vectors, in index. Those with next to no weight become 0."""
+    """The left singular vectors, in place. Those with next to no weight become 0."""
     blocks = [matrix[first : first + 4096] for first in range(0, len(matrix), 4096)]
     squares, vectors = np.linalg.eigh(sum(map_blocks(lambda block: (block.T @ block).astype(float), blocks)))
     is_sound = squares > max(1e-6 * squares[-1], 1e-30)
