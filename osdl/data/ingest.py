@@ -23,7 +23,8 @@ from osdl.data.readers.cells.repeats import keep_latest
 from osdl.data.readers.formats.typed import as_arrow
 from osdl.data.readers.lists import read_features, with_features_read
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.stream import RatingStream, is_path
+from osdl.data.readers.sources.given import is_path
+from osdl.data.readers.stream import RatingStream
 from osdl.data.reading import Reading
 from osdl.data.shards.features import with_stored_features, write_features
 from osdl.data.shards.manifest import Manifest

@@ -20,7 +20,7 @@ from osdl.data.ingest import built_in_name, data_set_name, ingest, listed
 from osdl.data.jester import JesterUnavailableError
 from osdl.data.readers.formats.containers import files_in
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.stream import is_path
+from osdl.data.readers.sources.given import is_path
 from osdl.data.shards import is_shard_folder, read_manifest, verify_shards
 from osdl.data.shards.manifest import FORMAT_VERSION, Manifest
 from osdl.data.splitting.options import SplitOptions

@@ -10,7 +10,7 @@ from osdl.core.events import Events
 from osdl.core.histories import Histories
 from osdl.core.ids import Ids
 from osdl.data.readers import ReadOptions, read_ratings
-from osdl.data.readers.stream import is_path
+from osdl.data.readers.sources.given import is_path
 from osdl.data.shards import is_shard_folder, read_manifest
 from osdl.evaluation.files import named_for, read_for
 from osdl.evaluation.measures import evaluate_rows

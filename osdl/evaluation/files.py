@@ -15,7 +15,7 @@ from osdl.core.tables.feedback import CONTEXT, EVENT_ROLES, ID_ROLES, RATINGS
 from osdl.core.tables.scale import ReadWarning
 from osdl.data.readers import ReadOptions, read_feedback, read_ratings
 from osdl.data.readers.formats.opening import tables_in
-from osdl.data.readers.stream import several
+from osdl.data.readers.sources.given import several
 from osdl.evaluation.renamed import check_unread_columns, files_of_first, renamed_in
 from osdl.model.estimator import OSDL
 

@@ -19,8 +19,8 @@ from osdl.data.readers.formats.containers import File
 from osdl.data.readers.layouts.log import LogLayout
 from osdl.data.readers.options import ReadOptions, column_option
 from osdl.data.readers.report import Report
+from osdl.data.readers.sources.given import files_at, several
 from osdl.data.readers.sources.selection import layouts_in
-from osdl.data.readers.stream import files_at, several
 from osdl.data.shards import is_shard_folder
 from osdl.data.store import is_s3
 from osdl.event_store.locations import is_database

@@ -24,7 +24,8 @@ from osdl.data.readers import ReadOptions, read_feedback, read_ratings
 from osdl.data.readers.cells.times import first_time
 from osdl.data.readers.frames import log_form, read_stream, warn_of_reading
 from osdl.data.readers.options import column_option
-from osdl.data.readers.stream import RatingStream, is_path
+from osdl.data.readers.sources.given import is_path
+from osdl.data.readers.stream import RatingStream
 from osdl.data.reading import Reading
 from osdl.data.shards import Manifest, is_shard_folder, read_manifest, read_shards
 from osdl.data.splitting import SPLITS

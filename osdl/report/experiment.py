@@ -12,7 +12,7 @@ import pandas as pd
 
 from osdl.core.checks import number, warn
 from osdl.core.errors import OsdlError
-from osdl.data.readers.stream import is_path
+from osdl.data.readers.sources.given import is_path
 from osdl.evaluation.experiment import text
 from osdl.evaluation.experiment.periods import ab_tests, chosen_period
 from osdl.evaluation.experiment.result import ARMS, Experiment, run_experiment

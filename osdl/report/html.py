@@ -12,7 +12,7 @@ import pandas as pd
 
 from osdl.core.errors import OsdlError
 from osdl.core.system.files import local_path, write_atomically
-from osdl.data.readers.stream import is_path
+from osdl.data.readers.sources.given import is_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from osdl.core.histories import Histories
 from osdl.core.rows import starts_from
 from osdl.core.tables.feedback import CONTEXT
 from osdl.data.readers import ReadOptions
-from osdl.data.readers.stream import is_path
+from osdl.data.readers.sources.given import is_path
 from osdl.evaluation.api import check_has_users, checked_options, evaluate_events, read_test_ratings
 from osdl.evaluation.files import named_for
 from osdl.evaluation.list_dataset import JudgedUsers

@@ -10,7 +10,7 @@ from osdl.core.errors import OsdlError
 from osdl.core.system.progress import Steps, progress_bar
 from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.readers import ReadOptions
-from osdl.data.readers.stream import is_path, several
+from osdl.data.readers.sources.given import is_path, several
 from osdl.model.estimator import OSDL
 from osdl.retraining import comparison
 from osdl.retraining.checks import check_data, check_lists

@@ -10,7 +10,7 @@ from osdl.core.tables.given_features import GivenFeatures
 from osdl.data.ingest import with_features_of_shards
 from osdl.data.readers import ReadOptions
 from osdl.data.readers.lists import with_features_read
-from osdl.data.readers.stream import several
+from osdl.data.readers.sources.given import several
 from osdl.model.estimator import OSDL
 from osdl.model.refitting import Described, fitted_like
 from osdl.model.state import State

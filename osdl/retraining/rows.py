@@ -24,7 +24,7 @@ from osdl.data.demo import demo_ratings
 from osdl.data.ingest import built_in_name
 from osdl.data.jester import jester_files
 from osdl.data.readers import ReadOptions, read_ratings
-from osdl.data.readers.stream import is_path, several
+from osdl.data.readers.sources.given import is_path, several
 from osdl.data.shards import is_shard_folder
 from osdl.evaluation.files import read_for
 from osdl.event_store.training import session_users

@@ -25,7 +25,7 @@ from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import ReadWarning
 from osdl.data.readers.side_tables import one_table, side_outline
-from osdl.data.readers.stream import files_at, is_path
+from osdl.data.readers.sources.given import files_at, is_path
 from osdl.data.readers.table import EmptyTableError, Table, shown
 
 _FORMS_WITH_NUMBERS = ("spreadsheet", "JSON", "JSON Lines", "Python dictionaries")

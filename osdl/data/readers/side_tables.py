@@ -16,7 +16,7 @@ from osdl.data.readers.formats.delimited import DelimitedTable, TextFile
 from osdl.data.readers.formats.opening import tables_in
 from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.options import ReadOptions
-from osdl.data.readers.stream import files_at, single_table
+from osdl.data.readers.sources.given import files_at, single_table
 from osdl.data.readers.table import Table
 from osdl.event_store.locations import is_database
 

@@ -1,99 +1,35 @@
-"""Any source as a stream of batches of ratings."""
+"""Any source as a stream of checked batches of ratings or events."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
-from dataclasses import replace
 from functools import cached_property, partial
-from itertools import chain, islice
-from pathlib import Path
+from itertools import chain
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from osdl.core.errors import OsdlError
-from osdl.core.tables.feedback import EVENTS, ID_ROLES, RATINGS, is_detail, is_read_log
+from osdl.core.tables.feedback import EVENTS, RATINGS, is_detail
 from osdl.core.tables.times import DayCounts
-from osdl.data.demo import implied_options, is_demo_table, resolved
 from osdl.data.readers import report as counts
 from osdl.data.readers.cells.kinds import spellings_note
 from osdl.data.readers.cells.look_alikes import LookAlikes
 from osdl.data.readers.cells.marks import ScaleWatch
-from osdl.data.readers.cells.names import key
-from osdl.data.readers.cells.times import TIME, Need, TimeParser, first_time
-from osdl.data.readers.formats.containers import File, files_of, fixed_part
-from osdl.data.readers.formats.typed import arrow_table, as_arrow, memory_table
-from osdl.data.readers.layouts.detection import Layout, layout_of
+from osdl.data.readers.cells.times import Need, TimeParser, first_time
+from osdl.data.readers.layouts.detection import Layout
 from osdl.data.readers.layouts.log import LogLayout
 from osdl.data.readers.layouts.long import LongLayout
-from osdl.data.readers.layouts.long_columns import with_items_as_in
-from osdl.data.readers.layouts.wide import WideLayout
-from osdl.data.readers.options import ReadOptions, column_option
+from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import Report, Source
-from osdl.data.readers.sources.event_stores import store_layouts, without_erased
-from osdl.data.readers.sources.remote import remote_files
-from osdl.data.readers.sources.selection import layouts_in
-from osdl.data.readers.table import Table, shown
-from osdl.data.shards import is_shard_folder, read_manifest, read_shards
-from osdl.data.store import is_s3
-from osdl.event_store.locations import is_event_store
+from osdl.data.readers.sources.event_stores import without_erased
+from osdl.data.readers.sources.given import is_path
+from osdl.data.readers.sources.opener import Opened, SourceOpener
+from osdl.data.readers.table import shown
 
-# A table's layout, and the weights of kinds that are in its weights already.
-Opened = tuple[Layout, dict[str, float] | None]
 _MOST_NAMED = 6
-_SHARD_SCHEMA = pa.schema({"user": pa.string(), "item": pa.string(), "rating": pa.float64(), "time": TIME})
-
-
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
-def several(source: Any) -> list[Any]:
-    """The sources in a source. A list of plain rows is one table."""
-    source = as_arrow(source)
-    if isinstance(source, Iterator):
-        source = list(source)
-    if isinstance(source, list | tuple) and source and not isinstance(source[0], list | tuple | dict):
-        parts = [as_arrow(each) for each in source]
-        if all(is_path(each) or isinstance(each, pd.DataFrame | pa.Table) for each in parts):
-            return parts
-    return [source]
-
-
-def files_at(location: Any) -> list[File]:
-    return remote_files(str(location)) if is_s3(location) else files_of(Path(os.path.expanduser(location)))
-
-
-def single_table(source: Any, options: ReadOptions) -> Table | None:
-    """That of a frame or a database. A path may hold several, and gives None."""
-    if options.is_sql(source):
-        from osdl.data.readers.sources.databases import database_table  # which loads SQLAlchemy
-
-        return database_table(source, options)
-    return None if is_path(source) else memory_table(source, options)
-
-
-def _has_no_ids(layout: Layout) -> bool:
-    return isinstance(layout, WideLayout) and layout.id_column is None
-
-
-def _details_in(frame: Any) -> list[str]:
-    """The session, event id and context columns that `read_events` gave a frame. They need not be named again."""
-    sources = frame.attrs["understood"].get("sources", []) if is_read_log(frame) else []
-    return [role for source in sources for role in source["columns"]]
-
-
-def _with_details(layout: Layout, roles: Iterable[str]) -> Layout:
-    """A log's layout, which also reads those of these detail roles that have a column of their own name."""
-    if not isinstance(layout, LogLayout):
-        return layout
-    names, off = layout.outline.names, {x for x in ID_ROLES if getattr(layout.options, f"{x}_column") == "none"}
-    details = {role: names.index(role) for role in roles if is_detail(role) and role in {*names} - off}
-    return replace(layout, columns=layout.columns | details | layout.columns)
 
 
 class RatingStream:
@@ -115,17 +51,9 @@ class RatingStream:
         logs: bool = False,
     ) -> None:
         self.report = Report()
-        # What sources that are shards already say of themselves.
-        self.synthetic = False
-        self.inherited_scale: tuple[float, float] | None = None
-        self._applied_weights: dict[str, float] | None = None  # in the weights of the source that is being opened
+        self._opener = SourceOpener(source, options, pairs=pairs, logs=logs)
+        self._sources, self._options = self._opener.sources, self._opener.options
         self._is_part = False  # of a stream that was split up
-        self._sources = several(source)
-        if not (logs or pairs) and options.asked_feedback == EVENTS:
-            raise OsdlError("This reads ratings, and the options are those of a log. Read a log with osdl.read_events.")
-        self._may_be_log = logs and options.asked_feedback is None
-        is_log = logs and options.asked_feedback == EVENTS
-        self._options = replace(options, feedback=EVENTS) if is_log else options.without_events()
         self._pairs = pairs
         self.times = times if options.since is None else "required"
         self._since = None if options.since is None else first_time(options)
@@ -139,17 +67,15 @@ class RatingStream:
 
     @property
     def paths(self) -> list[str] | None:
-        """The sources' addresses, or for a pattern its folder's. None unless all are files that can be read again."""
-        if not all(is_path(each) and not (is_demo_table(each) or self._is_no_file(each)) for each in self._sources):
-            return None
-        return [
-            str(each) if is_s3(each) else str(fixed_part(Path(each).expanduser().absolute())) for each in self._sources
-        ]
+        return self._opener.paths
 
-    def _is_no_file(self, path: Any) -> bool:
-        if is_event_store(path) or self._options.is_sql(path) or is_shard_folder(path):
-            return True
-        return not is_s3(path) and os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    @property
+    def synthetic(self) -> bool:
+        return self._opener.synthetic
+
+    @property
+    def inherited_scale(self) -> tuple[float, float] | None:
+        return self._opener.inherited_scale
 
     def log_details(self) -> tuple[str, ...]:
         """The session, event id and context columns that any table of a log has."""
@@ -173,8 +99,8 @@ class RatingStream:
     def _opened(self) -> tuple[Opened | None, Iterator[Opened]]:
         """The first table, which settles the feedback, and the others. A pipe cannot be opened twice."""
         with self._advice_for_python():
-            layouts = ((layout, self._applied_weights) for layout in self._layouts(self.report))
-            return next(layouts, None), layouts
+            tables = self._opener.tables(self.report)
+            return next(tables, None), tables
 
     def batches(self) -> Iterator[pa.Table]:
         first, others = self._opened
@@ -221,7 +147,7 @@ class RatingStream:
             self.report.note(f"{strays} Correct such times or, if a date stands for no time, pass it as --missing.")
         if spellings := spellings_note(kinds):
             self.report.note(spellings)
-        own = [layout] if self._is_part else self._layouts(Report())
+        own = [layout] if self._is_part else (each for each, _ in self._opener.tables(Report()))
         again = (batch for each in own for batch in each.batches(Report()))
         for note in look_alikes.notes(again):
             self.report.note(note)
@@ -268,99 +194,6 @@ class RatingStream:
         kept = batch.filter(pc.greater_equal(batch["time"], self._since))
         self.report.dropped[counts.TOO_EARLY] += len(batch) - len(kept)
         return kept
-
-    def _layouts(self, report: Report) -> Iterator[Layout]:
-        """Each table in turn. Where users are only row numbers, they count on from one table to the next."""
-        first: Layout | None = None
-        rows_numbered = 0
-        for layout in (each for source in self._sources for each in self._layouts_of(source, report)):
-            if isinstance(first, LongLayout) and isinstance(layout, LongLayout):
-                layout = with_items_as_in(first, layout)
-            first = first or layout
-            if isinstance(layout, LogLayout) != isinstance(first, LogLayout):
-                raise OsdlError(
-                    f"Of {first.outline.table.name} and {layout.outline.table.name}, only one has ratings. Read them "
-                    "apart or, to read both as events, pass --feedback events."
-                )
-            if isinstance(layout, LogLayout) and self._options.scale:
-                raise OsdlError(
-                    "--scale is for ratings, and this is read as a log of events. Leave it out, or name a column of "
-                    "ratings with --rating-column."
-                )
-            if _has_no_ids(layout) != _has_no_ids(first):
-                raise OsdlError(
-                    f"Of {first.outline.table.name} and {layout.outline.table.name}, only one has user ids, so their "
-                    "users cannot be matched. Give both a column of ids, or read them apart."
-                )
-            if isinstance(layout, WideLayout):
-                layout.rows_numbered = rows_numbered
-            yield layout
-            if isinstance(layout, WideLayout):
-                rows_numbered = layout.rows_numbered
-
-    def _layouts_of(self, source: Any, report: Report) -> Iterator[Layout]:
-        self.synthetic |= is_demo_table(source)
-        self._applied_weights = source.attrs["understood"].get("event_weights") if is_read_log(source) else None
-        if (implied := implied_options(source)) and (self._may_be_log or self._options.feedback == EVENTS):
-            unset = {name: value for name, value in implied.items() if not getattr(self._options, name)}
-            options = replace(self._options, **unset)
-            yield layout_of(memory_table(resolved(source), options), options, self._pairs)
-        elif table := single_table(source := resolved(source), self._options):
-            tables = [table]
-            layouts = self._as_ratings_or_log(lambda given: (layout_of(x, given, self._pairs) for x in tables), source)
-            yield from (_with_details(layout, _details_in(source)) for layout in layouts)
-        elif is_event_store(source):
-            asked = None if self._may_be_log or self._pairs else self._options.feedback or RATINGS
-            layouts = store_layouts(source, asked, self._options, report)
-            yield from (_with_details(layout, layout.outline.names) for layout in layouts)
-        elif is_shard_folder(source):
-            yield self._shards(source)
-        else:
-            files = files_at(source)
-            yield from self._as_ratings_or_log(lambda options: layouts_in(files, options, self._pairs, report), source)
-
-    def _as_ratings_or_log(self, opened: Callable[[ReadOptions], Iterator[Layout]], source: Any) -> Iterator[Layout]:
-        """Tables are taken for a log unasked only if they cannot be ratings, and have nothing that could be one."""
-        layouts = opened(self._options)
-        try:
-            first = list(islice(layouts, 1))
-        except OsdlError:
-            with suppress(OsdlError):
-                logs = list(opened(replace(self._options, feedback=EVENTS))) if self._may_be_log else []
-                if logs and (is_read_log(source) or all(isinstance(x, LogLayout) and x.is_plain for x in logs)):
-                    return iter(logs)
-            raise
-        return chain(first, layouts)
-
-    def _shards(self, location: str | Path) -> Layout:
-        manifest = read_manifest(location)
-        self.synthetic |= manifest.synthetic
-        self._applied_weights = manifest.understood.get("event_weights")
-        if len(self._sources) == 1:
-            self.inherited_scale = manifest.scale
-        if lacking := [role for role in self._options.detail_columns if role not in manifest.extra_columns]:
-            raise OsdlError(
-                f"The shards in {location} have no column '{lacking[0]}'. Ingest the log itself with "
-                f"--{column_option(lacking[0])}, or leave that option out."
-            )
-
-        timed = manifest.timed and key(self._options.time_column or "") != "none"
-        schema = _SHARD_SCHEMA if timed else _SHARD_SCHEMA.remove(3)
-        feedback = self._options.feedback
-        if manifest.feedback == EVENTS:
-            if not (feedback or self._may_be_log or self._pairs):
-                raise OsdlError(f"{location} holds a log of events, and no ratings. Read it with osdl.read_events.")
-            schema, feedback = schema.set(2, pa.field("weight", pa.float64())), None if self._pairs else EVENTS
-        for name in manifest.extra_columns if feedback else ():
-            if getattr(self._options, f"{name}_column", None) != "none":
-                schema = schema.append(pa.field(name, pa.string()))
-
-        def batches(rows: int) -> Iterator[pa.RecordBatch]:
-            return (batch for shard in read_shards(location) for batch in shard.select(schema.names).to_batches(rows))
-
-        table = arrow_table(manifest.name, "shards", schema, batches)
-        options = ReadOptions(missing=self._options.missing, layout="long", feedback=feedback)
-        return _with_details(layout_of(table, options, self._pairs), manifest.extra_columns)
 
     def nothing_read(self) -> OsdlError:
         if not self.report.sources and all(map(self._options.is_event_store, self._sources)):

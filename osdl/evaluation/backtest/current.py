@@ -13,7 +13,7 @@ from osdl.core.tables.columns import Names, find_columns, is_frame, picked, warn
 from osdl.core.tables.times import seconds_of
 from osdl.data.readers import read_features
 from osdl.data.readers.cells.names import key
-from osdl.data.readers.stream import is_path
+from osdl.data.readers.sources.given import is_path
 from osdl.evaluation.backtest.features import as_pandas
 
 _EVERYONE = ""

@@ -10,7 +10,7 @@ from osdl.core.ids import Ids
 from osdl.core.tables.columns import opened
 from osdl.core.tables.given_features import GivenFeatures, parsed_kinds
 from osdl.data.readers import read_features
-from osdl.data.readers.stream import is_path
+from osdl.data.readers.sources.given import is_path
 from osdl.features.reading import ParsedTable
 from osdl.features.table import ID
 

@@ -1,1 +1,1 @@
-"""Finding the tables in a folder, an archive, a workbook or a bucket."""
+"""Finding and opening the tables in a frame, a folder, an archive, a workbook, a bucket or a database."""
