@@ -116,7 +116,10 @@ def fixed_part(path: Path) -> Path:
 
 
 def matches_of(pattern: Path) -> list[Path]:
-    return sorted(filter(Path.is_file, map(Path, glob.glob(str(pattern), recursive=True))), key=natural_order)
+    """The files that match a pattern. Brackets in the name of its folder are plain text."""
+    root = fixed_part(pattern)
+    names = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)
+    return sorted(filter(Path.is_file, (root / name for name in names)), key=natural_order)
 
 
 def files_of(path: Path) -> list[File]:

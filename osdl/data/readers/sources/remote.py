@@ -1,6 +1,7 @@
 """Listing and opening source files in S3."""
 
 import io
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import takewhile
@@ -49,30 +50,46 @@ def _opened(folder: S3Folder, key: str) -> IO[bytes]:
     return io.BufferedReader(_Object(folder, key), _BUFFER_BYTES)
 
 
-def _objects(folder: S3Folder) -> dict[str, Any]:
-    """The one object that an address names, or else those under it that may hold data, by their names."""
+def _matches(path: Sequence[str], pattern: Sequence[str]) -> bool:
+    """Whether a path matches a pattern, as in `glob`: * stays within one name, and ** is any number of folders."""
+    if not (path and pattern):
+        return not (path or pattern)
+    if pattern[0] == "**":
+        return any(_matches(path[depth:], pattern[1:]) for depth in range(len(path) + 1))
+    return fnmatchcase(path[0], pattern[0]) and _matches(path[1:], pattern[1:])
+
+
+def _is_wanted(path: PurePosixPath, pattern: Sequence[str]) -> bool:
+    if pattern:
+        return _matches(path.parts, pattern) and not any(map(is_hidden, path.parts))
+    return may_hold_data(path.name) and not any(map(is_hidden, path.parent.parts))
+
+
+def _objects(folder: S3Folder, pattern: Sequence[str]) -> dict[str, Any]:
+    """By their names, the one object at an address, or those under it that match a pattern or else may hold data."""
     from pyarrow import fs
 
     with folder.explained():
         itself = folder.files.get_file_info(folder.prefix)
-        if itself.is_file:
+        if itself.is_file and not pattern:
             return {itself.base_name: itself}
-        if itself.type == fs.FileType.NotFound:
-            raise OsdlError(f"There is no file or folder {folder}. Check the address.")
-        entries = folder.files.get_file_info(fs.FileSelector(folder.prefix, recursive=True))
+        if itself.type != fs.FileType.Directory:
+            raise OsdlError(f"There is no {'folder' if pattern else 'file or folder'} {folder}. Check the address.")
+        is_deep = len(pattern) != 1 or pattern[0] == "**"
+        entries = folder.files.get_file_info(fs.FileSelector(folder.prefix, recursive=is_deep))
     paths = {PurePosixPath(each.path).relative_to(folder.prefix): each for each in entries if each.is_file}
     own = {path.parent for path in paths if path.name in OWN_FOLDER_SIGNS}
     return {
         str(path): paths[path]
         for path in sorted(paths, key=natural_order)
-        if may_hold_data(path.name) and not any(map(is_hidden, path.parent.parts)) and not own & set(path.parents)
+        if _is_wanted(path, pattern) and own.isdisjoint(path.parents[:-1])
     }
 
 
 def remote_files(uri: str) -> list[File]:
     """The files at an s3:// address, which is one object, a prefix or a pattern, with any archives unpacked."""
     fixed = list(takewhile(lambda part: not is_pattern(part), parts := uri.split("/")))
-    folder, pattern = S3Folder("/".join(fixed)), "/".join(parts[len(fixed) :]) or "*"
+    folder, pattern = S3Folder("/".join(fixed)), parts[len(fixed) :]
     files = [
         File(
             name=name,
@@ -82,7 +99,6 @@ def remote_files(uri: str) -> list[File]:
             seekable=True,
             found=entry.path != folder.prefix,
         )
-        for name, entry in _objects(folder).items()
-        if fnmatchcase(name, pattern)
+        for name, entry in _objects(folder, pattern).items()
     ]
-    return unpacked_files(files, str(folder))
+    return unpacked_files(files, "/".join([str(folder), *pattern]))
