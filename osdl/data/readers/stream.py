@@ -122,7 +122,11 @@ class RatingStream:
     def _checked_batches(self, layouts: Iterator[Opened]) -> Iterator[pa.Table]:
         watch, look_alikes, rows = ScaleWatch(self._options.scale, self.report), LookAlikes(), 0
         days, kinds = DayCounts(), set[str]()
+        # Look-alike ids take a second pass. Files are opened again for it, but a pipe or a query is read only once.
+        reopens, kept = not self._is_part and bool(self.paths), list[Layout]()
         for number, (layout, applied_weights) in enumerate(layouts):
+            if not reopens:
+                kept.append(layout)
             table = layout.outline.table
             described = Source(table.name, table.form, *layout.describe(), table.unit)
             described.event_weights = applied_weights
@@ -147,7 +151,7 @@ class RatingStream:
             self.report.note(f"{strays} Correct such times or, if a date stands for no time, pass it as --missing.")
         if spellings := spellings_note(kinds):
             self.report.note(spellings)
-        own = [layout] if self._is_part else (each for each, _ in self._opener.tables(Report()))
+        own = (each for each, _ in self._opener.tables(Report())) if reopens else kept
         again = (batch for each in own for batch in each.batches(Report()))
         for note in look_alikes.notes(again):
             self.report.note(note)

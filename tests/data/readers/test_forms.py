@@ -145,6 +145,15 @@ def test_a_pipe_is_read_in_full(read, tmp_path):
     assert read(pipe) == ROWS
 
 
+def test_a_pipe_is_not_opened_again_for_ids_that_look_alike(outcome):
+    reading, writing = os.pipe()
+    os.write(writing, "user,item,rating\nAnn Lee,x,1\nAnn\xa0Lee,y,2\n".encode())
+    os.close(writing)
+    rows, said = outcome([f"/dev/fd/{reading}"])
+    os.close(reading)
+    assert rows == [("Ann Lee", "x", 1), ("Ann\xa0Lee", "y", 2)] and "look alike" in said
+
+
 def test_parts_are_read_in_natural_order(read, saved, tmp_path):
     late, early = saved("u,i,5\n", "parts/part-10.csv"), saved("u,i,1\nv,i,2\n", "parts/part-2.csv")
     saved("", "parts/_SUCCESS")
