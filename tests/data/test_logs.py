@@ -17,6 +17,8 @@ from osdl.data.sources import prepare
 from osdl.data.splitting import SplitOptions
 from osdl.data.summary import describe
 from osdl.evaluation.dataset import load_dataset
+from osdl.event_store.records import Event
+from osdl.event_store.store import EventStore
 
 SHOP = """Invoice,Code,Quantity,InvoiceDate,CustomerID,action
 1,A,6,2024-01-31 12:00,17.0,buy
@@ -185,3 +187,15 @@ def test_stored_shards_of_a_log_open_and_are_not_taken_for_ratings(tmp_path):
         load_dataset(stored)
     with pytest.raises(OsdlError, match="read_events"):
         read_ratings(stored)
+
+
+@pytest.mark.filterwarnings("ignore::osdl.ReadWarning")
+def test_a_file_may_hold_only_users_whom_an_event_store_has_erased(saved, tmp_path):
+    sources = [saved("user,item,event\nann,x,buy\n"), tmp_path / "events.db"]
+    with EventStore(sources[1], create=True) as store:
+        store.erase("ann")
+        with pytest.raises(OsdlError, match=r"There are no events in ratings\.csv, only 1 rows of users whom"):
+            read_events(sources)
+        store.append([Event("y", "bob", event="buy")])
+    log = read_events(sources, event_weights={"buy": 5})
+    assert log[["user", "item", "weight"]].to_numpy().tolist() == [["bob", "y", 5]]

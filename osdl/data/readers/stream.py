@@ -108,7 +108,12 @@ class RatingStream:
             batches = self._checked_batches(chain(filter(None, [first]), others))
             for store in filter(self._options.is_event_store, self._sources):
                 batches = without_erased(batches, store, self.report)
-            yield from batches
+            rows = 0
+            for batch in batches:
+                rows += len(batch)
+                yield batch
+            if not (rows or self._is_part):
+                raise self.nothing_read()
 
     @contextmanager
     def _advice_for_python(self) -> Iterator[None]:
@@ -120,7 +125,7 @@ class RatingStream:
             raise OsdlError(f"{error} In Python, an option such as --user-column X is user_column='X'.") from None
 
     def _checked_batches(self, layouts: Iterator[Opened]) -> Iterator[pa.Table]:
-        watch, look_alikes, rows = ScaleWatch(self._options.scale, self.report), LookAlikes(), 0
+        watch, look_alikes = ScaleWatch(self._options.scale, self.report), LookAlikes()
         days, kinds = DayCounts(), set[str]()
         # Look-alike ids take a second pass. Files are opened again for it, but a pipe or a query is read only once.
         reopens, kept = not self._is_part and bool(self.paths), list[Layout]()
@@ -140,12 +145,9 @@ class RatingStream:
                     days.add(batch["time"].cast(pa.int64()).to_numpy() / 1e6)
                 if "event" in described.columns:
                     kinds.update(batch["event"].unique().to_pylist())
-                rows += len(batch)
                 yield batch
             described.form = table.form
             self._account_for(layout, described)
-        if not (rows or self._is_part):
-            raise self.nothing_read()
         watch.check()
         if strays := days.stray_note():
             self.report.note(f"{strays} Correct such times or, if a date stands for no time, pass it as --missing.")

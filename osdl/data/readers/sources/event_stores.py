@@ -34,16 +34,17 @@ def store_layouts(location: Any, feedback: str | None, options: ReadOptions, rep
 
 
 def without_erased(batches: Iterable[pa.Table], location: Any, report: Report) -> Iterator[pa.Table]:
-    """Without the rows that other sources have of the users whom this store has erased."""
+    """The batches, without the rows that other sources have of the users whom this store has erased."""
     from osdl.event_store.store import EventStore
 
     with EventStore(location) as store:
         digests = {each.digest for each in store.erasures()}
     for batch in batches:
-        if digests and len(batch) and report.sources[batch["source"][0].as_py()].form != FORM:
+        if digests and report.sources[batch["source"][0].as_py()].form != FORM:
             users = pc.unique(batch["user"]).drop_null().to_pylist()
             erased = pa.array([each for each in users if store.user_digest(each) in digests], batch["user"].type)
             kept = batch.filter(pc.invert(pc.is_in(batch["user"], erased)))
             report.dropped[ERASED] += len(batch) - len(kept)
             batch = kept
-        yield batch
+        if len(batch):
+            yield batch
