@@ -13,6 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from osdl.core.errors import OsdlError
+from osdl.core.system.s3 import is_s3
 from osdl.core.tables.given_features import NONE_GIVEN, GivenFeatures
 from osdl.core.version import __version__
 from osdl.data.demo import is_demo_table
@@ -24,7 +25,6 @@ from osdl.data.readers.sources.given import is_path
 from osdl.data.shards import is_shard_folder, read_manifest, verify_shards
 from osdl.data.shards.manifest import FORMAT_VERSION, Manifest
 from osdl.data.splitting.options import SplitOptions
-from osdl.data.store import is_s3
 from osdl.data.summary import describe
 from osdl.event_store.locations import is_database, is_event_store
 

@@ -19,8 +19,7 @@ from osdl.data.readers.cells.names import columns_named, key
 from osdl.data.readers.cells.numbers import number
 from osdl.data.readers.formats.typed import memory_table
 from osdl.data.readers.frames import read_pairs
-from osdl.data.readers.layouts.id_cells import IdColumn, cell_texts, unescaped
-from osdl.data.readers.layouts.long import fault_in
+from osdl.data.readers.layouts.id_cells import IdColumn, column_texts, unescaped
 from osdl.data.readers.layouts.outline import Outline, outline_of
 from osdl.data.readers.options import ReadOptions
 from osdl.data.readers.report import ReadWarning
@@ -88,7 +87,7 @@ def _features(source: Any, chosen: ReadOptions, of_log: ReadOptions) -> pd.DataF
     for column in sorted(set(range(outline.width)) - outline.hidden):
         parts = [block.columns[column] for block in blocks]
         if not table.typed:
-            texts = (cell_texts(x, table, partial(fault_in, table, y)) for x, y in zip(parts, blocks, strict=True))
+            texts = (column_texts(table, block, column) for block in blocks)
             # Shops export ="007" so that a spreadsheet keeps the zeros.
             parts = [unescaped(pc.replace_substring_regex(each, '^="(.*)"$', r"\1")) for each in texts]
         cells = pa.chunked_array(parts or [pa.nulls(0)]).to_pandas(integer_object_nulls=True)
@@ -154,7 +153,7 @@ def read_titles(source: Any, **options: Any) -> dict[str, str]:
     blocks = partial(table.blocks, outline.first_line, outline.width)
     ids = IdColumn(table, items[0], blocks)
     for block in blocks():
-        texts = cell_texts(block.columns[titles[0]], table, partial(fault_in, table, block))
+        texts = column_texts(table, block, titles[0])
         pairs = zip(ids.read(block).to_pylist(), (texts if table.typed else unescaped(texts)).to_pylist(), strict=True)
         found.update({item: title for item, title in pairs if item and title})
     return _checked(found, table, "titles")

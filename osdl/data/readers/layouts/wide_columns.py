@@ -1,7 +1,6 @@
 """Working out which columns of a wide table are items, and refusing a table that may not be wide at all."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
@@ -18,8 +17,7 @@ from osdl.data.readers.cells.names import (
     roles_named,
 )
 from osdl.data.readers.cells.numbers import RatingParser, number
-from osdl.data.readers.layouts.id_cells import cell_texts
-from osdl.data.readers.layouts.long import fault_in
+from osdl.data.readers.layouts.id_cells import column_texts
 from osdl.data.readers.layouts.long_order import NAME_THE_COLUMNS
 from osdl.data.readers.layouts.oddities import Oddity, described, oddities
 from osdl.data.readers.layouts.outline import Outline
@@ -145,7 +143,7 @@ def _margin(outline: Outline, id_column: int | None, last_column: int) -> str | 
         return None
     table, last = outline.table, ""
     for block in table.blocks(outline.first_line, outline.full_width):
-        ids = cell_texts(block.columns[id_column], table, partial(fault_in, table, block))
+        ids = column_texts(table, block, id_column)
         last = next(iter(ids.filter(pc.not_equal(ids, ""))[-1:].to_pylist()), last)
     return last if last == outline.header[last_column] else None
 
