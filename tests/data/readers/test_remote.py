@@ -9,8 +9,9 @@ import pytest
 
 import osdl
 from osdl.core.errors import OsdlError
+from osdl.data.demo import demo_log
 from osdl.data.ingest import ingest
-from osdl.data.readers import read_events, read_titles
+from osdl.data.readers import read_events, read_features, read_titles
 from osdl.data.shards import read_manifest
 from osdl.data.sources import prepare
 from osdl.data.store import S3Folder
@@ -94,8 +95,15 @@ def test_a_pattern_that_matches_nothing_is_named(bucket, pattern, message):
         read_events(f"s3://patterns/{pattern}")
 
 
+@pytest.mark.parametrize("read", [read_events, read_features])
+def test_a_question_mark_starts_settings_which_are_not_quoted_back(bucket, read):
+    with pytest.raises(OsdlError, match="no keys or settings") as caught:
+        read("s3://patterns/logs/2.parquet?token=fake-token")
+    assert "fake-token" not in str(caught.value)
+
+
 def test_a_pattern_is_ingested_and_fitted(uri, tmp_path):
-    log, folder = osdl.demo_log(30, 20, 60), S3Folder(uri)
+    log, folder = demo_log(30, 20, 60), S3Folder(uri)
     for name, rows in {"1": log[:50], "2": log[50:], "old/1": log[:50], "_temporary": log[:50]}.items():
         folder.write(f"logs/{name}.parquet", rows.to_parquet(index=False))
     pattern, options = f"{uri}/logs/*.parquet", osdl.ReadOptions(feedback="events")

@@ -9,6 +9,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from osdl.core.errors import OsdlError
+from osdl.core.system.s3 import bucket_and_key
 from osdl.data.readers.formats.containers import (
     OWN_FOLDER_SIGNS,
     File,
@@ -88,8 +89,9 @@ def _objects(folder: S3Folder, pattern: Sequence[str]) -> dict[str, Any]:
 
 def remote_files(uri: str) -> list[File]:
     """The files at an s3:// address, which is one object, a prefix or a pattern, with any archives unpacked."""
-    fixed = list(takewhile(lambda part: not is_pattern(part), parts := uri.split("/")))
-    folder, pattern = S3Folder("/".join(fixed)), parts[len(fixed) :]
+    bucket, key = bucket_and_key(uri)
+    fixed = list(takewhile(lambda part: not is_pattern(part), parts := key.split("/")))
+    folder, pattern = S3Folder("/".join(["s3:/", bucket, *fixed])), parts[len(fixed) :]
     files = [
         File(
             name=name,
