@@ -126,7 +126,7 @@ def ingest(
 
 
 def with_features_of_shards(given: GivenFeatures, sources: Sequence[Any]) -> GivenFeatures:
-    """A table that was not given comes from the first source that is shards and has one."""
+    """`given`, with each table of features that it lacks taken from the first shards that have one."""
     for source in [] if built_in_name(sources) else filter(is_path, sources):
         if is_shard_folder(source):
             given = with_stored_features(given, source)

@@ -22,7 +22,7 @@ def check_is_log(feedback: str) -> None:
 
 
 def loaders_by_user(streams: Mapping[str, RatingStream], reading: Reading, scratch: Path) -> Sequence[Loader]:
-    """Those of the tables of `grouped_by_user`. Ray reads only files. Any other source passes through this process."""
+    """A loader for each table of `grouped_by_user`. Ray reads only files, and this process reads any other source."""
     if (runner := task_runner()).is_distributed and all(stream.paths for stream in streams.values()):
         from osdl.data.on_ray import grouped_on_ray  # which loads Ray Data
 

@@ -1,4 +1,4 @@
-"""Reading the sources of an ingest or a fit, while gathering what can be judged only when all rows have been seen."""
+"""Reading the sources of an ingest or a fit, and gathering the statistics that are checked after the last row."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from osdl.data.splitting.options import SPLITS
 
 @dataclass
 class Times:
-    """What is seen of some rows' times. `ends` has at least two, if there are two that differ."""
+    """Counts of the rows with no time. `ends` has at least two times, unless all are equal."""
 
     rows: int = 0
     absent: int = 0
@@ -41,14 +41,14 @@ class Times:
 
 @dataclass
 class Reading:
-    """What has been seen of the streams that were read.
+    """Reads streams, and gathers their reports, times, kinds of event and columns.
 
     Attributes:
         event_weights: the weights of kinds to multiply into a log's weights.
         details: the session, event id and context columns that a log's batches get, if only as nulls.
-        times: by the name of the part.
-        kinds: those of the events of the part "train".
-        columns: those of a log's first batch.
+        times: the `Times` of train, validation and test.
+        kinds: the kinds of the training events.
+        columns: the columns of a log's first batch.
     """
 
     event_weights: dict[str, float] | None = None
@@ -63,7 +63,7 @@ class Reading:
         return any(each.absent < each.rows for each in self.times.values())
 
     def batches(self, streams: Mapping[str, RatingStream], first_source: int = 0) -> Iterator[pa.Table]:
-        """The rows of streams that are named by their part, each with that part. Sources count on from the first."""
+        """The streams' batches, with each stream's key as their `split`. Sources are numbered from `first_source`."""
         for part, stream in streams.items():
             earlier_sources, batches = first_source + len(self.report.sources), stream.batches()
             if stream.feedback == EVENTS and self.event_weights:

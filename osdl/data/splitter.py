@@ -1,4 +1,4 @@
-"""From tables of whole users to those in which each row has its split, and no pair is rated twice."""
+"""Assigning the rows of whole users to training, validation and test, after dropping repeated ratings."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ _PART_NAMES = ("training", "validation", "test")
 
 @dataclass(frozen=True, kw_only=True)
 class Division:
-    """How any table of whole users is split. Rows that came as validation or test stay as they are.
+    """A function that adds the column `split` to a table of whole users. Rows given as validation or test stay so.
 
     Attributes:
         columns: those that shards keep.
@@ -62,7 +62,7 @@ class Division:
 
 
 class Splitter:
-    """Settles the split of what `reading` has seen. `record` is then the manifest's `splitting`."""
+    """Chooses and checks the split method, once all rows are read. `record` is then the manifest's `splitting`."""
 
     def __init__(
         self, reading: Reading, feedback: str, split: SplitOptions, *, seed: int, options: ReadOptions, scratch: Path
@@ -90,13 +90,13 @@ class Splitter:
         return map(self._division(loaders), (load(None) for load in loaders))
 
     def division_of(self, loaders: Sequence[Loader]) -> Division:
-        """For a log whose tables are loaded by tasks."""
+        """The `Division` of a log whose tables are loaded by tasks, which then apply it themselves."""
         (first,) = map_tasks(_first_times, loaders[:1])
         self._settle_method(first)
         return self._division(loaders)
 
     def _settle_method(self, sample: pa.Table) -> None:
-        """Refuse what cannot be split as asked. `sample` has some whole users."""
+        """Choose the default method, and refuse what cannot be split as asked. `sample` has some whole users."""
         self._check_kinds()
         split, times = self._split, self._reading.times["train"]
         follows_times = self._is_log and split.method is None and split.validation is None and len(times.ends) > 1

@@ -73,7 +73,7 @@ def opened(frame: Any, name: str, roles: Sequence[str]) -> Any:
 
 
 def column_names(frame: Any) -> list[str]:
-    """Of an `opened` frame."""
+    """The names of an `opened` frame's columns, as text."""
     if isinstance(frame, pd.DataFrame):
         return list(map(str, frame.columns.tolist()))
     return list(frame.collect_schema().names() if hasattr(frame, "collect_schema") else frame.column_names)

@@ -51,7 +51,7 @@ def kind_weights(kinds: pd.Series, event_weights: Mapping[str, float], place: Ca
 
 
 def kinds_note(kinds: Collection[str], are_weighted: bool = False) -> str | None:
-    """What to say of a log that has these kinds of event and no target."""
+    """A warning for a log that has several kinds of event and no target."""
     if len(kinds) < 2:
         return None
     advice = "To predict only some, such as purchases, name them with target= (--target)."
@@ -62,7 +62,7 @@ def kinds_note(kinds: Collection[str], are_weighted: bool = False) -> str | None
 
 
 def equal_ratings_note(lowest: float, highest: float, option: str = 'feedback="events"') -> str | None:
-    """What to say of ratings that are all the same, as they are when a log was given a column of ones."""
+    """A warning for ratings that are all the same, as they are when a log was given a column of ones."""
     if lowest != highest:
         return None
     return f"Every rating is {lowest:g}, so there is nothing to predict. If each row is an event, pass {option}."

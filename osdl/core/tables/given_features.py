@@ -55,7 +55,7 @@ class CellOptions:
         return cls(**getattr(frame, "attrs", {}).get(CELL_OPTIONS, {}))
 
     def to_dict(self) -> dict[str, Any]:
-        """Those that are set, as they go into `attrs`."""
+        """The options that are set, as they go into `attrs`."""
         return {name: value for name, value in asdict(self).items() if value}
 
 

@@ -108,7 +108,7 @@ def _log(stream: RatingStream, event_weights: dict[str, float] | None = None) ->
 def log_form(
     report: Report, columns: Sequence[str], event_weights: dict[str, float] | None = None
 ) -> tuple[list[str], dict[str, Any]]:
-    """For a log whose batches have these columns: those of its frame after user and item, and its `understood`."""
+    """The columns of a log's frame after user and item, and its `understood`. `columns` are those of its batches."""
     sources = report.sources
     found = {role for source in sources for role in source.columns}
     if event_weights:

@@ -103,7 +103,7 @@ def _features(source: Any, chosen: ReadOptions, of_log: ReadOptions) -> pd.DataF
 
 
 def _with_plain_decimals(texts: pd.Series) -> pd.Series:
-    """As numbers, if all its fractions are like 1.125. In this form of file, that point cannot set off thousands."""
+    """A column as numbers, if all its fractions are like 1.125. In JSON or a workbook, that is never 1,125."""
     filled = texts[texts != ""]
     if len(filled) and filled.str.fullmatch(r"-?(0|[1-9]\d*)|-?[1-9]\d{0,2}\.\d\d[1-9]").all():
         return pd.to_numeric(texts, errors="coerce") if filled.str.contains(".", regex=False).any() else texts
@@ -111,7 +111,7 @@ def _with_plain_decimals(texts: pd.Series) -> pd.Series:
 
 
 def _with_sets_sorted(frame: pd.DataFrame) -> pd.DataFrame:
-    """A set's order differs from one process to the next, and a fingerprint of the table must not."""
+    """The frame with sorted lists for its sets, whose order would change its fingerprint in every process."""
     frame = frame.copy(deep=False)
     for index in np.flatnonzero(frame.dtypes == np.dtype(object)):
         cells = [sorted(x, key=str) if isinstance(x, set | frozenset) else x for x in frame.iloc[:, index]]

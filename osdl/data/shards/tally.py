@@ -10,7 +10,7 @@ from osdl.data.splitting.options import SPLITS, TEST, TRAIN
 
 @dataclass(frozen=True)
 class ShardTally:
-    """`by_item` has, for each of `item_ids`, its training rows, its test rows, and those of users with no training."""
+    """One shard's counts. `by_item` has each item's training rows, test rows, and test rows of unseen users."""
 
     users: int
     split_sizes: np.ndarray
@@ -19,7 +19,7 @@ class ShardTally:
 
     @classmethod
     def of(cls, users: np.ndarray, items: np.ndarray, item_ids: pa.Array, splits: np.ndarray) -> "ShardTally":
-        """Of a shard of whole users, who are numbered from 0. `items` are indices in `item_ids`."""
+        """Counts a shard of whole users, who are numbered from 0. `items` are indices in `item_ids`."""
         user_count, train, test = int(users.max()) + 1, splits == TRAIN, splits == TEST
         unseen_user = (np.bincount(users[train], minlength=user_count) == 0)[users]
         counts = [np.bincount(items[rows], minlength=len(item_ids)) for rows in (train, test, test & unseen_user)]

@@ -41,9 +41,10 @@ class EncodedShard:
 
 
 def encoded_shard(table: pa.Table, feedback: str, seed: int) -> EncodedShard:
-    """A column `split`, of indices in SPLITS, overrides the seeded split.
+    """A table of whole users as a Parquet file.
 
-    A column `time` is stored, and so are a log's further columns of text. Every table then needs them.
+    A column `split`, of indices in SPLITS, overrides the seeded split. A column `time` is stored, and so are a log's
+    further columns of text. Every table then needs them.
     """
     users = table["user"].combine_chunks().dictionary_encode()
     items = table["item"].combine_chunks().dictionary_encode()
@@ -95,9 +96,9 @@ def encoded_shard(table: pa.Table, feedback: str, seed: int) -> EncodedShard:
 
 
 class ShardWriter:
-    """Takes tables of whole users in order of user hash, with no pair rated twice.
+    """Writes shards and then their manifest.
 
-    A log's weights come as `rating`.
+    It takes tables of whole users in order of user hash, with no pair rated twice. A log's weights come as `rating`.
     """
 
     def __init__(self, folder: Path, seed: int, feedback: str = RATINGS) -> None:

@@ -15,7 +15,7 @@ from osdl.data.readers.table import shown
 
 
 def spellings_note(kinds: Iterable[str]) -> str | None:
-    """What to say of kinds that differ only in case or a full stop, as a target would miss one of them."""
+    """A warning of kinds that differ only in case or a full stop, as a target would miss one of them."""
     firsts: dict[str, str] = {}
     for kind in sorted(set(map(kind_text, kinds))):
         if (first := firsts.setdefault(unicodedata.normalize("NFKC", kind).casefold().rstrip("."), kind)) != kind:

@@ -39,7 +39,7 @@ def time_cells(texts: pa.Array | pa.ChunkedArray) -> pd.Series:
 
 
 def first_time(options: ReadOptions) -> pa.Scalar:
-    """That of `since`, which is written as a time in a table would be."""
+    """The option `since` as a timestamp. It is written as a time in a table would be."""
     cells = time_cells(pa.array([options.since]))
     seconds, fault = TimeColumn("--since", TimeForm(order=options.date_order), lambda: [cells]).read(cells)
     if fault or np.isnan(seconds[0]):

@@ -48,7 +48,7 @@ class LongLayout:
 
     @property
     def _id_columns(self) -> list[int]:
-        """Those of the users and the items. In a log with no column of users, the sessions take their place."""
+        """The columns of the users and the items. In a log with no users, the sessions take their place."""
         return [self.columns["user" if "user" in self.columns else "session"], self.columns["item"]]
 
     def batches(self, report: Report) -> Iterator[pa.Table]:
@@ -148,7 +148,7 @@ class LongLayout:
                 )
 
     def unused_times_note(self) -> str | None:
-        """What to say if no column was read as the times, and one seems to hold them."""
+        """A warning if no column was read as the times, and one seems to hold them."""
         outline = self.outline
         for column in () if "time" in self.columns or self.options.time_column else self.unused_columns:
             if column not in outline.hidden and outline.holds_times(column):

@@ -171,7 +171,7 @@ def _with_ids_for_titles(outline: Outline, columns: dict[str, int], free: list[s
 
 
 def with_items_as_in(first: LongLayout, layout: LongLayout) -> LongLayout:
-    """Under one header, every table's items come from one column, or an item would get two ids."""
+    """The layout with the first table's column of items, if their headers match, lest an item get two ids."""
     if not layout.named or layout.outline.names != first.outline.names:
         return layout
     notes = tuple(note for note in layout.outline.notes if _ITEMS_FROM not in note)

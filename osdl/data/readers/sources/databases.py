@@ -42,7 +42,7 @@ def _name_of(url: sql.URL) -> str:
 
 
 def _read_only_engine(url: sql.URL) -> sql.Engine:
-    """Other databases than these two are not told so, but nothing is ever committed to them."""
+    """An engine that is read-only for SQLite and PostgreSQL. To other databases, nothing is ever committed."""
     if url.get_backend_name() == "sqlite":
         address = f"{Path(url.database or '').resolve().as_uri()}?mode=ro"
         return sql.create_engine("sqlite://", creator=lambda: sqlite3.connect(address, WAIT_SECONDS, uri=True))
@@ -55,7 +55,7 @@ def _read_only_engine(url: sql.URL) -> sql.Engine:
 
 
 def _all_of(connection: sql.Connection, name: str, database: str) -> sql.Select[Any]:
-    """A table or a view, by its name or as SCHEMA.NAME. The name is quoted, so it is never read as SQL."""
+    """A SELECT of a whole table or view, named as NAME or SCHEMA.NAME. The name is quoted, so it is never SQL."""
     found, (first, _, rest) = sql.inspect(connection), name.partition(".")
     for schema, own in [(None, name), *([(first, rest)] if first in found.get_schema_names() else [])]:
         if found.has_table(own, schema):

@@ -136,7 +136,7 @@ class SourceOpener:
             yield from self._as_ratings_or_log(lambda options: layouts_in(files, options, self._pairs, report), source)
 
     def _as_ratings_or_log(self, opened: Callable[[ReadOptions], Iterator[Layout]], source: Any) -> Iterator[Layout]:
-        """Tables are taken for a log unasked only if they cannot be ratings, and have nothing that could be one."""
+        """The layouts as ratings or, if that fails and no column could hold a rating, as a log."""
         layouts = opened(self.options)
         try:
             first = list(islice(layouts, 1))
