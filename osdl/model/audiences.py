@@ -11,6 +11,7 @@ from osdl.core.histories import Histories
 from osdl.core.ids import Ids, examples
 from osdl.core.rows import Rows
 from osdl.model.inputs.later import distinct_ids
+from osdl.model.recommending import candidate_indices
 from osdl.model.state import State
 from osdl.ranking.audiences.population import Population
 from osdl.ranking.audiences.scoring import user_ratings, user_shares
@@ -19,27 +20,8 @@ from osdl.ranking.ranker import Ranker
 from osdl.ratings.predictors.base import Predictor
 
 
-@dataclass(frozen=True)
-class TopUsers:
-    """Audiences. `rows` has a row for each of `item_ids`, with users' indices, the best first, and their scores."""
-
-    item_ids: Ids
-    rows: Rows
-    offset: int
-
-    def columns(self, state: State) -> dict[str, Any]:
-        return {
-            "item": state.id_column("item", self.item_ids, self.rows.users()),
-            "user": state.id_column("user", state.users, self.rows.items),
-            "score": self.rows.values,
-            "rank": self.rows.positions() + self.offset + 1,
-        }
-
-
-def top_users(
-    state: State, items: Any, n: int = 100, candidates: Any = None, exclude: Any = None, offset: int = 0
-) -> TopUsers:
-    """What `recommend_users` lists. All checks and warnings happen here."""
+def top_users(state: State, items: Any, n: int, candidates: Any, exclude: Any, offset: int) -> dict[str, Any]:
+    """The columns of the result of `recommend_users`. All checks and warnings happen here."""
     count, offset = whole_number("n", n, 1), whole_number("offset", offset, 0)
     audiences, item_ids = Audiences.of(state), Ids(_ids(state, items, "items", "item"), state.items)
     is_allowed, indices = _allowed_users(state, candidates, exclude), state.items.find(item_ids.texts)
@@ -52,7 +34,13 @@ def top_users(
         )
     offset = min(offset, len(state.users))
     rows = audiences.best(indices, offset + count, is_allowed)
-    return TopUsers(item_ids, rows.where(rows.positions() >= offset), offset)
+    page = rows.where(rows.positions() >= offset)  # a row for each item, with users as its columns
+    return {
+        "item": state.id_column("item", item_ids, page.users()),
+        "user": state.id_column("user", state.users, page.items),
+        "score": page.values,
+        "rank": page.positions() + offset + 1,
+    }
 
 
 def _ids(state: State, ids: Any, name: str, role: str) -> list[str]:
@@ -64,14 +52,7 @@ def _ids(state: State, ids: Any, name: str, role: str) -> list[str]:
 def _allowed_users(state: State, candidates: Any, exclude: Any) -> np.ndarray:
     is_allowed = np.full(len(state.users), candidates is None)
     if candidates is not None:
-        indices = state.users.find(user_ids := _ids(state, candidates, "candidates", "user"))
-        if unknown := [user_ids[each] for each in np.flatnonzero(indices < 0)]:
-            warn(
-                f"{len(unknown):,} of {len(indices):,} candidates ({examples(unknown)}) are users that the model does "
-                f"not know, and were left out. {state.users.advice_on(unknown)}".strip(),
-                FallbackWarning,
-            )
-        is_allowed[indices[indices >= 0]] = True
+        is_allowed[candidate_indices(state, "user", _ids(state, candidates, "candidates", "user"))] = True
     if exclude is not None:
         indices = state.users.match(_ids(state, exclude, "exclude", "user"), "users in exclude")
         is_allowed[indices[indices >= 0]] = False

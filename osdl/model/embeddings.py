@@ -8,7 +8,6 @@ from osdl.core.histories import Histories
 from osdl.core.rows import Rows, spans
 from osdl.model.state import State
 from osdl.ranking.ranker import Ranker
-from osdl.ranking.signals.svd import Svd
 from osdl.ranking.sparse import dense_product, repeated
 from osdl.ratings.coding import BLOCK_USERS
 from osdl.ratings.predictors.base import BLOCK_ENTRIES, Predictor
@@ -19,7 +18,7 @@ from osdl.ratings.predictors.rating import RatingPredictor
 def item_vectors(state: State) -> np.ndarray:
     """For ratings: the rows of each dictionary, the item's bias, and 1. An item that awaits learning is average."""
     if not (predictor := state.parameters.predictor):
-        svd, count = _svd(state), len(state.items)
+        svd, count = state.svd, len(state.items)
         return svd.matrix[:count] / svd.scales[:count, None]
     parts = [weight * member.correction.gamma0 * member.dictionary.matrix for member, weight in _members(predictor)]
     biases = _offsets(predictor, _reference_user(predictor), np.arange(state.parameters.catalogue))
@@ -39,12 +38,8 @@ def user_vectors(state: State) -> np.ndarray:
     return np.vstack([_of_ratings(predictor, histories.span(block)) for block in blocks])
 
 
-def _svd(state: State) -> Svd:
-    return cast(Svd, cast(Ranker, state.ranker).generator.signals["dictionary"])
-
-
 def _of_events(state: State, histories: Histories) -> np.ndarray:
-    svd, pairs = _svd(state), cast(Ranker, state.ranker).generator.users(histories, None).weighted
+    svd, pairs = state.svd, cast(Ranker, state.ranker).generator.users(histories, None).weighted
     return dense_product(pairs.with_values(pairs.values * svd.scales[pairs.items]), svd.matrix)
 
 

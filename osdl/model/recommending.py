@@ -47,7 +47,7 @@ def list_request(state: State, query: Query) -> tuple[Ids, ListRequest]:
             state.users.match(pairs.user_ids, f"users in {name}", may_be_new=is_known or not len(state.users))
 
     had, excluded = _had_and_excluded(state, query, users, histories, given)
-    allowed = for_all if wanted is None else narrowed(known_candidates(state, users, wanted), for_all)
+    allowed = for_all if wanted is None else narrowed(_known_candidates(state, users, wanted), for_all)
     if isinstance(unwanted, Events):
         state.items.match(unwanted.item_ids, "items in exclude")
         excluded = excluded.merged(_known_pairs(state, users, unwanted))
@@ -198,16 +198,22 @@ def _known_pairs(state: State, users: Ids, pairs: Events) -> Rows:
     return rows.where(rows.items >= 0)
 
 
-def known_candidates(state: State, users: Ids, wanted: list[str] | Events) -> np.ndarray | Rows:
-    item_ids = wanted.item_ids if isinstance(wanted, Events) else wanted
-    indices = state.items.find(item_ids)
-    if unknown := [item_ids[each] for each in np.flatnonzero(indices < 0)]:
+def _known_candidates(state: State, users: Ids, wanted: list[str] | Events) -> np.ndarray | Rows:
+    indices = candidate_indices(state, "item", wanted.item_ids if isinstance(wanted, Events) else wanted)
+    return _known_pairs(state, users, wanted) if isinstance(wanted, Events) else indices
+
+
+def candidate_indices(state: State, role: str, ids: list[str]) -> np.ndarray:
+    """The rising indices of these "item"s or "user"s. Unknown ones are left out, with a warning."""
+    known = state.ids_of(role)
+    indices = known.find(ids)
+    if unknown := [ids[each] for each in np.flatnonzero(indices < 0)]:
         warn(
-            f"{len(unknown):,} of {len(indices):,} candidates ({examples(unknown)}) are items that the model does not "
-            f"know, and were left out. {state.items.advice_on(unknown)}".strip(),
+            f"{len(unknown):,} of {len(indices):,} candidates ({examples(unknown)}) are {role}s that the model does "
+            f"not know, and were left out. {known.advice_on(unknown)}".strip(),
             FallbackWarning,
         )
-    return _known_pairs(state, users, wanted) if isinstance(wanted, Events) else np.unique(indices[indices >= 0])
+    return np.unique(indices[indices >= 0])
 
 
 def _with_held_out(state: State, users: Ids, had: Rows, given: Events | None) -> Rows:

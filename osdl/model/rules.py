@@ -61,10 +61,8 @@ class ItemRules:
 
     def narrowed_by(self, call: "ItemRules") -> "ItemRules":
         """Both sets of rules at once. Where two pins want one item or one rank, that of `call` wins."""
-        caps, boosts = (
-            call.caps if self.caps is None else self.caps,
-            call.boosts if self.boosts is None else self.boosts,
-        )
+        caps = call.caps if self.caps is None else self.caps
+        boosts = call.boosts if self.boosts is None else self.boosts
         if self.caps is not None and call.caps is not None:
             caps = self.caps.merged(replace(call.caps, items=call.caps.items + self.caps.items.max(initial=-1) + 1))
         if self.boosts is not None and call.boosts is not None:

@@ -7,10 +7,10 @@ import numpy as np
 from osdl.core.checks import whole_number
 from osdl.core.errors import OsdlError
 from osdl.core.events import Events
-from osdl.core.ids import Ids, id_text
+from osdl.core.ids import examples, id_text
 from osdl.core.query import Query
 from osdl.core.rows import Rows, among
-from osdl.model.recommending import item_choice, known_candidates, list_rules
+from osdl.model.recommending import candidate_indices, item_choice, list_rules
 from osdl.model.state import State
 from osdl.ranking.lists.similar import SimilarItems
 from osdl.ranking.lists.top_items import narrowed
@@ -28,13 +28,13 @@ def nearest_items(
     """Their indices and similarities, under the stored rules and the `RULE_OPTIONS` that are given."""
     index = int(state.items.locate([item])[0])
     if index < 0:
-        some = ", ".join(map(repr, state.items.texts[:3]))
+        some = examples(state.items.first(3))
         raise OsdlError(f"The model has no item {id_text(item)!r}. Give one that it was trained on, such as {some}.")
     least = 0 if min_ratings is None else whole_number("min_ratings", min_ratings, 0)
     count, query = whole_number("n", n, 1), Query(page="similar", items=item, **options)
     rules, for_all = list_rules(state, query, _for_anyone(state, query.exclude, "exclude") or [])
     wanted = _for_anyone(state, query.candidates, "candidates")
-    allowed = for_all if wanted is None else narrowed(known_candidates(state, Ids(), wanted), for_all)
+    allowed = for_all if wanted is None else narrowed(candidate_indices(state, "item", wanted), for_all)
     items, similarities = similar.nearest(index, len(state.items), least)
     ranked = Rows(np.array([0, len(items)]), items.astype(np.int32), similarities)
     if isinstance(allowed, np.ndarray):

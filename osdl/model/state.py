@@ -104,6 +104,10 @@ class State:
     def items(self) -> Ids:
         return self.store.items
 
+    def ids_of(self, role: str) -> Ids:
+        """The ids of the "user"s or of the "item"s."""
+        return self.users if role == "user" else self.items
+
     @property
     def feedback(self) -> Feedback:
         return self.parameters.feedback
@@ -145,11 +149,14 @@ class State:
         return cast(Predictor, self.predictor)
 
     @property
+    def svd(self) -> Svd:
+        """The ranker's SVD embeddings, which every model of events has."""
+        return cast(Svd, cast(Ranker, self.ranker).generator.signals["dictionary"])
+
+    @property
     def item_embeddings(self) -> np.ndarray:
         """A row for each item: of the predictor's dictionary, or for events of the ranker's SVD."""
-        if self.predictor or not self.ranker:
-            return self.rating_predictor.dictionary.matrix
-        return cast(Svd, self.ranker.generator.signals["dictionary"]).matrix[: len(self.items)]
+        return self.predictor.dictionary.matrix if self.predictor else self.svd.matrix[: len(self.items)]
 
     @property
     def seed(self) -> int:
@@ -181,7 +188,7 @@ class State:
 
     def id_column(self, role: str, ids: Ids, indices: np.ndarray) -> Any:
         """The "user"s or "item"s at these indices of `ids`, in the type in which this model gives them back."""
-        return ids.column(indices, self.schema.type_of_ids(role, self.users if role == "user" else self.items))
+        return ids.column(indices, self.schema.type_of_ids(role, self.ids_of(role)))
 
     def for_prediction_only(self) -> "State":
         """Without users, features or learning statistics, as a trial's file holds it."""

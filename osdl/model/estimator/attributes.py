@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from osdl.core.ids import Ids
 from osdl.core.tables.columns import PAIR
 from osdl.features.table import summary_of
 from osdl.model.estimator.base import Fitted
@@ -12,7 +11,8 @@ from osdl.model.state import State
 from osdl.model.updates.policy import is_refit_due
 
 
-def _all_ids(state: State, role: str, ids: Ids) -> np.ndarray:
+def _all_ids(state: State, role: str) -> np.ndarray:
+    ids = state.ids_of(role)
     if state.schema.id_type == "text":
         return ids.texts.copy()
     return np.array(state.id_column(role, ids, np.arange(len(ids))))
@@ -27,14 +27,12 @@ class Attributes(Fitted):
     @property
     def items_(self) -> np.ndarray:
         """The ids of the items that the model knows."""
-        state = self.state_
-        return _all_ids(state, "item", state.items)
+        return _all_ids(self.state_, "item")
 
     @property
     def users_(self) -> np.ndarray:
         """The ids of the users whose ratings, events or features the model holds."""
-        state = self.state_
-        return _all_ids(state, "user", state.users)
+        return _all_ids(self.state_, "user")
 
     @property
     def columns_(self) -> dict[str, str]:

@@ -35,5 +35,4 @@ class Audiences(Fitted):
                 For a model with no ranker, it is the predicted rating, and the order follows that alone.
             rank: the position in the item's audience, from 1.
         """
-        state = self.state_
-        return pd.DataFrame(top_users(state, items, n, candidates, exclude, offset).columns(state), copy=False)
+        return pd.DataFrame(top_users(self.state_, items, n, candidates, exclude, offset), copy=False)

@@ -78,10 +78,8 @@ def without_leaks(validation: Events, learned: Histories, users: Ids, items: Ids
         leaks &= pd.MultiIndex.from_arrays([keys, validation.times]).isin(
             pd.MultiIndex.from_arrays([held[shared], learned.times[shared]])
         )
-    elif (
-        not validation.are_ratings and repeats
-    ):  # with no times, a repeat looks like a copy, unless there is nothing else
-        leaks &= leaks.all()
+    elif not validation.are_ratings and repeats:
+        leaks &= leaks.all()  # with no times, a repeat looks like a copy, so only a whole table of them is a leak
     if not leaks.any():
         return validation
     warn(

@@ -23,7 +23,7 @@ from osdl.model.updates.recording import with_backlog
 def parsed_features(state: State, role: str, source: object, kinds: object = None) -> ParsedTable:
     """A frame or a file of features of the "item"s or the "user"s, read as the model's earlier ones were."""
     held = state.parameters.features.of(role)
-    return ParsedTable.of(source, kinds, role, _ids(state, role), state.schema.names.get(role), held)
+    return ParsedTable.of(source, kinds, role, state.ids_of(role), state.schema.names.get(role), held)
 
 
 def joined_table(held: FeatureTable | None, table: ParsedTable, ids: Ids) -> FeatureTable:
@@ -49,7 +49,7 @@ def with_features(state: State, role: str, table: ParsedTable) -> State:
         patched = _patched(state, role, table)
         return patched if is_live else with_encoders_renewed(patched)
     state = refreshed(state)
-    ids = _ids(state, role).extended(table.ids)
+    ids = state.ids_of(role).extended(table.ids)
     state = _grown(state.with_store(**{f"{role}s": ids}), role, len(ids))
     return _refitted(state, role, joined_table(state.parameters.features.of(role), table, ids))
 
@@ -70,10 +70,6 @@ def with_feature_signals(state: State, *roles: str) -> State:
             catalogue = len(parameters.features.items or ()) or parameters.catalogue
             ranker = ranker.with_features(state.store.training_log, catalogue, parameters.features, role)
     return state.with_parameters(ranker=ranker)
-
-
-def _ids(state: State, role: str) -> Ids:
-    return state.items if role == "item" else state.users
 
 
 def _is_small_change(state: State, role: str, table: ParsedTable) -> bool:
@@ -102,7 +98,7 @@ def _refitted(state: State, role: str, table: FeatureTable) -> State:
 
 def _patched(state: State, role: str, given: ParsedTable) -> State:
     """The parameters grow as far as the last of the given ids, which may so far have been in the backlog alone."""
-    ids = with_new_ids(_ids(state, role), given.ids)
+    ids = with_new_ids(state.ids_of(role), given.ids)
     indices, parameters = ids.find(given.ids), state.parameters
     known = parameters.catalogue if role == "item" else len(state.store.learned)
     count, held = max(known, int(indices.max()) + 1), parameters.features.of(role) or FeatureTable.empty(known)

@@ -51,10 +51,10 @@ def learned_from(
         state = state.with_store(guests=unclaimed(state.store.guests.with_events(guests), log))
     if not (ranker := before.ranker):
         return state
-    log, touched = state.store.training_log, log.take(np.flatnonzero(new.counts)).items
-    touched, added = (
-        (touched, new.size) if guests is None else (np.append(touched, guests.items), new.size + guests.size)
-    )
+    touched, added = log.take(np.flatnonzero(new.counts)).items, new.size
+    if guests is not None:
+        touched, added = np.append(touched, guests.items), added + guests.size
+    log = state.store.training_log
     if policy.is_tuning_due(ranker, held.size, added, log.size):
         ranker = _tuned_again(state, ranker, catalogue)
     else:

@@ -34,12 +34,13 @@ def made_live(state: State, *, is_ahead: bool = False) -> State:
     if state.activity:
         return state
     store, feedback = state.store, state.feedback
-    log, guests = store.whole, [each for each in (store.guests, *(x.guests for x in store.backlog_layers)) if each]
+    log = store.whole
     entries = np.sort(latest_entries(log, feedback))  # so that only these are copied, of a log that may be vast
     visitors = log.starts.searchsorted(entries, "right") - 1
     log = log.regrouped(np.array([0, len(entries)]), entries)
-    for each in guests if store.guests is not None else ():
-        log, visitors = log.followed_by(each), np.append(visitors, np.asarray(each.sessions))
+    if store.guests is not None:
+        for guests in (store.guests, *(layer.guests for layer in store.backlog_layers)):
+            log, visitors = log.followed_by(guests), np.append(visitors, np.asarray(guests.sessions))
     entries = latest_entries(log, feedback)
     stream = _credible(state, Stream.of(visitors[entries], log.regrouped(log.starts, entries), feedback))
     activity = Activity.before(stream, feedback).with_events(stream)
@@ -128,8 +129,6 @@ def _server_events(state: State, frame: pd.DataFrame, is_counted: np.ndarray | N
 def _read_events(state: State, table: pd.DataFrame) -> Events:
     if "weight" in table and table["weight"].isna().any():  # such an event is a typical one, as in a table with none
         table = table.assign(weight=table["weight"].astype(float).fillna(state.feedback.unit))
-    elif "weight" in state.schema.columns and "weight" not in table:
-        table = table.assign(weight=state.feedback.unit)
     if state.schema.event_weights and "event" not in table:
         table = table.assign(event=None)
     return table_events(state, with_usable_weights(state.schema, table), _NAME, True, None)

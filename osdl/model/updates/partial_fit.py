@@ -17,7 +17,7 @@ from osdl.model.updates.recording import updated
 from osdl.ratings.fitting.fits import correct
 
 
-def partially_fitted(state: State, more: Any, validation: Any, y: Any, retrain: bool = True) -> State:
+def partially_fitted(state: State, more: Any, validation: Any, y: Any, retrain: bool) -> State:
     if retrain not in (True, False):
         raise OsdlError(f"retrain must be True or False, not {retrain!r}.")
     if validation is not None and not retrain:

@@ -50,9 +50,9 @@ def recorded(state: State, more: Events, new: Backlog) -> State:
     # A rating may have gone back to the one that was learned.
     changed = Backlog(new.users, _changed_ratings(store.learned.take_any(new.users), waiting, is_dated=True))
     backlog = store.backlog.with_rows(changed) if store.backlog else changed
-    return (
-        _with_residuals(state.with_store(backlog=backlog), changed) if backlog.rows.size else with_backlog(state, None)
-    )
+    if not backlog.rows.size:
+        return with_backlog(state, None)
+    return _with_residuals(state.with_store(backlog=backlog), changed)
 
 
 def with_backlog(state: State, backlog: Backlog | None) -> State:

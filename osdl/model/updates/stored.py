@@ -18,7 +18,7 @@ from osdl.model.updates.forgetting import without_users
 def with_feature_rows(state: State, role: str, rows: dict[str, dict[str, Any]]) -> State:
     """After the rows of a `FeatureChange`. Raises an OsdlError if the model or its stored rules cannot take them."""
     for frame in feature_frames(role, rows):
-        known, held = state.items if role == "item" else state.users, state.parameters.features.of(role)
+        known, held = state.ids_of(role), state.parameters.features.of(role)
         state = with_features(state, role, ParsedTable.of(frame, {role: "id"}, role, known, role, held))
     state.stored_rules  # noqa: B018
     return state

@@ -8,8 +8,8 @@ from osdl.core.system.threads import map_blocks, single_threaded_blas
 from osdl.features.dense import NO_FEATURES, SideFeatures
 from osdl.ratings.baseline import Baseline
 from osdl.ratings.dictionary import Addition, TrainingSet
-from osdl.ratings.fitting import fits as fitting
 from osdl.ratings.fitting.blending import fit_blend
+from osdl.ratings.fitting.fits import Scale, correct, hold_out, trained_on
 from osdl.ratings.predictors.blend import AutomaticChoice, BlendPredictor
 from osdl.ratings.predictors.rating import RatingPredictor
 from osdl.ratings.settings import CorrectionGrid, Settings
@@ -31,7 +31,7 @@ class AutomaticFit:
     ratings: Rows
     rows: Rows
     held_out: Rows
-    scale: fitting.Scale
+    scale: Scale
     baseline: Baseline
     candidates: list[Settings]
 
@@ -41,14 +41,14 @@ class AutomaticFit:
         ratings: Rows,
         validation: Rows | None,
         items: int,
-        scale: fitting.Scale,
+        scale: Scale,
         seed: int,
         features: SideFeatures = NO_FEATURES,
     ) -> "AutomaticFit":
         """Split the ratings, and pick the settings to train. With no `validation`, a share of `ratings` is held out."""
         rows, held_out = ratings, validation
         if held_out is None:
-            rows, held_out = fitting.hold_out(rows, items, seed, MAX_HELD_OUT_RATINGS)
+            rows, held_out = hold_out(rows, items, seed, MAX_HELD_OUT_RATINGS)
         if not (rows.size and held_out.size):  # too few ratings to choose anything
             rows, held_out = ratings, Rows.empty(len(rows))
         baseline = Baseline.fit(rows, items, scale or Baseline.extent(ratings), features)
@@ -76,10 +76,10 @@ class AutomaticFit:
                 return replace(fit_blend(members, self.rows, self.held_out, GRID.metric), choice=choice)
 
     def _member(self, settings: Settings, data: TrainingSet) -> RatingPredictor:
-        predictor = fitting.trained_on(settings, data, self.held_out, GRID.metric)
+        predictor = trained_on(settings, data, self.held_out, GRID.metric)
         if settings.trainer == "variational":  # the neighbours add little to it, and would slow every list
             return predictor
-        corrected = fitting.correct(predictor, GRID, self.rows, self.held_out)
+        corrected = correct(predictor, GRID, self.rows, self.held_out)
         assert isinstance(corrected, RatingPredictor)
         return corrected
 
