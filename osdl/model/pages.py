@@ -5,15 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from osdl.core.checks import number, warn
 from osdl.core.errors import FallbackWarning, OsdlError
-from osdl.core.ids import Ids, examples, factorize_ids
+from osdl.core.ids import Ids, examples
 from osdl.core.query import Query
 from osdl.core.rows import Rows
-from osdl.core.tables.columns import is_frame
-from osdl.model.inputs.later import distinct_ids
+from osdl.model.inputs.later import factorized_ids
 from osdl.model.inputs.visits import recent_events
 from osdl.model.recommending import item_choice, list_request, visitor_id
 from osdl.model.rules import ItemRules, checked_pins, passes_without_features
@@ -61,15 +59,12 @@ def _given_items(state: State, items: Any, scores: Any) -> tuple[Ids, np.ndarray
     """Each item once, with its first score. An item that the model knows has the model's spelling of its id."""
     if items is None or isinstance(items, Mapping):
         raise OsdlError(f"items must be item ids, not {items!r:.60}. Give any scores of yours as scores=.")
-    if is_frame(items):
-        items = state.schema.frame(items, "items", ["item"])["item"]
-    items = list(items) if isinstance(items, Iterator) else items if pd.api.types.is_list_like(items) else [items]
-    texts = distinct_ids(state, items, "items", "item")
+    indices, texts = factorized_ids(state, items, "items", "item")
     spelt = [text if at < 0 else state.items.texts[at] for text, at in zip(texts, state.items.find(texts), strict=True)]
     given = Ids(dict.fromkeys(spelt), state.items)
     if scores is None:
         return given, None
-    rows = given.find(spelt)[factorize_ids(items)[0]]
+    rows = given.find(spelt)[indices]
     return given, _checked_scores(scores, len(rows))[np.unique(rows, return_index=True)[1]]
 
 

@@ -97,6 +97,22 @@ def test_recent_works_for_every_kind_of_model(kind):
         assert items_of(model, 1, 1, recent=[50, 2]) == [sequel_of(2)]
 
 
+@pytest.mark.parametrize("kind", ["ratings", "untimed events", "ordered events", "repeated events"])
+def test_an_item_that_comes_again_in_recent_counts_again(kind):
+    model, clicks = fitted(kind), [2, 50, 2]
+    rows = pd.DataFrame({"item": clicks, "rating": 5} if kind == "ratings" else {"item": clicks})
+    pd.testing.assert_frame_equal(model.recommend(recent=clicks), model.recommend(recent=rows))
+    if kind == "ordered events":
+        assert items_of(model, None, 1, recent=clicks) == [sequel_of(2)]
+
+
+def test_an_id_in_recent_has_the_weight_of_its_kind():
+    log = shop().head(400).dropna()[["user", "item"]].assign(event="view")
+    model, clicks = osdl.fit(log, event_weights={"view": 100}), log["item"].head(2).tolist()
+    rows = pd.DataFrame({"item": clicks, "event": "view"})
+    pd.testing.assert_frame_equal(model.recommend(3, recent=clicks), model.recommend(3, recent=rows))
+
+
 @pytest.mark.parametrize("order", ["together", "guest first", "user first"])
 def test_a_session_that_signs_in_belongs_to_its_user(updatable, order, tmp_path):
     guest, user = events(None, [1, 9, 5000], "s", 0), events(900, [17], "s", 10)

@@ -124,13 +124,19 @@ def given_history(state: State, history: Any) -> Events | None:
 
 def distinct_ids(state: State, ids: Any, name: str, role: str) -> list[str]:
     """The ids as text, from one id, a list or column of them, or a frame with a column for `role`."""
-    if type(ids) in (str, int):
-        return [str(ids)]
+    return factorized_ids(state, ids, name, role)[1]
+
+
+def factorized_ids(state: State, ids: Any, name: str, role: str) -> tuple[np.ndarray, list[str]]:
+    """Each entry's index among the `distinct_ids`, and those ids."""
+    if isinstance(ids, str | bytes) or not (isinstance(ids, Iterable) or is_frame(ids)):
+        ids = [ids]
     if type(ids) is list and {str, int}.issuperset(map(type, ids)):  # pandas would take longer than a short list's work
-        return list(dict.fromkeys(map(str, ids)))
+        seen: dict[str, int] = {}
+        return np.array([seen.setdefault(str(each), len(seen)) for each in ids], int), list(seen)
     if is_frame(ids):
         ids = state.schema.frame(ids, name, [role])[role]
-    indices, texts = factorize_ids([ids] if isinstance(ids, str | bytes) or not isinstance(ids, Iterable) else ids)
+    indices, texts = factorize_ids(ids)
     if len(indices) and indices.min() < 0:
         raise OsdlError(f"Entry {indices.argmin()} of {name} is empty. Fill it in, or drop it.")
-    return texts
+    return indices, texts

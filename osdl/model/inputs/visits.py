@@ -16,7 +16,7 @@ from osdl.core.tables.columns import find_columns, is_frame, opened
 from osdl.core.tables.feedback import CONTEXT
 from osdl.core.tables.times import has_clock
 from osdl.model.inputs.frames import context_hashes
-from osdl.model.inputs.later import distinct_ids, events_for, evidence_kind
+from osdl.model.inputs.later import events_for, evidence_kind, factorized_ids
 from osdl.model.state import State
 from osdl.ranking.feedback import BASKETS, CLOCK
 
@@ -31,7 +31,7 @@ def recent_events(state: State, recent: Any, name: str = "recent") -> Events | N
     if isinstance(recent, Mapping):
         raise OsdlError(f"{name} cannot be a mapping. Give item ids, or a DataFrame with a column of items.")
     if not is_frame(recent):
-        events = _typical_events(state, distinct_ids(state, recent, name, "item"))
+        events = _typical_events(state, *factorized_ids(state, recent, name, "item"))
     else:
         frame = opened(recent, name, ["item"])
         if not find_columns(frame, name, (), state.schema.names, ["user"]):
@@ -42,17 +42,19 @@ def recent_events(state: State, recent: Any, name: str = "recent") -> Events | N
     return events
 
 
-def _typical_events(state: State, item_ids: list[str]) -> Events:
-    """One for each item: an event of the commonest kind, or the highest rating."""
-    count, schema, kind = len(item_ids), state.schema, evidence_kind(state)
+def _typical_events(state: State, items: np.ndarray, item_ids: list[str]) -> Events:
+    """An event of the commonest kind, or the highest rating, for each of `items`, which are indices in `item_ids`."""
+    count, schema, kind = len(items), state.schema, evidence_kind(state)
     if state.predictor:
         value = state.predictor.baseline.high
-    else:
-        value = state.feedback.unit if "weight" in schema.columns else 1
+    elif "weight" in schema.columns:
+        value = state.feedback.unit
+    else:  # an id always speaks for its item, even where most events are skips
+        value = abs(schema.event_weights.get(schema.kinds[kind], 1)) if schema.kinds else 1
     details = state.store.learned.details
     columns: dict[str, Any] = {name: np.zeros((count, *x.shape[1:]), x.dtype) for name, x in details.items()}
     columns |= {"times": None} | ({"kinds": np.full(count, kind, np.int16)} if "kinds" in columns else {})
-    users, items, values = np.zeros(count, np.int32), np.arange(count), np.full(count, value, np.float32)
+    users, values = np.zeros(count, np.int32), np.full(count, value, np.float32)
     return Events(users, [ANYONE], items, item_ids, values, **columns, are_ratings=state.store.are_ratings)
 
 
