@@ -115,13 +115,15 @@ class State:
     @cached_property
     def predictor(self) -> Predictor | None:
         learned, backlog = self.parameters.predictor, self.store.backlog
-        if not (learned and backlog and self.residuals):
+        # On a server, a guest's rating brings its item but joins no backlog.
+        if not learned or not (self.residuals or len(self.items) > self.parameters.catalogue):
             return learned
         low, high = learned.baseline.low, learned.baseline.high
-        if not self.parameters.scale:
+        if backlog and not self.parameters.scale:
             lowest, highest = Baseline.extent(backlog.rows)
             low, high = min(low, lowest), max(high, highest)
-        return ProvisionalPredictor(learned, self.residuals.rows, len(self.items), (low, high))
+        residuals = self.residuals.rows if self.residuals else Rows.empty()
+        return ProvisionalPredictor(learned, residuals, len(self.items), (low, high))
 
     @cached_property
     def ranker(self) -> Ranker | None:

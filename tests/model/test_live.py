@@ -9,6 +9,7 @@ import pytest
 from logs import KINDS, fitted, items_of, tables
 
 import osdl
+from osdl.model.updates.live import with_live_events
 
 START, PAUSE, EVENTS, CUT = 1.7e9, 120, 6000, 5700
 
@@ -92,6 +93,24 @@ def test_batching_saving_and_resending_change_nothing_and_nothing_is_refitted(ki
     assert whole.state_.parameters is before
     assert not whole.recommend(users).equals(fitted(kind).recommend(users))
     pd.testing.assert_frame_equal(whole.recommend(users), parts.recommend(users), atol=1e-4)
+
+
+def test_ratings_that_are_sent_again_beside_a_new_one_of_their_item_make_no_surge():
+    train = tables("ratings")[0]
+    held = train[train["item"] == train["item"].mode()[0]]
+    new = held.head(1).assign(user=1000)
+    once, again = (fitted("ratings").partial_fit(sent, retrain=False) for sent in (new, pd.concat([held, new])))
+    np.testing.assert_equal(again.state_.activity.to_parts(), once.state_.activity.to_parts())
+
+
+@pytest.mark.parametrize("kind", ["online", "ratings"])
+def test_an_item_that_only_a_guest_of_a_server_has_rated_is_predicted_as_a_newcomer(kind):
+    rating = pd.DataFrame({"user": [None], "session": "s", "item": "1000", "rating": 5.0, "time": START})
+    model = osdl.OSDL.from_state(with_live_events(fitted(kind).state_, rating))
+    with pytest.warns(osdl.FallbackWarning):
+        expected = fitted(kind).predict([(1, 1000)])
+    assert model.recommend(1, 1000).set_index("item")["score"][1000] == pytest.approx(expected[0])
+    assert len(model.recommend(recent=[1000])) == 10
 
 
 def test_the_model_says_when_a_refit_is_due_and_a_refresh_learns_what_it_recorded(model):

@@ -13,13 +13,13 @@ from osdl.core.checks import collected_warnings
 from osdl.core.errors import OsdlError
 from osdl.core.events import Events
 from osdl.core.extended_ids import with_new_ids
-from osdl.core.histories import Histories
 from osdl.core.ids import hashed_ids
-from osdl.core.rows import among
+from osdl.core.rows import among, pair_keys
 from osdl.model.inputs.frames import ratings_of
 from osdl.model.inputs.later import table_events, with_usable_weights
 from osdl.model.inputs.scales import check_near_model
 from osdl.model.state import State
+from osdl.model.store import Backlog
 from osdl.model.updates.recording import as_stored, recorded, unknown_entries
 from osdl.ranking.feedback import CLOCK
 from osdl.ranking.live.activity import Activity, Stream, latest_entries
@@ -67,21 +67,24 @@ def kept_up(state: State, more: Events, *, keeps_guests: bool = True) -> State:
         return state
     dated = state.dated(more)
     visitors = np.append(users.find(more.user_ids), -1)[more.users]
+    dated = replace(dated, users=visitors, items=items.find(more.item_ids)[more.items])
     if more.guest_sessions is not None:
         visitors = np.where(more.guest_sessions != 0, more.guest_sessions, visitors)
-    dated = replace(dated, items=items.find(more.item_ids)[more.items])
-    counts = _are_among(dated, new.rows) | (not keeps_guests) & (more.users < 0)
-    counts &= True if more.is_counted is None else more.is_counted
+    is_new = _are_among(dated, new) | (not keeps_guests) & (more.users < 0)
+    is_new &= True if more.is_counted is None else more.is_counted
     assert state.activity
-    activity = state.activity.with_events(_credible(state, Stream.of(visitors, dated, state.feedback).take(counts)))
+    activity = state.activity.with_events(_credible(state, Stream.of(visitors, dated, state.feedback).take(is_new)))
     return recorded(replace(state.with_store(users=users, items=items), activity=activity), more, new)
 
 
-def _are_among(events: Events, entries: Histories) -> np.ndarray:
-    """Whether each event has the item and the time of some entry."""
+def _are_among(events: Events, new: Backlog) -> np.ndarray:
+    """Whether each event has the item and the time of a `new` entry and, unless it is a guest's, the pair of one."""
+    entries = new.rows
+    pairs = np.sort(pair_keys(entries.spread(new.users), entries.items))
+    has_pair = (events.users < 0) | among(pair_keys(events.users, events.items), pairs)
     if events.times is None or entries.times is None:
-        return among(events.items, np.sort(entries.items))
-    return among(events.items + 1j * events.times, np.sort(entries.items + 1j * entries.times))
+        return has_pair & among(events.items, np.sort(entries.items))
+    return has_pair & among(events.items + 1j * events.times, np.sort(entries.items + 1j * entries.times))
 
 
 def with_live_events(state: State, frame: pd.DataFrame, is_counted: np.ndarray | None = None) -> State:
