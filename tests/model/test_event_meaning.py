@@ -139,10 +139,27 @@ def test_a_negative_event_never_counts_for_its_item_in_a_model_that_knew_none(wa
             fitted("repeated events").partial_fit(update.assign(event=["view", kind]))
 
 
-def test_the_trend_of_later_validation_rows_outlasts_updates():
+@pytest.fixture(scope="module")
+def validated():
+    """Fitted with later validation events, in which everyone takes up item 250."""
     train, later = tables("timed events")
     rush = later.drop_duplicates("user", keep="last").assign(item=250)
-    model = osdl.fit(train, pd.concat([later, rush]))
+    return osdl.fit(train, pd.concat([later, rush]))
+
+
+def test_a_forgotten_users_validation_events_are_not_left_in_the_file(validated):
+    own = tables("timed events")[1].query("user == 5")
+    seconds = (own["time"] - pd.Timestamp(0)).dt.total_seconds()
+
+    def has_their_times(model):
+        with np.load(io.BytesIO(state_to_bytes(model.state_))) as archive:
+            return any(np.isin(array, seconds).any() for array in archive.values())
+
+    assert has_their_times(validated) and not has_their_times(copy.copy(validated).forget(5))
+
+
+def test_the_trend_of_later_validation_rows_outlasts_updates(validated):
+    model, train = copy.copy(validated), tables("timed events")[0]
     for more in (train.tail(1).assign(user=900), train.tail(300).assign(user=lambda frame: frame["user"] + 1000)):
         model = osdl.OSDL.from_state(read_state(state_to_bytes(model.partial_fit(more).state_)))
         assert model.items_[model.state_.ranker.generator.signals["trend"].prior().argmax()] == 250

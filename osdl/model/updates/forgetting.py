@@ -37,6 +37,9 @@ def without_users(state: State, user_ids: list[str]) -> State:
     if ranker := state.parameters.ranker:  # its latest moment may be one of theirs, and growth counts from what is left
         fitted = max(ranker.generator.fitted_size - (store.learned.size - learned.size), 0)
         generator = replace(ranker.generator, now=present_time(state.store.training_log), fitted_size=fitted)
+        # The validation events that are kept for trends name no users. With a target, `held_out` lacks some of them.
+        if state.schema.target or held_out.pairs.size < store.held_out.pairs.size:
+            generator = replace(generator, later=None)
         state = state.with_parameters(ranker=replace(ranker, generator=generator))
     if not (backlog := store.backlog):
         return state
