@@ -77,7 +77,7 @@ class Audiences:
 
     @classmethod
     def of(cls, state: State) -> "Audiences":
-        """It is made once for each state, which never changes."""
+        """A state's audiences. They are cached on it, as it never changes."""
         if not len(state.users):
             raise OsdlError(
                 "This model holds no users, so it has no audiences. If it is a trial's, load the sweep's winner, "

@@ -50,7 +50,7 @@ def _members(predictor: Predictor) -> list[tuple[RatingPredictor, float]]:
 
 
 def _reference_user(predictor: Predictor) -> Rows:
-    """An offset is an item's bias plus a user's, so any user who has a rating shows the items' biases."""
+    """A user with one mean rating. An offset is an item's bias plus a user's, so theirs give the items' biases."""
     return Rows.single(_reference_item(predictor)).with_values(np.array([predictor.baseline.mean]))
 
 

@@ -81,7 +81,7 @@ def _checked_scores(scores: Any, count: int) -> np.ndarray:
 
 
 def _allows_unknown(state: State, query: Query, item_ids: list[str]) -> np.ndarray:
-    """Whether the rules let each of these through. They have no features, and are never among the `candidates`."""
+    """Whether the rules allow each of these unknown items. They have no features, and are never `candidates`."""
     passes = passes_without_features(query.where) and passes_without_features(state.rules.get("where"))
     if not passes or query.candidates is not None:
         return np.zeros(len(item_ids), bool)

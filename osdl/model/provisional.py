@@ -38,7 +38,7 @@ def _needs_refresh(*arguments: Any, **keywords: Any) -> NoReturn:
 
 @dataclass(frozen=True)
 class ProvisionalPredictor(Predictor):
-    """It predicts as `learned` does, to which the new items of the `catalogue` are typical newcomers.
+    """A read-only view of the `learned` predictor, which takes the new items of the `catalogue` as cold starts.
 
     Each item then moves by the damped mean of the backlog's `residuals`, as its effect in the baseline would.
     """
@@ -57,7 +57,7 @@ class ProvisionalPredictor(Predictor):
 
     @cached_property
     def dictionary(self) -> Dictionary:  # type: ignore[override]
-        """Only to be looked at. A new item has a row of zeros."""
+        """The learned dictionary, with a row of zeros for each new item. It cannot be trained."""
         own = self.learned.dictionary
         if not (more := self.catalogue - len(own.matrix)):
             return own
@@ -65,7 +65,7 @@ class ProvisionalPredictor(Predictor):
 
     @cached_property
     def _shifts(self) -> np.ndarray:
-        """For each item, and last for an unknown one."""
+        """How far the backlog moves each item's predictions. A last 0 is for unknown items."""
         items, values = self.residuals.items, self.residuals.values
         counts = self.baseline.item_counts[items] + np.bincount(items)[items]
         return np.bincount(items, values / (counts + DAMPING), self.catalogue + 1)

@@ -69,7 +69,7 @@ def list_request(state: State, query: Query) -> tuple[Ids, ListRequest]:
 
 
 def _user_ids(state: State, query: Query, named: Events | None, *, is_visit: bool) -> list[str]:
-    """Those that the query asks for, or else those of the rows that it has `named`, or else all."""
+    """The users who get lists: the query's, or else those of the `named` rows, or else all, or a visitor."""
     if query.users is not None:
         user_ids = distinct_ids(state, query.users, "users", "user")
     elif named and not (is_visit and named.user_ids == [ANYONE]):
@@ -138,7 +138,7 @@ def call_rules(state: State, query: Query, exclude: list[str]) -> ItemRules:
 
 
 def list_rules(state: State, query: Query, exclude: list[str]) -> tuple[Rules, np.ndarray | None]:
-    """The stored rules, narrowed by those of `call_rules`, and the items that both allow."""
+    """The stored rules and the query's own together, and the items that both allow, or None for all."""
     novelty = 0.0 if query.novelty is None else number("novelty", query.novelty)
     if not 0 <= novelty <= 1:
         raise OsdlError(f"novelty must be from 0 to 1, not {novelty:g}.")
@@ -166,7 +166,7 @@ def _ranker_for(state: State, rank_by: str | None) -> Ranker | None:
 
 
 def item_choice(state: State, choice_of_items: Any, name: str) -> list[str] | Events | None:
-    """Item ids that hold for every user, or pairs of user and item."""
+    """`candidates` or `exclude`, checked: item ids that hold for every user, or pairs of user and item."""
     if choice_of_items is None:
         return None
     if isinstance(choice_of_items, dict):

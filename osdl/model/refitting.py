@@ -23,7 +23,7 @@ Described = dict[str, tuple[list[str], FeatureTable]]
 
 
 def fitted_like(like: State, events: Events, features: Described) -> State:
-    """A model of these ratings or events, as `like` has read them, with its settings, its seed and its stored rules.
+    """A new model of these ratings or events, with the schema, settings, seed and stored rules of `like`.
 
     What was chosen by hand or by a sweep stays. What a fit chose from the data is chosen again.
     """
@@ -39,7 +39,7 @@ def has_swept_ranker(state: State) -> bool:
 
 
 def learned_again(fit: WholeFit, settings: RankerSettings, before: Feedback) -> State:
-    """A model of more data, which may bear out a signal, such as that of context, or no longer do so."""
+    """A model with `settings` that were chosen on other data. Signals are added or dropped to suit this data."""
     old, new = (signals_for(feedback, fit.given.features) for feedback in (before, fit.feedback))
     trained = [name for name in settings.signals if signal_type(name).is_trained]
     usable = {*new, *(name for name in trained if signal_type(name).applies_to(fit.feedback))}
@@ -78,7 +78,7 @@ def _with_features(ids: Ids, described: tuple[list[str], FeatureTable] | None) -
 
 
 def _fitted_automatically(like: State, given: TrainingInputs) -> State:
-    """As by `osdl.fit`, or by a sweep for the best lists."""
+    """Refit a model that came from `osdl.fit`, or from a sweep for the best lists."""
     before, ranker, predictor = like.feedback, like.parameters.ranker, like.parameters.predictor
     if given.feedback is None:
         feedback = rating_feedback(given, ranking=bool(ranker), repeats=before.repeats, liked=before.liked)
@@ -96,7 +96,7 @@ def _fitted_automatically(like: State, given: TrainingInputs) -> State:
 
 
 def _fitted_with_settings(like: State, given: TrainingInputs) -> State:
-    """As by `OSDL(...).fit`, or by a sweep for the lowest error, whose blend keeps its members and their weights."""
+    """Refit a model from `OSDL(...).fit` or a sweep for the lowest error. A blend keeps its members and weights."""
     predictor, grid = like.parameters.predictor, like.parameters.grid
     assert predictor
     rows, items, scale, features = given.rows, len(given.items), given.scale, given.side_features

@@ -24,7 +24,7 @@ _BOOST_EXAMPLE = '[{"where": {"brand": "Acme"}, "by": 2}]'
 
 @dataclass(frozen=True, kw_only=True)
 class ItemRules:
-    """Each field is None, or empty, if no rule sets it.
+    """Filters, caps, boosts and pins, in terms of item indices. A field is None, or empty, if no rule sets it.
 
     Attributes:
         passing: the items that meet `where`, in rising order.
@@ -77,7 +77,7 @@ class ItemRules:
         )
 
     def pins_among(self, items: Ids) -> Pins | None:
-        """The pins of those items, by their indices there."""
+        """The pins whose items are in `items`, with their indices there."""
         if not self.pins:
             return None
         indices, firsts = np.unique(items.find(self.pins), return_index=True)

@@ -30,7 +30,7 @@ class Schema:
         target: the kinds that it predicts, if not all.
         learns_at_once: whether every update is learned with no backlog, as in the release that wrote the model.
         reading: the reading options that the training file needed, such as its encoding, for a later fit.
-        store_id, store_position: the event store that the model has learned from, and its last position that it has.
+        store_id, store_position: the event store that the model has learned from, and how far into it.
     """
 
     columns: dict[str, str] = field(default_factory=dict)

@@ -25,7 +25,7 @@ def similar_items_of(state: State) -> SimilarItems:
 def nearest_items(
     state: State, similar: SimilarItems, item: Any, n: int, min_ratings: int | None, **options: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Their indices and similarities, under the stored rules and the `RULE_OPTIONS` that are given."""
+    """The most similar items' indices and similarities, under the stored rules and any given `RULE_OPTIONS`."""
     index = int(state.items.locate([item])[0])
     if index < 0:
         some = examples(state.items.first(3))

@@ -50,7 +50,7 @@ class Parameters:
 
     @classmethod
     def of_predictor(cls, predictor: Predictor, grid: CorrectionGrid, scale: Scale) -> Self:
-        """For ratings with no times, of which the top quarter of the scale is liked."""
+        """The parameters of a model of ratings with no ranker. The top quarter of its scale counts as liked."""
         liked = liked_threshold(predictor.baseline.low, predictor.baseline.high)
         return cls(feedback=Feedback(liked=liked), predictor=predictor, grid=grid, scale=scale)
 
@@ -66,7 +66,7 @@ class Parameters:
         return len(self.item_counts)
 
     def with_linked_features(self) -> Self:
-        """With a predictor that reads these features, which are those that it has learned from."""
+        """A copy whose predictor reads `features` again. A file stores them once, apart from the predictor."""
         if not (self.predictor and self.features):
             return self
         dense = SideFeatures.of(self.features.items, self.features.users)
@@ -193,26 +193,26 @@ class State:
         return ids.column(indices, self.schema.type_of_ids(role, self.ids_of(role)))
 
     def for_prediction_only(self) -> "State":
-        """Without users, features or learning statistics, as a trial's file holds it."""
+        """A copy without users, features or learning statistics, as a trial's file holds it."""
         predictor = self.predictor and self.predictor.without_statistics().with_features(NO_FEATURES)
         parameters = replace(self.parameters, predictor=predictor, features=FeatureTables())
         return State(parameters, self.store.without_any_user(), self.schema)
 
     def with_held_out(self, events: Events) -> Self:
-        """With these pairs kept off the lists as well. With a target, a mere view is not one, and guests have none."""
+        """A copy that keeps these events' items off their users' lists. If there is a target, only its kinds count."""
         events = events.take(events.are_wanted(self.schema.target) & (events.users >= 0))
         pairs = Rows.from_entries(events.users, events.items, events.values, len(events.user_ids))
         held_out = self.store.held_out.with_pairs(Ids(events.user_ids), Ids(events.item_ids), pairs)
         return self.with_store(held_out=held_out)
 
     def dated(self, events: Events) -> Events:
-        """With times, if and only if this model uses them."""
+        """The events with a time each, or with none if this model uses none. Undated ones follow `now`."""
         if not self.feedback.has_order:
             return events.without_times()
         return events.dated_after(self.now, self.feedback.timing == CLOCK)
 
     def profiled(self, rows: Histories, users: np.ndarray | None = None) -> Histories:
-        """`rows` with the profiles of their `users`, who are by default all users in order."""
+        """`rows`, linked to the user features of `users`, who are by default all users in order."""
         if (table := self.parameters.features.users) is None:
             return rows
         users = np.arange(len(rows)) if users is None else users

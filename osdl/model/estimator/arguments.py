@@ -20,7 +20,7 @@ _OF_EVENTS = ("seed", "id_type", "user_column", "item_column", "time_column")
 
 
 class Arguments(Fitted):
-    """The constructor's arguments. Those below can be read on the class too."""
+    """The constructor's arguments. The class attributes are defaults for pickles that lack them."""
 
     trainer, prior_ridge, ranking, id_type = "online", 10.0, False, "text"
     user_column: str | None = None
@@ -81,7 +81,7 @@ class Arguments(Fitted):
         return named_columns(*(getattr(self, f"{role}_column") for role in ROLES))
 
     def _with_choices(self, state: State) -> State:
-        """The arguments that say how to read frames and write results apply at once, with no new fit."""
+        """The state with the present column names, `id_type` and `scale`, which apply with no new fit."""
         scale, schema = checked_scale(self.scale), state.schema
         wider = list(scale) if scale and scale != state.parameters.scale else None
         chosen: dict[str, Any] = {"named": self._named(), "id_type": self._id_type(), "scale": wider}

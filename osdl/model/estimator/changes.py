@@ -84,7 +84,7 @@ class Changes(Fitted):
 
 
 def _with_rules_checked(state: State) -> State:
-    """A column that has changed its kind may no longer suit a stored rule, and every list would then fail."""
+    """Refuse new features that break a stored rule, as a column that has changed its kind can."""
     try:
         state.stored_rules  # noqa: B018
     except OsdlError as error:

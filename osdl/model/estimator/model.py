@@ -36,7 +36,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _also_as_scikit_learn_calls_it(method: Method) -> Method:
-    """Its second argument is `y`, where ours is `validation`. One column cannot be mistaken for a frame of ratings."""
+    """Let a method take scikit-learn's `(X, y)`. A second argument of one column is `y`, and not `validation`."""
 
     @wraps(method)
     def call(self: Any, *arguments: Any, **keywords: Any) -> Any:

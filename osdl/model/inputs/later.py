@@ -82,6 +82,7 @@ def _event_frame(state: State, frame: Any, name: str) -> pd.DataFrame:
 
 
 def with_usable_weights(schema: Schema, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with only as much of its `weight` column as a model that was fitted with none can use."""
     if "weight" not in table or "weight" in schema.columns:
         return table
     if schema.event_weights:  # the weights of `read_events` hold those of the kinds already
@@ -91,7 +92,7 @@ def with_usable_weights(schema: Schema, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _check_new_kinds(state: State, events: Events, name: str) -> None:
-    """A kind that has no weight counts for its item, which is wrong for some."""
+    """Warn of new kinds of event, which count for their items. Refuse those that sound negative, such as "hide"."""
     schema = state.schema
     if schema.event_weights or not (new := events.kind_names[len(schema.kinds) :]):
         return

@@ -24,7 +24,7 @@ def _described(ratings: Events, row: int, name: str) -> str:
 
 
 def check_training_ratings(parts: dict[str, Events], scale: Scale) -> None:
-    """As a file is checked, except that a given scale may be narrower than the ratings, to clip the predictions."""
+    """Refuse stray ratings, as the reader does. A given scale may be narrower than the ratings, to clip results."""
     values = np.concatenate([ratings.values for ratings in parts.values()])
     outside = np.count_nonzero(are_outside(values, scale)) if scale else None
     if outside == 0:

@@ -53,7 +53,7 @@ from osdl.ratings.fitting.fits import Scale
 
 
 def validation_rows(validation: Events, users: Ids, items: Ids) -> Histories:
-    """A row for each of `users`. It is an error if none has an item that is known."""
+    """The validation histories of `users`. It is an error if none has a known item."""
     rows, one = validation.histories(users, items), "rating" if validation.are_ratings else "event"
     if not np.any(rows.items >= 0):
         raise OsdlError(
@@ -126,7 +126,7 @@ class TrainingInputs:
         timed: bool = False,
         features: GivenFeatures = NONE_GIVEN,
     ) -> "TrainingInputs":
-        """The ratings keep their times if `timed`. `named` has the user's names for columns, and `name` for `train`."""
+        """From frames of ratings, with their times if `timed`. `name` is what messages call `train`."""
         scale, named, roles = checked_scale(scale), dict(named or {}), RATED if y is None else PAIR
         train = opened(train, name, roles)
         check_named(train, name, {role: each for role, each in named.items() if role in (*roles, "time")})
@@ -154,7 +154,7 @@ class TrainingInputs:
         features: GivenFeatures = NONE_GIVEN,
         target: Any = None,
     ) -> "TrainingInputs":
-        """`log` is an `opened` frame. `named` may name a column for any role of an event."""
+        """From frames of events. `log` is an `opened` one, and `named` may name a column for any role of an event."""
         table, schema = log_table(log, named, event_weights, id_type, target)
         events = events_of(table, "the log", schema)
         schema = replace(schema, kinds=events.kind_names)
@@ -166,7 +166,7 @@ class TrainingInputs:
     def indexed(
         cls, events: Events, held_out: Events | None, name: str, scale: Scale, schema: Schema, given: GivenFeatures
     ) -> "TrainingInputs":
-        """Of rows that have been read already. `name` is what messages call them."""
+        """From `Events` that have been read already. `name` is what messages call them."""
         events, target = events.dated_first(), len(schema.target)
         grouped = Grouped.of(events, target)
         if grouped.rows.size < len(events.values):
@@ -227,7 +227,7 @@ class TrainingInputs:
         return self.held_out.histories(self.users.extended(self.held_out.user_ids), self.items)
 
     def state(self, parameters: Parameters, *, hold_out: bool = True) -> State:
-        """Of a model that learned `parameters` from these. With `hold_out`, the validation pairs stay off its lists."""
+        """The model that learned `parameters` from these inputs. With `hold_out`, validation pairs stay off lists."""
         feedback = parameters.feedback
         rows = self.rows if feedback.has_order else self.rows.without_times()
         store = HistoryStore(

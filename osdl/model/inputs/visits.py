@@ -25,7 +25,7 @@ ANYONE = "visitor"
 
 
 def recent_events(state: State, recent: Any, name: str = "recent") -> Events | None:
-    """From item ids, or from a frame. Unless that has a column of users, the events are those of `ANYONE`."""
+    """A visit's events, from item ids or a frame. Unless that has a column of users, they are those of `ANYONE`."""
     if recent is None:
         return None
     if isinstance(recent, Mapping):
@@ -80,7 +80,7 @@ def with_recent(state: State, histories: Histories, users: Ids, recent: Events) 
 
 
 def with_context(state: State, histories: Histories, users: Ids, context: Any) -> Histories:
-    """`context` maps context columns to values for all users, or is a frame with a row for each user."""
+    """The histories with a query's `context`: a mapping that holds for all users, or a frame with a row for each."""
     if context is None or (isinstance(context, Mapping) and not context):
         return histories
     columns = [role.removeprefix(CONTEXT) for role in state.schema.context_roles]

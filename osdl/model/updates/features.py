@@ -27,7 +27,7 @@ def parsed_features(state: State, role: str, source: object, kinds: object = Non
 
 
 def joined_table(held: FeatureTable | None, table: ParsedTable, ids: Ids) -> FeatureTable:
-    """A row for each of `ids`, which has those of `held` first, and all of the table's."""
+    """The `held` features with those of `table`, as a row for each of `ids`, which start with those of `held`."""
     given = table.columns, table.unused, ids.find(table.ids), len(ids)
     return FeatureTable.of(*given) if held is None else held.with_rows(*given)
 
@@ -73,7 +73,7 @@ def with_feature_signals(state: State, *roles: str) -> State:
 
 
 def _is_small_change(state: State, role: str, table: ParsedTable) -> bool:
-    """In a small model none is, since fitting its signals takes little time."""
+    """Whether to patch the signals rather than fit them again. A small model's are quick to fit, and always are."""
     features, ranker = state.parameters.features, state.parameters.ranker
     if not (held := features.of(role)) or state.store.learned.size + len(held) < SMALL_MODEL:
         return False
@@ -97,7 +97,7 @@ def _refitted(state: State, role: str, table: FeatureTable) -> State:
 
 
 def _patched(state: State, role: str, given: ParsedTable) -> State:
-    """The parameters grow as far as the last of the given ids, which may so far have been in the backlog alone."""
+    """The state with these rows patched in. The parameters grow to the last given id, even one of the backlog."""
     ids = with_new_ids(state.ids_of(role), given.ids)
     indices, parameters = ids.find(given.ids), state.parameters
     known = parameters.catalogue if role == "item" else len(state.store.learned)

@@ -15,8 +15,8 @@ from osdl.ranking.feedback import present_time
 
 
 def without_users(state: State, user_ids: list[str]) -> State:
-    """Without these users' ids, histories, features and held-out pairs. Nothing is ever learned from their backlog."""
-    if state.activity:  # which is counted again without them
+    """The state without these users' ids, histories, features and held-out pairs. Their backlog is not learned."""
+    if state.activity:  # the recent activity is counted again without them
         return made_live(without_users(replace(state, activity=None), user_ids), is_ahead=state.activity.is_ahead)
     store, gone = state.store, state.users.find(user_ids)
     staying = np.setdiff1d(np.arange(len(store.users)), gone)

@@ -32,7 +32,7 @@ def refreshed(state: State, *, is_streamed: bool = True) -> State:
 def learned_from(
     state: State, new: Histories, catalogue: int, guests: Histories | None = None, *, is_streamed: bool
 ) -> State:
-    """After learning `new`, which may have more users and items than the parameters. The backlog is left as it is."""
+    """The state after learning `new`, which may bring new users and items. The backlog is left as it is."""
     before, held = state.parameters, state.store.learned
     log, predictor = state.store.joined(held, new), before.predictor
     if predictor:

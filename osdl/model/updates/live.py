@@ -30,7 +30,7 @@ _FUTURE_SECONDS = 86_400
 
 
 def made_live(state: State, *, is_ahead: bool = False) -> State:
-    """With the activity of the latest events that it holds, unless it is live already."""
+    """The state as a live one, with the recent activity counted from its latest events. A live one stays as it is."""
     if state.activity:
         return state
     store, feedback = state.store, state.feedback
@@ -48,6 +48,7 @@ def made_live(state: State, *, is_ahead: bool = False) -> State:
 
 
 def _credible(state: State, stream: Stream) -> Stream:
+    """The stream without events that are dated far in the future."""
     if stream.times is None or state.feedback.timing != CLOCK:
         return stream
     return stream.take(stream.times < time.time() + _FUTURE_SECONDS)
@@ -88,7 +89,7 @@ def _are_among(events: Events, new: Backlog) -> np.ndarray:
 
 
 def with_live_events(state: State, frame: pd.DataFrame, is_counted: np.ndarray | None = None) -> State:
-    """After a server's events. With none, the model is only made ready for them.
+    """The state with a server's events recorded. With no events, it is only made live.
 
     Args:
         frame: with the roles' names as its columns, and times in seconds. A row with no user is a guest's, and is

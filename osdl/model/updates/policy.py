@@ -53,6 +53,9 @@ def are_signals_due(generator: CandidateGenerator, data: TrainingData) -> bool:
 
 
 def is_tuning_due(ranker: Ranker, held: int, new: int, total: int) -> bool:
-    """A large update is no stream, and keeps what was chosen on validation. In a small model, trends are luck."""
+    """Whether to choose the ranker's settings and reranker again, once `new` entries have joined those `held`.
+
+    A stream of small, dated updates to a large model does so sooner, to follow its trends.
+    """
     is_stream = ranker.feedback.has_timeline and held >= SMALL_MODEL and new < AGING_SHARE * held
     return 0 < (1 + AGING_SHARE if is_stream else TUNING_GROWTH) * ranker.tuned_size <= total

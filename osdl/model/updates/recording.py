@@ -38,7 +38,7 @@ def updated(state: State, more: Events) -> State:
 
 
 def recorded(state: State, more: Events, new: Backlog) -> State:
-    """With `new`, which are the `unknown_entries` of `more`, in the backlog. The store has their ids already."""
+    """The state with `new`, the `unknown_entries` of `more`, in its backlog. Its store must have their ids."""
     if len(more.kind_names) > len(state.schema.kinds) and more.kinds is not None:
         state = replace(state, schema=replace(state.schema, kinds=more.kind_names))
     store = state.store
@@ -63,7 +63,7 @@ def with_backlog(state: State, backlog: Backlog | None) -> State:
 
 
 def _with_residuals(state: State, changed: Backlog) -> State:
-    """With those of the backlog's `changed` rows worked out."""
+    """The state with the residuals of the backlog's `changed` rows computed."""
     if not (predictor := state.parameters.predictor):
         return state
     learned = state.store.learned.take_any(changed.users)
@@ -72,7 +72,7 @@ def _with_residuals(state: State, changed: Backlog) -> State:
 
 
 def unknown_entries(state: State, more: Events, users: Ids, items: Ids) -> Backlog:
-    """Those that the store does not hold already."""
+    """The ratings or events of `more` that the store does not hold, with indices in `users` and `items`."""
     dated, store = state.dated(more), state.store
     indexed = dated.indexed(users, items)
     owners, rows = np.unique(indexed.users, return_inverse=True)
@@ -120,7 +120,7 @@ def _unsent_events(held: Histories, new: Histories) -> Histories:
 
 
 def as_stored(store: HistoryStore, events: Events) -> Events:
-    """With only the columns that the store has, and without the events whose ids it holds."""
+    """The events with only the columns that the store has, and without those whose event ids it holds."""
     lacking = dict.fromkeys(DETAILS.keys() & vars(events).keys() - store.learned.details.keys() - {"times"})
     events = replace(events, **lacking)  # type: ignore[arg-type]
     if events.ids is None:

@@ -25,9 +25,9 @@ def _owners(store: HistoryStore, sessions: np.ndarray) -> np.ndarray:
 
 
 def with_sessions_claimed(store: HistoryStore, new: Backlog, guests: Histories) -> Backlog:
-    """An update's events: `new`, those of `guests`, and the earlier ones of guests whom `new` signs in.
+    """An update's events by owner: `new`, those of `guests`, and earlier guests' events of sessions that now sign in.
 
-    The store keeps its own copy of the last until the next refresh.
+    Those earlier events also stay among the store's guests until the next refresh.
     """
     assert store.guests is not None and guests.sessions is not None and new.rows.sessions is not None
     sessions, firsts = np.unique(new.rows.sessions, return_index=True)

@@ -16,7 +16,7 @@ from osdl.model.updates.forgetting import without_users
 
 
 def with_feature_rows(state: State, role: str, rows: dict[str, dict[str, Any]]) -> State:
-    """After the rows of a `FeatureChange`. Raises an OsdlError if the model or its stored rules cannot take them."""
+    """The state with a `FeatureChange`'s rows. Raises an OsdlError if the model or its rules cannot take them."""
     for frame in feature_frames(role, rows):
         known, held = state.ids_of(role), state.parameters.features.of(role)
         state = with_features(state, role, ParsedTable.of(frame, {role: "id"}, role, known, role, held))
@@ -25,7 +25,7 @@ def with_feature_rows(state: State, role: str, rows: dict[str, dict[str, Any]]) 
 
 
 def having_learned(state: State, location: Location, position: int) -> State:
-    """A model that was fitted on a store's events up to `position`, with the rest of the log up to there."""
+    """Finish a model that was fitted on a store's events up to `position`: apply its erasures and features too."""
     with EventStore(location) as store:
         # An erased user may still have come in by a table of features, or by the validation rows.
         erased = store.erased_among({*state.users.texts, *state.store.held_out.users.texts}, 0, position)
