@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 
 # After each epoch, a model is measured on so many users. The test sample decides nothing, so it is small.
 _SAMPLE_USERS = {"val": 4096, "test": 256}
-# Popularity only orders what the sequence model has nothing to say of.
-_SIGNALS = {"popularity": 1e-3, NAME: 1.0}
+# A trial's model has this beside the sequence signal, only to order the items that the latter does not retrieve.
+_POPULARITY = {"popularity": 1e-3}
 # With early stopping, a trial ends once it has run twice as long as it took to do its best, and these epochs more.
 _PATIENCE = 3
 
@@ -44,10 +44,9 @@ class SequenceTask:
     def __init__(self, splits: ListSplits, seed: int) -> None:
         data, self.splits = splits.whole_fit(seed).data, splits
         self._log = TrainingLog(data.log, data.feedback)
-        settings = replace(data.settings, signals=_SIGNALS, features=("relevance",))
-        feedback = replace(data.feedback, sessions=None)
-        self._data = replace(data, settings=settings, feedback=feedback, features=FeatureTables())
-        self._signals: dict[str, Any] = {}
+        settings, feedback = replace(data.settings, signals=_POPULARITY), replace(data.feedback, sessions=None)
+        data = replace(data, settings=settings, feedback=feedback, features=FeatureTables())
+        self._popular = CandidateGenerator.fit(data)
 
     def training(self, settings: SequenceSettings) -> "Training":
         from osdl.ranking.sequence.training import Training  # which needs PyTorch
@@ -55,9 +54,10 @@ class SequenceTask:
         return Training(self._log, settings)
 
     def model(self, settings: SequenceSettings, network: Network) -> State:
-        own = replace(self._data.settings, of_signals=with_sequence(self._data.settings, settings).of_signals)
-        generator = CandidateGenerator.fit(replace(self._data, settings=own), self._signals | {NAME: Sequence(network)})
-        self._signals, ranker = generator.signals, Ranker(generator, Reranker.prior(own.features))
+        """The model that lists by `network`. It takes no pass over the log."""
+        own = replace(with_sequence(self._popular.settings, settings), features=("relevance",))
+        generator = replace(self._popular, settings=own, signals=self._popular.signals | {NAME: Sequence(network)})
+        ranker = Ranker(generator, Reranker.prior(own.features))
         learned = Parameters(feedback=self.splits.feedback, predictor=None, ranker=ranker, grid=GRID, scale=None)
         return self.splits.train.state(learned)
 
@@ -104,11 +104,14 @@ class SequenceRunner(TrialRunner):
         assert isinstance(settings, SequenceSettings)
         training, best = self._so_far(settings, segment.record, files)
         loss, epoch = training.run_epoch(), training.epochs
-        model = self.task.model(settings, latest := training.network)
+        model = self.task.model(replace(settings, epochs=epoch), latest := training.network)
         sample = {f"{split}_ndcg": self.task.sampled_ndcg(model, split) for split in _SAMPLE_USERS}
         record.curve.append({"visits": epoch, "judged": -sample["val_ndcg"], "train_loss": loss, **sample})
         record.coded_users, kept = epoch, best_epoch(record)
-        model = self.task.model(replace(settings, epochs=kept), best := latest if kept == epoch else best)
+        if kept == epoch:
+            best = latest
+        else:
+            model = self.task.model(replace(settings, epochs=kept), best)
 
         if epoch == settings.epochs or (self.stops_early and epoch >= 2 * kept + _PATIENCE):
             splits = self.task.splits
