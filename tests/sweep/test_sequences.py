@@ -104,15 +104,20 @@ def run_epochs(runner, settings, files, between=lambda record: None):
 
 
 def test_a_damaged_checkpoint_is_trained_again_and_the_best_epoch_is_kept(shards, tmp_path, monkeypatch):
+    def damage(record):
+        """In turn, it is no archive at all, and has zeros from the middle of a large array's header."""
+        if (file := tmp_path / record.checkpoint_file).exists():
+            content = file.read_bytes()
+            at = content.index(b"'shape'", content.index(b"dictionary.weight"))
+            file.write_bytes(b"x" if record.legs % 2 else content[:at] + bytes(400) + content[at + 400 :])
+
     runner, files = sequences.SequenceRunner(load_list_dataset(shards).splits, 0, stops_early=True), JobFiles(tmp_path)
     first = run_epochs(runner, replace(TINY, epochs=2), files)
     weights = read_state(tmp_path / first.artifact_file).ranker.generator.signals["sequence"].network.weights
 
     scores = iter(np.repeat([0.1, 0.3, *[0.2] * 20], 2))
     monkeypatch.setattr(runner.task, "sampled_ndcg", lambda model, split: next(scores))
-    record = run_epochs(
-        runner, replace(TINY, epochs=20), files, lambda x: (tmp_path / x.checkpoint_file).write_text("x")
-    )
+    record = run_epochs(runner, replace(TINY, epochs=20), files, damage)
     assert (len(record.curve), record.metrics) == (7, first.metrics | {"best_epoch": 2})
     kept = read_state(tmp_path / record.artifact_file).ranker.generator.signals["sequence"].network.weights
     np.testing.assert_equal(kept, weights)

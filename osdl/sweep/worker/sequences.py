@@ -72,12 +72,14 @@ def best_epoch(record: Record) -> int:
 
 
 def _checkpoint(record: Record, files: JobFiles) -> Arrays | None:
+    """None if it is missing or damaged."""
     if source := files.find(record.checkpoint_file):
         with (
-            suppress(zipfile.BadZipFile, EOFError, ValueError),
+            suppress(zipfile.BadZipFile, EOFError, OSError, ValueError, RuntimeError),
             np.load(BytesIO(source) if isinstance(source, bytes) else source) as archive,
         ):
-            return dict(archive)
+            # NumPy would parse an array's damaged header before it reached the checksum.
+            return None if archive.zip.testzip() else dict(archive)
     return None
 
 
