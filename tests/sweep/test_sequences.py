@@ -23,6 +23,7 @@ from osdl.sweep.fallback import usable_spec
 from osdl.sweep.journal import Journal
 from osdl.sweep.plan import spec_as_begun
 from osdl.sweep.pruning import epoch_points
+from osdl.sweep.results.mlflow_runs import trial_name
 from osdl.sweep.samplers import sampler_for
 from osdl.sweep.spec import load_spec
 from osdl.sweep.trial import Record, settings_from_dict
@@ -195,6 +196,12 @@ def test_the_preset_starts_from_the_defaults_and_gives_a_kappa_only_to_a_structu
     assert trials[0] == SequenceSettings() and {each.structure for each in trials} == {"none", "toroid", "tree"}
     assert all((each.kappa > 0) == (each.structure != "none") for each in trials)
     assert [settings_from_dict(json.loads(json.dumps(each.to_dict()))) for each in trials] == trials
+
+
+def test_a_trials_name_has_its_weight_decay_and_epochs_unless_they_are_the_defaults():
+    usual = "width=64 layers=2 dropout=0.2 rate=0.004 negatives=256"
+    assert trial_name(SequenceSettings()) == usual
+    assert trial_name(SequenceSettings(weight_decay=0.5, epochs=4)) == f"{usual} weight_decay=0.5 epochs=4"
 
 
 @pytest.mark.parametrize(

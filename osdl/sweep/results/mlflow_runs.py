@@ -43,7 +43,8 @@ def trial_name(settings: TrialSettings, defaults: RankerTrial | None = None) -> 
         changes = [f"{name}={x}" for name, x in settings.params.items() if defaults and x != defaults.params[name]]
         return " ".join(changes) or DEFAULTS_NAME
     if isinstance(settings, SequenceSettings):
-        sizes = " ".join(f"{name}={settings.params[name]}" for name in _SEQUENCE_NAMES)
+        changed = [x for x in ("weight_decay", "epochs") if settings.params[x] != getattr(SequenceSettings, x)]
+        sizes = " ".join(f"{name}={settings.params[name]}" for name in (*_SEQUENCE_NAMES, *changed))
         return sizes + f" {settings.structure} κ={as_written(settings.kappa)}" * (settings.kappa > 0)
     parts, usual = [settings.structure.label, f"κ={as_written(settings.kappa)}"], Settings()
     if settings.trainer == usual.trainer:
