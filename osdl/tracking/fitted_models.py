@@ -82,7 +82,8 @@ class FittedModels:
             with file.open("rb") as stream:
                 digest = hashlib.file_digest(stream, "sha256").hexdigest()
             for version in client.search_model_versions(f"name = '{self.name}' and tags.`{_DIGEST}` = '{digest}'"):
-                if unless_missing(client.get_run, version.run_id) and not damaged_file(client, version.source):
+                run = unless_missing(client.get_run, version.run_id)
+                if run and run.info.lifecycle_stage == "active" and not damaged_file(client, version.source):
                     for name, value, _ in record.content(digest).metrics:
                         client.log_metric(version.run_id, name, value)
                     return version

@@ -63,11 +63,15 @@ def test_a_promoted_model_follows_a_winner_is_updated_and_loads_through_mlflow(w
     assert pyfunc.predict(pairs) == pytest.approx(model.predict(pairs))
 
 
-def test_a_model_whose_registered_files_are_damaged_is_registered_anew(model, workspace):
+def test_a_model_whose_files_are_damaged_or_whose_run_was_deleted_is_registered_anew(model, parts, client, workspace):
     osdl.promote(model, "shop", workspace=workspace.root)
     next(workspace.artifacts.rglob("model.npz")).write_bytes(b"")
     assert osdl.promote(model, "shop", workspace=workspace.root)["version"] == "2"
     assert len(osdl.load("models:/shop@best", workspace=workspace.root).users_) == 1500
+
+    client.delete_run(client.get_model_version("shop", "2").run_id)
+    assert osdl.promote(model, "shop", workspace=workspace.root, test=parts[2][:100])["version"] == "3"
+    assert "test_rmse" in client.get_run(client.get_model_version("shop", "3").run_id).data.metrics
 
 
 @pytest.mark.parametrize(
