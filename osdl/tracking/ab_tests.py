@@ -13,7 +13,7 @@ from osdl.evaluation.experiment.result import ARMS, Experiment
 from osdl.tracking import views
 from osdl.tracking.client import connected
 from osdl.tracking.fitted_models import experiment_named, writable_store
-from osdl.tracking.runs import KEY, KIND, RunContent, fill_run
+from osdl.tracking.runs import RunContent, fill_run, start_run
 
 # No sweep's name has a space. There is no slash, which MLflow's UI takes for a folder.
 EXPERIMENT, PAGE = "AB tests", "experiment.html"
@@ -37,13 +37,13 @@ def log_ab_test(
     }
     metrics = [each for each in _metrics(result) if math.isfinite(each[1])]
     name = f"{text.title(result)}: {challenger} against {control}"
-    content = RunContent("experiment", uuid.uuid4().hex, name, params, metrics, files={PAGE: page.encode()})
     description = "\n\n".join(map(views.plain, [text.verdict(result), *text.notes(result)]))
-    tags = {KIND: content.kind, KEY: content.key, views.OUTCOME: _outcome(result), views.DESCRIPTION: description}
+    tags = {views.OUTCOME: _outcome(result), views.DESCRIPTION: description}
+    content = RunContent("experiment", uuid.uuid4().hex, name, params, metrics, tags, files={PAGE: page.encode()})
     uri, artifacts = writable_store(tracking_uri, workspace)
     with connected(uri) as client:
         experiment_id = experiment_named(client, EXPERIMENT, artifacts, views.tags_of_ab_tests())
-        fill_run(client, run := client.create_run(experiment_id, tags=tags, run_name=name), content)
+        fill_run(client, run := start_run(client, experiment_id, content), content)
     return run.info.run_id
 
 

@@ -108,12 +108,8 @@ class Experiment:
         described = {**tags, **{_SPEC_PREFIX + key: json.dumps(value) for key, value in identity.items()}}
         found = client.get_experiment_by_name(name)
         if found is None:
-            described |= {
-                "mlflow.experimentKind": "custom_model_development",
-                _VERSION_TAG: str(FORMAT_VERSION),
-                views.DESCRIPTION: views.describe_sweep(name, described, data),
-                views.VIEW: views.saved_view(described),
-            }
+            described |= views.experiment_tags(views.describe_sweep(name, described, data), views.saved_view(described))
+            described[_VERSION_TAG] = str(FORMAT_VERSION)
             root = artifacts.as_uri() if isinstance(artifacts, Path) else artifacts
             location = artifact_location(root, name, client.tracking_uri) if root else None
             return cls(client, client.create_experiment(name, location, described), tags, data)

@@ -25,7 +25,7 @@ from osdl.tracking.client import connected, create_database, is_served
 from osdl.tracking.experiment import artifact_location
 from osdl.tracking.promotions import model_lock
 from osdl.tracking.registry import add_version, damaged_file, unless_missing, upload_model
-from osdl.tracking.runs import KEY, KIND, RunContent, fill_run, killed_on_failure
+from osdl.tracking.runs import KEY, KIND, RunContent, fill_run, killed_on_failure, start_run
 from osdl.tracking.workspace import Workspace, chosen_tracking_uri
 
 _DIGEST = "osdl.digest"
@@ -104,15 +104,12 @@ class FittedModels:
         return run.info.run_id
 
     def _started_run(self, content: RunContent) -> Any:
-        experiment_id = self._experiment_id()
+        tags = views.tags_of_promoted(self.name)
+        experiment_id = experiment_named(self.client, self.name + _SUFFIX, self.artifacts, tags)
         unfinished = f"tags.`{KEY}` = '{content.key}' and attributes.status = 'RUNNING'"
         for run in self.client.search_runs([experiment_id], unfinished):  # of a process that was killed
             self.client.set_terminated(run.info.run_id, "KILLED")
-        tags = {**content.tags, KIND: content.kind, KEY: content.key}
-        return self.client.create_run(experiment_id, content.span()[0], tags, content.name)
-
-    def _experiment_id(self) -> str:
-        return experiment_named(self.client, self.name + _SUFFIX, self.artifacts, views.tags_of_promoted(self.name))
+        return start_run(self.client, experiment_id, content)
 
 
 def experiment_named(client: Any, name: str, artifacts: Path | None, tags: Mapping[str, str]) -> str:

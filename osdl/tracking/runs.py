@@ -66,6 +66,12 @@ class DataLink:
         client.log_inputs(run_id, [DatasetInput(self.as_dataset())])
 
 
+def start_run(client: Any, experiment_id: str, content: RunContent) -> Any:
+    """Create the run, with its name and tags. `fill_run` completes it."""
+    tags = {**content.tags, KIND: content.kind, KEY: content.key}
+    return client.create_run(experiment_id, content.span()[0], tags, content.name)
+
+
 @contextmanager
 def killed_on_failure(client: Any, run_id: str) -> Iterator[None]:
     try:

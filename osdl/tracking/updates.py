@@ -25,7 +25,7 @@ from osdl.tracking.registry import (
     unless_missing,
     upload_model,
 )
-from osdl.tracking.runs import KEY, KIND, RunContent, fill_run, killed_on_failure
+from osdl.tracking.runs import KIND, RunContent, fill_run, killed_on_failure, start_run
 from osdl.tracking.workspace import existing_tracking_uri
 
 ALIAS = "updated"
@@ -142,7 +142,7 @@ class _History:
             return None
         params = {"parent_version": parent.version, **counts, "users": len(model.users_), "items": len(model.items_)}
         content = RunContent(kind, uuid.uuid4().hex, f"{kind} of version {parent.version}", params)
-        run = client.create_run(self._experiment_id, tags={KIND: kind, KEY: content.key}, run_name=content.name)
+        run = start_run(client, self._experiment_id, content)
         with killed_on_failure(client, run.info.run_id):
             source = upload_model(client, model, run.info.run_id)
         fill_run(client, run, content)

@@ -19,6 +19,10 @@ def plain(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>&!#|~:@])", r"\\\1", " ".join(text.split()))
 
 
+def experiment_tags(description: str, view: str) -> dict[str, str]:
+    return {"mlflow.experimentKind": "custom_model_development", DESCRIPTION: description, VIEW: view}
+
+
 def judged_by(tags: Mapping[str, str]) -> str:
     """The metric that a sweep with these experiment tags goes by."""
     return json.loads(tags.get("osdl.spec.metric", '"rmse"'))
@@ -72,8 +76,7 @@ def tags_of_promoted(name: str) -> dict[str, str]:
         **{f"metrics.`{each}`": 100 for each in ("new_ndcg", "old_ndcg", "test_ndcg", "rows", "users", "items")},
         "attributes.`Dataset`": 260,
     }
-    view = _view("Latest first", "attributes.start_time", False, widths)
-    return {"mlflow.experimentKind": "custom_model_development", DESCRIPTION: description, VIEW: view}
+    return experiment_tags(description, _view("Latest first", "attributes.start_time", False, widths))
 
 
 def tags_of_ab_tests() -> dict[str, str]:
@@ -84,8 +87,8 @@ def tags_of_ab_tests() -> dict[str, str]:
     )
     figures = ("lift", "lift_low", "lift_high", "control_rate", "challenger_rate", "control_users", "challenger_users")
     widths = {"attributes.`Run Name`": 240, "runDateAndNestInfo": 130, f"tags.`{OUTCOME}`": 160}
-    view = _view("Latest first", "attributes.start_time", False, widths | {f"metrics.`{x}`": 110 for x in figures})
-    return {"mlflow.experimentKind": "custom_model_development", DESCRIPTION: description, VIEW: view}
+    widths |= {f"metrics.`{name}`": 110 for name in figures}
+    return experiment_tags(description, _view("Latest first", "attributes.start_time", False, widths))
 
 
 def _view(name: str, order_by: str, is_rising: bool, widths: Mapping[str, int]) -> str:
