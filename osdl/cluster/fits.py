@@ -50,7 +50,7 @@ def on_head(source: str, head: Head, say: Callable[[str], None]) -> str:
 def send_fit(
     arguments: Sequence[str], out: str, head: Head, say: Callable[[str], None]
 ) -> tuple[Job, PurePosixPath | None]:
-    """The job, and where on the head it leaves the model, unless `out` is in S3."""
+    """Submits `osdl fit`. Returns the job, and where on the head it leaves the model, unless `out` is in S3."""
     say_if_outdated(head, say)
     job_id = f"fit-{secrets.token_hex(3)}"
     model = None if is_s3(out) else result_path(head, job_id).with_suffix(".npz")

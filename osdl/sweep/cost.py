@@ -46,7 +46,7 @@ _RANKER_BYTES, _RANKER_BYTES_PER_ITEM, _RANKER_FILE_BYTES, _RANKER_FILE_BYTES_PE
 # Its working copies of the ratings go to temporary files once they are large.
 _RANKER_BYTES_PER_COUNTED_RATING, _RANKER_BYTES_PER_FITTED_RATING = 8, 40
 _MOST_RATINGS_IN_MEMORY = MOST_BYTES_IN_MEMORY // 4
-# A list that the second stage learns from takes this much memory, and about this much of one core's time.
+# A training query of the reranker takes this much memory, and about this much of one core's time.
 _LIST_BYTES, _LIST_SECONDS = 100e3, 2.5e-3
 # An epoch of a sequence model with the default settings, and measuring it, take about so much of one core's time.
 _EPOCH_SECONDS, _EPOCH_SECONDS_PER_EVENT = 2.0, 1.1e-5
@@ -61,7 +61,7 @@ _WORKSPACE_BYTES = 2_000_000  # an empty database, and the code that travels wit
 
 @dataclass(frozen=True, kw_only=True)
 class Size:
-    """Of a data set. `users` are those with a training rating."""
+    """The size of a data set. `users` are those with a training rating."""
 
     users: int
     items: int
@@ -128,7 +128,7 @@ def _lists_learned_from(settings: RankerSettings, size: Size) -> int:
 
 
 def _trial_ranker_bytes(settings: RankerSettings, size: Size) -> float:
-    """A worker keeps the signals of each cut, and unpacks those of one."""
+    """The memory of a ranker's trial. A worker keeps the signals of each temporal split, and unpacks those of one."""
     return 6 * _signal_bytes(settings, size) + _LIST_BYTES * _lists_learned_from(settings, size) + 100 * size.train
 
 
@@ -187,7 +187,7 @@ def expected_codings(spec: Spec, plan: list[ScoringPoint], reached: int, users: 
 
 
 def relative_cost(settings: TrialSettings) -> float:
-    """Of coding one user with 100 atoms as 1, or of an epoch with the default settings as 1. Rankers count alike."""
+    """The cost of a step. It is 1 for coding a user with 100 atoms, for a default epoch, and for any ranker."""
     if isinstance(settings, SequenceSettings):
         width = settings.width / 64
         return 0.1 + 0.17 * settings.layers * (width + width**2) + (0.12 + 0.1 * width) * settings.negatives / 256
@@ -206,7 +206,7 @@ def _probe_splits(splits: Splits, seed: int) -> tuple[Rows, Rows, Baseline]:
 
 
 def _seconds_per_user(settings: Settings, rows: Rows, targets: Rows, baseline: Baseline) -> float:
-    """Of one thread's time. Two passes of training are timed, and one of prediction."""
+    """One thread's time to code a user. Two passes of training are timed, and one of prediction."""
     initial, users = Dictionary.initial(settings, len(baseline.item_counts)), int(np.count_nonzero(rows.counts))
     training = TrainingSet(rows, baseline)
     with environment({"OSDL_NUM_THREADS": "1"}), single_threaded_blas():

@@ -128,7 +128,7 @@ class Pruner:
         )
 
     def going_on(self, group: Sequence[Record], plan: Sequence[ScoringPoint], reached: int) -> set[str]:
-        """Among all that ever got this far, so that a resumed sweep decides as an unbroken one does."""
+        """The keys of the trials that pass a rung. All that ever reached it compete, so resuming changes nothing."""
         if self.spec.is_for_lists:
             return self._best_lists(group, sum(point.is_rung for point in plan[:reached]), reached)
         loss, standings = self.spec.objective.loss, {}
@@ -139,7 +139,7 @@ class Pruner:
         return survivors(standings, len(group), is_last_rung=not any(point.is_rung for point in plan[reached:]))
 
     def _best_lists(self, group: Sequence[Record], rungs: int, reached: int) -> set[str]:
-        """By their best nDCG so far. A sequence model that ended early, having done its best, still takes a place."""
+        """The keys of the trials with the best nDCG so far. A sequence model that has converged still takes a place."""
         share = RANKER_SHARE if self.spec.sequence is None else SEQUENCE_SHARE**rungs
         ranked = sorted(
             (each.key != self._default_key, -max(point["val_ndcg"] for point in each.curve[:reached]), each.key)

@@ -145,14 +145,14 @@ def writable_store(tracking_uri: str | None, workspace: str | os.PathLike[str] |
 def fitted_models(
     name: str, tracking_uri: str | None, workspace: str | os.PathLike[str] | None
 ) -> Iterator[FittedModels]:
-    """With the name locked."""
+    """Connects to MLflow, and holds the name's lock within the block."""
     chosen, artifacts = writable_store(tracking_uri, workspace)
     with connected(chosen) as client, model_lock(chosen, name):
         yield FittedModels(client, name, artifacts)
 
 
 def _settings(model: OSDL) -> dict[str, Any]:
-    """The ranker's have the names that a sweep's spec gives them. Its features follow from its signals."""
+    """A model's settings, as params of its run. The ranker's are named as in a sweep's spec."""
     state = model.state_
     arguments = {name: value for name, value in model.get_params(deep=False).items() if value is not None}
     of_ranker = state.ranker.generator.settings.to_dict() if state.ranker else {}

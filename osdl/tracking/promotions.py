@@ -58,7 +58,10 @@ def replace_promoted(client: Any, name: str, replaced: Mapping[str, str]) -> Non
 
 
 def make_best(client: Any, version: Any, *, again: bool) -> dict[str, str]:
-    """Unless `again`, a version moves the aliases only once, so that repeating an old command undoes nothing."""
+    """Move `@best` to the version, and `@previous` to the one that it replaces.
+
+    Unless `again`, a version moves the aliases only once, so that repeating an old command undoes nothing.
+    """
     name, number = version.name, str(version.version)
     promotions = promotions_of(client, name)
     best = promotions[-1] if promotions else None

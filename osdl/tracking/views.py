@@ -63,7 +63,7 @@ def saved_view(tags: Mapping[str, str]) -> str:
 
 
 def tags_of_promoted(name: str) -> dict[str, str]:
-    """Those of the experiment that holds the promoted and the retrained models of `name`."""
+    """The tags of the experiment that holds the promoted and the retrained models of `name`."""
     description = (
         f"The models that were promoted to `models:/{name}@best`, and each run of `osdl retrain`. A retraining's "
         "`new_ndcg` and `old_ndcg` are measured on rows that neither model had learned from. Its description says why "
@@ -80,7 +80,7 @@ def tags_of_promoted(name: str) -> dict[str, str]:
 
 
 def tags_of_ab_tests() -> dict[str, str]:
-    """Those of the experiment that holds the results of `osdl experiment`."""
+    """The tags of the experiment that holds the results of `osdl experiment`."""
     description = (
         "Each run is a result of `osdl experiment`. `lift` is how much higher the challenger's rate of the primary "
         "measure is than the control's, from `lift_low` to `lift_high`. A run's page is among its artifacts."

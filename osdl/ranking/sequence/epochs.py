@@ -19,29 +19,31 @@ _STEP_EVENTS, _FEWEST_STEPS = 2048, 32
 
 @dataclass(frozen=True)
 class TrainingLog:
+    """A log as the sequence model learns from it."""
+
     log: Histories
     feedback: Feedback
 
     @cached_property
     def items(self) -> np.ndarray:
-        """Those that get a row of the dictionary, in rising order."""
+        """The indices of the items that get an embedding, which is a row of the dictionary, in rising order."""
         counts = np.bincount(self.log.items)
         return np.sort(np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), MOST_ITEMS)]).astype(np.int32)
 
     @cached_property
     def sampling_shares(self) -> np.ndarray:
-        """Each of `items`' chance of being drawn as a negative, by the root of its popularity."""
+        """For each of `items`, its chance of being drawn as a negative: in proportion to the root of its count."""
         roots = np.sqrt(np.bincount(self.log.items)[self.items])
         return roots / roots.sum()
 
     @cached_property
     def _events(self) -> Sequences:
-        """Only those of the target keep a value above 0."""
+        """The log's events in order of time. Only those of the target keep a value above 0."""
         values = np.where(self.feedback.is_target(self.log), self.log.values, np.minimum(self.log.values, 0))
         return Sequences.of(self.log.with_values(values), self.items)
 
     def batches(self, random: np.random.Generator) -> Iterator[Sequences]:
-        """Windows of histories, shuffled, with the next item that their user wanted as each event's value."""
+        """One epoch's batches of shuffled windows. An event's value is its label: its user's next target item."""
         events = self._events.with_baskets_shuffled(random)
         wanted = np.append(np.flatnonzero(events.values > 0), events.size)
         following = wanted[wanted.searchsorted(np.arange(events.size), "right")]

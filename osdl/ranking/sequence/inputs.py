@@ -30,7 +30,7 @@ class Sequences(Rows):
 
     @classmethod
     def of(cls, log: Histories, known: np.ndarray) -> Self:
-        """The events of the `known` items, which rise."""
+        """The log's events of the `known` items, whose indices must be in rising order."""
         rows = known.searchsorted(log.items)
         is_known = known.take(rows, mode="clip") == log.items if len(known) else np.zeros(log.size, bool)
         if not is_known.all():
@@ -49,7 +49,7 @@ class Sequences(Rows):
         return type(self)(starts, self.items[entries], self.values[entries], self.gaps[entries], self.kinds[entries])
 
     def with_baskets_shuffled(self, random: np.random.Generator) -> Self:
-        """With the events of each moment in a new order."""
+        """A copy in which the events that share a time, such as a basket's, are in a random order."""
         if self.gaps.all():
             return self
         order = np.argsort(np.cumsum(self.gaps > 0) + random.random(self.size), kind="stable")

@@ -41,7 +41,7 @@ def _normalised(rows: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Network:
-    """`items` rises, and has the catalogue's index of each row of the dictionary."""
+    """A trained model's weights. `items` has the item's index for each row of the dictionary, in rising order."""
 
     items: np.ndarray
     weights: Arrays
@@ -54,7 +54,7 @@ class Network:
         return rows @ self.weights[name] + self.weights[f"{name}_bias"]
 
     def code(self, history: Sequences) -> np.ndarray:
-        """That of one history with at least one event."""
+        """The embedding of one history, which must have an event."""
         weights, layers = self.weights, self.layers
         rows = _normalised(
             weights["dictionary"][history.items] + weights["gaps"][history.gaps] + weights["kinds"][history.kinds]

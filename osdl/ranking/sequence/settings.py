@@ -35,14 +35,14 @@ def has_pytorch() -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class SequenceSettings:
-    """The names are also the keys under `sequence` in a sweep's spec.
+    """The hyperparameters, whose names are also the keys under `sequence` in a sweep's spec.
 
     Attributes:
         width: the number of atoms in the dictionary, and so the length of a code.
         layers: how many running means, each with a feed-forward layer, lie between the items and the code.
         dropout: the share of each layer's output that training leaves out.
         rate, weight_decay: those of AdamW.
-        negatives: how many sampled items each step tells the chosen ones from.
+        negatives: how many items each step samples as negatives for its softmax.
         epochs: how often training goes over the log.
         structure, kappa: the paper's groups of atoms, and the weight of their penalty on the codes.
     """
@@ -73,7 +73,7 @@ class SequenceSettings:
         return {"sequence": self.params}
 
     def groups(self) -> np.ndarray:
-        """Groups × atoms, of the largest such structure that the width holds. Each atom beyond it is a group too."""
+        """The weights, as groups × atoms, of the largest `structure` that fits. Each atom left over is a group."""
         is_tree = self.structure == Tree.kind
         own = (Tree((self.width + 1).bit_length() - 1) if is_tree else Toroid(isqrt(self.width), 1)).weight_matrix()
         groups = np.eye(self.width, dtype=np.float32)

@@ -1,4 +1,4 @@
-"""Training the sequence model with PyTorch. All chance comes from NumPy, seeded by the epoch, so training can resume.
+"""Training the sequence model with PyTorch. NumPy draws all random numbers, seeded by the epoch, so it can resume.
 
 The rate is constant, and the model is a moving average of the weights. So it is usable after any epoch, and trials
 can be compared long before their end.
@@ -33,7 +33,10 @@ _MASK_SHIFTS = 1 << 16
 
 
 class _WithRunningMeans(torch.autograd.Function):
-    """PyTorch has no scan on the CPU. It takes the gates before their sigmoid, and writes that over them."""
+    """A layer's gated running means, by our own kernel, since PyTorch has no scan on the CPU.
+
+    `parts` comes with the gates' logits, which are overwritten with their sigmoid.
+    """
 
     @staticmethod
     def forward(context: Any, starts: np.ndarray, parts: Tensor, masks: Tensor, rows: Tensor) -> Tensor:
@@ -68,7 +71,7 @@ class _LogTotals(torch.autograd.Function):
 
 
 class _Dropout:
-    """Takes each mask from a random place in one long one, since drawing masks would take a third of a step."""
+    """Dropout masks, each a random slice of one long mask, since drawing them anew would take a third of a step."""
 
     def __init__(self, share: float, random: np.random.Generator) -> None:
         self._share, self._random, self._mask = share, random, torch.empty(0)
@@ -83,7 +86,7 @@ class _Dropout:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """So that the rounding, and with it the model, does not depend on the number of cores."""
+    """Limits PyTorch to one thread, so that rounding, and so the model, does not depend on the number of cores."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

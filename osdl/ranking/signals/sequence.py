@@ -41,7 +41,7 @@ class _Predictions:
     Attributes:
         log_shares: users × the dictionary's rows: the logarithm of an item's chance over the best that may be listed.
         log_totals: the logarithm of the sum of those shares, for the items that may be listed.
-        best: the best items, with the roots of their shares.
+        best: the retrieved items, with the square roots of their shares.
     """
 
     codes: np.ndarray
@@ -52,7 +52,7 @@ class _Predictions:
 
 @dataclass(frozen=True, eq=False)
 class Sequence(Signal):
-    """It skips the items in a history that it does not know, and takes them for average among the candidates."""
+    """An item with no embedding is skipped in a history. As a candidate, it gets the mean features of the others."""
 
     network: Network
     weight = 1.0

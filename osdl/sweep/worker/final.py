@@ -54,7 +54,7 @@ class FinalJob:
 
 
 def make_blend(dataset: Dataset, files: JobFiles, *, spec: Spec, candidates: list[Record]) -> Made:
-    """As an artifact, without users. Its validation errors are on ratings that did not fit its weights."""
+    """The candidates' blend, with no users. Its validation errors are on ratings that did not fit its weights."""
     splits = dataset.splits
     predictors = [read_artifact(record, files).with_features(splits.baseline.features) for record in candidates]
     choice = choose_blend(predictors, splits.train, splits.validation, spec.correction.metric)
@@ -94,19 +94,19 @@ def with_users(predictor: Predictor, dataset: Dataset, grid: CorrectionGrid) -> 
 
 
 def with_held_out(state: State, dataset: Dataset) -> State:
-    """So that it never recommends what a user rated in the validation and test parts."""
+    """The model with the validation and test pairs held out, so that it never recommends them."""
     held_out = dataset.splits.validation.merged(dataset.splits.test).merged(dataset.cold_entries)
     return state.with_store(held_out=state.store.held_out.with_pairs(dataset.users, dataset.all_items, held_out))
 
 
 def _trained_predictors(records: list[Record], files: JobFiles, splits: Splits) -> tuple[RatingPredictor, ...]:
-    """All that a trainer derives from the ratings ends here."""
+    """The trials' exact predictors. What a trainer caches of the ratings is freed on return."""
     training = TrainingSet(splits.train, splits.baseline)
     return tuple(trained_predictor(record, files, training) for record in records)
 
 
 def _gaps_to_first(dataset: Dataset, files: JobFiles, spec: Spec, leaders: list[Record]) -> dict[str, Any]:
-    """A record that came from MLflow, or from a journal of format 1, has no sums."""
+    """Each leader's test gap to the first. One from MLflow or a journal of format 1 has no sums, and predicts anew."""
     train, test = dataset.splits.train, dataset.splits.test
     sums = ErrorSums(test, spec.correction.metric, spec.seed)
     return sums.gaps_to_first(

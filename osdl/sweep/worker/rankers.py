@@ -48,7 +48,7 @@ class ReusingFitter(Fitter):
         self._fitted: dict[int, dict[str, tuple[Any, Any]]] = {}
 
     def _fitted_on(self, log: Histories) -> dict[str, tuple[Any, Any]]:
-        """By name, each part that was fitted on these histories, after the values of the settings behind it."""
+        """The signals and the predictor that were fitted on this log. By name: (its settings' values, itself)."""
         key = hash(tuple(each.tobytes() for each in log.arrays))
         self._fitted[key] = self._fitted.pop(key, {})
         if len(self._fitted) > _KEPT_LOGS:
@@ -77,14 +77,14 @@ def _test_groups(test: JudgedUsers, seed: int) -> np.ndarray:
 
 
 def finish_record(record: Record, measures: dict[str, dict[str, np.ndarray]], splits: ListSplits, seed: int) -> None:
-    """`measures` has those of all judged users, for "val" and "test"."""
+    """Marks a trial as trained, with its metrics. `measures` has each judged user's, under "val" and "test"."""
     record.state = TRAINED
     record.metrics = {f"{x}_{name}": float(y.mean()) for x, each in measures.items() for name, y in each.items()}
     record.test_sums = np.bincount(_test_groups(splits.test, seed), measures["test"]["ndcg"]).tolist()
 
 
 class RankerRunner(TrialRunner):
-    """A trial learns from the training part alone, its reranker too, so validation is new to all of it."""
+    """For trials that fit a ranker. The reranker too learns from the training part alone, never from validation."""
 
     def __init__(self, splits: ListSplits, seed: int) -> None:
         self.splits, self.seed = splits, seed
@@ -124,7 +124,7 @@ class RankerRunner(TrialRunner):
 
 
 def _remembering_source(state: State, dataset: ListDataset) -> State:
-    """So that it reads later files as the one that was swept."""
+    """The model with the swept file's reading options, so that it reads later files in the same way."""
     source = first_source(dataset.manifest.understood)
     parts = Parts(train=dataset.parts[0], validation=None, scale=None, source=source)
     options = ReadOptions(event_weights=dataset.manifest.understood.get("event_weights"))

@@ -62,7 +62,7 @@ class SequenceTask:
         return self.splits.train.state(learned)
 
     def sampled_ndcg(self, model: State, split: str) -> float:
-        """On the "val" or the "test" sample."""
+        """The mean nDCG on the "val" or the "test" sample."""
         users = self.splits.validation if split == "val" else self.splits.test
         return float(users.first(_SAMPLE_USERS[split]).measures(model)["ndcg"].mean())
 
@@ -128,7 +128,7 @@ class SequenceRunner(TrialRunner):
 
 
 def compare_rankers(dataset: ListDataset, files: JobFiles, *, settings: SequenceSettings) -> Made:
-    """`osdl.fit`'s ranker on validation, without the sequence model and with it. It must gain a standard error."""
+    """Validates `osdl.fit`'s ranker without the sequence model and with it, which must gain a standard error."""
     splits, fit = dataset.splits, dataset.splits.whole_fit(settings.seed)
     rankers = fit.default_settings, with_sequence(fit.default_settings, settings)
     before, after = (splits.validation.measures(fit.state(settings=each))["ndcg"] for each in rankers)
@@ -147,7 +147,7 @@ def make_with_sequence(dataset: ListDataset, files: JobFiles, *, settings: Seque
 def make_sequence_winner(
     dataset: ListDataset, files: JobFiles, *, model: str, compared: dict[str, Any], leaders: list[Record], seed: int
 ) -> Made:
-    """The one in the file `model` if the comparison was in its favour, and otherwise that of `osdl.fit`."""
+    """The winner: the file `model` if the comparison kept the sequence model, and otherwise `osdl.fit`'s model."""
     state = read_state(files.need(model)) if compared["kept"] else dataset.whole_fit(2, seed).state()
     winner, result = concluded_winner(state, dataset, leaders, seed)
     return winner, result | {"sequence": compared}
