@@ -22,6 +22,8 @@ passes: 4
 correction: {beta: [1, 3.4]}
 """
 TRIALS = 16
+# For sweeps whose test is not about workers, since each worker's process takes seconds to start.
+ONE_WORKER = "--workers=1"
 OSDL = [sys.executable, "-m", "osdl"]
 LoggedSegment = namedtuple("LoggedSegment", "key number pid node")
 # Above the ports of Ray's workers, and below those that the system gives to sockets that name none.
@@ -140,10 +142,10 @@ class Runner:
         self.processes.append(process)
         return process
 
-    def start(self, hold_after):
+    def start(self, hold_after, *flags):
         """Returns once the sweep has started that many legs in all, and a worker stands still in the next."""
         self.hook("hold", hold_after)
-        process = self.spawn([*OSDL, *self.arguments()], "sweep")
+        process = self.spawn([*OSDL, *self.arguments(*flags)], "sweep")
         wait_until(lambda: len(self.legs()) > hold_after or process.poll() is not None)
         assert process.poll() is None, self.stderr()
         return process

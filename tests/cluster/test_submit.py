@@ -65,7 +65,12 @@ def files(tmp_path_factory):
 def finished(head, files):
     # Neither another Ray nor a proxy in the user's environment may draw the job away from the head.
     nowhere = {"RAY_ADDRESS": "http://127.0.0.1:9", "http_proxy": "http://127.0.0.1:9", "no_proxy": ""}
-    done = head.run("submit", files / "small.yaml", "--data", files / "it's my ratings.csv", "--json", **nowhere)
+    return submit_small(head, files, **nowhere)
+
+
+def submit_small(head, files, *flags, **variables):
+    data = ("--data", files / "it's my ratings.csv", "--fractions=60,20,20")
+    done = head.run("submit", files / "small.yaml", *data, "--model=shop", "--json", *flags, **variables)
     assert done.returncode == 0, done.stderr
     return done
 
@@ -83,10 +88,16 @@ def test_submit_streams_progress_and_gives_the_sweeps_result(head, finished):
     assert "2/2 trials" in finished.stderr
 
 
+def test_trials_go_straight_to_the_heads_database(head, finished):
+    # Only that way links the data set to every trial.
+    runs = trial_runs(json.loads(finished.stdout))
+    assert all(run.inputs.dataset_inputs for run in runs.values())
+
+
 def test_finished_sweep_can_be_followed_by_name(head, finished):
     done = head.run("follow", NAME)
     assert done.returncode == 0
-    assert done.stdout.startswith(f"models:/{NAME}@best: test RMSE")
+    assert done.stdout.startswith("models:/shop@best: test RMSE")
     assert "2/2 trials" in done.stderr
     assert f"Did you mean '{NAME}'" in head.run("follow", NAME[:-1]).stderr
 
@@ -151,25 +162,13 @@ def test_wrong_token_is_explained(head):
     assert "does not have the cluster's Ray token" in done.stderr
 
 
-def test_submit_passes_on_the_split_the_model_and_extend(head, files):
-    def submit(spec, *flags):
-        (files / "growing.yaml").write_text(spec)
-        data = ("--data", files / "it's my ratings.csv", "--fractions=60,20,20")
-        done = head.run("submit", files / "growing.yaml", *data, "--name=grows", "--model=shop", "--json", *flags)
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)
-
-    assert submit(SMALL.replace("[2^-4, 2^-8]", "2^-4"))["evaluation"]["ratings"] == pytest.approx(800, rel=0.1)
-    assert submit(SMALL, "--extend")["trials"] == 2
+def test_submit_passes_on_the_split_the_model_and_extend(head, files, finished):
+    assert json.loads(finished.stdout)["evaluation"]["ratings"] == pytest.approx(800, rel=0.1)
+    (files / "small.yaml").write_text(SMALL.replace("2^-8", "2^-6, 2^-8"))
+    assert json.loads(submit_small(head, files, "--extend").stdout)["trials"] == 3
     shop = fetch(f"http://127.0.0.1:{head.mlflow_port}/api/2.0/mlflow/registered-models/get?name=shop")
     aliases = {each["alias"]: each["version"] for each in json.loads(shop)["registered_model"]["aliases"]}
     assert aliases == {"best": "2", "previous": "1"}
-
-
-def test_trials_go_straight_to_the_heads_database(head, finished):
-    # Only that way links the data set to every trial.
-    runs = trial_runs(json.loads(finished.stdout))
-    assert all(run.inputs.dataset_inputs for run in runs.values())
 
 
 def test_a_fit_is_sent_to_the_cluster_with_its_files_and_its_model_comes_back(head, files):

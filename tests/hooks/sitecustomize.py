@@ -3,8 +3,8 @@
 In the folder OSDL_TEST_HOOKS names, `hold` says after how many segments the workers stand still, and `raise` and
 `diverge` each name a κ. With `hog`, the first worker to pass that many segments takes memory until it is killed, and
 with `starve` every worker runs out of it. With `apart`, the workers of a cluster cannot see the journal, and with
-`broken` none can start. A worker dies when it meets the κ in `die`. `slow` is how many seconds a worker of the
-node named "slow" takes to start.
+`broken` none can start. A worker dies in any trial for whose key there is a file `die-KEY`. `slow` is how many seconds
+a worker of the node named "slow" takes to start.
 """
 
 import os
@@ -34,6 +34,8 @@ def install(folder):
             record = segment.record
             log.write(f"{record.key} {record.legs} {os.getpid()} {os.environ.get('OSDL_TEST_NODE', 'local')}\n")
         logged_run.number = len((folder / "legs").read_text().splitlines())
+        if setting(f"die-{record.key}"):
+            os.kill(os.getpid(), signal.SIGKILL)
         if not isinstance(self, segments.SegmentRunner):  # a ranker's trial, which trains no dictionary
             stand_still()
         return run(self, segment, files)
@@ -44,8 +46,6 @@ def install(folder):
             raise RuntimeError("a planted fault")
         if dictionary.settings.kappa == setting("diverge"):
             dictionary.padded[0, 0] = float("nan")
-        if dictionary.settings.kappa == setting("die"):
-            os.kill(os.getpid(), signal.SIGKILL)
         if setting("starve"):
             raise MemoryError
         if (hog := setting("hog")) is not None and logged_run.number > hog:

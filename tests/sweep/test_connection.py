@@ -9,13 +9,12 @@ import pytest
 from osdl import OsdlError
 from osdl.distributed.connection import RayConnection
 
-SLOW_FINALIZER = """
+OWN_RAY_BETWEEN = """
 import gc, threading, time
+import ray
 from osdl.distributed.connection import RayConnection
 
-connection, begun, seen = RayConnection(None), threading.Event(), []
-connection.open(lambda: None)
-import ray
+begun, seen = threading.Event(), []
 
 class Garbage:
     def __del__(self):
@@ -29,6 +28,13 @@ def collect():
     del garbage
     gc.collect()
 
+for number in (1, 2, 3):
+    connection = RayConnection(None)
+    ray.init(include_dashboard=False) if number == 2 else connection.open(lambda: None)
+    print(ray.get(ray.remote(lambda value: value).remote(number)))
+    if number < 3:
+        ray.shutdown() if number == 2 else connection.close()
+
 shutdown = ray.shutdown
 ray.shutdown = lambda: (seen.append("shutdown"), shutdown())
 threading.Thread(target=collect, daemon=True).start()
@@ -36,29 +42,23 @@ begun.wait()
 connection.close()
 print(seen, gc.isenabled())
 """
-OWN_RAY_BETWEEN = """
-import ray
-from osdl.distributed.connection import RayConnection
-
-for number in (1, 2, 3):
-    connection = RayConnection(None)
-    ray.init(include_dashboard=False) if number == 2 else connection.open(lambda: None)
-    print(ray.get(ray.remote(lambda value: value).remote(number)))
-    ray.shutdown() if number == 2 else connection.close()
-"""
 
 
-def test_ray_stays_up_for_a_finalizer_that_another_thread_has_begun():
-    done = subprocess.run([sys.executable, "-c", SLOW_FINALIZER], capture_output=True, text=True, timeout=120)
-    assert done.stdout == "[True, 'shutdown'] True\n", done.stderr
-
-
-def test_the_caller_can_start_a_ray_of_their_own_between_two_sweeps(tmp_path):
-    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
-    private = {"HOME": str(tmp_path), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+@pytest.fixture(scope="module")
+def done(tmp_path_factory):
+    """A program that starts Ray as a sweep does, then by itself, and then again as a sweep, with a slow finalizer."""
+    (home := tmp_path_factory.mktemp("home")).joinpath("ray_bootstrap_config.yaml").write_text("{}")
+    private = {"HOME": str(home), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
     command = [sys.executable, "-c", OWN_RAY_BETWEEN]
-    done = subprocess.run(command, env=os.environ | private, capture_output=True, text=True, timeout=300)
-    assert done.stdout == "1\n2\n3\n", done.stderr
+    return subprocess.run(command, env=os.environ | private, capture_output=True, text=True, timeout=300)
+
+
+def test_the_caller_can_start_a_ray_of_their_own_between_two_sweeps(done):
+    assert done.stdout.splitlines()[:3] == ["1", "2", "3"], done.stderr
+
+
+def test_ray_stays_up_for_a_finalizer_that_another_thread_has_begun(done):
+    assert done.stdout.splitlines()[3:] == ["[True, 'shutdown'] True"], done.stderr
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import threading
 import time
 
 import pytest
-from sweeps import Runner, assert_refused, trial_runs
+from sweeps import ONE_WORKER, Runner, assert_refused, trial_runs
 
 import osdl
 from osdl.sweep.journal import is_whole
@@ -28,7 +28,7 @@ def test_a_half_done_sweep_of_the_second_release_resumes_and_makes_its_damaged_f
     emptied.write_bytes(b"")
     zeroed.write_bytes(with_zeros(zeroed.read_bytes()))
 
-    result, expected = runner.finish(), json.loads((stored / "expected.json").read_text())["best"]
+    result, expected = runner.finish(ONE_WORKER), json.loads((stored / "expected.json").read_text())["best"]
     assert result["best"]["trial"] == expected["trial"]
     assert result["best"]["val_rmse"] == pytest.approx(expected["val_rmse"], abs=1e-3)
     assert sorted(each.number for each in runner.legs()) == ["0", "0", "1"]

@@ -1,7 +1,7 @@
 import pytest
 from films import error, films
 from ratings import read_splits
-from sweeps import Runner
+from sweeps import ONE_WORKER, Runner
 
 import osdl
 
@@ -23,7 +23,8 @@ def test_trials_learn_from_facts_and_the_winner_and_its_refit_hold_them(tmp_path
     for name in ("train", "items", "users"):
         getattr(data, name).to_csv(tmp_path / f"{name}.csv", index=False)
     runner = Runner(tmp_path, tmp_path / "train.csv", SPEC)
-    result = runner.finish("--items", tmp_path / "items.csv", "--users", tmp_path / "users.csv", "--refit")
+    runner.flags = ["--items", tmp_path / "items.csv", "--users", tmp_path / "users.csv"]
+    result = runner.finish("--refit", ONE_WORKER)
     winner, refit = (osdl.load(f"models:/sweep@{alias}", workspace=runner.workspace) for alias in ("best", "refit"))
     (shards,) = runner.workspace.glob("data/train-*")
     assert error(winner, read_splits(shards)[2]) == pytest.approx(result["best"]["test_rmse"], abs=1e-5)

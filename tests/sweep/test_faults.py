@@ -1,5 +1,6 @@
 """Faults of one machine, with real processes."""
 
+import json
 import os
 import shutil
 import signal
@@ -9,19 +10,19 @@ from collections import Counter
 
 import psutil
 import pytest
-from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, has_ended, trial_runs, wait_until
+from sweeps import ONE_WORKER, OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, has_ended, trial_runs, wait_until
 
 from osdl.core.system.threads import usable_cores
 
 WITH_A_THREAD = """
 import sys, threading, time, osdl
 threading.Thread(target=time.sleep, args=[600], daemon=True).start()
-osdl.run_sweep(*sys.argv[1:], workspace="workspace")
+osdl.run_sweep(*sys.argv[1:], name="sweep", workspace="workspace", workers=1)
 """
 GIVING_UP_SOONER = """
 from osdl.cli.main import main
 from osdl.sweep.ray_tune import losses
-losses.MAX_LOSSES_IN_A_ROW = 1
+losses.MAX_LOSSES_IN_A_ROW, losses.MAX_MEMORY_KILLS = 1, 2
 main()
 """
 
@@ -30,10 +31,16 @@ def repeated_legs(runner):
     return sum(count - 1 for count in Counter(leg[:2] for leg in runner.legs()).values())
 
 
+def run_giving_up_sooner(runner):
+    command = [sys.executable, "-c", GIVING_UP_SOONER, *runner.arguments()]
+    return subprocess.run(command, env=runner.environment, capture_output=True, text=True, timeout=300)
+
+
 def test_an_actor_is_killed_while_another_sweep_shares_the_workspace(reference, runner):
     process = runner.start(hold_after=5)
     assert_refused(runner.run(), "already running")
-    other = runner.spawn([*OSDL, *runner.arguments("--name", "other")], "other", OSDL_TEST_HOOKS=str(runner.workspace))
+    command = [*OSDL, *runner.arguments("--name", "other", ONE_WORKER)]
+    other = runner.spawn(command, "other", OSDL_TEST_HOOKS=str(runner.workspace))
     os.kill(int(runner.legs()[-1].pid), signal.SIGKILL)
     wait_until((runner.workspace / "legs").exists)
     runner.release()
@@ -41,7 +48,7 @@ def test_an_actor_is_killed_while_another_sweep_shares_the_workspace(reference, 
     assert repeated_legs(runner) == 1
     assert len(list(runner.workspace.glob("sweeps/sweep/tune/*/*/result.json"))) == TRIALS
     assert other.wait(300) == 0
-    assert_same_sweep(runner.finish("--name", "other"), reference.result)
+    assert_same_sweep(json.loads((runner.folder / "other.out").read_text()), reference.result)
 
 
 def test_it_resumes_after_ctrl_c_sigterm_and_kill(reference, runner):
@@ -53,55 +60,51 @@ def test_it_resumes_after_ctrl_c_sigterm_and_kill(reference, runner):
         if number != signal.SIGKILL:
             assert "run the same command again" in runner.stderr() and "Traceback" not in runner.stderr()
     runner.release()
-    assert_same_sweep(runner.finish(), reference.result)
+    assert_same_sweep(runner.finish(ONE_WORKER), reference.result)
     assert "Resuming" in (runner.folder / "stderr").read_text()
     assert repeated_legs(runner) <= 3 * usable_cores()
 
 
-def test_a_caller_with_threads_gets_another_process_for_its_sweep_which_ends_when_the_caller_is_killed(runner):
-    runner.hook("hold", 0)
+def test_a_sweep_without_stopping_ends_with_its_killed_caller_and_resumes_to_the_same_winner(reference, runner):
+    """The caller has threads, so its sweep runs in another process."""
+    runner.spec.write_text(SPEC + "early_stopping: false")
+    runner.hook("hold", 8)
     caller = runner.spawn([sys.executable, "-c", WITH_A_THREAD, runner.spec, runner.data], "sweep")
-    wait_until(lambda: runner.legs() or caller.poll() is not None)
+    wait_until(lambda: len(runner.legs()) > 8 or caller.poll() is not None)
     (sweep,) = psutil.Process(caller.pid).children()
     assert "osdl.distributed.isolation" in sweep.cmdline()
     caller.kill()
     wait_until(lambda: has_ended(sweep))
 
-
-def test_without_stopping_a_killed_sweep_ends_on_the_same_winner(reference, runner):
-    runner.spec.write_text(SPEC + "early_stopping: false")
-    runner.start(hold_after=8).kill()
     runner.release()
-    result = runner.finish()
+    result = runner.finish(ONE_WORKER)
     assert result["stopped_early"] == 0 and len(trial_runs(result)) == TRIALS
     assert result["best"]["params"] == reference.result["best"]["params"]
     assert result["best"]["val_rmse"] == reference.result["best"]["val_rmse"]
-    assert repeated_legs(runner) <= usable_cores()
+    assert repeated_legs(runner) == 1
 
 
-def test_trials_that_raise_or_diverge_are_recorded_and_the_rest_go_on(reference, runner):
+def test_trials_that_raise_diverge_or_kill_their_workers_fail_with_their_errors_and_the_rest_go_on(reference, runner):
+    deadly = min(key for key, run in trial_runs(reference.result).items() if run.data.params["kappa"] == "8.0")
     runner.hook("raise", 8)
     runner.hook("diverge", 2**-8)
+    runner.hook(f"die-{deadly}", 1)
     result = runner.finish()
-    failed = [run.data for run in trial_runs(result).values() if run.info.status == "FAILED"]
-    assert Counter(run.tags["osdl.state"] for run in failed) == {"failed": 4, "diverged": 4} and result["failed"] == 8
-    assert all(("planted fault" in run.tags["osdl.error"]) == (run.params["kappa"] == "8.0") for run in failed)
-    assert "8 trials FAILED" in (runner.folder / "stderr").read_text()
+    failed = {key: run.data for key, run in trial_runs(result).items() if run.info.status == "FAILED"}
+    assert Counter(run.tags["osdl.state"] for run in failed.values()) == {"failed": 4, "diverged": 4}
+    death = failed.pop(deadly).tags["osdl.error"]
+    assert death.startswith("Its worker died 4 times (Worker unexpectedly exits") and death in result["errors"]
+    for run in failed.values():
+        assert ("planted fault" in run.tags["osdl.error"]) == (run.params["kappa"] == "8.0")
+    assert result["failed"] == 8 and "8 trials FAILED" in (runner.folder / "stderr").read_text()
     assert result["best"]["params"] == reference.result["best"]["params"]
-
-
-def test_a_trial_that_kills_its_workers_fails_with_their_real_error(runner):
-    runner.spec.write_text("structures: [tree: {levels: 2}]\nkappa: [1, 2]\nearly_stopping: false")
-    runner.hook("die", 2)
-    result = runner.finish()
-    assert result["failed"] == 1 and result["best"]["params"]["kappa"] == 1
-    assert result["errors"][0].startswith("Its worker died 4 times (Worker unexpectedly exits")
 
 
 def test_workers_that_cannot_start_end_the_sweep_with_their_real_error(runner):
     runner.hook("broken", 1)
-    assert runner.spawn([sys.executable, "-c", GIVING_UP_SOONER, *runner.arguments()], "sweep").wait(300) == 1
-    assert "keep dying (ModuleNotFoundError: No module named 'a_planted_package')" in runner.stderr()
+    done = run_giving_up_sooner(runner)
+    assert done.returncode == 1
+    assert "keep dying (ModuleNotFoundError: No module named 'a_planted_package')" in done.stderr
 
 
 def test_a_damaged_or_missing_shard_is_named(reference, runner):
@@ -120,14 +123,14 @@ def test_a_full_disk_stops_the_sweep_until_there_is_room(reference, runner):
     ).returncode:
         pytest.skip("mounting a small disk needs root")
     try:
-        process = runner.start(hold_after=10)
+        process = runner.start(10, ONE_WORKER)
         with pytest.raises(OSError, match="No space"):
             (runner.workspace / "filler").write_bytes(bytes(31 << 20))
         runner.release()
         assert process.wait(120) == 1
         assert "disk is full" in runner.stderr() and "Traceback" not in runner.stderr()
         (runner.workspace / "filler").unlink()
-        assert_same_sweep(runner.finish(), reference.result)
+        assert_same_sweep(runner.finish(ONE_WORKER), reference.result)
     finally:
         subprocess.run(["umount", "--lazy", runner.workspace], check=True)
 
@@ -145,5 +148,5 @@ def test_a_memory_kill_changes_nothing(reference, runner):
 def test_a_sweep_that_always_runs_out_of_memory_ends_in_one_message(runner):
     runner.spec.write_text("structures: [tree: {levels: 2}]\nkappa: 1")
     runner.hook("starve", 1)
-    assert_refused(runner.run(), "ran out of memory, even with one worker", "--dry-run")
+    assert_refused(run_giving_up_sooner(runner), "ran out of memory, even with one worker", "--dry-run")
     assert not list(runner.workspace.glob("sweeps/sweep/trials/*.json"))  # the trial is not to blame

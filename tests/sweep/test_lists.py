@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from logs import shop_log, tables
 from ray import tune
-from sweeps import Runner, mlflow_client, trial_runs
+from sweeps import ONE_WORKER, Runner, mlflow_client, trial_runs
 
 import osdl
 from osdl.data.demo import demo_shop
@@ -39,7 +39,7 @@ def swept(tmp_path_factory):
     runner.flags = ["--user-column", "who"]
     runner.first = runner.finish()
     runner.spec.write_text(SPEC.replace("[10, 200]", "[10, 200, 100]"))
-    runner.result = runner.finish("--extend", "--refit")
+    runner.result = runner.finish("--extend", "--refit", ONE_WORKER)
     (runner.shards,) = (runner.workspace / "data").glob("log-*")
     return runner
 

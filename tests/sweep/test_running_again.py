@@ -5,7 +5,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from sweeps import SPEC, TRIALS, mlflow_client, trial_runs
+from sweeps import ONE_WORKER, SPEC, TRIALS, mlflow_client, trial_runs
 
 import osdl
 from osdl.sweep.api import plan_sweep
@@ -37,7 +37,7 @@ def test_a_wider_grid_trains_only_what_is_new_and_moves_the_production_name(refe
     runner.spec.write_text(SPEC.replace("levels: 3", "levels: [3, 4]").replace("2^-2,", "2^-4, 2^-2,"))
     with pytest.raises(osdl.OsdlError, match="Add --extend"):
         again()
-    result = runner.finish("--extend", "--model", "production")
+    result = runner.finish("--extend", "--model", "production", ONE_WORKER)
     after = trial_runs(result)
     assert len(after) == 30 and {each.key for each in runner.legs()} == after.keys() - before.keys()
     assert all(after[key].info.run_id == run.info.run_id for key, run in before.items()) and len(before) == TRIALS

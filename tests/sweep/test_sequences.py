@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from logs import shop_log
 from ray import tune
-from sweeps import Runner, kill_tree, mlflow_client, trial_runs
+from sweeps import ONE_WORKER, Runner, kill_tree, mlflow_client, trial_runs
 
 import osdl
 from osdl.compat.journals import _BEST_ON_A_LOG
@@ -46,9 +46,9 @@ def shards(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def swept(shards):
-    """A sweep that is killed after five epochs, and run again."""
+    """A sweep that is killed after five epochs, and run again with more workers."""
     runner = Runner(shards.parent, shards, SPEC)
-    kill_tree(runner.start(hold_after=5))
+    kill_tree(runner.start(5, ONE_WORKER))
     runner.release()
     runner.result = runner.finish()
     return runner
@@ -63,8 +63,8 @@ def test_an_epoch_is_a_step_weak_trials_stop_and_a_killed_sweep_goes_on(swept):
     assert (result["trials"], result["stopped_early"], result["failed"], result["legs"]) == (4, 2, 0, 14)
     assert {each["params"]["rate"] for each in result["leaderboard"]} == {0.02}
     assert "Resuming" in (swept.folder / "stderr").read_text()
-    # Only the epochs that were under way are begun twice.
-    assert len(Counter((each.key, each.number) for each in legs)) == 14 < len(legs) <= 16
+    # Only the epoch that was under way is begun twice.
+    assert len(Counter((each.key, each.number) for each in legs)) == 14 == len(legs) - 1
     table = tune.ExperimentAnalysis(result["tune_experiments"][-1]).dataframe().query("fully_trained")
     assert table["training_iteration"].tolist() == [6, 6] and set(table["config/structure"]) == {"none", "tree"}
 

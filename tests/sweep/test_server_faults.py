@@ -5,13 +5,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pytest
-from sweeps import OSDL, assert_refused, assert_same_sweep, free_port, is_listening, kill_tree, wait_until
+from sweeps import ONE_WORKER, OSDL, assert_refused, assert_same_sweep, free_port, is_listening, kill_tree, wait_until
 
 import osdl
+from osdl.tracking.client import quiet_mlflow
+from osdl.tracking.database import create_sqlite
 
 RAY = [sys.executable, "-m", "ray.scripts.scripts"]
 # `ray start` refuses to add a node to a cluster that is kept on loopback.
@@ -42,11 +43,12 @@ class Cluster:
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
         }
         runner.flags = ["--address", f"127.0.0.1:{self.port}"]
+
+    def start_head(self, *options):
         ports = [f"--port={self.port}", f"--dashboard-port={self.dashboard}", f"--ray-client-server-port={free_port()}"]
         ports += ["--min-worker-port=0", "--max-worker-port=0", f"--dashboard-agent-listen-port={free_port()}"]
-        self.start(
-            "head", [*RAY, "start", "--block", "--head", "--num-cpus=0", "--object-store-memory=100000000", *ports]
-        )
+        sizes = ["--num-cpus=0", "--object-store-memory=100000000"]
+        self.start("head", [*RAY, "start", "--block", "--head", *sizes, *ports, *options])
 
     def start(self, name, command):
         process = self.runner.spawn(command, name, OSDL_TEST_NODE=name, PYTHONUNBUFFERED="1")
@@ -70,6 +72,7 @@ def cluster(runner):
 
 
 def test_no_cpu_then_a_stopped_job_then_a_lost_node_and_a_late_one(reference, runner, cluster):
+    cluster.start_head()
     assert_refused(runner.run("--wait", "2"), "no usable CPU")
 
     first = cluster.add_worker("first")
@@ -87,9 +90,10 @@ def test_no_cpu_then_a_stopped_job_then_a_lost_node_and_a_late_one(reference, ru
     assert {leg.node for leg in runner.legs()} == {"first", "late"}
 
 
-def test_training_goes_on_while_mlflow_is_down_for_a_minute(reference, runner):
+def test_the_whole_search_goes_on_while_mlflow_is_down(reference, runner):
+    """tracking/test_faults.py tests for how long a sweep then waits."""
     port = free_port()
-    runner.flags = ["--tracking-uri", f"http://someone:hunter2@127.0.0.1:{port}"]
+    runner.flags = ["--tracking-uri", f"http://someone:hunter2@127.0.0.1:{port}", ONE_WORKER]
     refused = runner.run()
     assert_refused(refused, "cannot be reached")
 
@@ -100,14 +104,15 @@ def test_training_goes_on_while_mlflow_is_down_for_a_minute(reference, runner):
         wait_until(lambda: is_listening(port))
         return server
 
+    with quiet_mlflow():
+        create_sqlite(runner.folder / "server.db", "mlflow-artifacts:/")  # which spares the server its migrations
     server = start_server()
     process = runner.start(hold_after=10)
     kill_tree(server)
-    down_since = time.monotonic()
     runner.release()
-    wait_until(lambda: len(runner.legs()) == reference.result["legs"])
-    time.sleep(max(0, down_since + 60 - time.monotonic()))
-    assert process.poll() is None
+    wait_until((runner.workspace / "sweeps/sweep/trials/winner.result").exists)
+    wait_until(lambda: "MLflow is not answering" in runner.stderr())
+    assert len(runner.legs()) == reference.result["legs"] and process.poll() is None
     start_server()
     result = runner.result_of(process)
     assert_same_sweep(result, reference.result)

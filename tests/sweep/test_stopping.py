@@ -34,6 +34,12 @@ def play(spec, splits, folder, seed=0, segments=None):
     return scheduler, {record.key: (record.state, record.curve, record.metrics) for record in finished}
 
 
+@pytest.fixture(scope="module")
+def unbroken(splits, tmp_path_factory):
+    """What `play` returns for the reference's spec."""
+    return play(parse_spec(parse_yaml(SPEC)), splits, tmp_path_factory.mktemp("unbroken"))
+
+
 def test_rungs_follow_the_size_of_the_data():
     def rungs(users, first=None, **options):
         return [point.visits for point in scoring_points(Settings(**options), users, first) if point.is_rung]
@@ -65,35 +71,33 @@ def test_neither_order_nor_a_restart_changes_any_decision(splits, tmp_path):
     assert scheduler.is_over and found == expected
 
 
-def test_stopping_keeps_each_structures_winner(splits, tmp_path):
-    best = []
-    for stopping in ("true", "false"):
-        scheduler, _ = play(parse_spec(parse_yaml(f"{SPEC}early_stopping: {stopping}")), splits, tmp_path / stopping)
+def test_stopping_keeps_each_structures_winner(splits, unbroken, tmp_path):
+    best, exhaustive = [], play(parse_spec(parse_yaml(f"{SPEC}early_stopping: false")), splits, tmp_path)
+    for scheduler, _ in (unbroken, exhaustive):
         ranking = reversed(scheduler.ranking())
         best.append({scheduler.settings[record.key].structure: record.metrics["val_rmse"] for record in ranking})
-        assert (scheduler.counts()["stopped"] >= 16 / 3) == (stopping == "true")
+        assert (scheduler.counts()["stopped"] >= 16 / 3) == (scheduler is unbroken[0])
     assert best[0] == pytest.approx(best[1], abs=0.002)
 
 
-def test_a_trial_whose_checkpoint_is_damaged_is_trained_again(splits, tmp_path):
+def test_a_trial_whose_checkpoint_is_damaged_is_trained_again(splits, unbroken, tmp_path):
     spec = parse_spec(parse_yaml(SPEC))
     play(spec, splits, tmp_path / "b", segments=5)
     first, *_, last = sorted((tmp_path / "b").rglob("*[0-9].npz"))
     for file in (first, last, last.with_suffix(".model.npz")):
         file.write_bytes(b"")
-    assert play(spec, splits, tmp_path / "b")[1] == play(spec, splits, tmp_path / "a")[1]
+    assert play(spec, splits, tmp_path / "b")[1] == unbroken[1]
 
 
-def test_checkpoints_that_are_too_large_to_keep_change_nothing(splits, tmp_path, monkeypatch):
+def test_checkpoints_that_are_too_large_to_keep_change_nothing(splits, unbroken, tmp_path, monkeypatch):
     spec = parse_spec(parse_yaml(SPEC))
-    expected = play(spec, splits, tmp_path / "a")[1]
     monkeypatch.setattr("osdl.sweep.worker.checkpoints.largest_checkpoint", lambda ratings: 0)
     monkeypatch.setattr("osdl.sweep.worker.checkpoints.COMPACT_AT_RUNG", 0)
     scheduler, found = play(spec, splits, tmp_path / "b")
-    assert found == expected and not list(tmp_path.glob("b/trials/*[0-9].npz"))
+    assert found == unbroken[1] and not list(tmp_path.glob("b/trials/*[0-9].npz"))
 
     stopped = next(record for record in scheduler.records.values() if record.state == "stopped")
-    files = [tmp_path / side / "trials" / stopped.artifact_file for side in "ab"]
+    files = [each.journal.files / stopped.artifact_file for each in (unbroken[0], scheduler)]
     exact, compact = (read_state(file).predictor.dictionary.matrix for file in files)
     assert np.load(files[1])["dictionary"].dtype == np.int8
     assert np.all(np.abs(compact - exact) <= 0.004 * np.abs(exact).max(axis=1, keepdims=True))

@@ -9,7 +9,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from ratings import read_splits, rmse
-from sweeps import OSDL, SPEC, TRIALS, assert_refused, assert_same_sweep, mlflow_client, osdl_command, trial_runs
+from sweeps import (
+    ONE_WORKER,
+    OSDL,
+    SPEC,
+    TRIALS,
+    Runner,
+    assert_refused,
+    assert_same_sweep,
+    mlflow_client,
+    osdl_command,
+    trial_runs,
+)
 
 import osdl
 from osdl.cli.output.summary import describe_result
@@ -68,13 +79,24 @@ def test_the_terminal_shows_results_and_no_noise(reference):
     assert "No trial beats the bias baseline" in describe_result(reference.result | {"beats_bias_baseline": False})
 
 
-def test_test_ratings_steer_nothing(reference, runner):
-    frame = pd.read_parquet(reference.data)
+@pytest.fixture(scope="module")
+def altered(reference, tmp_path_factory):
+    """The reference's sweep with other test ratings. It runs under strace, with an empty home and no settings."""
+    folder, frame = tmp_path_factory.mktemp("altered"), pd.read_parquet(reference.data)
     is_test = frame["split"] == "test"
     frame.loc[is_test, "rating"] = np.random.default_rng(0).uniform(-50, 50, is_test.sum())
-    runner.data = runner.folder / "shards"
-    write_shards(frame, runner.data, name="altered")
-    result = runner.finish()
+    write_shards(frame, folder / "shards", name="altered")
+    runner = Runner(folder, folder / "shards", SPEC)
+    (home := folder / "home").mkdir()
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "MLFLOW_"))}
+    strace = ["strace", "-f", "-qq", "--seccomp-bpf", "-e", "trace=bind,connect,sendto", "-o", folder / "trace"]
+    command = [*strace * bool(shutil.which("strace")), *OSDL, *runner.arguments(ONE_WORKER)]
+    runner.result = json.loads(subprocess.check_output(command, env=plain | {"HOME": str(home)}, timeout=400))
+    return runner
+
+
+def test_test_ratings_steer_nothing(reference, altered):
+    result = altered.result
     assert_same_sweep(result, reference.result)
     assert result["best"]["test_rmse"] > 2 * reference.result["best"]["test_rmse"]
     before = trial_runs(reference.result)
@@ -90,10 +112,8 @@ def test_a_finished_sweep_prints_its_result_and_refuses_changes(reference, runne
     runner.spec.write_text(SPEC.replace("2^-8", "2^-9"))
     assert_refused(runner.run(), "kappa was [0.00390625", "--name")
     shutil.rmtree(runner.workspace / "sweeps")  # MLflow knows the sweep too
-    assert_refused(runner.run(), "kappa was [0.00390625")
-    runner.spec.write_text(SPEC)
     runner.data = "demo"
-    assert_refused(runner.run(), "the data fingerprint was")
+    assert_refused(runner.run(), "kappa was [0.00390625", "the data fingerprint was")
 
 
 def test_a_refit_is_another_version_with_no_score(reference, runner):
@@ -120,15 +140,10 @@ def test_without_jester_the_default_is_the_demo_and_says_so(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="strace is not installed")
-def test_a_local_sweep_keeps_to_loopback_and_out_of_home(runner):
-    home, trace = runner.folder / "home", runner.folder / "trace"
-    home.mkdir()
-    plain = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "MLFLOW_"))}
-    strace = ["strace", "-f", "-qq", "--seccomp-bpf", "-e", "trace=bind,connect,sendto", "-o", trace]
-    subprocess.run([*strace, *OSDL, *runner.arguments()], env=plain | {"HOME": str(home)}, check=True, timeout=400)
-    addresses = set(re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', trace.read_text()))
+def test_a_local_sweep_keeps_to_loopback_and_out_of_home(altered):
+    addresses = set(re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', (altered.folder / "trace").read_text()))
     assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-    assert not list(home.iterdir())
+    assert not list((altered.folder / "home").iterdir())
 
 
 def test_importing_and_help_load_neither_ray_nor_mlflow():

@@ -25,6 +25,7 @@ while sum(group["state"] == "PENDING" for group in ray.util.placement_group_tabl
 
 
 def test_all_due_work_shows_as_demand_and_a_slow_late_node_gets_some(reference, runner, cluster):  # noqa: F811
+    cluster.start_head("--include-dashboard=false")
     runner.hook("hold", 2)
     runner.hook("slow", 3)
     runner.hook("apart", 1)

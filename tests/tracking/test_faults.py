@@ -5,10 +5,12 @@ import threading
 import time
 from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import boto3
 import pytest
+import requests
 from google.api_core import exceptions as google_errors
 from google.auth import exceptions as google_auth_errors
 from moto.server import ThreadedMotoServer
@@ -88,6 +90,30 @@ def test_a_gateways_json_is_judged_by_its_status(answering, status, body, passes
     fix = "Set MLFLOW_TRACKING_TOKEN" if status in (401, 403) else "Start it"
     with pytest.raises(OsdlError, match=f"status {status}.*{fix}"), connected(url):
         pass
+
+
+@pytest.mark.parametrize("is_queued", [False, True])
+def test_an_outage_is_waited_out_for_five_minutes_and_no_longer(is_queued, monkeypatch):
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now, sleep=time.sleep)
+    monkeypatch.setattr(upload_queue, "time", clock)
+    monkeypatch.setattr(upload_queue, "RETRY_SECONDS", 0.005)
+
+    def upload(outage_ends):
+        clock.now += 10
+        if clock.now < outage_ends:
+            raise requests.ConnectionError
+
+    def wait_through(outage_ends):
+        clock.now = 0
+        with UploadQueue("sqlite:///unused", print) as uploads:
+            (uploads.send if is_queued else uploads.call)(partial(upload, outage_ends))
+            uploads.drain()
+
+    wait_through(290)
+    assert clock.now == 290
+    with pytest.raises(requests.ConnectionError):
+        wait_through(float("inf"))
+    assert clock.now > 300 and (is_queued or clock.now == 310)
 
 
 class HttpResponseError(Exception):

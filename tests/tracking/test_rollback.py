@@ -2,6 +2,7 @@
 
 import copy
 import json
+import shutil
 
 import pytest
 from typer.testing import CliRunner
@@ -10,14 +11,22 @@ import osdl
 from osdl.cli.main import app
 from osdl.tracking.registry import aliases_of
 from osdl.tracking.updates import change_model
+from osdl.tracking.workspace import Workspace
+
+
+@pytest.fixture(scope="module")
+def three_versions(model, tmp_path_factory):
+    """A workspace in which each version excludes the item that has its number."""
+    folder = tmp_path_factory.mktemp("three-versions")
+    for number in "123":
+        osdl.promote(copy.copy(model).set_rules(exclude=[number]), "shop", workspace=folder)
+    return folder
 
 
 @pytest.fixture(autouse=True)
-def three_versions(model, workspace, monkeypatch):
-    """Each excludes the item that has its number."""
-    monkeypatch.setenv("OSDL_WORKSPACE", str(workspace.root))
-    for number in "123":
-        osdl.promote(copy.copy(model).set_rules(exclude=[number]), "shop")
+def workspace(three_versions, tmp_path, monkeypatch):
+    monkeypatch.setenv("OSDL_WORKSPACE", str(shutil.copytree(three_versions, tmp_path / "workspace")))
+    return Workspace().open()
 
 
 def gone_back():
