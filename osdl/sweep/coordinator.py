@@ -213,7 +213,7 @@ class Coordinator:
         )
 
     def _run_stages(self, queues: Iterator[JobQueue], uploads: UploadQueue) -> None:
-        if (first := next(queues, None)) is None:
+        if (first := next((queue for queue in queues if not queue.is_over), None)) is None:
             return
         self._open_ray()
         # Ray reads its settings when it is first imported.

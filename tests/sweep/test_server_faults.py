@@ -113,11 +113,18 @@ def test_the_whole_search_goes_on_while_mlflow_is_down(reference, runner):
     wait_until((runner.workspace / "sweeps/sweep/trials/winner.result").exists)
     wait_until(lambda: "MLflow is not answering" in runner.stderr())
     assert len(runner.legs()) == reference.result["legs"] and process.poll() is None
+    stopped = shutil.copytree(runner.workspace, runner.folder / "stopped")
     start_server()
     result = runner.result_of(process)
     assert_same_sweep(result, reference.result)
 
+    # Had it been stopped meanwhile, only its uploads would be left, and those need no Ray.
     shutil.move(runner.workspace, runner.folder / "gone")
+    stopped.rename(runner.workspace)
+    runner.environment |= {"RAY_RUNTIME_ENV_HOOK": "no_ray.refuse", "OSDL_TEST_RAY_REFUSED": str(runner.folder / "ray")}
+    assert runner.finish()["best"] == result["best"]
+
+    shutil.move(runner.workspace, runner.folder / "gone too")
     assert len(osdl.load("models:/sweep@best", tracking_uri=result["tracking_uri"]).users_) == 1500
     assert "hunter2" not in refused.stderr
     assert not [path for path in runner.folder.rglob("*") if path.is_file() and b"hunter2" in path.read_bytes()]
