@@ -70,6 +70,8 @@ class ExtendedIds(Ids):
         return indices
 
     def column(self, indices: np.ndarray, id_type: str = TEXT) -> Any:
+        if not len(self._first):  # as when every user has been forgotten
+            return self._rest.column(indices, id_type)
         is_added = indices >= len(self._first)
         column = self._first.column(np.where(is_added, 0, indices), id_type)
         added = self._rest.column(indices[is_added] - len(self._first), id_type)

@@ -104,8 +104,10 @@ class Ids:
     def _respelled(self, text: str) -> int:
         """The index of "7" for "7.0", and the other way round, unless the model has both."""
         other = plain if (plain := without_point(text)) != text else text + ".0"
+        if other not in self._indices or without_point(other) != plain:  # "USB 3" is not "USB 3.0"
+            return -1
         are_apart = self.known is not None and text in self.known._indices and other in self.known._indices
-        return -1 if are_apart else self._indices.get(other, -1)
+        return -1 if are_apart else self._indices[other]
 
     @cached_property
     def _by_unpadded(self) -> dict[str, str]:
