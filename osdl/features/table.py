@@ -194,7 +194,7 @@ class FeatureTable:
         """For each column: its name, its kind, its numbers of filled rows and of features, and an example."""
         rows = [(name, kind, 0, 0, "") for name, kind in self.unused.items() if kind == IGNORE]
         for index, (name, column) in enumerate(self.columns.items()):
-            example = column.cell(int(column.filled.argmax()))
+            example = column.cell(int(column.filled.argmax())) if len(column) else ""
             features = self.encoders[name].features.size
             shown = example if len(example) <= 28 else f"{example[:27]}…"
             rows.insert(index, (name, column.kind, int(column.filled.sum()), features, shown))

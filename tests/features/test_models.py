@@ -130,7 +130,8 @@ def test_forgetting_a_user_leaves_no_word_of_their_profile_and_moves_nobody_else
     assert not any(word in content for word in (b"timbuktu", b"u0@x.org", b"u185@x.org"))
     np.testing.assert_allclose(model.predict(others), before, atol=1e-5)
     assert model.fallbacks([(185, 1)]).all()
-    assert not len(reloaded(model.forget(model.users_), tmp_path).users_)
+    model = reloaded(model.forget(model.users_), tmp_path)
+    assert not len(model.users_) and model.facts_["filled"].tolist() == [0, 0, 0]
 
 
 @pytest.mark.parametrize("settings", [{}, {"centering": "item"}, {"centering": "bias", "ridge": 0.5}])
