@@ -145,7 +145,8 @@ def evaluate(
     options = checked_options(state, k, liked, max_users, seed)
     if repeats not in (None, True, False):
         raise OsdlError(f"repeats must be True, False or None, not {repeats!r}.")
-    if choice("page", page, ("home", *PAGES)) != "home" and history is not None:
+    page = choice("page", page, ("home", *PAGES))
+    if page != "home" and history is not None:
         raise OsdlError(f"The page {page!r} is measured from the model's stored histories. Leave history out.")
     target, options["repeats"] = chosen_target(state, target), None if repeats is None else bool(repeats)
     events = events_under_test(state, read_test_ratings(test, ReadOptions(), model) if is_path(test) else test, target)

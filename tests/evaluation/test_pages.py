@@ -53,6 +53,11 @@ def test_a_shop_with_no_surprises_is_predicted_in_full(regulars, page, queries):
     assert result["precision"] == pytest.approx({"audience": 1, "rerank": 0.1}.get(page, 0.2))
 
 
+@pytest.mark.parametrize(("page", "expected"), [("Home", None), ("RERANK", "rerank")])
+def test_a_page_may_be_named_in_any_letter_case(regulars, page, expected):
+    assert osdl.evaluate(regulars, orders([3]), page=page).get("page") == expected
+
+
 @pytest.mark.parametrize("page", ["audience", "rerank"])
 def test_a_change_of_all_habits_is_predicted_by_nobody(regulars, page):
     result = osdl.evaluate(regulars, orders([3]).eval("item = (item + 50) % 100"), 1, page=page)
