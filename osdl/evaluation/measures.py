@@ -268,6 +268,8 @@ def without_nan(value: Any) -> Any:
     """A result that JSON can hold: a measure that could not be taken is None."""
     if isinstance(value, dict):
         return {name: without_nan(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return list(map(without_nan, value))
     return None if isinstance(value, float) and isnan(value) else value
 
 

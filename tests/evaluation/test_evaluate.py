@@ -16,7 +16,7 @@ from osdl.cli.commands.evaluate import evaluate as evaluate_command
 from osdl.data.ingest import ingest
 from osdl.evaluation.api import LeakWarning, evaluate
 from osdl.evaluation.dataset import load_dataset
-from osdl.evaluation.measures import evaluate_splits
+from osdl.evaluation.measures import evaluate_splits, without_nan
 from osdl.metrics.bootstrap import interval, resampled_sums
 
 pytestmark = pytest.mark.filterwarnings("ignore::osdl.FallbackWarning", "ignore:These settings predict")
@@ -160,6 +160,11 @@ def test_the_command(model, parts, shards, tmp_path):
     with pytest.raises(osdl.OsdlError, match="--scale"):
         run(tmp_path / "wide.csv")
     assert json.loads(run(tmp_path / "wide.csv", "--scale=1,100", "--json"))["rmse"] > 20
+
+
+def test_a_comparison_in_which_nothing_is_liked_can_be_written_as_json(model, parts):
+    comparison = without_nan(osdl.compare_models(model, model, parts[2], liked=6))
+    assert json.loads(json.dumps(comparison, allow_nan=False))["differences"]["ndcg"] == [None] * 3
 
 
 def test_learned_ratings_are_counted_and_listed_by_a_ranker_whatever_the_history(parts):

@@ -82,9 +82,8 @@ def backtest(
         say(f"Wrote {path}")
     if as_json:
         rows = json.loads(frame.to_json(orient="records", date_format="iso", double_precision=15))
-        figures = list(map(without_nan, frame.attrs["figures"]))
-        about = {name: frame.attrs[name] for name in ("target", "notes")}
-        print_json({"periods": rows, "figures": figures, **about, "path": path})
+        about = {name: frame.attrs[name] for name in ("figures", "target", "notes")}
+        print_json({"periods": rows, **without_nan(about), "path": path})
 
 
 COMMANDS = (backtest,)
