@@ -1,13 +1,12 @@
 """`osdl audience`."""
 
-import os
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from osdl.cli.flags.common import ModelArgument
 from osdl.cli.flags.models import Output, Store, Titles, model_command, titled
-from osdl.core.errors import OsdlError
+from osdl.cli.flags.query import literal_ids
 from osdl.data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -52,16 +51,9 @@ def _named_users(flag: str, values: list[str], model: "OSDL", options: ReadOptio
     from osdl.evaluation.files import options_for
 
     users: list[str] = []
-    known = model.state_.users
     for value in values:
-        if not os.path.isfile(os.path.expanduser(value)):
-            ids = [value] if known.find([value])[0] >= 0 else [each.strip() for each in value.split(",")]
-            if known.find(ids).max() >= 0:
-                users += ids
-                continue
-            if not os.path.exists(value):  # else a mistyped file name would exclude nobody, in silence
-                raise OsdlError(f"{flag} {value} is neither a file nor a user of the model. Check its spelling.")
-        users += read_ids(value, options=options_for(model, value, options, ["user"]))
+        ids = literal_ids(flag, value, model.state_.users, "a user")
+        users += ids or read_ids(value, options=options_for(model, value, options, ["user"]))
     return users
 
 

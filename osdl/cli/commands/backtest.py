@@ -7,10 +7,9 @@ from typing import Annotated
 import typer
 
 from osdl.cli.commands.fit import Liked, Ranking, Repeats
-from osdl.cli.flags.common import JsonOption
+from osdl.cli.flags.common import JsonOption, ListLength, MaxUsers, Seed, Target, joined_target
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
-from osdl.cli.flags.models import Target, joined_target
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.data.readers.options import ReadOptions
@@ -30,7 +29,7 @@ def backtest(
     days: Annotated[
         float | None, typer.Option(metavar="N", help="The length of a period. [default: a tenth of the rows]")
     ] = None,
-    k: Annotated[int, typer.Option("-k", "--k", "--top", metavar="N", help="The length of each list.")] = 10,
+    k: ListLength = 10,
     current: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The lists that you have today: item, and any of user, rank and time."),
@@ -39,11 +38,8 @@ def backtest(
     max_age: Annotated[
         int | None, typer.Option(metavar="N", help="On how many later periods to measure a model too. [default: all]")
     ] = None,
-    max_users: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Measure lists on a sample of users. [default: by the catalogue's size]"),
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="The seed of every random choice.")] = 0,
+    max_users: MaxUsers = None,
+    seed: Seed = 0,
     as_json: JsonOption = False,
     ranking: Ranking = True,
     repeats: Repeats = None,

@@ -2,6 +2,7 @@
 
 import signal
 import time
+from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -9,13 +10,22 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from osdl.cli.commands.sweep import ArtifactsOption, WorkersOption
+from osdl.cli.commands.sweep import (
+    ArtifactsOption,
+    DataOption,
+    ExtendOption,
+    ModelOption,
+    NameOption,
+    RefitOption,
+    SpecArgument,
+    WorkersOption,
+)
 from osdl.cli.flags.common import JsonOption
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.flags.splitting import SplitFlags
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_json, print_result, say
 from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 
@@ -32,35 +42,20 @@ Cluster = Annotated[Path, typer.Option(metavar="FILE", help="The cluster file th
 @with_read_options
 @with_flag_groups(SplitFlags, FeatureFlags)
 def submit(
-    spec: Annotated[
-        str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper, sequence) or a YAML file.")
-    ] = "quick",
+    spec: SpecArgument = "quick",
     cluster: Cluster = DEFAULT_CLUSTER,
-    data: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="SOURCE",
-            help="jester, demo, demo-log, a file of ratings or events, or shards. May be repeated. [default: jester]",
-        ),
-    ] = None,
-    name: Annotated[str | None, typer.Option(help="Names the experiment and the model. [default: DATA-SPEC]")] = None,
-    refit: Annotated[
-        bool, typer.Option("--refit", help="Also train the winner on all the data, as NAME@refit.")
-    ] = False,
+    data: DataOption = None,
+    name: NameOption = None,
+    refit: RefitOption = False,
     detach: Annotated[bool, typer.Option("--detach", help="Return as soon as the job is sent.")] = False,
     as_json: JsonOption = False,
-    model: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Also register the winner as the next version of NAME, and move its @best."),
-    ] = None,
-    extend: Annotated[
-        bool, typer.Option("--extend", help="Widen the sweep of this name, and train only what is new.")
-    ] = False,
+    model: ModelOption = None,
+    extend: ExtendOption = False,
     workers: WorkersOption = None,
     artifacts: ArtifactsOption = None,
     *,
     split: SplitFlags,
-    facts: FeatureFlags,
+    features: FeatureFlags,
     options: ReadOptions,
 ) -> None:
     """Run a sweep on a cluster, as a Ray job. Submitting it again resumes it.
@@ -83,7 +78,7 @@ def submit(
         split=split.options(),
         model=model,
         extend=extend,
-        facts=facts.given(options),
+        facts=features.given(options),
     )
     with open_head(login) as head:
         job = send(replace(submission, workers=workers, artifacts=artifacts), head, say)
@@ -92,10 +87,7 @@ def submit(
             _follow_to_end(head, job, as_json)
             return
         say(head.how_to_reach(job))
-        if as_json:
-            print_json(asdict(job))
-        else:
-            print(job.id)
+        print_result(asdict(job), job.id, as_json)
 
 
 def jobs(cluster: Cluster = DEFAULT_CLUSTER, as_json: JsonOption = False) -> None:
@@ -103,10 +95,7 @@ def jobs(cluster: Cluster = DEFAULT_CLUSTER, as_json: JsonOption = False) -> Non
 
     --json prints jobs, a list in which each has id, name, status, started, ended and message.
     """
-    from osdl.cluster.config import read_login
-    from osdl.cluster.head import open_head
-
-    with open_head(read_login(cluster)) as head:
+    with head_of(cluster) as head:
         listed = head.jobs.newest_first()
     if as_json:
         print_json({"jobs": [asdict(job) for job in listed]})
@@ -127,10 +116,7 @@ def follow(
 
     --json prints the keys of `osdl sweep --json`, and job, the job's id.
     """
-    from osdl.cluster.config import read_login
-    from osdl.cluster.head import open_head
-
-    with open_head(read_login(cluster)) as head:
+    with head_of(cluster) as head:
         _follow_to_end(head, head.jobs.find(sweep), as_json)
 
 
@@ -143,10 +129,7 @@ def stop(
 
     --json prints the job's id, name, status, started, ended and message.
     """
-    from osdl.cluster.config import read_login
-    from osdl.cluster.head import open_head
-
-    with open_head(read_login(cluster)) as head:
+    with head_of(cluster) as head:
         job = head.jobs.find(sweep)
         if job.active:
             job = head.jobs.stop(job.id)
@@ -192,6 +175,14 @@ def tunnel(
     raise OsdlError(f"Lost the connection to the head, {login.host}. Run the same command again.")
 
 
+def head_of(cluster: Path) -> AbstractContextManager["Head"]:
+    """A connection to the head of the cluster that this file describes."""
+    from osdl.cluster.config import read_login
+    from osdl.cluster.head import open_head
+
+    return open_head(read_login(cluster))
+
+
 def _forward(head: "Head", remote_port: int, local_port: int, flag: str) -> str:
     from osdl.cluster.ssh import PortBusyError
 
@@ -202,7 +193,7 @@ def _forward(head: "Head", remote_port: int, local_port: int, flag: str) -> str:
 
 
 def followed_result(head: "Head", job: "Job") -> dict[str, Any] | None:
-    """Shows a job's log until it has succeeded."""
+    """Show a job's log until it ends, and return its result. Raises if it did not succeed."""
     from osdl.cluster.jobs import ContactLostError
     from osdl.cluster.submission import read_result
 

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from osdl.cli.flags.common import JsonOption, ModelArgument
+from osdl.cli.flags.common import JsonOption, ListLength, MaxUsers, ModelArgument, joined_target
 from osdl.cli.flags.groups import with_flag_groups
-from osdl.cli.flags.models import History, Repeats, Store, joined_target, read_history
+from osdl.cli.flags.models import History, Repeats, Store, read_history
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.output.messages import print_json, say
 from osdl.data.readers.options import ReadOptions
@@ -21,16 +21,13 @@ def evaluate(
         str,
         typer.Argument(metavar="FILE_OR_SHARDS", help="Ratings or events new to the model. Of shards, the test part."),
     ],
-    k: Annotated[int, typer.Option("-k", "--k", "--top", metavar="N", help="The length of each list.")] = 10,
+    k: ListLength = 10,
     liked: Annotated[
         float | None,
         typer.Option(metavar="RATING", help="The lowest liked rating. [default: the model's own]"),
     ] = None,
     history: History = None,
-    max_users: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Measure lists on a sample of users. [default: by the catalogue's size]"),
-    ] = None,
+    max_users: MaxUsers = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of that sample and of the intervals.")] = 0,
     as_json: JsonOption = False,
     repeats: Repeats = None,

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from osdl.cli.flags.common import JsonOption, RayAddress, RayWorkers
+from osdl.cli.commands.cluster import followed_result, head_of
+from osdl.cli.flags.common import JsonOption, RayAddress, RayWorkers, Seed, Target, joined_target
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
-from osdl.cli.flags.models import Target, joined_target, say_how_features_were_read
+from osdl.cli.flags.models import say_how_features_were_read
 from osdl.cli.flags.reading import flags_of, with_read_options
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_result, say
 from osdl.core.errors import OsdlError
 from osdl.core.system.files import model_destination, output_file
 from osdl.data.readers.options import ReadOptions
@@ -50,7 +51,7 @@ def fit(
         str | None, typer.Option(metavar="FILE", help="Rows to make the choices on. [default: a share of SOURCE]")
     ] = None,
     ranking: Ranking = True,
-    seed: Annotated[int, typer.Option(metavar="N", help="The seed of every random choice.")] = 0,
+    seed: Seed = 0,
     as_json: JsonOption = False,
     repeats: Repeats = None,
     liked: Liked = None,
@@ -92,7 +93,8 @@ def fit(
         flags = [*flags_of(options), *_flags_of_fit(chosen, features), *[f"--workers={workers}"] * bool(workers)]
         tables = {"validation": validation, "items": features.items, "users": features.users}
         result = _fit_on_cluster(cluster, sources, {name: each for name, each in tables.items() if each}, flags, out)
-        return print_json(result) if as_json else print(out)
+        print_result(result, out, as_json)
+        return
     given = features.given(options)
     state, rows = fit_sources(sources, validation, chosen, given, options, say, workers=workers, address=address)
     model, kinds = OSDL.from_state(state), state.schema.target
@@ -113,10 +115,7 @@ def fit(
         say(f"Its lists predict {' and '.join(map(repr, kinds))}. Any other kinds of event are evidence.")
     if state.feedback.repeats and repeats is None:
         say("Users often come back to an item, so lists may hold what they have had. --no-repeats leaves that out.")
-    if as_json:
-        print_json(result)
-    else:
-        print(out)
+    print_result(result, out, as_json)
 
 
 def _flags_of_fit(chosen: "FitOptions", features: FeatureFlags) -> list[str]:
@@ -132,15 +131,12 @@ def _flags_of_fit(chosen: "FitOptions", features: FeatureFlags) -> list[str]:
 def _fit_on_cluster(
     cluster: Path, sources: list[str], tables: dict[str, str], flags: list[str], out: str
 ) -> dict[str, Any]:
-    """`tables` has the other files, by their flags."""
-    from osdl.cli.commands.cluster import followed_result
-    from osdl.cluster.config import read_login
+    """Run the fit as a job on a cluster, and fetch its model. `tables` has the other files, by their flags."""
     from osdl.cluster.fits import check_sendable, on_head, send_fit
-    from osdl.cluster.head import open_head
 
     for source in (*sources, *tables.values()):
         check_sendable(source)
-    with open_head(read_login(cluster)) as head:
+    with head_of(cluster) as head:
         flags = flags + [f"--{name}={on_head(source, head, say)}" for name, source in tables.items()]
         job, model = send_fit([*flags, "--", *(on_head(source, head, say) for source in sources)], out, head, say)
         say(f"Submitted the fit as job {job.id}." + f" It writes {model} on the head." * bool(model))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from osdl.cli.flags.common import RayAddress, RayWorkers
+from osdl.cli.flags.common import JsonOption, RayAddress, RayWorkers
 from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.reading import with_read_options
@@ -28,7 +28,7 @@ def ingest(
     ],
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the shards, local or s3://.")],
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the random split.")] = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
+    as_json: JsonOption = False,
     workers: RayWorkers = None,
     address: RayAddress = None,
     *,
@@ -65,11 +65,9 @@ def ingest(
     manifest = work() if workers is None and address is None else run_on_ray(work, workers, address, say, here=True)
     count = len(manifest.shards)
     summary = "\n".join([describe(manifest), *understood, f"Wrote {count} shard{'s' * (count != 1)} to {out}"])
+    (say if as_json else print)(summary)
     if as_json:
-        say(summary)
         print_json({"out": out, **manifest.to_dict()})
-    else:
-        print(summary)
 
 
 COMMANDS = (ingest,)

@@ -1,8 +1,5 @@
 """The commands that list items: recommendations, their reasons, and similar items."""
 
-import os
-import signal
-from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,7 +11,7 @@ from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import History, Output, Store, Titles, model_command, read_history, titled
 from osdl.cli.flags.query import QueryFlags, RuleFlags, query_options
 from osdl.cli.flags.reading import with_read_options
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_json, say, work_on_ray
 from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 
@@ -67,15 +64,10 @@ class ListOutput:
     def write_parts(self, model: "OSDL", request: dict[str, Any]) -> None:
         from osdl.batch.api import write_recommendations
 
-        try:
-            # Ray prints a dead worker's or node's obituary to standard output, where the result belongs.
-            with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
-                result = write_recommendations(
-                    model, self.out or "", workers=self.workers, address=self.address, wait=self.wait, **request
-                )
-        except KeyboardInterrupt as interrupt:
-            say("\nStopped before the lists were complete.")
-            raise typer.Exit(128 + getattr(interrupt, "signal_number", signal.SIGINT)) from None
+        with work_on_ray("Stopped before the lists were complete."):
+            result = write_recommendations(
+                model, self.out or "", workers=self.workers, address=self.address, wait=self.wait, **request
+            )
         parts = f"{result['parts']:,} part{'s' * (result['parts'] != 1)}"
         say(f"Wrote {result['rows']:,} rows to {result['path']}, in {parts}.")
         if self.as_json:

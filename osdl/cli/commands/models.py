@@ -19,7 +19,7 @@ from osdl.cli.flags.models import (
     say_how_features_were_read,
     widened,
 )
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_result, say
 from osdl.core.errors import OsdlError
 from osdl.core.system.files import locked_folder, model_destination
 from osdl.core.system.s3 import bucket_and_key, is_s3
@@ -101,13 +101,6 @@ def _is_file_of(out: str, model: str) -> bool:
     return target.exists() and source.exists() and target.samefile(source)
 
 
-def print_result(where: str | None, counts: Counts, as_json: bool) -> None:
-    if as_json:
-        print_json({"model_uri": where, **counts})
-    else:
-        print(where)
-
-
 @model_command
 @with_flag_groups(FeatureFlags)
 def update(
@@ -158,7 +151,7 @@ def update(
     assert counts is not None
     learned = f"Learned from {counts['ratings']:,} {kinds[0]}" if ratings else "Added the features"
     say("{0}, with {new_users:,} new users and {new_items:,} new items.".format(learned, **counts))
-    print_result(where, counts, as_json)
+    print_result({"model_uri": where, **counts}, where, as_json)
 
 
 @with_flag_groups(Store)
@@ -202,7 +195,7 @@ def forget(
         say(f"Note: {model} does not hold some of these users ({unknown}).")
     counts = counts or {"users": 0, "ratings": 0}
     say("Removed {ratings:,} {0} by {users:,} of the users.".format(kinds[0], **counts))
-    print_result(where, counts, as_json)
+    print_result({"model_uri": where, **counts}, where, as_json)
 
 
 COMMANDS = (predict, update, forget)

@@ -21,18 +21,15 @@ Items = Annotated[list[str], typer.Argument(metavar="ITEM...", help="The items' 
 User = Annotated[str | None, typer.Option(metavar="ID", help="The user's id. [default: an anonymous visitor]")]
 
 
-def _file_named(values: list[str], model: "OSDL") -> str | None:
-    is_file = len(values) == 1 and os.path.isfile(os.path.expanduser(values[0]))
-    return values[0] if is_file and model.state_.items.find(values)[0] < 0 else None
-
-
 def _item_ids(values: list[str], model: "OSDL", options: ReadOptions) -> list[str]:
+    """The arguments themselves, or the ids in the file that the only one names."""
     from osdl.data.readers import read_items
     from osdl.evaluation.files import options_for
 
-    if not (file := _file_named(values, model)):
+    file, known = values[0], model.state_.items
+    if len(values) > 1 or not os.path.isfile(os.path.expanduser(file)) or known.find(values)[0] >= 0:
         return values
-    found = read_items(file, known=model.state_.items.texts, options=options_for(model, file, options))
+    found = read_items(file, known=known.texts, options=options_for(model, file, options))
     if not isinstance(found, list):
         raise OsdlError(f"{file} is a table of users and items. Give one list of items, and name its user with --user.")
     return found

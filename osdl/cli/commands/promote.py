@@ -8,17 +8,10 @@ from osdl.cli.flags.common import JsonOption
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import Store
 from osdl.cli.flags.reading import with_read_options
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_result, say
 from osdl.data.readers.options import ReadOptions
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The name that production loads, as models:/NAME@best.")]
-
-
-def _print_result(result: dict[str, str], as_json: bool) -> None:
-    if as_json:
-        print_json(result)
-    else:
-        print(result["model_uri"])
 
 
 @with_read_options
@@ -46,7 +39,7 @@ def promote(
     rows = read_test_ratings(test, options, store.open(source)) if test else None
     result = winners.promote(source, name, test=rows, **vars(store))
     say(f"Version {result['version']} of '{name}' is in production.")
-    _print_result(result, as_json)
+    print_result(result, result["model_uri"], as_json)
 
 
 @with_flag_groups(Store)
@@ -63,7 +56,7 @@ def rollback(name: Name, as_json: JsonOption = False, *, store: Store) -> None:
         f"Version {result['version']} of '{name}' is in production again. To bring back version {result['undone']}, "
         f"promote models:/{name}/{result['undone']}."
     )
-    _print_result(result, as_json)
+    print_result(result, result["model_uri"], as_json)
 
 
 COMMANDS = (promote, rollback)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from osdl.cli.flags.common import JsonOption, TrackingOption, WorkspaceOption
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_result, say
 from osdl.core.errors import OsdlError
 
 
@@ -39,10 +39,7 @@ def report(
         comparison = Comparison.of(names, workspace=workspace, tracking_uri=tracking_uri)
         result = {"names": names, "path": str(comparison.write(out)), **comparison.to_dict()}
         say(comparison.as_text())
-    if as_json:
-        print_json(result)
-    else:
-        print(result["path"])
+    print_result(result, result["path"], as_json)
 
 
 def ui(

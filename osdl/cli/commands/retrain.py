@@ -10,7 +10,7 @@ from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import Store
 from osdl.cli.flags.reading import with_read_options
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_result, say
 from osdl.data.readers.options import ReadOptions
 
 OLD_MODEL_STAYS = 3
@@ -67,10 +67,7 @@ def retrain(
     )
     say(result["reason"])
     say(f"Version {result['version']} of '{name}' {'is now' if result['promoted'] else 'stays'} in production.")
-    if as_json:
-        print_json(without_nan(result))
-    else:
-        print(result["model_uri"])
+    print_result(without_nan(result), result["model_uri"], as_json)
     if not result["promoted"]:
         raise typer.Exit(OLD_MODEL_STAYS)
 

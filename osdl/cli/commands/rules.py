@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from osdl.cli.commands.models import Counts, changed_model, print_result
+from osdl.cli.commands.models import Counts, changed_model
 from osdl.cli.flags.common import JsonOption, ModelArgument
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import Store
 from osdl.cli.flags.query import flags_for, query_options
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_json, print_result, say
 from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 
@@ -52,7 +52,7 @@ def rules(
 
     where, counts = changed_model(model, out, set_rules, "update", store)
     say("Removed the stored rules." if clear else "Stored the rules, in place of any earlier ones.")
-    print_result(where, counts or {}, as_json)
+    print_result({"model_uri": where, **(counts or {})}, where, as_json)
 
 
 COMMANDS = (rules,)

@@ -1,10 +1,5 @@
 """`osdl sweep`."""
 
-import atexit
-import gc
-import os
-import signal
-from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 import typer
@@ -14,9 +9,29 @@ from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.flags.splitting import SplitFlags
-from osdl.cli.output.messages import print_json, say
+from osdl.cli.output.messages import print_json, say, work_on_ray
 from osdl.data.readers.options import ReadOptions
 
+SpecArgument = Annotated[
+    str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper, sequence) or a YAML file.")
+]
+DataOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="SOURCE",
+        help="jester, demo, demo-log, demo-shop, a file of ratings or events, or shards. May be repeated. "
+        "[default: jester]",
+    ),
+]
+NameOption = Annotated[str | None, typer.Option(help="Names the experiment and the model. [default: DATA-SPEC]")]
+RefitOption = Annotated[bool, typer.Option("--refit", help="Also train the winner on all the data, as NAME@refit.")]
+ModelOption = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Also make the winner the next version of this model, and its @best."),
+]
+ExtendOption = Annotated[
+    bool, typer.Option("--extend", help="Widen the grid of the sweep with this name, and train only what is new.")
+]
 WorkersOption = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="The most CPUs to take, with a worker on each. [default: all]")
 ]
@@ -29,31 +44,15 @@ ArtifactsOption = Annotated[
 @with_read_options
 @with_flag_groups(SplitFlags, FeatureFlags)
 def sweep(
-    spec: Annotated[
-        str, typer.Argument(metavar="[SPEC]", help="A preset (quick, best, paper, sequence) or a YAML file.")
-    ] = "quick",
-    data: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="SOURCE",
-            help="jester, demo, demo-log, demo-shop, a file of ratings or events, or shards. May be repeated. "
-            "[default: jester]",
-        ),
-    ] = None,
-    name: Annotated[str | None, typer.Option(help="Names the experiment and the model. [default: DATA-SPEC]")] = None,
+    spec: SpecArgument = "quick",
+    data: DataOption = None,
+    name: NameOption = None,
     workspace: WorkspaceOption = None,
     address: Annotated[str | None, typer.Option(metavar="RAY", help="A running cluster: auto or HOST:PORT.")] = None,
     tracking_uri: TrackingOption = None,
-    refit: Annotated[
-        bool, typer.Option("--refit", help="Also train the winner on all the data, as NAME@refit.")
-    ] = False,
-    model: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Also make the winner the next version of this model, and its @best."),
-    ] = None,
-    extend: Annotated[
-        bool, typer.Option("--extend", help="Widen the grid of the sweep with this name, and train only what is new.")
-    ] = False,
+    refit: RefitOption = False,
+    model: ModelOption = None,
+    extend: ExtendOption = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only print the size and the likely time, memory and disk.")
     ] = False,
@@ -75,9 +74,7 @@ def sweep(
     With --dry-run its keys are name, dataset, trials, configurations, cores, workers, estimated_seconds,
     estimated_memory_bytes, estimated_worker_memory_bytes, estimated_disk_bytes and warnings.
     """
-    # Python's last collection would walk every object of Ray and MLflow, for well over a second.
-    atexit.register(gc.freeze)
-    try:
+    with work_on_ray("Stopped. Finished work is kept: run the same command again to resume."):
         from osdl.cli.output.summary import describe_plan, describe_result
         from osdl.sweep.api import plan_sweep, run_sweep
 
@@ -86,30 +83,23 @@ def sweep(
         if dry_run:
             result = plan_sweep(spec, data, workers=workers, **common)
         else:
-            # Ray prints a dead worker's or node's obituary to standard output, where the result belongs.
-            with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
-                result = run_sweep(
-                    spec,
-                    data,
-                    workspace=workspace,
-                    address=address,
-                    tracking_uri=tracking_uri,
-                    refit=refit,
-                    extend=extend,
-                    wait=wait,
-                    workers=workers,
-                    artifacts=artifacts,
-                    **common,
-                )
-    except KeyboardInterrupt as interrupt:
-        say("\nStopped. Finished work is kept: run the same command again to resume.")
-        raise typer.Exit(128 + getattr(interrupt, "signal_number", signal.SIGINT)) from None
+            result = run_sweep(
+                spec,
+                data,
+                workspace=workspace,
+                address=address,
+                tracking_uri=tracking_uri,
+                refit=refit,
+                extend=extend,
+                wait=wait,
+                workers=workers,
+                artifacts=artifacts,
+                **common,
+            )
     text = (describe_plan if dry_run else describe_result)(result)
+    (say if as_json else print)(text)
     if as_json:
-        say(text)
         print_json(result)
-    else:
-        print(text)
 
 
 COMMANDS = (sweep,)

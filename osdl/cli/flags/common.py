@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Single flags and arguments that several commands share."""
 
 from pathlib import Path
 from typing import Annotated
@@ -31,3 +31,17 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or a URI such as models:/NAME@best.")
 ]
+Seed = Annotated[int, typer.Option(metavar="N", help="The seed of every random choice.")]
+ListLength = Annotated[int, typer.Option("-k", "--k", "--top", metavar="N", help="The length of each list.")]
+MaxUsers = Annotated[
+    int | None, typer.Option(metavar="N", help="Measure lists on a sample of users. [default: by the catalogue's size]")
+]
+Target = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KIND,...", help="The kinds of event to predict, such as buy. May be repeated."),
+]
+
+
+def joined_target(kinds: list[str] | None) -> str | None:
+    """Every `--target`, as one argument."""
+    return ",".join(kinds) if kinds else None

@@ -30,10 +30,6 @@ Repeats = Annotated[
         show_default=False,
     ),
 ]
-Target = Annotated[
-    list[str] | None,
-    typer.Option(metavar="KIND,...", help="The kinds of event to predict, such as buy. May be repeated."),
-]
 Titles = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of items and their titles.")]
 
 
@@ -52,11 +48,6 @@ class Store:
         """The model, set up to answer a command: its ids are text, and it is `widened` for its history."""
         loaded = self.open(model).set_params(id_type="text")
         return loaded if options is None else widened(loaded, options)
-
-
-def joined_target(kinds: list[str] | None) -> str | None:
-    """Every `--target`, as one argument."""
-    return ",".join(kinds) if kinds else None
 
 
 def widened(model: "OSDL", options: ReadOptions) -> "OSDL":

@@ -12,6 +12,7 @@ from osdl.core.query import OPTIONS, RERANK_OPTIONS, RULE_OPTIONS, Option
 from osdl.data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
+    from osdl.core.ids import Ids
     from osdl.model.estimator import OSDL
 
 _TYPES = {"ids": list[str], "rule": list[str], "text": str, "flag": bool, "whole": int, "number": float}
@@ -75,6 +76,18 @@ def _events_in(values: list[str], model: "OSDL", options: ReadOptions) -> Any:
     return table.rename(columns={name: model.columns_.get(role, name) for role, name in found.items()})
 
 
+def literal_ids(flag: str, value: str, known: "Ids", what: str) -> list[str] | None:
+    """The ids that a flag's value spells out, or None if it is a path. `what` is "an item" or "a user"."""
+    if os.path.isfile(os.path.expanduser(value)):
+        return None
+    ids = [value] if known.find([value])[0] >= 0 else [each.strip() for each in value.split(",")]
+    if known.find(ids).max() >= 0:
+        return ids
+    if not os.path.exists(value):  # else a mistyped file name would exclude nothing, in silence
+        raise OsdlError(f"{flag} {value} is neither a file nor {what} of the model. Check its spelling.")
+    return None
+
+
 def named_items(flag: str, values: list[str], model: "OSDL", options: ReadOptions) -> Any:
     """The item ids that a flag names, or its table of user and item."""
     from osdl.data.readers import read_items
@@ -82,14 +95,8 @@ def named_items(flag: str, values: list[str], model: "OSDL", options: ReadOption
 
     items, known = [], model.state_.items
     for value in values:
-        if not os.path.isfile(os.path.expanduser(value)):
-            ids = [value] if known.find([value])[0] >= 0 else [each.strip() for each in value.split(",")]
-            if known.find(ids).max() >= 0:
-                items += ids
-                continue
-            if not os.path.exists(value):  # else a mistyped file name would exclude nothing, in silence
-                raise OsdlError(f"{flag} {value} is neither a file nor an item of the model. Check its spelling.")
-        found = read_items(value, known=known.texts, options=options_for(model, value, options))
+        found = literal_ids(flag, value, known, "an item")
+        found = found or read_items(value, known=known.texts, options=options_for(model, value, options))
         if isinstance(found, list):
             items += found
         elif len(values) == 1:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from osdl.cli.flags.common import Target, joined_target
 from osdl.data.splitting.options import SplitOptions
 
 
@@ -33,10 +34,7 @@ class SplitFlags:
         str | None,
         typer.Option(metavar="FILE", help="Validation ratings, to go with --test. [default: a tenth of training]"),
     ] = None
-    target: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KIND,...", help="The kinds of event to predict, such as buy. May be repeated."),
-    ] = None
+    target: Target = None
 
     def options(self) -> SplitOptions:
         return SplitOptions(
@@ -44,5 +42,5 @@ class SplitFlags:
             fractions=self.fractions,
             test=self.test,
             validation=self.validation,
-            target=",".join(self.target) if self.target else None,
+            target=joined_target(self.target),
         )
