@@ -9,7 +9,7 @@ from osdl.core.errors import FallbackWarning, LeakWarning, OsdlError
 from osdl.core.events import Events
 from osdl.core.histories import Histories
 from osdl.core.ids import Ids
-from osdl.data.readers import ReadOptions, read_ratings
+from osdl.data.readers import ReadOptions
 from osdl.data.readers.sources.given import is_path
 from osdl.data.shards import is_shard_folder, read_manifest
 from osdl.evaluation.files import named_for, read_for
@@ -31,14 +31,14 @@ NEEDS_USERS = (
 )
 
 
-def read_test_ratings(source: Any, options: ReadOptions, model: "OSDL | None" = None) -> Any:
-    """A frame of what is in a file or, of shards, in their test part. With a `model`, it is read as that model's."""
+def read_test_ratings(source: Any, options: ReadOptions, model: "OSDL") -> Any:
+    """The rows of a file, or the test part of shards, with the model's column names."""
     if not is_shard_folder(source):
-        return read_for(model, source, options) if model else read_ratings(source, **vars(options))
-    if (held := read_manifest(source).feedback) != (wanted := model.feedback_ if model else "ratings"):
+        return read_for(model, source, options)
+    if (held := read_manifest(source).feedback) != (wanted := model.feedback_):
         raise OsdlError(f"{source} holds {held}, and the model needs {wanted}. Ingest with --feedback {wanted}.")
     (test,) = shard_parts(source, ["test"])
-    return named_for(model, test) if model else test
+    return named_for(model, test)
 
 
 def rows_under_test(state: State, events: Events, users: Ids) -> Histories:
@@ -58,7 +58,7 @@ def check_has_users(events: Events) -> None:
 
 
 def checked_options(state: State, k: Any, liked: Any, max_users: Any = None, seed: Any = 0) -> dict[str, Any]:
-    """These arguments of `evaluate`, by name."""
+    """These arguments of `evaluate`, checked, by name."""
     options = {
         "k": whole_number("k", k, 1),
         "liked": None if liked is None else number("liked", liked),

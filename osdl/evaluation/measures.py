@@ -12,7 +12,7 @@ from osdl.core.rows import Rows, spans
 from osdl.evaluation.dataset import Splits
 from osdl.evaluation.groups import measures_by_count
 from osdl.evaluation.lists import buy_again_lists, liked_counts, model_lists, recent_counts, same_for_all_lists
-from osdl.evaluation.targets import relevant_pairs
+from osdl.evaluation.targets import relevant_pairs, with_overrides
 from osdl.metrics.bootstrap import interval, resampled_sums
 from osdl.metrics.ranking import MEASURES, coverage, liked_threshold, user_measures
 from osdl.ranking.feedback import Feedback
@@ -31,6 +31,8 @@ _FEW_LIKED = 0.02  # as a share of the test ratings
 
 @dataclass(frozen=True)
 class Estimate:
+    """A measure's value, and its values in the bootstrap's resamples."""
+
     value: float
     resampled: np.ndarray | None = None
 
@@ -39,7 +41,7 @@ Estimates = dict[str, dict[str, Estimate]]  # by system, and then by measure
 
 
 def mean_estimates(sums: Mapping[str, Mapping[str, np.ndarray]], weights: np.ndarray, seed: int) -> Estimates:
-    """From each user's sum, for each system and measure. All share their draws, so differences are paired."""
+    """Each measure's mean, from each user's sum and weight. All share their resamples, so differences are paired."""
     table = np.stack([weights, *(each for measures in sums.values() for each in measures.values())])
     totals = np.column_stack([table.sum(axis=1), resampled_sums(table, seed)])
     means = iter(totals[1:] / totals[0])
@@ -52,9 +54,9 @@ def mean_estimates(sums: Mapping[str, Mapping[str, np.ndarray]], weights: np.nda
 
 
 def _rating_errors(
-    predictor: Predictor, history: Histories, test: Histories, known: np.ndarray | None, seed: int
+    predictor: Predictor, history: Histories, test: Histories, seed: int
 ) -> tuple[Estimates, np.ndarray]:
-    """The estimates, and the size of the model's error on each entry."""
+    """The RMSE and MAE of the model and of the bias baseline, and the model's absolute error on each entry."""
     baseline, tested, each = predictor.baseline, np.flatnonzero(test.counts), np.empty(test.size, np.float32)
     sums = {system: {name: np.zeros(len(tested)) for name in ("rmse", "mae")} for system in (MODEL, BIAS)}
     sizes = np.concatenate([[0], np.cumsum(history.counts[tested] + test.counts[tested])])
@@ -63,7 +65,7 @@ def _rating_errors(
         rated, truth = history.take(users), test.take(users)
         entries = slice(test.starts[users[0]], test.starts[users[-1] + 1])
         predictions = {
-            MODEL: predictor.predict(rated, truth) if known is None else known[entries],
+            MODEL: predictor.predict(rated, truth),
             BIAS: baseline.clip(baseline.predict(rated, truth)),
         }
         for system, predicted in predictions.items():
@@ -97,6 +99,7 @@ def may_be_learned(test: Histories, learned: Histories, feedback: Feedback) -> n
 
 
 def already_known(test: Histories, learned: Histories, feedback: Feedback) -> np.ndarray:
+    """Whether each test entry counts as a leak from training."""
     known = may_be_learned(test, learned, feedback)
     if not feedback.is_events or (test.times is not None and learned.times is not None):
         return known
@@ -114,7 +117,7 @@ def _with_unknown_items(rows: AnyRows, item_count: int) -> AnyRows:
 def _baseline_lists(
     training: Histories, history: Histories, excluded: Rows, feedback: Feedback, item_count: int, k: int
 ) -> dict[str, np.ndarray]:
-    """Those that need no predictor. With a target, they count only its events."""
+    """The lists of the baselines that need no predictor. With a target, they count only its events."""
     training = feedback.wanted(training)
     favourites = liked_counts(feedback.pairs(training.without_times()), feedback.liked, item_count)
     lists = {MOST_LIKED: same_for_all_lists(favourites, excluded, k)}
@@ -161,7 +164,6 @@ def evaluate_rows(
     liked: float | None = None,
     max_users: int | None = None,
     seed: int = 0,
-    predictions: np.ndarray | None = None,
     feedback: Feedback | None = None,
     learned: Histories | None = None,
     repeats: bool | None = None,
@@ -171,8 +173,7 @@ def evaluate_rows(
 
     `history` and `test` have a row for each of the same users, as has `learned`, which is what the model holds of
     them if that is not `history`. An unknown item of `test` is -1, or is numbered after the model's, as it must be
-    in a log. The favourites are counted in `training`. `predictions`, one for each entry of `test`, save making
-    them again. `target` has the names of the kinds that `feedback` predicts.
+    in a log. The favourites are counted in `training`. `target` has the names of the kinds that `feedback` predicts.
     """
     if predictor:
         baseline, item_count = predictor.baseline, len(predictor.baseline.item_counts)
@@ -180,9 +181,7 @@ def evaluate_rows(
     else:
         assert ranker
         item_count, own = ranker.generator.catalogue, feedback or ranker.feedback
-    feedback = replace(
-        own, liked=own.liked if liked is None else liked, repeats=own.repeats if repeats is None else repeats
-    )
+    feedback = with_overrides(own, liked, repeats)
     relevant = _with_unknown_items(relevant_pairs(test, feedback), item_count)
     test = _with_unknown_items(feedback.wanted(test), item_count)
     known = np.any([already_known(test, each, own) for each in (history, learned) if each is not None], axis=0)
@@ -196,7 +195,7 @@ def evaluate_rows(
     errors: Estimates = {}
     each_error = None
     if predictor:
-        errors, each_error = _rating_errors(predictor, history.without_times(), test.without_times(), predictions, seed)
+        errors, each_error = _rating_errors(predictor, history.without_times(), test.without_times(), seed)
     ranking = _list_measures(lists, relevant, k, item_count, seed)
     result = compared({system: errors.get(system, {}) | ranking[system] for system in lists})
 
@@ -225,6 +224,7 @@ def evaluate_rows(
 
 
 def compared(estimates: Estimates) -> dict[str, Any]:
+    """The model's measures, and the keys `baselines`, `intervals` and `differences` of `evaluate`."""
     model = estimates.pop(MODEL)
     draws = {name: each.resampled for name, each in model.items() if each.resampled is not None}
     return {
@@ -239,7 +239,7 @@ def compared(estimates: Estimates) -> dict[str, Any]:
 
 
 def _notes(result: Mapping[str, Any], test: Histories, share_liked: float, barred: int) -> list[str]:
-    """`barred` counts the liked test pairs that no list was allowed to hold."""
+    """The caveats that apply to a result. `barred` counts the liked test pairs that no list was allowed to hold."""
     rated, target = result["liked"] is not None, result["target"]
     notes = {
         "{already_known:,} of the {ratings:,} test {feedback} are among those that the model learned from or predicts "

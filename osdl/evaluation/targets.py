@@ -49,6 +49,12 @@ def feedback_for(state: State, target: Sequence[str]) -> Feedback:
     return replace(_OtherTarget(**vars(state.feedback), indices=indices), target=len(target))
 
 
+def with_overrides(feedback: Feedback, liked: float | None, repeats: bool | None) -> Feedback:
+    """With the caller's `liked` and `repeats`, where they were given."""
+    liked, repeats = feedback.liked if liked is None else liked, feedback.repeats if repeats is None else repeats
+    return replace(feedback, liked=liked, repeats=repeats)
+
+
 def events_under_test(state: State, test: Any, target: Sequence[str]) -> Events:
     """A frame's ratings or events. An event that names no kind counts as one of the target."""
     if not target:

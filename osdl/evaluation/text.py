@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from math import isnan
 from typing import Any
 
-from osdl.evaluation.pages.text import HEADINGS, PEER_LABELS
-
 LABELS = {
     "rmse": "RMSE",
     "mae": "MAE",
@@ -22,6 +20,19 @@ BASELINE_LABELS = {
     "recent_favourites": "recent favourites",
     "buy_again": "buy again",
 }
+_PEER_LABELS = {
+    "bought_together": "bought together",
+    "together_and_own": "bought together, and own",
+    "recent_buyers": "recent buyers, and active",
+    "own_and_popular": "own, and popular",
+}
+_BASKETS = "Of each of {queries:,} test baskets, three items are given, and the rest are wanted."
+_PAGE_HEADINGS = {
+    "basket": _BASKETS + " The user is not told.",
+    "basket_signed_in": _BASKETS + " The user's history counts too.",
+    "audience": "For each of {queries:,} items that ten users or more chose in the test, those users are wanted.",
+    "rerank": "For each of {queries:,} users, one item that they chose in the test is wanted, among 50 random ones.",
+}
 
 
 def figure_text(value: float | None) -> str:
@@ -35,7 +46,7 @@ def target_sentence(target: Sequence[str]) -> str:
 
 def evaluation_table(result: Mapping[str, Any]) -> list[list[str]]:
     """A header and a row for each measure. A star marks a baseline whose difference from the model may be chance."""
-    baselines = {name: label for name, label in (BASELINE_LABELS | PEER_LABELS).items() if name in result["baselines"]}
+    baselines = {name: label for name, label in (BASELINE_LABELS | _PEER_LABELS).items() if name in result["baselines"]}
     rows = [["", "model", "95% interval", *baselines.values()]]
     for name in filter(result.__contains__, LABELS):
         ends = " to ".join(map(figure_text, result["intervals"].get(name, [])))
@@ -65,7 +76,7 @@ def describe_evaluation(result: Mapping[str, Any], *, groups: bool = False) -> s
     """With `groups`, a second table has the measures by how much the model knew of the user and of the item."""
     rows = evaluation_table(result)
     if "page" in result:
-        heading, groups = HEADINGS[result["page"]], False
+        heading, groups = _PAGE_HEADINGS[result["page"]], False
     elif result["liked"] is None:
         heading = (
             "{ratings:,} test events by {users:,} users. Lists {may} what the user has had, and are measured on "

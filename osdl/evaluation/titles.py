@@ -15,16 +15,16 @@ from osdl.model.estimator import OSDL
 
 
 class ItemTitles:
-    """`source` is what a message calls them."""
+    """A title for each item id. `source` names their file or argument in messages."""
 
     def __init__(self, by_item: Mapping[str, str], source: str) -> None:
         self._ids, self._texts, self._source = Ids(by_item), [*by_item.values(), ""], source
 
     @classmethod
-    def from_file(cls, path: Any, options: ReadOptions, model: OSDL | None) -> "ItemTitles":
+    def from_file(cls, path: Any, options: ReadOptions, model: OSDL) -> "ItemTitles":
         # The other reading options describe the ratings.
         own = ReadOptions(title_column=options.title_column, encoding=options.encoding)
-        return cls(read_titles(path, options=options_for(model, path, own, ["item"]) if model else own), str(path))
+        return cls(read_titles(path, options=options_for(model, path, own, ["item"])), str(path))
 
     @classmethod
     def of(cls, titles: Any, model: OSDL) -> "ItemTitles":
@@ -38,11 +38,11 @@ class ItemTitles:
 
     def of_items(self, items: Any) -> list[str]:
         """An item that has no title gets an empty one."""
-        return [self._texts[place] for place in self._ids.locate(items)]
+        return [self._texts[index] for index in self._ids.locate(items)]
 
     def check_listed(self, listed: Iterable[str]) -> None:
         items = sorted(listed)
-        if untitled := [item for item, place in zip(items, self._ids.find(items), strict=True) if place < 0]:
+        if untitled := [item for item, index in zip(items, self._ids.find(items), strict=True) if index < 0]:
             warn(
                 f"{len(untitled):,} of the {len(items):,} items listed ({examples(untitled)}) have no title in "
                 f"{self._source}, whose ids are {examples(self._ids.texts[:6].tolist())}. "

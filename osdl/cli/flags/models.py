@@ -35,6 +35,8 @@ Titles = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of it
 
 @dataclass(frozen=True)
 class Store:
+    """The flags that say where MLflow is, from which models are loaded."""
+
     workspace: WorkspaceOption = None
     tracking_uri: TrackingOption = None
 
@@ -66,6 +68,8 @@ def widened(model: "OSDL", options: ReadOptions) -> "OSDL":
 
 @dataclass(frozen=True)
 class Output:
+    """The flags that say where a table goes, and in which form."""
+
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A .csv or .parquet file. [default: CSV on standard output]")
     ] = None
@@ -85,18 +89,16 @@ def model_command(command: Command) -> Command:
     return with_read_options(with_flag_groups(Store, Output)(command))
 
 
-def read_history(path: Path | None, options: ReadOptions, model: "OSDL | None" = None) -> "pd.DataFrame | None":
-    from osdl.data.readers import read_ratings
+def read_history(path: Path | None, options: ReadOptions, model: "OSDL") -> "pd.DataFrame | None":
     from osdl.evaluation.files import read_for
 
-    if path is None:
-        return None
-    return read_for(model, path, options) if model else read_ratings(path, **vars(options))
+    return None if path is None else read_for(model, path, options)
 
 
 def titled(
-    frames: Iterable["pd.DataFrame"], titles: Path | None, options: ReadOptions, model: "OSDL | None" = None
+    frames: Iterable["pd.DataFrame"], titles: Path | None, options: ReadOptions, model: "OSDL"
 ) -> Iterable["pd.DataFrame"]:
+    """The frames, with a column of titles if a file of them is given."""
     from osdl.evaluation.titles import ItemTitles
 
     if titles is None:
@@ -108,6 +110,6 @@ def titled(
         for frame in frames:
             listed.update(frame["item"].unique())
             yield frame.assign(title=known.of_items(frame["item"]))
-        known.check_listed(listed.intersection(model.state_.items.texts) if model else listed)
+        known.check_listed(listed.intersection(model.state_.items.texts))
 
     return with_titles()

@@ -1,4 +1,4 @@
-"""The simple methods that the pages are compared with. They read only stored histories, and have fixed settings."""
+"""The baselines of the pages, called peers. They read only stored histories, and have fixed settings."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ _BLOCK_CELLS = 4_000_000
 
 
 def positives(log: Histories, feedback: Feedback) -> Histories:
-    """The entries that speak for their item: liked ratings, or events of the target."""
+    """The positive feedback: liked ratings, or events of the target."""
     return log.where((log.values >= np.float32(feedback.liked)) & feedback.is_target(log))
 
 

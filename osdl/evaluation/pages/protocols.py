@@ -13,7 +13,7 @@ from osdl.core.system.threads import single_threaded_blas
 from osdl.evaluation.lists import model_lists
 from osdl.evaluation.measures import MODEL, sampled_users
 from osdl.evaluation.pages import peers
-from osdl.metrics.ranking import relevant_items
+from osdl.evaluation.targets import relevant_pairs
 from osdl.model.audiences import Audiences
 from osdl.model.inputs.visits import recent_events, with_recent
 from osdl.model.state import State
@@ -27,7 +27,7 @@ GIVEN_ITEMS, FEWEST_BUYERS, RANDOM_ITEMS = 3, 10, 50
 
 @dataclass(frozen=True)
 class PageLists:
-    """A row for each query that is measured.
+    """The lists of a page and their right answers, with a row for each query that is measured.
 
     Attributes:
         lists: by system.
@@ -77,7 +77,7 @@ class PageTest:
 
     def new_pairs(self) -> Rows:
         """The liked test pairs that a list could hold: of a known user and a known item that is not barred to them."""
-        pairs = relevant_items(self.feedback.pairs(self.feedback.wanted(self.rows)), self.feedback.liked)
+        pairs = relevant_pairs(self.rows, self.feedback)
         is_known = pairs.spread(self.users >= 0) & (pairs.items < len(self.state.items))
         return Rows(*pairs.arrays).where(is_known & ~pairs.among(self.feedback.had(self.histories(self.users))))
 

@@ -1,7 +1,6 @@
 """The result of `osdl.evaluate` for a page other than the home page."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,7 @@ from osdl.core.events import Events
 from osdl.core.ids import Ids
 from osdl.evaluation.measures import Estimate, already_known, compared, mean_estimates
 from osdl.evaluation.pages.protocols import PageLists, PageTest, audience_lists, basket_lists, rerank_lists
+from osdl.evaluation.targets import with_overrides
 from osdl.metrics.ranking import coverage, user_measures
 from osdl.model.inputs.frames import warn_of_unmatched
 from osdl.model.state import State
@@ -39,14 +39,10 @@ def evaluate_page(
     seed: int,
     repeats: bool | None,
 ) -> dict[str, Any]:
-    """`feedback` says which kinds of the test's `events` are wanted."""
+    """Measure the model and the page's peer. `feedback` says which kinds of the test's `events` are wanted."""
     if page == "audience" and repeats not in (None, feedback.repeats):
         raise OsdlError("Audiences repeat only if the model was fitted to. Leave repeats out.")
-    feedback = replace(
-        feedback,
-        liked=feedback.liked if liked is None else liked,
-        repeats=feedback.repeats if repeats is None else repeats,
-    )
+    feedback = with_overrides(feedback, liked, repeats)
     warn_of_unmatched(events, state.users, state.items, "test")
     # In a fixed order, so that the order of the rows changes neither the samples nor the intervals.
     events, user_ids, items = events.dated_first(), Ids.sorted(events.user_ids), state.items.extended(events.item_ids)
@@ -88,15 +84,16 @@ def _measures(found: PageLists, k: int, seed: int) -> dict[str, Any]:
 
 def _notes(result: dict[str, Any], found: PageLists) -> list[str]:
     is_basket = result["page"].startswith("basket")
+    unknown = int(np.count_nonzero(found.relevant.items >= found.listable))  # which only baskets can want
     notes = {
         "{already_known:,} of the {ratings:,} test {feedback} are among those that the model learned from, so these "
         "figures flatter it and its peer.": result["already_known"],
         "{unseen:,} of the {ratings:,} test {feedback} have a user or an item that the model does not know, and are "
         "left out.": result["unseen"] and not is_basket,
-        "{unknown:,} wanted items are unknown to the model, and count as misses.": is_basket
-        and found.relevant.items.max() >= found.listable,
+        "{unknown:,} wanted items are unknown to the model, and count as misses.": unknown,
         "The lists are measured on a random sample of {queries:,} of the {possible:,} queries that the test "
         "gives.": result["queries"] < found.possible,
     }
-    more = {"possible": found.possible, "unknown": int(np.count_nonzero(found.relevant.items >= found.listable))}
-    return [note.format(**result, **more) for note, applies in notes.items() if applies]
+    return [
+        note.format(**result, possible=found.possible, unknown=unknown) for note, applies in notes.items() if applies
+    ]
