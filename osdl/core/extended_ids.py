@@ -1,4 +1,4 @@
-"""Ids with a few more after them, made without going over the first ones."""
+"""Appending a few ids to many, without copying or reading the many."""
 
 from collections import ChainMap
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from osdl.core.layers import with_layer
 
 
 class ExtendedIds(Ids):
-    """It answers as `ids.extended(new)` does, and shares the tables of `ids`. Only `texts` goes over them all."""
+    """`ids` followed by `new`, sharing the look-up tables of `ids`. Only `texts` goes over them all."""
 
     _first: Ids
     _added: tuple[dict[str, int], ...]
@@ -63,7 +63,7 @@ class ExtendedIds(Ids):
         return self._added_are_whole and self._first.are_whole_numbers
 
     def find(self, texts: Iterable[str]) -> np.ndarray:
-        """A chain of tables is slow, so only what the first ids lack is looked up in it."""
+        """The index of each id, or -1. Only those that the first ids lack go through the slow chain of tables."""
         indices = self._first.find(texts := list(texts))
         lacking = np.flatnonzero(indices < 0)
         indices[lacking] = super().find([texts[each] for each in lacking])

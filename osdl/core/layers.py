@@ -23,7 +23,7 @@ def with_layer(
     merged: Callable[[Layer, Layer], Layer],
     largest: float = np.inf,
 ) -> tuple[Layer, ...]:
-    """The oldest layer comes first. One of the `largest` size takes in no more, which bounds the slowest merge."""
+    """`layers`, oldest first, with `newest` added and merged. Layers of the `largest` size are merged no further."""
     while layers and size(layers[-1]) < min(max(_SMALL_LAYER, _GROWTH * size(newest)), largest):
         layers, newest = layers[:-1], merged(layers[-1], newest)
     return (*layers, newest)

@@ -116,14 +116,12 @@ RERANK_OPTIONS = tuple(name for name in OPTIONS if name != "repeats")
 SCORE_WEIGHT = 0.5
 
 
-def takes_query_options(function: Function) -> Function:
-    """Replace a function's `**options` with the options of `Query` that it does not name, in signature and docs."""
-    return _with_options(function, OPTIONS)
-
-
 def takes_options(names: Collection[str]) -> Callable[[Function], Function]:
-    """As `takes_query_options`, for only these options."""
+    """A decorator that replaces a function's `**options` with these options of `Query`, in its signature and docs."""
     return lambda function: _with_options(function, names)
+
+
+takes_query_options = takes_options(OPTIONS)
 
 
 def _with_options(function: Function, names: Collection[str]) -> Function:

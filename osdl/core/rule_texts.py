@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from osdl.core.checks import warn
@@ -53,43 +53,36 @@ def parsed_where(texts: Iterable[str]) -> dict[str, Any]:
     return where
 
 
+def _named_numbers(texts: Iterable[str], argument: str, form: str) -> Iterator[tuple[str, Any]]:
+    """The entries of JSON objects, or of texts such as a=1,b=2. `argument` and its right `form` are for messages."""
+    for text in texts:
+        if (given := _json_object(text)) is not None:
+            yield from given.items()
+            continue
+        for entry in text.split(","):
+            name, _, number = map(str.strip, entry.rpartition("="))
+            if not (name and number.isdecimal() and len(number) <= 9):
+                raise OsdlError(f"{argument} cannot be {text[:80]!r}. Write {form}, or JSON.")
+            yield name, int(number)
+
+
 def parsed_at_most(texts: Iterable[str]) -> dict[str, Any]:
     """`recommend`'s `at_most`, from JSON objects, or from caps such as brand=2,genres=3."""
     caps: dict[str, Any] = {}
-    for text in texts:
-        if (given := _json_object(text)) is None:
-            for cap in text.split(","):
-                name, _, most = map(str.strip, cap.rpartition("="))
-                if not (name and most.isdecimal() and len(most) <= 9):
-                    raise OsdlError(f"at_most cannot be {text[:80]!r}. Write COLUMN=NUMBER, as in brand=2, or JSON.")
-                _set_cap(caps, name, int(most))
-        else:
-            for name, cap in given.items():
-                _set_cap(caps, name, cap)
+    for name, most in _named_numbers(texts, "at_most", "COLUMN=NUMBER, as in brand=2"):
+        if caps.get(name, most) != most:
+            warn(f"at_most has more than one cap for {name[:60]!r}. Only the last was used.")
+        caps[name] = most
     return caps
-
-
-def _set_cap(caps: dict[str, Any], name: str, most: Any) -> None:
-    if caps.get(name, most) != most:
-        warn(f"at_most has more than one cap for {name[:60]!r}. Only the last was used.")
-    caps[name] = most
 
 
 def parsed_pins(texts: Iterable[str]) -> dict[str, Any]:
     """`recommend`'s `pin`, from JSON objects, or from pins such as 55=1,12=3."""
     pins: dict[str, Any] = {}
-    for text in texts:
-        for item, rank in given.items() if (given := _json_object(text)) is not None else map(_pin, text.split(",")):
-            if pins.setdefault(item, rank) != rank:
-                raise OsdlError(f"pin has two ranks for {item[:60]!r}. Give it one.")
+    for item, rank in _named_numbers(texts, "pin", "ITEM=RANK, as in 55=1"):
+        if pins.setdefault(item, rank) != rank:
+            raise OsdlError(f"pin has two ranks for {item[:60]!r}. Give it one.")
     return pins
-
-
-def _pin(text: str) -> tuple[str, int]:
-    item, _, rank = map(str.strip, text.rpartition("="))
-    if not (item and rank.isdecimal() and len(rank) <= 9):
-        raise OsdlError(f"pin cannot be {text[:80]!r}. Write ITEM=RANK, as in 55=1, or JSON.")
-    return item, int(rank)
 
 
 def parsed_boosts(texts: Iterable[str]) -> list[Any]:

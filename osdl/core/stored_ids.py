@@ -17,7 +17,7 @@ FEWEST_INDEXED = 50_000
 
 
 def _hash(text: str) -> int:
-    """Ids that differ only in leading zeros have the same, so that one can be found by the other."""
+    """An id's hash, which ignores leading zeros, so that "007" can be found by "7"."""
     return zlib.crc32(text.lstrip("0").encode(errors="surrogatepass"))
 
 
@@ -54,7 +54,7 @@ class _Lookup(Mapping[str, Any]):
 
 
 class IndexedIds(Ids):
-    """It answers as `Ids` does. Only `texts` reads them all."""
+    """Ids that stay in a model file's JSON list, and are found there by their hashes."""
 
     def __init__(self, listed: np.ndarray, starts: np.ndarray, hashes: np.ndarray, order: np.ndarray) -> None:
         if not (starts.shape == (len(order) + 1,) and hashes.shape == order.shape and starts[-1] == len(listed) + 1):

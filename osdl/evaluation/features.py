@@ -1,4 +1,4 @@
-"""The facts that shards hold, as a model understands them."""
+"""The item and user features that shards hold, as a model understands them."""
 
 from pathlib import Path
 

@@ -85,7 +85,7 @@ def read_for(model: OSDL, source: Any, options: ReadOptions) -> pd.DataFrame:
 
 
 def _read_log(model: OSDL, source: Any, options: ReadOptions) -> pd.DataFrame:
-    """With the model's context columns too, and with any of its columns that the source has renamed."""
+    """Read a log with the model's context columns, and with any of its columns that the source has renamed."""
     schema, headings = model.state_.schema, _headings(source, options)
     names = {role: schema.names[role].removeprefix(CONTEXT) for role in schema.context_roles}
     names = {role: name for role, name in names.items() if name in headings}

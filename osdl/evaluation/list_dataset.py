@@ -51,7 +51,7 @@ class JudgedUsers:
         seed: int,
         more: Events | None = None,
     ) -> Self:
-        """`more` has further entries for their histories."""
+        """The users of `held_out`, with the model's histories of them and any entries in `more`."""
         users, known = Ids.sorted(held_out.user_ids), model.items
         rows = held_out.dated_first().histories(users, known.extended(held_out.item_ids))
         relevant, indices = relevant_pairs(rows, feedback), model.users.find(users.texts)
@@ -74,7 +74,7 @@ class JudgedUsers:
         return self.take(np.arange(min(count, len(self))))
 
     def measures(self, state: State, k: int = LIST_LENGTH, feedback: Feedback | None = None) -> dict[str, np.ndarray]:
-        """Each user's, as `osdl.evaluate` takes them. `feedback` says what they have had, if not as in the model."""
+        """Each user's ranking metrics, as in `osdl.evaluate`. `feedback` overrides what counts as had."""
         history = state.profiled(self.history, self.indices)
         had = (feedback or state.feedback).had(history)
         lists = model_lists(state.predictor, state.ranker, history, had, min(k, len(state.items)))
@@ -97,7 +97,7 @@ class ListSplits:
 
 @dataclass(frozen=True, kw_only=True)
 class ListDataset:
-    """`parts` has a frame for each of SPLITS."""
+    """The data of a search for lists. `parts` has a frame for each of SPLITS."""
 
     splits: ListSplits
     parts: list[pd.DataFrame]
@@ -105,7 +105,7 @@ class ListDataset:
     features: GivenFeatures
 
     def whole_fit(self, parts: int, seed: int) -> WholeFit:
-        """Of the first so many parts together."""
+        """A fit on the first so many parts together."""
         given, feedback = _training(pd.concat(self.parts[:parts], ignore_index=True), self.manifest, self.features)
         return WholeFit(given, feedback, seed, by_user=self.splits.by_user)
 
@@ -128,14 +128,13 @@ def _events(frame: pd.DataFrame, name: str, train: TrainingInputs, feedback: Fee
 
 
 def _splits(parts: list[pd.DataFrame], manifest: Manifest, features: GivenFeatures, seed: int) -> ListSplits | None:
-    """None if there are times, and validation does not come after training."""
+    """The parts as trials read them, or None if there are times and validation does not come after training."""
     train, feedback = _training(parts[0], manifest, features)
     validation, test = (_events(parts[index], SPLITS[index], train, feedback) for index in (1, 2))
     by_user = False
     if validation.times is not None:
-        if not Split(
-            train.rows, validation.histories(train.users.extended(validation.user_ids), train.items)
-        ).is_in_order():
+        later = validation.histories(train.users.extended(validation.user_ids), train.items)
+        if not Split(train.rows, later).is_in_order():
             return None
         by_user = bool(np.mean(validation.times >= present_time(train.rows)) < 0.5)
     judged: dict[str, Any] = {
@@ -154,7 +153,7 @@ def _splits(parts: list[pd.DataFrame], manifest: Manifest, features: GivenFeatur
 
 
 def load_list_dataset(location: str | Path, seed: int = 0) -> ListDataset:
-    """A random share of the rows asks for no notion of what comes next, so times are then left out."""
+    """Read shards. Times are left out unless the split is temporal, as otherwise no next item is being predicted."""
     manifest, features = read_manifest(location), with_stored_features(NONE_GIVEN, location)
     parts = shard_parts(location)
     for name, part in zip(SPLITS, parts, strict=True):

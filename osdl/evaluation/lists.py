@@ -23,7 +23,7 @@ def liked_counts(ratings: Rows, liked: float, item_count: int) -> np.ndarray:
 
 
 def recent_counts(log: Histories, liked: float, item_count: int, k: int) -> np.ndarray:
-    """How often each item was liked lately. Of the spans, that counts which best foretold the log's own last tenth."""
+    """How often each item was liked in a recent window. It is the window that best predicts the log's last tenth."""
     assert log.times is not None
     times, is_liked = log.times, log.values >= np.float32(liked)
     sample = times[:: log.size // _BLOCK_ENTRIES + 1]

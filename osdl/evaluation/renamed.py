@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
+from osdl.core.system.s3 import is_s3
 from osdl.core.tables.column_names import LIKELY_NAMES, key
 from osdl.core.tables.columns import PAIR
 from osdl.core.tables.feedback import CONTEXT
@@ -22,7 +23,6 @@ from osdl.data.readers.report import Report
 from osdl.data.readers.sources.given import files_at, several
 from osdl.data.readers.sources.selection import layouts_in
 from osdl.data.shards import is_shard_folder
-from osdl.data.store import is_s3
 from osdl.event_store.locations import is_database
 from osdl.model.inputs.renamed import renamed_columns
 from osdl.model.schema import Schema
@@ -45,7 +45,7 @@ def _missing(schema: Schema, options: ReadOptions, found: Mapping[str, Any]) -> 
 
 
 def _unused_columns(layout: LogLayout) -> pd.DataFrame:
-    """Their cells, as numbers where all are numbers."""
+    """The columns that the reader would pass over, as numbers where all cells are numbers."""
     outline = layout.outline
     columns = {CONTEXT + outline.label(each): each for each in layout.unused_columns if each not in outline.hidden}
     batches = replace(layout, columns=layout.columns | columns).batches(Report()) if columns else ()
@@ -71,7 +71,7 @@ def renamed_in(source: Any, options: ReadOptions, schema: Schema) -> dict[str, s
 
 
 def check_unread_columns(sources: Sequence[Mapping[str, Any]], options: ReadOptions, schema: Schema) -> None:
-    """Of tables that were not looked into first: refuse one whose kinds or weights seem to have been passed over."""
+    """Refuse a table whose kinds or weights seem to have been passed over, and warn of other missing columns."""
     for source in sources:
         unused, missing = source["unused_columns"], _missing(schema, options, source["columns"])
         for role, known in missing.items() if unused else ():

@@ -119,7 +119,7 @@ class _WrittenCells:
         return cls([*texts, ""], rows, what)
 
     def numbers(self, decimal: str | None, likely: str | None, earlier: Numbers | None) -> Numbers:
-        """`decimal` settles only a cell such as 1,250, and only if no other cell shows the column's decimal mark."""
+        """Parse numbers. `decimal` settles a cell such as 1,250 only if no other cell shows the decimal mark."""
         texts = self.texts
         if (earlier is None or earlier.is_boolean) and are_truth_values(filter(None, texts)):
             texts = [text if (truth := truth_value(text)) is None else str(int(truth)) for text in texts]
@@ -131,7 +131,7 @@ class _WrittenCells:
         return Numbers(NUMBER, self._checked(values, "numbers"), decimal)
 
     def _of_one_unit(self, amounts: list[Amount | None]) -> list[Amount | None]:
-        """Without those in a unit other than a currency, unless there is only one: 3 kg is not less than 500 g."""
+        """If units are mixed, the amounts in any but a currency become None: 3 kg is not less than 500 g."""
         units = sorted({each.unit for each in amounts if each} - {""})
         if units[1:] and not all(map(is_currency, units)):
             return [each if each and (not each.unit or is_currency(each.unit)) else None for each in amounts]
@@ -155,7 +155,7 @@ class _WrittenCells:
         return "."
 
     def dates(self, order: str | None) -> Numbers:
-        """`order` is that of day and month in 01/02/2024. It gives way if the column's own dates contradict it."""
+        """Parse dates. `order` is that of day and month in 01/02/2024, unless the column's own dates contradict it."""
         cells = pd.Series([f"{text}-01-01" if re.fullmatch(r"\d{4}", text) else text for text in self.texts])
         reader = TimeColumn("date", TimeForm(order=order))
         seconds, _ = reader.read(cells)

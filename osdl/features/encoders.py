@@ -118,7 +118,7 @@ class Knots:
         return rows.where(rows.values > 0)
 
     def with_only(self, column: Numbers) -> Self:
-        """With each knot moved to the nearest of these values, since a quantile is somebody's own number."""
+        """With each knot moved to the nearest of these values, so that none is a forgotten user's own number."""
         values, indices = np.unique(column.values[column.filled]), np.arange(self.size)
         if not len(values):
             return replace(self, knots=indices.astype(float))
@@ -206,7 +206,7 @@ class Encoder:
 
     @classmethod
     def provisional(cls, column: Column) -> Self:
-        """For the first rows of a new column. It adds no dense numbers, and counts as fitted to no rows."""
+        """An encoder for the first rows of a new column. It adds no dense numbers, and counts as fitted to no rows."""
         features = _TYPES[type(column)].fit(column)[0]
         return cls(features, np.zeros((features.size, 0), np.float32), np.zeros(0, np.float32), 0)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from osdl.core.checks import warn
 from osdl.core.errors import OsdlError
-from osdl.core.ids import Ids, examples, factorize_ids
+from osdl.core.ids import Ids, examples, factorize_ids, without_point
 from osdl.core.tables.numbers import EMPTY_MARKS
 from osdl.core.tables.scale import ReadWarning
 from osdl.core.tables.totals import names_a_statistic, names_a_summary
@@ -23,11 +23,12 @@ from osdl.features.values import decoded, distinct_cells, is_collection, text_of
 UNNAMED = "column 1"
 # So many columns of fractions with one name and a number, such as emb_0, emb_1 and so on, are one embedding.
 _FEWEST_DIMENSIONS = 4
+# The fractions are looked for in this many rows.
+_FIRST_ROWS = 256
 # A shop's "details" may have thousands of keys, so only the commonest become columns.
 _MOST_NESTED_KEYS, _MOST_NESTED_LEVELS = 30, 4
 # Rows that sum up the others are among this many at the end.
 _LAST_ROWS = 5
-_WHOLE_NUMBER_AS_DECIMAL = re.compile(r"-?\d+\.0")
 
 
 def with_known_names(frame: pd.DataFrame, known: Collection[str]) -> pd.DataFrame:
@@ -39,7 +40,7 @@ def with_known_names(frame: pd.DataFrame, known: Collection[str]) -> pd.DataFram
 
 
 def with_objects_gathered(frame: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
-    """The reader of files makes a column of every nested key. This undoes that where not all keys are to be columns."""
+    """With the columns that a file's nested keys became put back into objects, if they are tags or too many."""
     children = defaultdict(list)
     for column in frame:
         parent, _, key = column.partition(".")
@@ -112,7 +113,7 @@ def with_embeddings_joined(frame: pd.DataFrame, kinds: Mapping[str, str]) -> pd.
         names = [column for _, column in sorted(numbered)]
         if len(names) >= _FEWEST_DIMENSIONS and stem not in frame:
             is_known = kinds.get(column_meant(stem, kinds)) in (EMBEDDING, IGNORE)
-            if is_known or np.any(_numbers(frame[names].head(_FEWEST_DIMENSIONS**4)) % 1 > 0, axis=0).all():
+            if is_known or np.any(_numbers(frame[names].head(_FIRST_ROWS)) % 1 > 0, axis=0).all():
                 values = _numbers(frame[names])
                 frame = frame.drop(columns=names)
                 frame[stem] = list(values)
@@ -133,8 +134,8 @@ def rows_by_id(
 ) -> tuple[list[str], pd.DataFrame]:
     """The distinct ids, and a row for each. `known` are the ids that have events, or earlier features."""
     indices, ids = factorize_ids(frame[id_column])
-    if all(_WHOLE_NUMBER_AS_DECIMAL.fullmatch(each) for each in ids if each) and set(ids).isdisjoint(known.texts):
-        ids = [each.removesuffix(".0") for each in ids]  # as in a log
+    if all(without_point(each) != each for each in ids if each) and set(ids).isdisjoint(known.texts):
+        ids = list(map(without_point, ids))  # as in a log
     is_new = known.find(ids) < 0
     is_blank = np.array([each.strip(" -`").lower() in EMPTY_MARKS for each in ids], bool) & is_new
     is_id = ~is_blank & ~np.isin(np.array(ids, dtype=object), list(drop_rows))

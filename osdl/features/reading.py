@@ -60,7 +60,7 @@ class ParsedTable:
         """
         name, asked = f"{role}s", parsed_kinds(kinds, role)
         old, remembered = (earlier.columns, earlier.kinds) if earlier else ({}, {})
-        frame = _frame(source, name, role)
+        frame = feature_frame(source, role)
         options = CellOptions.of(frame)
         frame = _with_a_column_for_each_feature(frame, remembered, asked, options)
         asked = {column_meant(column, frame.columns): kind for column, kind in asked.items()}
@@ -106,7 +106,7 @@ def _parsed_columns(
     old: Mapping[str, Column],
     options: CellOptions,
 ) -> dict[str, Column]:
-    """`chosen` has the kinds that the `old` columns have, or that were `asked` for. The others are inferred."""
+    """Parse each column. `chosen` has the kinds of the `old` and the `asked` columns. Other kinds are inferred."""
     kinds = {name: chosen.get(name) or kind_of(name, cells) for name, cells in frame.items()}
     if empty := [name for name, kind in kinds.items() if kind is None]:
         warn(f"These columns of the table of {role}s are empty, and were left out: {examples(empty)}.", ReadWarning)
@@ -148,8 +148,16 @@ def fitted_features(
     return ids, FeatureTable.of(table.columns, table.unused, ids.find(table.ids), len(ids))
 
 
-def _frame(source: Any, name: str, role: str) -> pd.DataFrame:
+def as_pandas(frame: Any, name: str) -> pd.DataFrame:
+    """A pandas, Polars or Arrow frame, in pandas. Messages call it `name`."""
+    if isinstance(frame := opened(frame, name, ["item"]), pd.DataFrame):
+        return frame
+    return (frame.collect() if hasattr(frame, "collect") else frame).to_pandas(integer_object_nulls=True)
+
+
+def feature_frame(source: Any, role: str) -> pd.DataFrame:
     """The source as a pandas frame whose column names are text. An index that may hold the ids becomes a column."""
+    name = f"{role}s"
     if isinstance(source, str | os.PathLike):
         try:
             source = resolve_name(_FILE_READER)(source)
@@ -162,8 +170,7 @@ def _frame(source: Any, name: str, role: str) -> pd.DataFrame:
             f"{name} must be a DataFrame or the path of a file, with a column of ids and columns of features, "
             f"not a {type(source).__name__}."
         )
-    if not isinstance(frame := opened(source, name, [role]), pd.DataFrame):
-        frame = (frame.collect() if hasattr(frame, "collect") else frame).to_pandas(integer_object_nulls=True)
+    frame = as_pandas(source, name)
     frame = frame.set_axis([str(column) for column in frame.columns], axis=1)
     if len(twice := frame.columns[frame.columns.duplicated()]):
         raise OsdlError(f"The table of {name} has more than one column {twice[0]!r}. Rename or drop one.")
@@ -179,7 +186,7 @@ def _frame(source: Any, name: str, role: str) -> pd.DataFrame:
 def _with_a_column_for_each_feature(
     frame: pd.DataFrame, remembered: Mapping[str, str], asked: Mapping[str, str], options: CellOptions
 ) -> pd.DataFrame:
-    """And with the caller's marks for missing values blanked. `remembered` has the kinds of the model's columns."""
+    """Flatten objects, blank missing marks and join embeddings. `remembered` has the kinds of the model's columns."""
     # The model's names come first, so that the steps below can tell its columns, and last, for those that they make.
     frame = with_known_names(frame, remembered)
     kinds = {**remembered, **asked}

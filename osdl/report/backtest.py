@@ -86,9 +86,8 @@ def backtest(
         - `rmse_low`, `rmse_high`, `rmse_bias`, `rmse_unchanged_1`, and so on: the same for predicted ratings.
 
         Its `attrs` has `summary`, the text that the command prints, with its `notes`, the `target` as a list, and
-        `figures`. Each of those has
-        a `measure`, a `system`, a `period` (None for all together), a `value` from `low` to `high`, and its
-        relative `change` from the fresh model's, from `change_low` to `change_high`.
+        `figures`. Each of those has a `measure`, a `system`, a `period` (None for all together), a `value` from `low`
+        to `high`, and its relative `change` from the fresh model's, from `change_low` to `change_high`.
     """
     periods, read = whole_number("periods", periods, 1), ReadOptions.from_keywords(options)
     numbers: dict[str, Any] = {

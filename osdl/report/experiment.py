@@ -68,11 +68,8 @@ def experiment(
     """
     if not is_path(events):
         raise OsdlError(f"events must be the path or the URL of an event store, not a {type(events).__name__}.")
-    within, times = (
-        3600 * number("within_hours", within_hours, above=0),
-        (_seconds("since", since), _seconds("until", until)),
-    )
-    kinds = _kinds(target)
+    within, kinds = 3600 * number("within_hours", within_hours, above=0), _kinds(target)
+    times = _seconds("since", since), _seconds("until", until)
     with EventStore(events) as store:
         check_page_path(out, [store.database.path] if isinstance(store.database, Sqlite) else [], PAGE)
         if not (tests := ab_tests(store)):

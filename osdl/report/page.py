@@ -52,15 +52,15 @@ def _warnings(sweep: collect.SweepData) -> list[str]:
 def _overview(sweep: collect.SweepData) -> list[str]:
     states, winner = sweep.trials["state"].value_counts(), sweep.winner
     tested = [f"{metric_label(x)} {winner[f'test_{x}']:.4f}" for x in ([NDCG] if sweep.is_for_lists else METRICS)]
-    relearned = " That is after it has learned from the validation part too, which the trials have not."
+    relearned = ""
+    if sweep.is_for_lists and sweep.summary:
+        relearned = " That is after it has learned from the validation part too, which the trials have not."
     parts = [
         html.paragraph(
             f"{len(sweep.trials):,} trials on {sweep.tags['osdl.dataset']} (fingerprint "
             f"{sweep.tags['osdl.fingerprint'][:12]}): {states.get('finished', 0):,} fully trained, and "
             f"{states.get('stopped', 0):,} stopped early. The winner, chosen on validation "
-            f"{metric_label(sweep.metric)}, is {winner['name']}: test {', '.join(tested)}."
-            + relearned
-            * bool(sweep.is_for_lists and sweep.summary)
+            f"{metric_label(sweep.metric)}, is {winner['name']}: test {', '.join(tested)}.{relearned}"
         ),
         *([html.paragraph(sequence_verdict(sequence))] if (sequence := (sweep.summary or {}).get("sequence")) else []),
         *(html.paragraph(warning, "warning") for warning in _warnings(sweep)),

@@ -1,1 +1,1 @@
-"""Fitting at several cuts in time, and measuring each model on what came after."""
+"""Fitting at several temporal splits, and measuring each model on what came after."""

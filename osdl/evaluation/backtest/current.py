@@ -9,19 +9,19 @@ import pandas as pd
 
 from osdl.core.errors import OsdlError
 from osdl.core.ids import Ids, examples, factorize_ids
+from osdl.core.tables.column_names import key
 from osdl.core.tables.columns import Names, find_columns, is_frame, picked, warn_of_one_list
 from osdl.core.tables.times import seconds_of
 from osdl.data.readers import read_features
-from osdl.data.readers.cells.names import key
 from osdl.data.readers.sources.given import is_path
-from osdl.evaluation.backtest.features import as_pandas
+from osdl.features.reading import as_pandas
 
 _EVERYONE = ""
 
 
 @dataclass(frozen=True)
 class CurrentLists:
-    """`rows` has user, item and time, with each list's best item first. A list with no user is for everyone else."""
+    """The caller's own lists: user, item and time, with the best item first. One with no user is for everyone else."""
 
     rows: pd.DataFrame
 
@@ -61,7 +61,7 @@ class CurrentLists:
         return bool(np.isfinite(self.rows["time"]).all())
 
     def lists(self, users: Ids, items: Ids, k: int, start: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each user's latest list from no later than `start`, as places in `items`, and whether they have one."""
+        """Each user's latest list from no later than `start`, as indices in `items`, and whether they have one."""
         rows = self.rows[self.rows["time"] <= start]
         if not len(rows):
             raise OsdlError("current has no list from before the first period. Give earlier lists, or fewer periods.")
@@ -69,24 +69,24 @@ class CurrentLists:
         owners, ids = factorize_ids(rows["user"])
         lists = np.full((len(ids), k), -1, np.int32)
         lists[owners, rows.groupby("user").cumcount().to_numpy()] = items.locate(rows["item"])
-        places = Ids(ids).find(users.texts)
-        places[places < 0] = Ids(ids).find([_EVERYONE])[0]
-        for role, known, is_matched in (("user", users, places >= 0), ("item", items, lists >= 0)):
+        indices = Ids(ids).find(users.texts)
+        indices[indices < 0] = Ids(ids).find([_EVERYONE])[0]
+        for role, known, is_matched in (("user", users, indices >= 0), ("item", items, lists >= 0)):
             if is_matched.size and not is_matched.any():
                 raise OsdlError(
                     f"No {role} in current ({examples(rows[role].unique().tolist())}) is among those of a period "
                     f"({examples(known.texts.tolist())}). Write the ids alike in both, leading zeros included."
                 )
-        return lists[places], places >= 0
+        return lists[indices], indices >= 0
 
 
 def _texts(ids: pd.Series) -> np.ndarray:
-    places, texts = factorize_ids(ids)
-    return np.array([*texts, _EVERYONE], object)[places]
+    indices, texts = factorize_ids(ids)
+    return np.array([*texts, _EVERYONE], object)[indices]
 
 
 def list_maker(current: Any, names: Names) -> Callable[[pd.DataFrame, Ids], CurrentLists]:
-    """From the rows before a cut and the users under test to their lists. A table is read, and checked, at once."""
+    """A function that gives the current lists, from the earlier rows and the users. A table is checked at once."""
     if callable(current):
         return lambda before, users: CurrentLists.of(current(before.copy(), users.texts.tolist()), names)
     lists = CurrentLists.of(current, names)

@@ -1,4 +1,4 @@
-"""One period as a test, which models of every age take on the same terms."""
+"""The test set of one period, on which models of every age are measured alike."""
 
 from dataclasses import dataclass, replace
 
@@ -19,8 +19,9 @@ from osdl.model.state import State
 
 @dataclass(frozen=True, kw_only=True)
 class Exam:
-    """`test` has a row for each of `users`, and `relevant` and `contexts` for each of `ranked`.
+    """A period's test set.
 
+    `test` has a row for each of `users`, and `relevant` and `contexts` for each of `ranked`, whose lists are measured.
     Their items are indices in `items`.
     """
 
@@ -46,30 +47,31 @@ class Exam:
             test = test.where(~test.among(fresh.histories(list(users.texts), None)))
         relevant = relevant_pairs(test, feedback)
         liking = np.flatnonzero(relevant.counts)
-        ranked = sampled_users(liking, len(fresh.items), max_users, seed)
+        sample = sampled_users(liking, len(fresh.items), max_users, seed)
+        ranked, relevant = Ids(users.texts[sample]), relevant.take(sample)
         return cls(
             users=users,
-            ranked=Ids(users.texts[ranked]),
+            ranked=ranked,
             items=items,
             test=test,
-            relevant=relevant.take(ranked),
-            contexts=first_contexts(events, Ids(users.texts[ranked])),
+            relevant=relevant,
+            contexts=first_contexts(events, ranked),
             users_with_liked=len(liking),
             changed=whole.size - test.size,
             guests=int(np.sum(events.users < 0)),
-            unlistable=int(np.sum(relevant.take(ranked).items >= len(fresh.items))),
+            unlistable=int(np.sum(relevant.items >= len(fresh.items))),
             k=k,
         )
 
     def fresh_lists(self, fresh: State) -> dict[str, np.ndarray]:
-        """The model's and the baselines', as `evaluate` makes them."""
+        """The lists of the period's own model and of the baselines, as `evaluate` makes them."""
         (history, had), count = self._histories(fresh, None), len(fresh.items)
         return compared_lists(
             fresh.predictor, fresh.ranker, history, had, training_rows(fresh), fresh.feedback, count, min(self.k, count)
         )
 
     def lists(self, state: State, given: Events | None) -> np.ndarray:
-        """Those of an earlier model, which numbers its items in its own way."""
+        """The lists of an earlier model, as indices in `items`."""
         lists = model_lists(
             state.predictor, state.ranker, *self._histories(state, given), min(self.k, len(state.items))
         )
@@ -86,6 +88,6 @@ class Exam:
         return np.abs(predicted.astype(np.float64) - targets.values)
 
     def _histories(self, state: State, given: Events | None) -> tuple[Histories, Rows]:
-        """And the items that stay off each list."""
+        """The histories of the `ranked` users, and the items that stay off their lists."""
         history = replace(state.histories(list(self.ranked.texts), given), query_contexts=self.contexts)
         return history, state.feedback.had(history)

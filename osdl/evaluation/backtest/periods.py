@@ -1,4 +1,4 @@
-"""A source's rows in order of time, and the places at which they are cut into periods."""
+"""A source's rows in order of time, and their temporal splits into periods."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

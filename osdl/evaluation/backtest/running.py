@@ -12,7 +12,7 @@ from osdl.core.ids import Ids
 from osdl.core.system.progress import progress_bar
 from osdl.evaluation.backtest.current import CurrentLists
 from osdl.evaluation.backtest.exam import Exam
-from osdl.evaluation.backtest.features import UndatedFeatures
+from osdl.evaluation.backtest.features import UndatedFeatures, ids_in
 from osdl.evaluation.backtest.periods import DatedRows
 from osdl.evaluation.backtest.result import CURRENT, HISTORIES, UNCHANGED, UPDATED, Backtest, aged
 from osdl.evaluation.backtest.scores import Scores
@@ -29,7 +29,7 @@ _MANY_NEW_ITEMS = 0.4  # as a share of the relevant pairs
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """Period p, which counts from 1, has the rows from `edges[p - 1]` up to `edges[p]`. `options` go to `fit`."""
+    """What a backtest is to do. Period p has the rows from `edges[p - 1]` up to `edges[p]`. `options` go to `fit`."""
 
     data: DatedRows
     edges: list[int]
@@ -64,10 +64,9 @@ class Plan:
         return rows[is_theirs]
 
     def update(self, model: OSDL, period: int) -> None:
-        """With a period's rows, and the features of the items and users that first came in it."""
+        """Update a model with a period's rows, and the features of the items and users that first came in it."""
         for each in self.features:
-            known = Ids(self.before(period)[each.role].dropna().unique())
-            rows = self.during(period)
+            known, rows = ids_in(self.before(period), each.role), self.during(period)
             if len(new := each.of_those_in(rows[known.locate(rows[each.role]) < 0])):
                 (model.add_items if each.role == "item" else model.add_users)(new, each.kinds)
         model.partial_fit(self.during(period))
@@ -138,7 +137,7 @@ class _Run:
         )
 
     def measure_old(self, state: State, model: OSDL, period: int, age: int) -> None:
-        """`state` is as it was fitted. `model` has been updated up to the period before, and now takes that in."""
+        """Measure an earlier model. `state` is as it was fitted, and `model` first takes in the period before."""
         exam = self.exams[period]
         history = events_for(state, self.plan.histories(exam.users, period), "history", allow_empty=True)
         self.plan.update(model, period - 1)

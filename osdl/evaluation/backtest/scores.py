@@ -10,7 +10,7 @@ from osdl.metrics.bootstrap import interval, resampled_sums, user_groups
 
 
 class Scores:
-    """Sums by group of users. A user stays in one group throughout, because their periods go together."""
+    """Sums of scores by group of users, for the bootstrap. A user is in the same group in all periods."""
 
     def __init__(self, users: Ids, seed: int) -> None:
         self._users, self._seed = users, seed
@@ -37,14 +37,11 @@ class Scores:
             periods = sorted(period for *rest, period in drawn if rest == [measure, system])
             for period in (*periods, None):
                 own, fresh = (means(measure, each, [period] if period else periods) for each in (system, MODEL))
+                value, low, high = _with_interval(own)
+                change, change_low, change_high = _with_interval(_ratio(own, fresh) - 1)
                 figures.append(
-                    {"measure": measure, "system": system, "period": period}
-                    | dict(zip(("value", "low", "high"), _with_interval(own), strict=True))
-                    | dict(
-                        zip(
-                            ("change", "change_low", "change_high"), _with_interval(_ratio(own, fresh) - 1), strict=True
-                        )
-                    )
+                    {"measure": measure, "system": system, "period": period, "value": value, "low": low, "high": high}
+                    | {"change": change, "change_low": change_low, "change_high": change_high}
                 )
         return figures
 
