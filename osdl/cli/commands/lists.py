@@ -11,7 +11,7 @@ from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.models import History, Output, Store, Titles, model_command, read_history, titled
 from osdl.cli.flags.query import QueryFlags, RuleFlags, query_options
 from osdl.cli.flags.reading import with_read_options
-from osdl.cli.output.messages import print_json, say, work_on_ray
+from osdl.cli.output.messages import exit_on_interrupt, print_json, say, standard_output_hidden
 from osdl.core.errors import OsdlError
 from osdl.data.readers.options import ReadOptions
 
@@ -64,7 +64,7 @@ class ListOutput:
     def write_parts(self, model: "OSDL", request: dict[str, Any]) -> None:
         from osdl.batch.api import write_recommendations
 
-        with work_on_ray("Stopped before the lists were complete."):
+        with exit_on_interrupt("Stopped before the lists were complete."), standard_output_hidden():
             result = write_recommendations(
                 model, self.out or "", workers=self.workers, address=self.address, wait=self.wait, **request
             )

@@ -9,7 +9,7 @@ from osdl.cli.flags.features import FeatureFlags
 from osdl.cli.flags.groups import with_flag_groups
 from osdl.cli.flags.reading import with_read_options
 from osdl.cli.flags.splitting import SplitFlags
-from osdl.cli.output.messages import print_json, say, work_on_ray
+from osdl.cli.output.messages import exit_on_interrupt, print_json, say, standard_output_hidden
 from osdl.data.readers.options import ReadOptions
 
 SpecArgument = Annotated[
@@ -74,7 +74,7 @@ def sweep(
     With --dry-run its keys are name, dataset, trials, configurations, cores, workers, estimated_seconds,
     estimated_memory_bytes, estimated_worker_memory_bytes, estimated_disk_bytes and warnings.
     """
-    with work_on_ray("Stopped. Finished work is kept: run the same command again to resume."):
+    with exit_on_interrupt("Stopped. Finished work is kept: run the same command again to resume."):
         from osdl.cli.output.summary import describe_plan, describe_result
         from osdl.sweep.api import plan_sweep, run_sweep
 
@@ -83,19 +83,20 @@ def sweep(
         if dry_run:
             result = plan_sweep(spec, data, workers=workers, **common)
         else:
-            result = run_sweep(
-                spec,
-                data,
-                workspace=workspace,
-                address=address,
-                tracking_uri=tracking_uri,
-                refit=refit,
-                extend=extend,
-                wait=wait,
-                workers=workers,
-                artifacts=artifacts,
-                **common,
-            )
+            with standard_output_hidden():
+                result = run_sweep(
+                    spec,
+                    data,
+                    workspace=workspace,
+                    address=address,
+                    tracking_uri=tracking_uri,
+                    refit=refit,
+                    extend=extend,
+                    wait=wait,
+                    workers=workers,
+                    artifacts=artifacts,
+                    **common,
+                )
     text = (describe_plan if dry_run else describe_result)(result)
     (say if as_json else print)(text)
     if as_json:

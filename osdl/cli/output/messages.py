@@ -28,11 +28,17 @@ def print_result(result: dict[str, Any], brief: Any, as_json: bool) -> None:
 
 
 @contextmanager
-def work_on_ray(if_stopped: str) -> Iterator[None]:
-    """Keep Ray's own messages off standard output. After an interrupt, say `if_stopped` and exit as a shell would."""
+def standard_output_hidden() -> Iterator[None]:
+    """Ray reports a dead worker or node on standard output, where only the result belongs."""
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
+        yield
+
+
+@contextmanager
+def exit_on_interrupt(message: str) -> Iterator[None]:
+    """After Ctrl-C or another signal, say the message, and exit with that signal's usual status."""
     try:
-        with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
-            yield
+        yield
     except KeyboardInterrupt as interrupt:
-        say(f"\n{if_stopped}")
+        say(f"\n{message}")
         raise typer.Exit(128 + getattr(interrupt, "signal_number", signal.SIGINT)) from None
