@@ -28,7 +28,7 @@ class StoreUnavailableError(OsdlError):
 
 
 def parsed_url(text: str) -> URL | None:
-    """None if it cannot be read. With a bare @ in a password, the rest would be taken for the host, and be shown."""
+    """The URL, or None if it is malformed. After a bare @ in a password, the rest would be shown as the host."""
     try:
         url = make_url(text)
     except (ArgumentError, ValueError):
@@ -45,7 +45,7 @@ def cause_of(error: Exception, url: URL) -> str:
 
 
 class Database(ABC):
-    """`name` is its location, without any password."""
+    """The database that holds a store. `name` is its location, without any password."""
 
     name: str
     engine: Engine
@@ -187,7 +187,7 @@ class PostgreSql(Database):
 
 
 def database_at(location: Location) -> Database:
-    """Of a path, a `sqlite:///` URL or a `postgresql://` URL. Nothing is opened yet."""
+    """The database at a path, a `sqlite:///` URL or a `postgresql://` URL. Nothing is opened yet."""
     text = os.fspath(location)
     if not (scheme := url_scheme(text)):
         return Sqlite(Path(text).expanduser())

@@ -23,7 +23,7 @@ def _is_database_url(source: Any) -> bool:
 
 
 def _sqlite_tables(source: Any) -> list[str]:
-    """Those of an SQLite file, and none for anything else."""
+    """The names of an SQLite file's tables, and none for any other source."""
     if not (isinstance(source, str | os.PathLike) and os.path.isfile(path := os.path.expanduser(source))):
         return []
     # SQLite is asked, because to open and close the file in any other way would drop this process's locks on it.

@@ -67,7 +67,7 @@ class EventStore:
         self.close()
 
     def head(self) -> Head:
-        """Every entry up to its position can be read, and no other will ever come before it."""
+        """The store's head. Every entry up to its position can be read, and no other will ever come before it."""
         with self.database.reading() as connection:
             return self._own(Head(*connection.execute(select(tables.head)).one()))
 
@@ -170,7 +170,7 @@ class EventStore:
             after = page[-1].position if len(page) == PAGE_ROWS else until
 
     def position_before(self, position: int, seconds: float) -> int:
-        """That of the last event which came over `seconds` before the last one up to `position`, or 0."""
+        """The position of the latest event that came over `seconds` before the last one up to `position`, or 0."""
         column, received = tables.events.c.position, tables.events.c.received
         backwards = select(column, received).where(column <= position).order_by(column.desc()).limit(1)
         last = self.rows(backwards)

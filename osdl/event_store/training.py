@@ -26,7 +26,7 @@ class TrainingTable:
 
     @classmethod
     def read(cls, location: Location, feedback: str | None, named: Mapping[str, str]) -> Self:
-        """Unless `feedback` says otherwise, they are ratings if each event has one.
+        """Read all of a store's events. Unless `feedback` says otherwise, they are ratings if each has one.
 
         `named` has the columns that the caller named, which may be those of another source. It only says which roles
         are wanted, as event ids and context must be, or are switched off with "none".

@@ -120,7 +120,7 @@ def _check_models(old: OSDL | None, like: OSDL | None, *, needs_store: bool) -> 
 
 @dataclass(frozen=True)
 class _Verdict:
-    """`model` is None if the old one should stay. `figures` are those of any comparison."""
+    """The model to promote, or None if the old one should stay, and why. `figures` are those of any comparison."""
 
     model: OSDL | None
     reason: str
@@ -128,7 +128,7 @@ class _Verdict:
 
 
 def _verdict(inputs: Inputs, tolerance: float, steps: Steps) -> _Verdict:
-    """A check that fails raises an OsdlError."""
+    """Check the data, compare, fit on everything, and try that model. A check that fails raises an OsdlError."""
     old, figures, reason = inputs.old, None, "It was not compared with another model."
     with steps.one("Comparing"):
         if old:

@@ -49,7 +49,7 @@ def compared(old: State, inputs: Inputs) -> dict[str, Any] | None:
 
 
 def held_out_rows(old: State, like: State, rows: pd.DataFrame) -> HeldOut | None:
-    """Half of the rows that are new to `old`, or fewer if that is enough. None if too few users have any."""
+    """Pick the test rows: half of those that are new to `old`, or fewer if that is enough. None if too few users."""
     is_testable = _are_new(old, rows) & _are_choices(like, rows)
     if not is_testable.any():
         return None

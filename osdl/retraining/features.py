@@ -19,7 +19,7 @@ from osdl.retraining.stored import Stored
 
 
 def with_stored_changes(state: State, stored: Stored, after: int) -> State:
-    """With the store's latest features, and without the users whom it erased after that position."""
+    """The model with the store's latest features, and without the users whom it erased after that position."""
     if erased := stored.erased_among({*state.users.texts, *state.store.held_out.users.texts}, after):
         state = without_users(state, sorted(erased))
     for role, rows in stored.features.items():
@@ -28,7 +28,7 @@ def with_stored_changes(state: State, stored: Stored, after: int) -> State:
 
 
 def _with_usable_rows(state: State, role: str, rows: dict[str, dict[str, Any]]) -> State:
-    """As in a server, a row that was sent to another model, and does not suit this one, costs no other row."""
+    """The model with these rows of features. As in a server, any that it cannot take are skipped, with a warning."""
     try:
         return with_feature_rows(state, role, rows)
     except OsdlError as error:

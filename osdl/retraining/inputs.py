@@ -21,7 +21,7 @@ from osdl.retraining.stored import Stored
 
 @dataclass(frozen=True, kw_only=True)
 class Inputs:
-    """The frames have the form that `rows` describes.
+    """The models, rows and features of a retraining. The frames have the form that the module `rows` describes.
 
     Attributes:
         old: the model in production, if there is one, with the store's erasures and changes of features.

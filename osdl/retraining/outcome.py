@@ -53,7 +53,7 @@ class Production:
             return self._result(KEPT, reason, _aliases(models.client, self.name).get(BEST), run_id)
 
     def promote(self, model: OSDL, record: FitRecord, reason: str, *, force: bool) -> dict[str, Any]:
-        """Unless the name has changed meanwhile, which a promotion from the earlier state would undo."""
+        """Register the model and make it `@best`, unless the name has changed meanwhile, which that would undo."""
         with fitted_models(self.name, self.tracking_uri, self.workspace) as models:
             outcome, aliases = KEPT, _aliases(models.client, self.name)
             if aliases != self.aliases:

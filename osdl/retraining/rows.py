@@ -81,7 +81,7 @@ def _read_files(like: State, data: Any, options: ReadOptions) -> pd.DataFrame:
 
 
 def _with_ids_as_text(rows: pd.DataFrame, like: State) -> pd.DataFrame:
-    """Users and items are spelt as the model does, for which 7 and 7.0 are one id."""
+    """The rows with ids as text. Users and items are spelt as in the model, for which 7 and 7.0 are one id."""
     for role in rows.columns.intersection([*PAIR, *ID_ROLES]):
         codes, texts = factorize_ids(rows[role])
         spelt = np.array([*texts, None], object)
@@ -104,7 +104,7 @@ def stored_rows(like: State, stored: Stored) -> pd.DataFrame:
 
 
 def usable_events(state: State, rows: pd.DataFrame) -> pd.DataFrame:
-    """Some may have been sent to another model, and be of a kind that this one has no weight for."""
+    """The events that the model can take. Some were sent to another, and may be of a kind that has no weight here."""
     if not _fault_in(state, rows):
         return rows
     groups = rows.groupby("event" if state.feedback.is_events else "rating", dropna=False).ngroup()
@@ -134,7 +134,7 @@ def joined_rows(like: State, export: pd.DataFrame | None, stored: pd.DataFrame |
             stored = stored[~_are_exported(stored, export)]
         parts += [stored[[*roles, "signed_in"]]] * (len(stored) > 0 or export is None)
     rows = pd.concat(parts, ignore_index=True)
-    # With times, a pair's earlier ratings stay, as a model that is fitted up to a cut needs them.
+    # With times, a pair's earlier ratings stay, as a model that is fitted up to a split needs them.
     return rows if is_events or "time" in rows else rows.drop_duplicates(list(PAIR), keep="last")
 
 
@@ -165,7 +165,7 @@ def _are_exported(stored: pd.DataFrame, export: pd.DataFrame) -> np.ndarray:
 
 
 def without_erased(export: pd.DataFrame, stored: Stored) -> pd.DataFrame:
-    """Without the users whom the store has erased, and without what they did in their sessions before signing in."""
+    """The export without the store's erased users, and without what they did in their sessions before signing in."""
     is_erased = export["user"].isin(stored.erased_among(export["user"].dropna().unique()))
     if "session" in export:
         is_erased |= export["user"].isna() & export["session"].isin(export["session"][is_erased].dropna())

@@ -15,7 +15,7 @@ from osdl.model.state import State
 
 @dataclass(frozen=True, kw_only=True)
 class Stored:
-    """All up to `position`. `events` is as from `event_frame`, and `features` has each role's `latest_features`."""
+    """A snapshot of a store up to `position`: its `event_frame`, each role's `latest_features`, and its erasures."""
 
     name: str
     store_id: str

@@ -154,7 +154,7 @@ class Service:
         return is_same and scheme.lower() == b"bearer"
 
     async def _body(self, request: Request) -> bytes:
-        """A chunked body does not declare its size, so it is counted as it comes."""
+        """The whole body, within the limits. A chunked one does not declare its size, so it is counted as it comes."""
         self._check_size(int(request.headers.get("content-length", 0)))
         chunks, size = [], 0
         try:

@@ -27,7 +27,7 @@ class Arms:
         return {arm: model for arm, model in self.models.items() if isinstance(model, Follower)}
 
     def arm_of(self, user: str | None, session: str | None) -> str | None:
-        """None if there is no test, or nobody to assign. Raising the share moves nobody back to the control."""
+        """The visitor's arm, by a hash, or None with no test or no id. A higher share moves nobody to the control."""
         if self.share is None or not (user or session):
             return None
         unit = f"user {without_point(user)}" if user else f"session {session}"

@@ -44,7 +44,7 @@ class Limits:
 
     @property
     def unpacked_bytes(self) -> int:
-        """For the text that a body unpacks to, and for the users' ids that an answer repeats."""
+        """The limit on the text that a body unpacks to, and on the users' ids that an answer repeats."""
         return 4 * self.body_bytes
 
     def check_lists(
@@ -55,7 +55,7 @@ class Limits:
         catalogue: int = MOST_ROWS,
         offset: int | None = None,
     ) -> None:
-        """`name` is the parameter that gave the length. `users` are the ids that each row of the answer repeats."""
+        """Refuse lists for `users` that are too long, or too large in all. `name` is the parameter of the length."""
         whole_number(name, length, 1, self.max_list_length)
         if offset:  # the items that are skipped are ranked too
             length = whole_number(

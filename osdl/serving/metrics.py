@@ -23,7 +23,7 @@ def count_in_files_of(worker_index: int) -> None:
 
 
 class Metrics:
-    """`folder` is the supervisor's, if there is one. No label holds a client's text, so their number is bounded."""
+    """A worker's metrics, kept in the supervisor's `folder` if there is one. No label holds a client's text."""
 
     def __init__(self, arms: Arms, folder: Path | None) -> None:
         self._arms, self._folder = arms, folder
@@ -74,7 +74,7 @@ class Metrics:
             yield from self._of_followers()
 
     def _of_followers(self) -> Iterator[Metric]:
-        """The lag is worked out here, so that it grows for a worker that is stuck or has ended."""
+        """The event store's gauges. The lag is worked out here, so that it grows for a worker that is stuck."""
         own = {("0", arm): each.progress for arm, each in self._arms.followers.items()}
         reports, now = Progress.read_all(self._folder) if self._folder else own, time.time()
         last = max(each.store_position for each in (*reports.values(), *own.values()))

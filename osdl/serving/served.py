@@ -27,13 +27,13 @@ from osdl.tracking.pyfunc import RatingModel, input_columns
 
 Row = dict[str, Any]
 Columns = dict[str, list[Any]]
-# What takes a pass over the whole model is used for this many times as long as it took, though events come.
+# Tables that take a pass over the whole model are cached for this many times as long as they took to make.
 _REUSE_FACTOR = 10
 
 
 @dataclass(frozen=True)
 class UserList:
-    """Each of `items` has item, score and rank. A fallback is the popular items, for a user with no history."""
+    """One user's list, as rows with item, score and rank. A fallback is the popular items, for a cold start."""
 
     user: Any
     items: list[Row]
@@ -45,7 +45,7 @@ class UserList:
 
 
 class ServedModel:
-    """`version` is the registry's number or the file's digest, and `source` is what the user called the model."""
+    """A loaded model. `version` is the registry's number or the file's digest, and `source` is its path or URI."""
 
     def __init__(self, model: OSDL, version: str, source: str) -> None:
         self.model, self.state, self.version, self.source = model, model.state_, version, source
@@ -83,7 +83,7 @@ class ServedModel:
         return visitor_id(self.state)
 
     def frame_of(self, columns: Columns) -> pd.DataFrame:
-        """Ids stay as they came. Beside a gap, pandas would make them floats, and long ones would lose digits."""
+        """A frame with ids as objects. Beside a gap, pandas would make them floats, and long ones would lose digits."""
         return pd.DataFrame(
             {
                 name: pd.Series(cells, dtype=object) if name in self.id_columns else cells
@@ -92,7 +92,7 @@ class ServedModel:
         )
 
     def named_frame(self, columns: Columns) -> pd.DataFrame:
-        """Of columns that have their roles' names, under those that the model was fitted with."""
+        """As `frame_of`, with the columns renamed from their roles to the names that the model was fitted with."""
         return self.pyfunc.named(self.frame_of(columns))
 
     def _ids(self, role: str, ids: Ids, indices: np.ndarray) -> list[Any]:
@@ -156,7 +156,7 @@ class ServedModel:
             return ready.model.recommend_users([item], n, **options).drop(columns="item").to_dict("records")
 
     def warmed(self) -> Self:
-        """After some lists and predictions, which load the kernels, fill the caches, and show that it can answer."""
+        """Warm up with some lists and predictions, which load the kernels, fill the caches, and test the model."""
         state, user = self.state, self.visitor
         items = state.items.first(3)
         rows: Columns = {"user": [user] * len(items), "item": items}

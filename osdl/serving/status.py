@@ -47,7 +47,7 @@ class Progress(NamedTuple):
 
     @classmethod
     def read_all(cls, folder: Path) -> dict[tuple[str, ...], Self]:
-        """By the worker's index and the arm, of those that have written theirs."""
+        """The progress that each worker has written so far, by its index and the arm."""
         files = sorted(folder.glob("progress_*"))
         found = {tuple(x.name.split("_")[1:]): cls(*_PROGRESS_LAYOUT.unpack(x.read_bytes())) for x in files}
         return {key: each for key, each in found.items() if each.current_at}
@@ -58,7 +58,7 @@ class Progress(NamedTuple):
 
 
 def create_files(folder: Path, workers: int, arms: list[str]) -> None:
-    """Prometheus's client would make its files sparse, and map them. On a full disk, a count then ends in SIGBUS."""
+    """Allocate all the files. Prometheus's client would map sparse ones, which on a full disk ends in SIGBUS."""
     (folder / _STATUS_FILE).write_bytes(bytes(_LAYOUT.size))
     for index in range(workers):
         for kind in ("counter", "histogram"):

@@ -43,7 +43,7 @@ class Credits:
 
 
 def credited(store: EventStore, period: Period, within: float, page: str | None = None) -> Credits:
-    """Lists from outside the test, or of other pages, take their own events too, so that those count for no arm."""
+    """Attribute events to lists. Those of lists from outside the test, or of other pages, count for no arm."""
     events = _events(store, period, within)
     wanted_ids = np.unique(events["list_id"][events["list_id"] != 0])
     wanted_pairs = np.unique(np.concatenate([_pairs(events[role], events["item"]) for role in ("user", "session")]))
@@ -68,7 +68,7 @@ def credited(store: EventStore, period: Period, within: float, page: str | None 
 
 
 def _hashes(texts: Sequence[Any]) -> np.ndarray:
-    """0 stands for a missing one."""
+    """The hash of each text, or 0 for a missing one."""
     return hashed_ids(np.array(texts, object))
 
 
@@ -89,7 +89,7 @@ def _events(store: EventStore, period: Period, within: float) -> pd.DataFrame:
 
 
 def _event_table(events: list[Event], kinds: dict[str, int]) -> pd.DataFrame:
-    """`kinds` gives each kind a code, and gains those that are new."""
+    """The events as numbers. `kinds` gives each kind a code, and gains those that are new."""
     times, received = np.array([x.time for x in events], float), np.array([x.received for x in events], float)
     names = (each.event or ("event" if each.rating is None else "rating") for each in events)
     return pd.DataFrame(

@@ -18,7 +18,7 @@ _CHANGEOVER_SECONDS = 60
 
 @dataclass
 class AbTest:
-    """`start` and `last` are the times of its first and last lists, and `versions` has the version of each arm."""
+    """One test. `start` and `last` are the times of its first and last lists, and `versions` has each arm's."""
 
     number: int
     share: float
@@ -41,7 +41,7 @@ class Period:
 
 
 def ab_tests(store: EventStore) -> list[AbTest]:
-    """In order of time. A pause, in which lists have no arm, does not end a test, as users keep their arms."""
+    """The store's tests, in order. A pause, in which lists have no arm, ends none, as users keep their arms."""
     tests: list[AbTest] = []
     last_served: dict[tuple[str, str, float], float] = {}
     for arm, version, share, first, last in _served_by_minute(store):
@@ -73,7 +73,7 @@ def _served_by_minute(store: EventStore) -> list[Any]:
 
 
 def chosen_period(tests: list[AbTest], number: Any, since: float | None, until: float | None) -> Period:
-    """Of the test with this number. With none, of all tests `since` a time, or else of the latest."""
+    """The period of the test with this number. With none, that of all tests `since` a time, or else of the latest."""
     low, high = -math.inf if since is None else since, math.inf if until is None else until
     asked = tests if number is None else [tests[whole_number("test", number, 1, len(tests)) - 1]]
     if not (chosen := [test for test in asked if test.last >= low and test.start < high]):

@@ -28,7 +28,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Comparison:
-    """`lift` is the challenger's rate over the control's, less 1. `p_value` is two-sided, and agrees with it."""
+    """The arms' rates. `lift` is the challenger's over the control's, less 1, and `p_value` is its two-sided test."""
 
     control: Estimate
     challenger: Estimate
@@ -37,7 +37,7 @@ class Comparison:
 
 
 def user_weights(counts: np.ndarray, trials: np.ndarray) -> np.ndarray:
-    """Below 1 for heavy users, such as crawlers, who would otherwise decide the result. It is blind to the arms.
+    """Winsorizing weights, below 1 for heavy users such as crawlers, who would decide the result. Arms play no part.
 
     Nobody counts with more trials than the 99th percentile, nor with over three times that of the counts above 0.
     """
@@ -85,5 +85,5 @@ def _dispersion(counts: np.ndarray, trials: np.ndarray) -> float:
 
 
 def share_p_value(users: int, challengers: int, share: float) -> float:
-    """The chance of arms whose sizes fit the share as badly as these do."""
+    """The test for a sample ratio mismatch: the chance of arms whose sizes fit the share as badly as these do."""
     return float(stats.binomtest(challengers, users, share).pvalue)

@@ -41,7 +41,7 @@ class Step:
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """Pairs have the control first. A user here is a user, or the session of a guest.
+    """The result of a test. Pairs have the control first. A user here is a user, or the session of a guest.
 
     Attributes:
         tests: all that the store holds, of which `period` has those that were judged.
@@ -121,7 +121,7 @@ class _Users:
 def run_experiment(
     store: EventStore, tests: list[AbTest], period: Period, target: list[str], within: float, page: str | None
 ) -> Experiment:
-    """The primary measure is the credited events per list: those of the `target` kinds, or with none, of all."""
+    """Judge a period. The primary measure is the credited events per list, of the `target` kinds or else of all."""
     credits = credited(store, period, within, page)
     lists, events = credits.lists, credits.events
     if not len(lists):

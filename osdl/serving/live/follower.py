@@ -21,7 +21,7 @@ _PAUSE_FACTOR, _REBUILD_PAUSE_FACTOR = 20, 4
 
 
 class Follower:
-    """It has replayed the log once it is made, and follows it from `start` until `stop`.
+    """Keeps a `Replica` up to date. It replays the log when it is made, and polls the store from `start` until `stop`.
 
     After an erasure or a pruning, a worker that starts afresh would not see what this one has applied. So a new
     replica is then built, while the old one goes on answering and following.
@@ -108,7 +108,7 @@ class Follower:
             pause = max(_REBUILD_PAUSE_FACTOR * (time.monotonic() - began), _SHORTEST_PAUSE)
 
     def _log_fault(self, error: Exception) -> None:
-        """Once for each run of faults."""
+        """Log only the first of a run of faults."""
         if not self._last_fault:
             trace = None if isinstance(error, OsdlError) else error
             _log.warning(

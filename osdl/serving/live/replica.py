@@ -34,7 +34,7 @@ class View:
 
 
 class Replica:
-    """It starts from a model as it was loaded, and from what the store holds at `head`. One thread at a time uses it.
+    """A loaded model with the log applied to it, at first up to `head`. One thread at a time uses it.
 
     Attributes:
         revision: the store's at that time. Once that has changed, a new replica would differ from this one.
@@ -60,7 +60,7 @@ class Replica:
         self.advance(head.position)
 
     def _resume_sessions(self, timeout: float) -> None:
-        """The model has learned their events so far, but the sessions may go on."""
+        """Restore the sessions that were going on at the model's position. It has learned their events already."""
         for events in self._store.events(self._store.position_before(self._position, timeout), self._position):
             faults = self._admission.faults(events)
             for index, event in enumerate(events):
@@ -82,7 +82,7 @@ class Replica:
                 self.view = View(served, self._position, self._sessions)
 
     def _apply(self, entries: list[Entry]) -> None:
-        """Runs of events are applied together, and so are the changes whose order among them does not matter."""
+        """Apply a page of the log, with each run of events and plain feature changes as one batch."""
         if not entries:
             return
         if any(isinstance(each, Erasure) and each.position > self._erased_until for each in entries):

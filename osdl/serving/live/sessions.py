@@ -10,7 +10,7 @@ MOST_EVENTS = 100  # of one session
 
 
 class Session(NamedTuple):
-    """It never changes, so a request can read it while the log is applied.
+    """One session's state. It is immutable, so a request can read it while the log is applied.
 
     Attributes:
         received: when the store took its latest event.
@@ -25,7 +25,7 @@ class Session(NamedTuple):
 
 
 class Sessions:
-    """A session ends `timeout` seconds after its latest event. Over `capacity` events, the idlest ones end early."""
+    """An LRU cache of sessions, with up to `capacity` events. Each ends `timeout` seconds after its latest event."""
 
     def __init__(self, timeout: float, capacity: int) -> None:
         self._timeout, self._capacity = timeout, capacity

@@ -16,7 +16,7 @@ _MOST_IN_A_COMMIT = 2000
 
 
 class ListLog:
-    """`count` is told how many lists were "recorded" or "dropped"."""
+    """A write buffer for shown lists. `count` is told how many were "recorded" or "dropped"."""
 
     def __init__(self, store: EventStore, count: Callable[[str, int], None]) -> None:
         self._store, self._count = store, count

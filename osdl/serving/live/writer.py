@@ -16,7 +16,7 @@ _ANSWER_SECONDS = 3 * WAIT_SECONDS
 
 
 class Writer:
-    """Events that arrive during one commit share the next, since a commit costs more than many rows."""
+    """Group commit: events that arrive during one commit share the next, since a commit costs more than many rows."""
 
     def __init__(self, store: EventStore) -> None:
         self.store = store

@@ -40,7 +40,7 @@ class Batcher:
         self._seconds_a_user = math.inf
 
     async def in_thread(self, function: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
-        """In the caller's context, so that warnings reach its request."""
+        """Call a function in the thread pool, in the caller's context, so that warnings reach its request."""
         call = partial(copy_context().run, function, *arguments, **keywords)
         return await asyncio.get_running_loop().run_in_executor(self._threads, call)
 
@@ -78,7 +78,7 @@ class Batcher:
         return batch
 
     def _is_brief(self, served: ServedModel, users: list[str]) -> bool:
-        """The last batch's time says nothing of a user with a very long history, such as a crawler."""
+        """Whether the batch may run in the event loop, by the last one's time. A very long history rules that out."""
         return self._seconds_a_user * len(users) < _BRIEF_SECONDS and served.history_length(users) < _LONG_HISTORY
 
     async def _answer(self, batch: list[_Queued]) -> None:

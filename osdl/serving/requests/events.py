@@ -98,7 +98,7 @@ def _event(row: dict[str, Any], now: float) -> Event:
 
 
 def _id(row: dict[str, Any], name: str) -> str | int | None:
-    """A whole number stays one, so that a fit can give ids back in their type."""
+    """The row's id under `name`, or None. A whole number stays one, so that a fit can give ids back in their type."""
     if (value := row.get(name)) is None:
         return None
     if not (type(value) in (str, int) or (type(value) is float and math.isfinite(value))):

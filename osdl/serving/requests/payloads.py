@@ -65,13 +65,13 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def warn_of_ignored(given: Iterable[Any], known: Collection[str], what: str) -> None:
-    """Of the names in `given` that are not `known`. `what` is their kind, such as "parameters"."""
+    """Warn of the names in `given` that are not `known`. `what` is their kind, such as "parameters"."""
     if ignored := list(islice((str(name)[:60] for name in given if not isinstance(name, str) or name not in known), 6)):
         warn(f"These {what} were ignored: {examples(ignored)}. {suggest(ignored[0], known)}")
 
 
 def checked_columns(columns: Columns) -> Columns:
-    """With cells that pandas can hold: single values, in which text is whole and a number of any size is text."""
+    """The columns, checked to hold only single values and valid Unicode. Integers beyond 64 bits become text."""
     for name, cells in columns.items():
         types = set(map(type, cells))
         if not types.isdisjoint((list, dict, tuple, np.ndarray)):
@@ -98,7 +98,7 @@ def media_type_of(content_type: str) -> str:
 
 
 def read_payload(body: bytes, media_type: str, names: Collection[str], user_column: str, limits: Limits) -> Payload:
-    """Of the columns, only those in `names` are kept, with a warning about the others."""
+    """A body of `/invocations`. Only the columns in `names` are kept, with a warning about the others."""
     if media_type == JSON:
         payload = _read_json(json_object(body), names, limits)
     elif media_type == CSV:

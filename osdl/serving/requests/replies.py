@@ -54,7 +54,7 @@ def unreadable(message: str) -> RefusalError:
 
 
 def row_count(content: Any) -> int:
-    """Of the lists in a reply."""
+    """The total length of the lists in a reply."""
     parts = content.values() if isinstance(content, dict) else [content]
     return sum(len(each) for each in parts if isinstance(each, list))
 

@@ -25,7 +25,7 @@ class _Generator(GenerateJsonSchema):
 
 @cache
 def schema_of(annotation: Any) -> Schema:
-    """With no references, so that each route's schema can be read alone."""
+    """A type's schema with its references inlined, so that each route's can be read alone."""
     schema = TypeAdapter(annotation).json_schema(schema_generator=_Generator)
     definitions = schema.pop("$defs", {})
 

@@ -25,7 +25,7 @@ def check_length(name: str, length: int, most: int = LONGEST_VALUE) -> None:
 
 
 def check_rule(name: str, rule: Any) -> None:
-    """For any rule, as JSON values. Each key of an object counts as a condition."""
+    """Refuse a rule, given as JSON values, with too many values or conditions. Each key is a condition."""
     conditions, values, parts = 0, 0, [rule]
     while parts:
         part = parts.pop()

@@ -32,7 +32,7 @@ def read_csv(body: bytes, user_column: str, limits: Limits) -> pd.DataFrame:
 
 
 def _check_csv_size(body: bytes, limits: Limits) -> None:
-    """pandas fills every short row up to the header's width. With no short rows, there are fewer cells than bytes."""
+    """Refuse too many columns, rows or cells. pandas pads short rows, so a small body can make many cells."""
     text = body.decode("utf-8-sig").lstrip()
     width = len(next(csv.reader(io.StringIO(text, newline=""), skipinitialspace=True), ()))
     check_size(width, MOST_COLUMNS, "columns")

@@ -144,7 +144,7 @@ def _pyfunc_answer(call: Call, payload: Payload, choices: dict[str, Any]) -> lis
 
 
 def _check_page(call: Call, frame: pd.DataFrame, page: str, choices: dict[str, Any]) -> None:
-    """Each of these lists is made alone, so a request may ask for only so many."""
+    """Limit the number and the length of a page's lists, which are made one at a time."""
     name = call.served.model.columns_["item" if page in ("similar", "audience") else "user"]
     owners = factorize_ids(frame[name])[1] if name in frame else []
     if len(owners) > _MOST_PAGES:

@@ -40,7 +40,7 @@ class RatingRow(PairRow):
 
 
 def warn_of_unknown_items(served: ServedModel, items: Iterable[str], name: str) -> None:
-    """The model itself warns only when most are unknown."""
+    """Warn if up to half of the items are unknown. The model itself warns when more are."""
     distinct = list(dict.fromkeys(items))
     unknown = [item for item, index in zip(distinct, served.state.items.find(distinct), strict=True) if index < 0]
     if 0 < 2 * len(unknown) <= len(distinct):

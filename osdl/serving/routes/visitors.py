@@ -25,7 +25,7 @@ _WHO = "Whom the list is for, which only decides the arm and is recorded."
 
 
 class Visitors:
-    """`log` is None if there is no store."""
+    """Wraps routes so that they assign an arm, follow the session, and record the list in `log` if there is a store."""
 
     def __init__(self, arms: Arms, log: ListLog | None) -> None:
         self._arms, self._log = arms, log
@@ -80,7 +80,7 @@ class Visitors:
 
 
 def _with_session(fields: Any, view: View, user: str | None, now: float) -> Any:
-    """With the session's user, and with those of its events that are not in that user's history under `recent`."""
+    """The fields with the session's user, and under `recent` its events that are not in that user's history."""
     if "recent" not in type(fields).model_fields:
         return fields
     session, state = view.sessions.get(fields.session, now), view.served.state

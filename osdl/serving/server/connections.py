@@ -136,7 +136,7 @@ class Connection(HttpToolsProtocol):
         self.transport.abort()
 
     def _make_room(self) -> None:
-        """With no file descriptor left, a worker could not even take the health check's connection."""
+        """Close the longest idle connection if file descriptors run short, so that the health check still gets one."""
         files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         if files == resource.RLIM_INFINITY or len(self._open) < files - _SPARE_FILES:
             return

@@ -50,7 +50,7 @@ class WorkerProcess:
         return self.process.returncode is None
 
     async def open_store(self, location: str, *, create: bool) -> None:
-        """The location may hold a password, so it is not among the process's arguments."""
+        """Open the event store. Its location may hold a password, so it is not among the process's arguments."""
         await self._run("opened the event store", command="open_store", location=location, create=create)
 
     async def load(self, arm: str, copy: Copy) -> None:

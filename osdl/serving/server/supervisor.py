@@ -73,7 +73,7 @@ def run_server(
 
 
 def _in_thread(function: Callable[..., Any], *arguments: Any) -> asyncio.Future[Any]:
-    """Unlike asyncio's own threads, this one does not keep the process from ending while MLflow hangs."""
+    """Call a function in a daemon thread. asyncio's own would keep the process from ending while MLflow hangs."""
     outcome: Future[Any] = Future()
     outcome.set_running_or_notify_cancel()
 
@@ -88,7 +88,7 @@ def _in_thread(function: Callable[..., Any], *arguments: Any) -> asyncio.Future[
 
 
 async def _all_of(commands: Iterable[Awaitable[None]]) -> None:
-    """Every worker has replied before a fault is raised, so that none is left with a command pending."""
+    """Await all the commands, and only then raise the first fault, so that no worker is left with one pending."""
     for fault in await asyncio.gather(*commands, return_exceptions=True):
         if fault:
             raise fault
@@ -164,7 +164,7 @@ class Supervisor:
                     tasks.create_task(self._follow(arm, self.follow))
 
     async def _prepare(self, worker: WorkerProcess, *, is_first: bool) -> None:
-        """A later worker makes no store, which would not be that of the others."""
+        """Have a worker open the store and load the models. A replacement creates no store, as it would be another."""
         if self.events:
             await worker.open_store(self.events, create=is_first)
         for arm in self.arms:

@@ -59,7 +59,7 @@ def main(sockets: list[int], folder: str, limits: dict[str, Any], workers: int, 
 
 
 class _Worker:
-    """Each command is a method, which raises an OsdlError if it fails."""
+    """Runs the supervisor's commands. The command `name` is the method `_name`, which may raise an OsdlError."""
 
     def __init__(self, folder: Path, limits: Limits, workers: int, index: int) -> None:
         self._folder, self._limits, self._workers, self._index = folder, limits, workers, index
@@ -103,7 +103,7 @@ class _Worker:
             raise OsdlError(message.replace(own.file, name)) from None
 
     def _follower_of(self, served: ServedModel, store: EventStore) -> Follower:
-        """It follows from now on, so that it is not behind by the time that all workers have loaded theirs."""
+        """A follower that is running already, so that it is not behind by the time that all workers have theirs."""
         follower = Follower(served, store, self._limits)
         follower.view.served.warmed()
         follower.start()
@@ -146,7 +146,7 @@ class _Worker:
 
 
 def mapped_state(copy: Path) -> State:
-    """The first worker checks the server's copy, and marks it by making it read-only. The others then only map it."""
+    """The server's copy of a model, memory-mapped. The first worker checks it, and marks it by making it read-only."""
     with copy.open("rb") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if copy.stat().st_mode & stat.S_IWUSR:
@@ -157,7 +157,7 @@ def mapped_state(copy: Path) -> State:
 
 
 def _protocol(limits: Limits, workers: int) -> Any:
-    """An install that was upgraded in place may lack httptools. uvicorn's own parser is slower, and has no timeouts."""
+    """`Connection`, or uvicorn's slower h11, with no timeouts, where an install upgraded in place lacks httptools."""
     if not find_spec("httptools"):
         return "h11"
     from osdl.serving.server.connections import Connection
