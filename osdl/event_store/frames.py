@@ -24,10 +24,10 @@ def frame_of(events: Sequence[Event]) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Series(cells, dtype=_NUMBERS.get(name, object)) for name, cells in columns.items()})
 
 
-def event_frame(store: EventStore, after: int = 0, until: int | None = None) -> pd.DataFrame:
-    """The events between two positions, as in `frame_of`. Users and items are integers if they were sent as such."""
+def event_frame(store: EventStore, until: int | None = None) -> pd.DataFrame:
+    """The events up to a position, as in `frame_of`. Users and items are integers if they were sent as such."""
     head = store.head()
-    pages = [frame_of(page) for page in store.events(after, head.position if until is None else until)]
+    pages = [frame_of(page) for page in store.events(0, head.position if until is None else until)]
     frame = pd.concat(pages or [frame_of([])], ignore_index=True)
     for role, has_integers in (("user", head.has_integer_users), ("item", head.has_integer_items)):
         codes, texts = pd.factorize(frame[role])

@@ -33,7 +33,7 @@ class TrainingTable:
         """
         with EventStore(location) as store:
             position = store.head().position
-            rows = event_frame(store, 0, position)
+            rows = event_frame(store, position)
         is_rated = rows["rating"].notna()
         feedback = feedback or (RATINGS if len(rows) and is_rated.all() else EVENTS)
         if feedback == RATINGS:

@@ -33,7 +33,7 @@ class Stored:
                 name=store.name,
                 store_id=store.id,
                 position=position,
-                events=event_frame(store, 0, position),
+                events=event_frame(store, position),
                 features={role: latest_features(store, role, position) for role in ("item", "user")},
                 erasures=store.erasures(0, position),
                 user_digest=store.user_digest,

@@ -139,9 +139,11 @@ def test_what_cannot_be_judged_is_refused(store):
     with pytest.raises(osdl.OsdlError, match="no list of an A/B test"):
         judged(store)
     fill(store, (1, 1))
+    store.add_lists([listed("later", "ann", "control", 240)])
     refused = {
         "must be a time": {"since": "soon"},
         "No list of a test lies": {"since": "2030-01-01"},
+        "Choose another period": {"since": START + 100 * HOUR, "until": START + 110 * HOUR},
         "Check page": {"page": "related"},
         "would overwrite": {"out": store.name},
     }

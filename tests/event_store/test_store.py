@@ -67,7 +67,7 @@ def test_a_frame_has_the_roles_names_and_ids_of_the_type_that_was_sent(store):
     ]
     assert frame["time"].tolist() == [5, pytest.approx(time.time(), abs=600)]
     store.append([Event("007", 1)])
-    assert event_frame(store, after=1)["item"].tolist() == ["40", "007"]
+    assert event_frame(store)["item"].tolist() == ["12", "40", "007"]
 
 
 def test_the_latest_features_keep_the_columns_that_a_later_change_leaves_out(store):

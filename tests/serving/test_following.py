@@ -18,7 +18,7 @@ USERS = ["u1", "u2", "u3", "new0", "new1", "nobody"]
 def write_some(store, random):
     """Events of users and of guests, some with new items, or else a change of features."""
     item = str(random.integers(195, 260))
-    if random.random() < 0.0:
+    if random.random() < 0.3:
         values = {"year": int(random.integers(1950, 2020))} if random.random() < 0.7 else {"colour": "orange"}
         store.change_features("item", {item: values})
         return

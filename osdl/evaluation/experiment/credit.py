@@ -80,8 +80,7 @@ def _pairs(visitors: Any, items: Any) -> np.ndarray:
 def _events(store: EventStore, period: Period, within: float) -> pd.DataFrame:
     columns, head = tables.events.c, store.head()
     is_later = or_(columns.time >= period.start, columns.received >= period.start)
-    with store.database.reading() as connection:
-        first = connection.scalar(select(func.min(columns.position)).where(is_later)) or head.position + 1
+    first = store.rows(select(func.min(columns.position)).where(is_later))[0][0] or head.position + 1
     kinds: dict[str, int] = {}
     pages = (_event_table(page, kinds) for page in chain([[]], store.events(first - 1, head.position)))
     events = pd.concat([x[(x["time"] < period.end + within) | (x["list_id"] != 0)] for x in pages], ignore_index=True)

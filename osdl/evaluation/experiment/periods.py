@@ -1,6 +1,7 @@
 """Finding the A/B tests in a store. A test is a period with one share, and one version in each arm."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,14 +63,13 @@ def ab_tests(store: EventStore) -> list[AbTest]:
     return tests
 
 
-def _served_by_minute(store: EventStore) -> list[Any]:
+def _served_by_minute(store: EventStore) -> Sequence[Any]:
     """For each arm, version, share and minute, the times of the first and the last list."""
     lists = tables.lists.c
     served, first = (lists.arm, lists.version, lists.share), func.min(lists.time)
     query = select(*served, first, func.max(lists.time)).where(lists.arm.is_not(None), lists.share.is_not(None))
     minute = cast(lists.time / literal_column("60.0"), BigInteger)
-    with store.database.reading() as connection:
-        return list(connection.execute(query.group_by(*served, minute).order_by(first, *served)))
+    return store.rows(query.group_by(*served, minute).order_by(first, *served))
 
 
 def chosen_period(tests: list[AbTest], number: Any, since: float | None, until: float | None) -> Period:

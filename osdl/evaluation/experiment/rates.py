@@ -67,7 +67,8 @@ def compared(counts: np.ndarray, trials: np.ndarray, is_challenger: np.ndarray) 
     ]
     scales = np.array(dispersions) / [exposure.sum() for _, exposure in arms]
     shapes = rates / scales + 0.5
-    ends = stats.gamma.ppf(np.array(_ENDS)[:, None], shapes, scale=scales) * (np.array(rates) > [[0], [-1]])
+    ends = stats.gamma.ppf(np.array(_ENDS)[:, None], shapes, scale=scales)
+    ends[0, np.equal(rates, 0)] = 0  # the interval of an arm with no events starts at 0
     ratio = shapes[1], shapes[0], 0, scales[1] / scales[0]
     low, high = (stats.betaprime.ppf(_ENDS, *ratio) - 1).tolist()
     control, challenger = (Estimate(rate, *own) for rate, own in zip(rates, ends.T.tolist(), strict=True))

@@ -37,7 +37,7 @@ def _check_csv_size(body: bytes, limits: Limits) -> None:
     width = len(next(csv.reader(io.StringIO(text, newline=""), skipinitialspace=True), ()))
     check_size(width, MOST_COLUMNS, "columns")
     lines = text.count("\n") + text.count("\r") - text.count("\r\n") + (not text.endswith(("\n", "\r")))
-    check_size(lines - 1, MOST_ROWS, "rows")
+    check_rows(lines - 1)
     check_size(width * lines, limits.body_bytes, "cells")
 
 
