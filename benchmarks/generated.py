@@ -1,13 +1,10 @@
-"""Seeded long-tailed ratings of any size, with planted tastes.
-
-    python benchmarks/generated.py OUT --ratings 1e6 --users 50000 --items 300000
+"""Seeded synthetic data of any size: long-tailed ratings with planted tastes, and features that mean nothing.
 
 Users and items each belong to a genre. A user picks items by popularity, and mostly within their own genre, so there
 is something for a ranker to find. A rating, from 1 to 5, is biases plus a low-rank taste plus noise. Ids count from 1,
 and say nothing of popularity. Every user has a rating, and so does every item if there are enough of them.
 """
 
-import argparse
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -17,7 +14,6 @@ import pandas as pd
 import pyarrow as pa
 
 from osdl.data.hashing import hash_texts
-from osdl.data.shards.manifest import Manifest
 from osdl.data.shards.partition import SHARD_ROWS
 from osdl.data.shards.publish import staged
 from osdl.data.shards.writer import ShardWriter
@@ -112,18 +108,21 @@ def generated_frame(ratings: int, users: int, items: int, seed: int = 0) -> pd.D
     return pa.concat_tables(generated_tables(ratings, users, items, seed)).to_pandas()
 
 
-def generated_shards(out: str | Path, ratings: int, users: int, items: int, seed: int = 0) -> Manifest:
-    """The shards that an ingest of `generated_frame` would give, made in bounded memory and with no scratch file."""
+def generate(out: Path, ratings: int = 1_000_000, users: int = 50_000, items: int = 300_000, seed: int = 0) -> None:
+    """Writes shards of synthetic ratings from 1 to 5, in bounded memory."""
     with staged(out) as staging:
         writer = ShardWriter(staging, seed=0)
         for table in generated_tables(ratings, users, items, seed):
             writer.add(table)
-        return writer.finish(name="generated", synthetic=True, scale=None, understood={})
+        manifest = writer.finish(name="generated", synthetic=True, scale=None, understood={})
+    print(describe(manifest))
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("out", help="the folder for the shards")
-    for flag, default in {"ratings": 1_000_000, "users": 50_000, "items": 300_000, "seed": 0}.items():
-        parser.add_argument(f"--{flag}", type=lambda text: int(float(text)), default=default)
-    print(describe(generated_shards(**vars(parser.parse_args()))))
+def random_features(ids: pd.Series, random: np.random.Generator) -> pd.DataFrame:
+    """A number, a category, tags and a text for each id, all of them noise."""
+
+    def joined(separator: str, words: int, each: int) -> list[str]:
+        return [separator.join(f"w{word}" for word in row) for row in random.integers(words, size=(len(ids), each))]
+
+    columns = {"group": joined("", 50, 1), "tags": joined("|", 200, 4), "description": joined(" ", 3000, 12)}
+    return pd.DataFrame({"id": ids.to_numpy(), "number": random.normal(size=len(ids)), **columns})

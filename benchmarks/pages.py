@@ -1,15 +1,5 @@
-"""A shop's pages on Online Retail's next period: osdl beside simple peers, and what each call costs beside one list.
+"""The lists of a shop's other pages, beside simple peers: baskets, search results and audiences."""
 
-    python benchmarks/pages.py DATA [--earlier] [--no-sessions]
-
-Of a test basket with four items or more, three are given and the rest are wanted. For re-ranking, 50 random items and
-one that the user goes on to buy are put in order. A peer gets its best setting on the test itself. `--earlier` does the
-same within the training part, for development. The figures are nDCG@10.
-"""
-
-import argparse
-import time
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import product
@@ -18,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from protocols import next_period, retail_invoices
 from scipy import sparse
 
 import osdl
+from benchmarks.measuring import cpu_timed, print_header, print_note, print_row
+from benchmarks.protocols import TASKS, Task, next_period, retail_invoices
 
 GIVEN, OTHERS, K = 3, 50, 10
+AUDIENCE, FEWEST_BUYERS = 100, 10
 DISCOUNTS = 1 / np.log2(np.arange(K) + 2)
 DAY = 86_400
 # A user, the items that are given, and those that are wanted.
@@ -55,6 +47,8 @@ def reranking_cases(train: pd.DataFrame, test: pd.DataFrame) -> list[Case]:
 
 
 class Peers:
+    """Simple lists for baskets and search results, from counts of invoices."""
+
     def __init__(self, train: pd.DataFrame) -> None:
         lines = train.drop_duplicates(["session", "item"])
         self.columns, self.items = pd.factorize(lines["item"])
@@ -91,47 +85,82 @@ class Peers:
         return {
             "basket, anonymous": max(anonymous.values()),
             "basket, signed in": max(ndcg(baskets, partial(self.basket, *each)) for each in named),
-            "re-ranking": max(ndcg(rerankings, partial(self.reranked, *each)) for each in ordered),
+            "search results": max(ndcg(rerankings, partial(self.reranked, *each)) for each in ordered),
         }
 
 
-def show_costs(model: osdl.OSDL, baskets: list[Case]) -> None:
-    hundred, seconds = list(model.items_[:100]), dict[str, float]()
-    calls: dict[str, Callable[[Any, list[str]], Any]] = {
-        "one list": lambda user, given: model.recommend(user),
-        "a basket": lambda user, given: model.related_items(given, user=user),
-        "re-ranking 100 items": lambda user, given: model.rerank(user, hundred),
-    }
-    for (user, given, _), (name, call) in product(baskets[:300], calls.items()):
-        began = time.process_time()
-        call(user, given)
-        seconds[name] = seconds.get(name, 0) + time.process_time() - began
-    print(", ".join(f"{name}: {each / seconds['one list']:.2f}" for name, each in seconds.items()))
+class Audiences:
+    """A task as tables of the tested items × the users of the training part."""
+
+    def __init__(self, task: Task) -> None:
+        self.train, test = task.train.drop_duplicates(), task.test.drop_duplicates(["user", "item"])
+        buyers = test.loc[test["item"].isin(self.train["item"]), "item"].value_counts()
+        self.items, self.users = buyers.index[buyers >= FEWEST_BUYERS], pd.Index(self.train["user"].unique())
+        self.is_wanted = self.table(test, 1) > 0
+
+    def table(self, rows: pd.DataFrame, weights: Any) -> np.ndarray:
+        items, users = self.items.get_indexer(rows["item"]), self.users.get_indexer(rows["user"])
+        table = np.zeros((len(self.items) + 1, len(self.users)))  # the last row takes the other items
+        np.add.at(table, (items, users), weights)
+        return table[:-1]
+
+    def ndcg(self, scores: np.ndarray) -> float:
+        best = np.argsort(-scores, axis=1)[:, :AUDIENCE]
+        discounts = 1 / np.log2(np.arange(AUDIENCE) + 2)
+        ideal = discounts.cumsum()[np.minimum(self.is_wanted.sum(axis=1), AUDIENCE) - 1]
+        return float(np.mean(np.take_along_axis(self.is_wanted, best, axis=1) @ discounts / ideal))
+
+    def model_ndcg(self, model: osdl.OSDL) -> float:
+        lists = model.recommend_users(list(self.items), AUDIENCE)
+        return self.ndcg(self.table(lists, 1 / lists["rank"]))
+
+    def best_peer_ndcg(self) -> float:
+        """Who has had the item lately, plus a user's visits or events as a share of those of the most active user."""
+        users, is_visit = self.users.get_indexer(self.train["user"]), ~self.train.duplicated(["user", "time"])
+        days, results = (self.train["time"].max() - self.train["time"]).to_numpy() / DAY, []
+        for half_life in (7, 30, 60, 120, 240, 1000):
+            own = self.table(self.train, weights := np.exp2(-days / half_life))
+            for activity in (np.bincount(users, weights * is_visit), np.bincount(users, weights)):
+                results += [self.ndcg(own + weight * activity / activity.max()) for weight in (0.1, 0.3, 1, 3, 10)]
+        return max(results)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--earlier", action="store_true")
-    parser.add_argument("--no-sessions", action="store_true", help="fit with no invoices, which times then stand for")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    task = next_period(retail_invoices(options.data).dropna(subset="user"))
-    task = next_period(task.train) if options.earlier else task
-    if options.no_sessions:
-        model = osdl.fit(task.train.drop(columns="session"))
-    else:
-        model = osdl.fit(task.train, session_column="session")
+def _print_costs(model: osdl.OSDL, baskets: list[Case]) -> None:
+    """In processor time. The three calls take turns."""
+    hundred = list(model.items_[:100])
+    seconds = [
+        (
+            cpu_timed(partial(model.recommend, user))[1],
+            cpu_timed(partial(model.related_items, given, user=user))[1],
+            cpu_timed(partial(model.rerank, user, hundred))[1],
+        )
+        for user, given, _ in baskets[:300]
+    ]
+    one_list, basket, ordering = np.sum(seconds, axis=0)
+    print_note(
+        f"A basket costs {basket / one_list:.1f} times as much as one list, "
+        f"and ordering 100 items {ordering / one_list:.1f} times."
+    )
+
+
+def pages(data: Path) -> None:
+    """A shop's pages on Online Retail's next period, by nDCG@10, or nDCG@100 for audiences.
+
+    Of a test basket with four items or more, three are given and the rest are wanted. For search results, 50 random
+    items and one that the user goes on to buy are put in order. An audience is 100 users, for each item that has ten
+    buyers or more. A peer gets its best setting on the test itself, which favours it.
+    """
+    task = next_period(retail_invoices(data).dropna(subset="user"))
+    model = osdl.fit(task.train, session_column="session")
     baskets, rerankings = basket_cases(task.test), reranking_cases(task.train, task.test)
     ours = {
         "basket, anonymous": ndcg(baskets, lambda user, given: model.related_items(given)["item"]),
         "basket, signed in": ndcg(baskets, lambda user, given: model.related_items(given, user=user)["item"]),
-        "re-ranking": ndcg(rerankings, lambda user, given: model.rerank(user, given)["item"]),
+        "search results": ndcg(rerankings, lambda user, given: model.rerank(user, given)["item"]),
     }
+    print_header("page", "osdl", "peer")
     for page, peer in Peers(task.train).best(baskets, rerankings).items():
-        print(f"{page}: {ours[page]:.4f}, the best peer {peer:.4f}, {ours[page] / peer - 1:+.1%}")
-    show_costs(model, baskets)
-
-
-if __name__ == "__main__":
-    main()
+        print_row(page, f"{ours[page]:.4f}", f"{peer:.4f}")
+    audiences = Audiences(task := TASKS["retail"][0](data))
+    print_row("audience", f"{audiences.model_ndcg(osdl.fit(task.train)):.4f}", f"{audiences.best_peer_ndcg():.4f}")
+    _print_costs(model, baskets)

@@ -1,208 +1,149 @@
-"""How fast `osdl serve` answers and starts, and how it bears new versions and a killed worker under load.
+"""How fast lists are made: by the library, by `osdl serve`, and in batches on Ray."""
 
-    python benchmarks/serving.py RATINGS [--released PYTHON] [--only rate median cost start faults] [--folder FOLDER]
-
-`rate` and `median` need `wrk`. PYTHON is the interpreter of an environment with an earlier release, to compare with.
-The requests go through all the model's users in turn, and the clients share the machine with the server.
-"""
-
-import argparse
-import json
-import os
-import socket
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from http.client import HTTPConnection, HTTPException
-from itertools import product
+from http.client import HTTPException
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import urlencode
 
 import numpy as np
-import psutil
-from common import timed
+import pandas as pd
+from scipy import sparse
 
 import osdl
+from benchmarks.generated import generated_frame
+from benchmarks.list_peers import fitted_als
+from benchmarks.measuring import (
+    in_new_process,
+    is_installed,
+    peak_gigabytes,
+    print_columns,
+    print_header,
+    print_note,
+    print_row,
+    scratch,
+    timed,
+)
+from benchmarks.processes import (
+    CLIENTS,
+    Server,
+    ask,
+    check_wrk,
+    load,
+    osdl_command,
+    running_server,
+    two_cores,
+    users_of,
+)
+from benchmarks.protocols import RATING_FILES, data_file
 
-CLIENTS, ROUNDS, FAULT_SECONDS = 8, 3, 60
-COST_REQUESTS, COST_ROUNDS = 800, 9
+# Ratings, users and items of the generated data.
+SMALL, LARGE, BATCH = (300_000, 5000, 10_000), (1_000_000, 50_000, 300_000), (4_500_000, 300_000, 20_000)
+Shape = tuple[int, int, int]
+LISTED_USERS, CHECKED_BLOCKS = 10_000, 16
+ROUNDS, RATE_SECONDS, LATENCY_SECONDS, FAULT_SECONDS = 3, 6, 3, 60
 ROUTES = ("/recommend", "/invocations")
-_WRK_SCRIPT = """
-local requests, place = {}, 0
-function init(arguments)
-  for line in io.lines(arguments[1]) do
-    local method, path, body = line:match("([^\\t]*)\\t([^\\t]*)\\t(.*)")
-    requests[#requests + 1] = wrk.format(method, path, {["Content-Type"] = "application/json"}, body)
-  end
-end
-function request()
-  place = place % #requests + 1
-  return requests[place]
-end
-function done(summary, latency)
-  local failed = 0
-  for _, count in pairs(summary.errors) do failed = failed + count end
-  print(summary.requests / summary.duration * 1e6, latency:percentile(50) / 1e3, latency:percentile(99) / 1e3, failed)
-end
-"""
 
 
-class Server(NamedTuple):
-    process: psutil.Process
-    port: int
-    seconds_to_start: float
+def _one_new_user(shape: Shape) -> None:
+    ratings = generated_frame(*shape)
+    model = osdl.fit(ratings)
+    for count in (10, 100, 500):
+        histories = [ratings.sample(5 * count, random_state=seed).drop_duplicates("item") for seed in range(100)]
+        calls = [partial(model.recommend, history=each.head(count).assign(user="new")) for each in histories]
+        calls[0]()
+        median, slow = 1000 * np.percentile([timed(call)[1] for call in calls], [50, 95])
+        label = f"top 10 of {len(model.items_):,} items for a new user with {count} ratings"
+        print_row(label, f"{median:.1f} ms at the median, and {slow:.1f} ms at the 95th percentile")
 
 
-def request_for(route: str, user: str) -> tuple[str, str, str]:
-    """The method, the path and the body that ask for a user's top 10."""
-    if route == "/recommend":
-        return "GET", f"{route}?{urlencode({'user': user})}", ""
-    return "POST", route, json.dumps({"dataframe_records": [{"user": user}], "params": {"top_n": 10}})
+def _save_model(shape: Shape, path: Path) -> None:
+    osdl.fit(generated_frame(*shape)).save(path)
 
 
-def ask(link: HTTPConnection, route: str, user: str) -> tuple[list[dict[str, Any]], str | None]:
-    """The user's list, and the version that gave it."""
-    method, path, body = request_for(route, user)
-    link.request(method, path, body.encode(), {"Content-Type": "application/json"})
-    reply = link.getresponse()
-    content = reply.read()
-    if reply.status != 200:
-        raise HTTPException(content)
-    return json.loads(content)["items" if method == "GET" else "predictions"], reply.getheader("X-Model-Version")
+def _our_lists(path: Path) -> None:
+    model = osdl.load(path)
+    users = model.users_[:LISTED_USERS]
+    _, seconds = timed(partial(model.recommend, users))
+    label = f"top 10 of {len(model.items_):,} items for {len(users):,} users"
+    print_row(label, f"{seconds:.1f} s in {peak_gigabytes():.2f} GB")
 
 
-@contextmanager
-def serving(model: object, *flags: object, python: str = sys.executable) -> Iterator[Server]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    # With -P, an earlier release is not hidden by the checkout in the working folder.
-    command = [python, "-P", "-m", "osdl", "serve", *map(str, (model, "--port", port, *flags))]
-    began, process = time.perf_counter(), subprocess.Popen(command, stderr=subprocess.DEVNULL)
-    try:
-        while process.poll() is None:
-            with suppress(ConnectionError):
-                ask(HTTPConnection("127.0.0.1", port), "/invocations", "1")
-                break
-            time.sleep(0.02)
-        else:
-            sys.exit(f"This ended before it answered: {' '.join(command)}")
-        yield Server(psutil.Process(process.pid), port, time.perf_counter() - began)
-    finally:
-        process.terminate()
-        process.wait()
+def _als_lists(shape: Shape) -> None:
+    ratings = generated_frame(*shape)
+    indices = tuple(ratings[name].factorize()[0] for name in ("user", "item"))
+    matrix = sparse.csr_matrix((np.ones(len(ratings), np.float32), indices))
+    model = fitted_als(matrix, factors=64, iterations=2)  # lists cost the same after more
+    users = np.arange(min(LISTED_USERS, matrix.shape[0]))
+    _, seconds = timed(partial(model.recommend, users, matrix[users], N=10))
+    print_row("the same with implicit's ALS of 64 factors", f"{seconds:.1f} s in {peak_gigabytes():.2f} GB")
 
 
-def load(server: Server, route: str, users: Sequence[str], clients: int, seconds: int) -> list[float]:
-    """Requests a second, and the median and the 99th percentile in milliseconds."""
-    with tempfile.TemporaryDirectory(prefix="osdl-benchmark-") as folder:
-        script, requests = Path(folder, "script.lua"), Path(folder, "requests.txt")
-        script.write_text(_WRK_SCRIPT)
-        requests.write_text("".join("\t".join(request_for(route, user)) + "\n" for user in users))
-        flags = ["-t1", f"-c{clients}", f"-d{seconds}s", f"-s{script}", f"http://127.0.0.1:{server.port}"]
-        output = subprocess.check_output(["wrk", *flags, "--", str(requests)], text=True)
-    *figures, failed = map(float, output.splitlines()[-1].split())
-    if failed:
-        sys.exit(f"Some requests failed:\n{output}")
-    return figures
+def list_speed() -> None:
+    """The time of lists from `osdl.fit` on generated ratings: for one new user, and for many beside implicit's ALS.
+
+    Each step runs in a process of its own, so that its peak memory is its own. Both libraries use all cores.
+    """
+    with_als = is_installed("implicit")
+    print_header("measure", "result")
+    in_new_process(_one_new_user, SMALL)
+    with scratch() as folder:
+        in_new_process(_save_model, LARGE, folder / "model.npz")
+        in_new_process(_our_lists, folder / "model.npz")
+    if with_als:
+        in_new_process(_als_lists, LARGE)
 
 
-def users_of(model: Path) -> list[str]:
-    return np.random.default_rng(0).permutation(osdl.load(model).state_.users.texts).tolist()
-
-
-def rate(model: Path, seconds: int) -> None:
-    loaded, users = osdl.load(model), users_of(model)
-    batch = len(users) / timed(loaded.recommend, 1 + 2 * ROUNDS)[1]
-    print(f"In one batch, the library makes {batch:,.0f} lists a second.\n")
-    print(
-        f"| top 10, from {CLIENTS} clients | requests a second | of the batch rate | median | 99% |"
-        + "\n|"
-        + " --- |" * 5
-    )
-    for workers in (1, 2):
-        with serving(model, "--workers", workers) as server:
+def _print_rates(model: Path) -> None:
+    users, columns = users_of(model), {"one worker": dict[str, str](), "two workers": {}}
+    batch_rate = len(users) / timed(osdl.load(model).recommend, repeats=7)[1]
+    for workers, cells in enumerate(columns.values(), 1):
+        with running_server(model, "--workers", workers) as server:
             for route in ROUTES:
-                each, median, slow = load(server, route, users, CLIENTS, seconds)
-                cells = f"{each:,.0f} | {each / batch:.0%} | {median:.1f} ms | {slow:.1f} ms"
-                print(f"| `{route}`, `--workers {workers}` | {cells} |", flush=True)
+                rate, median, slow = load(server, route, users, CLIENTS, RATE_SECONDS)
+                cells[f"top-10 requests a second from {CLIENTS} clients, on `{route}`"] = f"{rate:,.0f}"
+                cells[f"their median and 99th percentile, on `{route}`"] = f"{median:.1f} ms, {slow:.1f} ms"
+    # The routes take turns, so that a slow spell of the machine falls on both alike.
+    with running_server(model) as server:
+        rounds = [[load(server, route, users, 1, LATENCY_SECONDS).median for route in ROUTES] for _ in range(ROUNDS)]
+    for route, median in zip(ROUTES, np.median(rounds, axis=0), strict=True):
+        columns["one worker"][f"the median request from one client, on `{route}`"] = f"{median:.1f} ms"
+    print_columns("measure", columns)
+    print_note(f"The same model makes {batch_rate:,.0f} lists a second in one call of `recommend`.")
 
 
-def median(model: Path, released: str | None, released_model: Path, seconds: int) -> None:
-    """The servers take turns, so that a slow spell of the machine falls on all alike."""
-    users = users_of(model)
-    with ExitStack() as stack:
-        today = stack.enter_context(serving(model))
-        cases = {f"`{route}`": (today, route) for route in ROUTES}
-        if released:
-            same = stack.enter_context(serving(released_model))
-            cases["`/invocations`, with the release's model"] = same, "/invocations"
-            cases["the release, with its model"] = (
-                stack.enter_context(serving(released_model, python=released)),
-                "/invocations",
-            )
-        rounds = [[load(*case, users, 1, max(seconds // 2, 1))[1] for case in cases.values()] for _ in range(ROUNDS)]
-    medians = np.median(rounds, axis=0)
-    print("\n| top 10, from one client | median | of the release's |\n| --- | --- | --- |")
-    for label, each in zip(cases, medians, strict=True):
-        print(f"| {label} | {each:.2f} ms | {f'{each / medians[-1]:.2f}' if released else ''} |", flush=True)
+class _Outcome(NamedTuple):
+    """How a request went: "right", "wrong" or "failed". `port` is the one that it was sent from."""
+
+    how: str
+    version: str | None
+    port: int
 
 
-def cpu_seconds(server: Server) -> float:
-    return sum(sum(each.cpu_times()[:2]) for each in (server.process, *server.process.children()))
+def _client(server: Server, number: int, users: list[str], expected: dict[Any, Any], end: float) -> list[_Outcome]:
+    """Asks for lists until `end`. `expected` has the items and the scores for each version and user."""
+    link, outcomes = server.link(timeout=30), list[_Outcome]()
+    while time.monotonic() < end:
+        user = users[(len(outcomes) * CLIENTS + number) % len(users)]
+        own_port = link.sock.getsockname()[1] if link.sock else 0
+        try:
+            rows, version = ask(link, ROUTES[number % 2], user)
+        except (OSError, HTTPException):
+            link.close()
+            outcomes.append(_Outcome("failed", None, own_port))
+            continue
+        items, scores = expected[version, user]
+        is_right = [row["item"] for row in rows] == items and np.allclose([row["score"] for row in rows], scores)
+        outcomes.append(_Outcome("right" if is_right else "wrong", version, own_port))
+    return outcomes
 
 
-def cost(model: Path, released: str) -> None:
-    """The server's CPU time, which a busy machine disturbs less than it does a rate. The two servers take turns."""
-    users, pythons = users_of(model), (released, sys.executable)
-
-    def to_start(python: str) -> float:
-        with serving(model, python=python) as server:
-            return cpu_seconds(server)
-
-    def for_a_request(server: Server, route: str, clients: int) -> float:
-        links, began = [HTTPConnection("127.0.0.1", server.port) for _ in range(clients)], cpu_seconds(server)
-        for first in range(0, COST_REQUESTS, clients):
-            for number, link in enumerate(links, first):
-                method, path, body = request_for(route, users[number % len(users)])
-                link.request(method, path, body.encode(), {"Content-Type": "application/json"})
-            for link in links:
-                link.getresponse().read()
-        return (cpu_seconds(server) - began) / COST_REQUESTS
-
-    def show(label: str, rounds: list[list[float]]) -> None:
-        (before, now), ratio = np.median(rounds, axis=0) * 1e3, np.median([new / old for old, new in rounds])
-        print(f"| {label} | {before:,.2f} ms | {now:,.2f} ms | {ratio:.2f} |", flush=True)
-
-    print("\n| the server's CPU time | the release | now | ratio |\n| --- | --- | --- | --- |")
-    show("to the first answer", [list(map(to_start, pythons)) for _ in range(COST_ROUNDS)])
-    with ExitStack() as stack:
-        servers = [stack.enter_context(serving(model, python=each)) for each in pythons]
-        for route, clients in product(ROUTES, (1, CLIENTS)):
-            rounds = [[for_a_request(each, route, clients) for each in servers] for _ in range(COST_ROUNDS)]
-            show(f"`{route}`, {clients} at a time", rounds)
-
-
-def start(model: Path) -> None:
-    def to_first_answer(workers: int) -> float:
-        with serving(model, "--workers", workers) as server:
-            return server.seconds_to_start
-
-    command = [sys.executable, "-m", "osdl", "recommend", str(model), users_of(model)[0]]
-    recommend = partial(subprocess.run, command, check=True, capture_output=True)
-    alone, *served = np.median([(timed(recommend)[1], *map(to_first_answer, (1, 2))) for _ in range(ROUNDS)], axis=0)
-    print("\n| from the start to the first answer | seconds | ratio |\n| --- | --- | --- |")
-    print(f"| `osdl recommend` | {alone:.2f} | |")
-    for workers, each in enumerate(served, 1):
-        print(f"| `osdl serve --workers {workers}` | {each:.2f} | {each / alone:.2f} |", flush=True)
-
-
-def faults(models: Sequence[Path], folder: Path) -> None:
+def _print_faults(models: Sequence[Path], folder: Path) -> None:
     """The alias goes to the second model and back. Each answer must be the library's, for its version."""
     from osdl.tracking.client import connected, create_database
     from osdl.tracking.registry import add_version
@@ -215,34 +156,15 @@ def faults(models: Sequence[Path], folder: Path) -> None:
         for user, rows in osdl.load(model).set_params(id_type="text").recommend(users).groupby("user"):
             expected[str(version), user] = rows["item"].tolist(), rows["score"].to_numpy()
 
-    def client(port: int, number: int, end: float) -> list[tuple[str, str | None, int]]:
-        """For each request: how it went, the version that answered, and the port that it was sent from."""
-        link, outcomes = HTTPConnection("127.0.0.1", port, timeout=30), list[tuple[str, str | None, int]]()
-        while time.monotonic() < end:
-            user, own_port = (
-                users[(len(outcomes) * CLIENTS + number) % len(users)],
-                link.sock.getsockname()[1] if link.sock else 0,
-            )
-            try:
-                rows, version = ask(link, ROUTES[number % 2], user)
-            except (OSError, HTTPException):
-                link.close()
-                outcomes.append(("failed", None, own_port))
-                continue
-            items, scores = expected[version, user]
-            is_right = [row["item"] for row in rows] == items and np.allclose([row["score"] for row in rows], scores)
-            outcomes.append(("right" if is_right else "wrong", version, own_port))
-        return outcomes
-
     with connected(workspace.tracking_uri) as registry:
         for model in models:
             add_version(registry, "served", model.resolve().as_uri(), None, {})  # type: ignore[arg-type]
         move_alias = partial(registry.set_registered_model_alias, "served", "best")
         move_alias("1")
         flags = "--workspace", folder, "--workers", 2, "--follow", 1
-        with serving("models:/served@best", *flags) as server, ThreadPoolExecutor(CLIENTS) as pool:
+        with running_server("models:/served@best", *flags) as server, ThreadPoolExecutor(CLIENTS) as pool:
             began, killed_ports, memory = time.monotonic(), set[int](), []
-            clients = [pool.submit(client, server.port, number, began + FAULT_SECONDS) for number in range(CLIENTS)]
+            clients = [pool.submit(_client, server, n, users, expected, began + FAULT_SECONDS) for n in range(CLIENTS)]
 
             def kill_busiest() -> None:
                 worker = max(server.process.children(), key=lambda each: len(each.net_connections()))
@@ -255,52 +177,49 @@ def faults(models: Sequence[Path], folder: Path) -> None:
                 if act:
                     act()
     outcomes = [each for future in clients for each in future.result()]
-    failed = [port for how, _, port in outcomes if how == "failed"]
-    by_version = [sum(version == number for _, version, _ in outcomes) for number in "12"]
-    print(
-        f"\nIn {FAULT_SECONDS} s, with the alias moved twice and one of 2 workers killed: {len(outcomes):,} requests, "
-        f"{by_version[0]:,} and {by_version[1]:,} answered by the two versions, "
-        f"{sum(how == 'wrong' for how, *_ in outcomes)} wrong answers, and {len(failed)} failures, of which "
-        f"{sum(port not in killed_ports for port in failed)} were not on the killed worker's "
-        f"{len(killed_ports)} connections."
-    )
-    print("Memory before the first move, and after each event:", ", ".join(f"{each / 1e6:.0f} MB" for each in memory))
+    failed = [each.port for each in outcomes if each.how == "failed"]
+    by_version = (sum(each.version == number for each in outcomes) for number in "12")
+    print_header(f"{FAULT_SECONDS} s of load, with the alias moved twice and one of two workers killed", "result")
+    print_row("answers by each of the two versions", ", ".join(f"{count:,}" for count in by_version))
+    print_row("wrong answers", sum(each.how == "wrong" for each in outcomes))
+    print_row("failed requests", len(failed))
+    print_row("those not on the killed worker's connections", sum(port not in killed_ports for port in failed))
+    print_row("memory before the first move, and after each event", ", ".join(f"{x / 1e6:.0f} MB" for x in memory))
 
 
-def fitted(ratings: str, file: Path, *flags: str, python: str = sys.executable) -> Path:
-    if not file.exists():
-        subprocess.run(
-            [python, "-P", "-m", "osdl", "fit", ratings, "--out", str(file), *flags], check=True, capture_output=True
-        )
-    return file
+def serving(data: Path) -> None:
+    """How fast `osdl serve` answers with a model of MovieLens, and how it bears new versions and a killed worker.
+
+    It needs `wrk`. The requests go through all the model's users in turn, and the clients share the machine.
+    """
+    check_wrk()
+    ratings = data_file(data, RATING_FILES["MovieLens"])
+    with scratch() as folder:
+        models = [folder / f"model-{seed}.npz" for seed in (0, 1)]
+        for seed, model in enumerate(models):
+            subprocess.run(osdl_command("fit", ratings, "--out", model, "--seed", seed), check=True, stdout=sys.stderr)
+        _print_rates(models[0])
+        _print_faults(models, folder / "workspace")
 
 
-def main() -> None:
-    parts = ["rate", "median", "cost", "start", "faults"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("ratings", help="a file of ratings or events")
-    parser.add_argument("--released", metavar="PYTHON")
-    parser.add_argument("--only", nargs="*", choices=parts, default=parts)
-    parser.add_argument("--seconds", type=int, default=6, help="of each measurement of the rate")
-    parser.add_argument("--folder", type=Path, help="keep the models here, and use them if they are there already")
-    options = parser.parse_args()
-    os.environ.pop("OSDL_SERVE_TOKEN", None)
-    with tempfile.TemporaryDirectory(prefix="osdl-benchmark-") as temporary:
-        folder = Path(options.folder or temporary)
-        model, earlier = fitted(options.ratings, folder / "model.npz"), folder / "released.npz"
-        if options.released:
-            fitted(options.ratings, earlier, python=options.released)
-        if "rate" in options.only:
-            rate(model, options.seconds)
-        if "median" in options.only:
-            median(model, options.released, earlier, options.seconds)
-        if "cost" in options.only and options.released:
-            cost(earlier, options.released)
-        if "start" in options.only:
-            start(model)
-        if "faults" in options.only:
-            faults([model, fitted(options.ratings, folder / "other.npz", "--seed", "1")], Path(temporary, "workspace"))
+def batch_lists() -> None:
+    """`osdl recommend` for all 300,000 users of a generated model, on one Ray node and then on two, three times.
 
-
-if __name__ == "__main__":
-    main()
+    Each node is pinned to a core, and the first core also carries the driver and Ray's own services. Times are those of
+    the whole command, start-up included. It needs Linux and two idle cores.
+    """
+    with two_cores() as machine:
+        in_new_process(_save_model, BATCH, path := machine.folder / "model.npz")
+        print_header("run", "one node", "two nodes", "how much faster", "the driver's memory")
+        for number in range(1, ROUNDS + 1):
+            runs = []
+            for nodes in (1, 2):
+                with machine.cluster(nodes) as address:
+                    runs.append(machine.run("recommend", path, "--json", "--out", f"{number}-{nodes}", address=address))
+            times, memory = [f"{run.seconds:.0f} s" for run in runs], max(run.gigabytes for run in runs)
+            print_row(number, *times, f"{runs[0].seconds / runs[1].seconds:.2f} times", f"{memory:.1f} GB")
+        model = osdl.load(path).set_params(id_type="text")  # only now: a child's peak memory starts from its parent's
+        one, two = (pd.read_parquet(machine.folder / f"1-{nodes}") for nodes in (1, 2))
+        some = pd.concat(islice(model.recommend_in_batches(), CHECKED_BLOCKS), ignore_index=True)
+    is_same = one.equals(two) and some.equals(two[: len(some)])
+    print_note(f"One node, two nodes and the library give {'the same' if is_same else 'DIFFERENT'} rows.")

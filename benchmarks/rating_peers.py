@@ -1,30 +1,22 @@
-"""Other models, each fitted on training ratings and asked for some pairs. LensKit and Surprise are optional."""
+"""The peers for predicted ratings. Each is fitted on training ratings, and predicts some pairs."""
 
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 
-def installed(*modules: str) -> bool:
-    missing = [module for module in modules if not find_spec(module)]
-    if missing:
-        print(f"Left out, as not installed: {', '.join(missing)}. Install with: pip install '.[peers]'")
-    return not missing
-
-
 def _clipped(predictions: Any, train: pd.DataFrame) -> np.ndarray:
     return np.clip(np.asarray(predictions, float), train["rating"].min(), train["rating"].max())
 
 
-def lenskit_biased_mf(train: pd.DataFrame, pairs: pd.DataFrame, regularization: float = 0.3) -> np.ndarray:
+def lenskit_biased_mf(train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
     """Predictions come straight from the factors, which is quicker than LensKit's own batch runner."""
     from lenskit.als import BiasedMFScorer
     from lenskit.data import from_interactions_df
     from lenskit.training import TrainingOptions
 
-    scorer = BiasedMFScorer(embedding_size=100, epochs=10, regularization=regularization)
+    scorer = BiasedMFScorer(embedding_size=100, epochs=10, regularization=0.3)
     scorer.train(
         from_interactions_df(train.rename(columns={"user": "user_id", "item": "item_id"})), TrainingOptions(rng=0)
     )
@@ -33,27 +25,15 @@ def lenskit_biased_mf(train: pd.DataFrame, pairs: pd.DataFrame, regularization: 
     return _clipped(bias + np.einsum("ij,ij->i", scorer.user_embeddings[users], scorer.item_embeddings[items]), train)
 
 
-def _surprise(algorithm: Any, train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
-    from surprise import Dataset, Reader
+def surprise_knn(train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
+    from surprise import Dataset, KNNBaseline, Reader
 
+    algorithm = KNNBaseline(k=30, sim_options={"name": "pearson_baseline", "user_based": False}, verbose=False)
     reader = Reader(rating_scale=(train["rating"].min(), train["rating"].max()))
     algorithm.fit(Dataset.load_from_df(train[["user", "item", "rating"]], reader).build_full_trainset())
     return np.array(
         [algorithm.predict(user, item).est for user, item in zip(pairs["user"], pairs["item"], strict=True)]
     )
-
-
-def surprise_knn(train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
-    from surprise import KNNBaseline
-
-    similarity = {"name": "pearson_baseline", "user_based": False}
-    return _surprise(KNNBaseline(k=30, sim_options=similarity, verbose=False), train, pairs)
-
-
-def surprise_svd(train: pd.DataFrame, pairs: pd.DataFrame, **options: Any) -> np.ndarray:
-    from surprise import SVD
-
-    return _surprise(SVD(random_state=0, **options), train, pairs)
 
 
 def gaussian(train: pd.DataFrame, pairs: pd.DataFrame, rounds: int = 12) -> np.ndarray:
@@ -102,3 +82,7 @@ def myfm_regressor(train: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
     groups = [shape[0], shape[1], shape[1], shape[0]]
     machine.fit(None, train["rating"].to_numpy(), X_rel=blocks[0], n_iter=200, n_kept_samples=195, group_shapes=groups)
     return _clipped(machine.predict(None, X_rel=blocks[1]), train)
+
+
+# For each peer on Jester: the module that it needs, and its predictions.
+LIBRARY_PEERS = {"LensKit BiasedMF": ("lenskit", lenskit_biased_mf), "Surprise KNNBaseline": ("surprise", surprise_knn)}
