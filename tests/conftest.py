@@ -34,7 +34,7 @@ def pytest_runtest_makereport(item):
 @pytest.fixture(autouse=True)
 def private_ray_for_examples(request, tmp_path_factory):
     """The docs start Ray as its users do. By default it would listen on the network, and ask the clouds where it is."""
-    if hasattr(request.module, "run_examples"):
+    if hasattr(request.module, "check_examples"):
         monkeypatch, home = request.getfixturevalue("monkeypatch"), tmp_path_factory.mktemp("home")
         (home / "ray_bootstrap_config.yaml").write_text("{}")
         monkeypatch.setenv("OSDL_CACHE_DIR", str(cache_folder()))

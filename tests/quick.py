@@ -33,7 +33,7 @@ SLOW_TESTS = [
     "model/test_scikit_learn.py::test_a_grid_search_over_a_pipeline",
     "model/test_updates_backlog.py::test_a_stream_in_time",
     "model/test_updates_replace.py::test_a_file_between_any_two_updates",
-    "product/test_docs.py::test_the_examples_run",
+    "product/test_docs.py::test_the_examples_print",
     "product/test_release.py",
     "product/test_stored_formats.py::test_a_newer_format",
     "product/test_stored_formats.py::test_a_stored_winner_loads_through_pyfunc",

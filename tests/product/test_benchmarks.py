@@ -31,7 +31,7 @@ def test_a_missing_data_set_is_named(command, tmp_path):
 
 
 def test_an_unknown_log_is_refused_with_the_choices(command):
-    with pytest.raises(SystemExit, match="no retial. Choose from: retail, "):
+    with pytest.raises(SystemExit, match=r"no retial\. Choose from: retail, "):
         command["main"](["logs", "retial", "--no-peers"])
 
 

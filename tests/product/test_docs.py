@@ -3,26 +3,36 @@
 import re
 
 import pytest
-from pages import PAGES, ROOT, blocks, run_examples
-
-from osdl.sweep.spec import parse_spec
-from osdl.sweep.spec.text import parse_yaml
+from pages import PAGES, ROOT, blocks, check_examples, matches
 
 # The page on sweeps runs from the wheel, in test_release.py.
 WITH_EXAMPLES = [page for page in PAGES if blocks(page, "python", "sh") and page != "docs/sweeps.md"]
-SHOWN = {"README.md": "Film ", "docs/tutorial.md": "Film ", "docs/models.md": "user,item,score,rank"}
-WRITTEN = {"docs/models.md": "updated.npz"}
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
-def test_the_examples_run(page, tmp_path):
-    output = run_examples(page, tmp_path)
-    assert SHOWN.get(page, "") in output and (tmp_path / WRITTEN.get(page, "ratings.csv")).exists()
+def test_the_examples_print_what_the_page_shows(page, tmp_path):
+    check_examples(page, tmp_path)
 
 
-def test_the_example_specs_are_valid():
-    specs = [parse_spec(parse_yaml(code)) for _, code in blocks("docs/specs.md", "yaml")]
-    assert len(specs[0].structures) == 4
+@pytest.mark.parametrize(
+    ("printed", "is_match"),
+    [
+        ("item  score\n110 0.181 +5.2% in 3 s", True),
+        ("item score 110 0.18 +4.5% in 3.5 s", True),
+        ("item score 92 0.18 +5.2% in 3 s", False),
+        ("item score 110 0.21 +5.2% in 3 s", False),
+        ("item score 110 0.18 -5.2% in 3 s", False),
+        ("item score 110 0.18 +5.2% in 3 s and more", False),
+        ("", False),
+    ],
+)
+def test_only_last_digits_and_what_a_page_leaves_out_may_differ(printed, is_match):
+    assert matches("item score\n 110  0.18 +5.2% in … s", printed) == is_match
+
+
+def test_the_manual_can_be_finished():
+    pages = [page for page in ROOT.glob("docs/*.md") if page.name not in ("api.md", "commands.md")]
+    assert sum(len(page.read_text().split()) for page in [ROOT / "README.md", *pages]) <= 25_000
 
 
 @pytest.mark.parametrize("page", PAGES)

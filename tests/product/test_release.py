@@ -6,7 +6,7 @@ import subprocess
 import sys
 import zipfile
 
-from pages import ROOT, run_examples
+from pages import ROOT, check_examples
 
 
 def test_the_wheel_runs_the_main_job_and_the_docs_examples_from_an_empty_folder(tmp_path):
@@ -30,8 +30,8 @@ def test_the_wheel_runs_the_main_job_and_the_docs_examples_from_an_empty_folder(
         [sys.executable, "-c", where], cwd=empty, env=os.environ | {"PYTHONPATH": str(site)}, text=True
     )
     assert found.split() == [str(site / "osdl" / "presets" / path.name) for path in sorted(ROOT.glob("tune/*.yaml"))]
-    output = run_examples("docs/sweeps.md", empty, PYTHONPATH=str(site))
-    assert "synthetic" in output and "models:/demo-quick@best" in output and (empty / "report.html").exists()
+    check_examples("docs/sweeps.md", empty, PYTHONPATH=str(site))
+    assert (empty / "report.html").exists()
 
     pipeline = [sys.executable, ROOT / "pipelines" / "train_and_recommend.py", "demo", "top.parquet"]
     subprocess.run(pipeline, cwd=empty, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
