@@ -158,13 +158,8 @@ def large_server(data: Path, folder: Path | None = None, events: Sequence[int] =
         print_row(f"{count:,}", f"{start:.1f} s", f"{again:.1f} s", f"{sizes[0]:.2f} GB", f"{added:.0%}")
 
 
-def large_copies(
-    data: Path, folder: Path | None = None, events: Sequence[int] = (), released: Path | None = None
-) -> None:
-    """nDCG@20 on 24 disjoint copies of Gowalla and, with --released, that of release e416acb with its sampling off.
-
-    The size is that of the copies, so --events changes nothing here.
-    """
+def large_copies(data: Path, folder: Path | None = None, released: Path | None = None) -> None:
+    """nDCG@20 on 24 disjoint copies of Gowalla and, with --released, that of release e416acb with its sampling off."""
     folder, task = _kept_folder(data, folder), gowalla(data)
     steps = pd.concat([task.train, task.test]).max() + 1
     train, test = (pd.concat([part + copy * steps for copy in range(COPIES)]) for part in (task.train, task.test))
