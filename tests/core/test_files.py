@@ -1,5 +1,6 @@
 """Local paths and URLs, and what a killed writer leaves."""
 
+import fcntl
 import os
 import subprocess
 import sys
@@ -42,6 +43,22 @@ def test_the_next_writer_in_a_folder_removes_what_a_killed_one_left_and_nothing_
     (tmp_path / ".mine.partial").touch()
     write_atomically(tmp_path / "second.csv", "whole")
     assert sorted(os.listdir(tmp_path)) == [".mine.partial", "second.csv"]
+
+
+def test_a_file_that_two_others_took_for_abandoned_before_it_was_locked_is_still_written(tmp_path, monkeypatch):
+    lock, removed = fcntl.flock, []
+
+    def remove_once_and_lock(stream, operation):
+        if not removed:
+            removed.append(stream.name)
+            os.unlink(stream.name)
+        lock(stream, operation)
+
+    monkeypatch.setattr(fcntl, "flock", remove_once_and_lock)
+    with atomic_file(tmp_path / "file") as stream:
+        (tmp_path / removed[0]).unlink(missing_ok=True)  # by the slower of the two
+        stream.write(b"whole")
+    assert os.listdir(tmp_path) == ["file"] and (tmp_path / "file").read_text() == "whole"
 
 
 def test_a_writer_at_work_keeps_its_file(tmp_path):

@@ -78,9 +78,11 @@ def atomic_file(path: Path, *, sync: bool = True) -> Iterator[BinaryIO]:
     """
     if sync:
         _remove_abandoned_files(path.parent)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with _created_and_locked(partial) as stream:
+        # Each try has a new name, as yet another writer may be about to remove the last one.
+        while not (stream := _created_and_locked(partial := path.with_name(f".{uuid.uuid4().hex}.partial"))):
+            pass
+        with stream:
             with suppress(OSError):  # a file that only its owner could read stays so
                 shutil.copymode(path, partial)
             yield stream
@@ -98,17 +100,20 @@ def atomic_file(path: Path, *, sync: bool = True) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-def _created_and_locked(partial: Path) -> BinaryIO:
-    """The lock says that the writer is alive: the system drops it with the process, however that ends."""
+def _created_and_locked(partial: Path) -> BinaryIO | None:
+    """A new file, or None if another writer removed it as abandoned in the moment before it was locked.
+
+    The lock says that the writer is alive: the system drops it with the process, however that ends.
+    """
     import fcntl
 
-    while True:
-        stream = partial.open("xb")
-        with suppress(OSError):  # where nothing can be locked, nothing is cleared up either
-            fcntl.flock(stream, fcntl.LOCK_EX)
-        if partial.exists():
-            return stream
-        stream.close()  # another writer took it for abandoned, in the moment before it was locked
+    stream = partial.open("xb")
+    with suppress(OSError):  # where nothing can be locked, nothing is cleared up either
+        fcntl.flock(stream, fcntl.LOCK_EX)
+    if partial.exists():
+        return stream
+    stream.close()
+    return None
 
 
 def _remove_abandoned_files(folder: Path) -> None:
