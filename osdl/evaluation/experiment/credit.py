@@ -49,7 +49,8 @@ def credited(store: EventStore, period: Period, within: float, page: str | None 
     wanted_pairs = np.unique(np.concatenate([_pairs(events[role], events["item"]) for role in ("user", "session")]))
     lists, named, showings, count = [], [], list[pd.DataFrame](), 0
     versions: dict[tuple[str, str], None] = {}
-    for shown in store.lists(period.start - within, None if np.isinf(period.end) else period.end + within):
+    pages = store.lists(period.start - within, None if np.isinf(period.end) else period.end + within)
+    for shown in chain([[]], pages):  # a period may lie in a pause of its test
         table = _list_table(shown)
         is_judged = table["time"].between(period.start, period.end, "left") & (table["share"] == period.share)
         is_judged &= table["arm"].notna() & (table["visitor"] != 0) & (page is None or table["page"] == page)
@@ -105,7 +106,7 @@ def _event_table(events: list[Event], kinds: dict[str, int]) -> pd.DataFrame:
 
 
 def _list_table(shown: list[ShownList]) -> pd.DataFrame:
-    columns = dict(zip(ShownList._fields, zip(*shown, strict=True), strict=True))
+    columns = {name: [each[index] for each in shown] for index, name in enumerate(ShownList._fields)}
     table = pd.DataFrame({name: pd.Series(columns[name], dtype=object) for name in ("arm", "version", "page")})
     users, sessions = _hashes(columns["user"]), _hashes(columns["session"]) * _SESSION_FACTOR
     return table.assign(
@@ -121,7 +122,7 @@ def _list_table(shown: list[ShownList]) -> pd.DataFrame:
 
 def _showings(table: pd.DataFrame, shown: list[ShownList], wanted_pairs: np.ndarray) -> Iterator[pd.DataFrame]:
     """When, and in which list, each pair of a visitor and an item was shown, if that pair has an event."""
-    rows = np.repeat(np.arange(len(shown)), [len(each.items) for each in shown])
+    rows = np.repeat(np.arange(len(shown)), np.array([len(each.items) for each in shown], int))
     items = _hashes([item for each in shown for item in each.items])
     for role in ("user", "session"):
         pairs = _pairs(table[role].to_numpy()[rows], items)
