@@ -27,6 +27,7 @@ MODULES = {
     "data.readers.layout": "data.readers.layouts.detection",
     "data.readers.lists": "data.readers.lists",
     "data.readers.long": "data.readers.layouts.long data.readers.layouts.long_columns",
+    "data.readers.stream": "data.readers.sources.given",
     "data.readers.wide_guess": "data.readers.layouts.wide_columns data.readers.layouts.jester",
     "data.shards": "data.shards.reading data.ingest",
     "data.shards.facts": "data.shards.features",

@@ -109,4 +109,5 @@ def test_a_pattern_is_ingested_and_fitted(uri, tmp_path):
     pattern, options = f"{uri}/logs/*.parquet", osdl.ReadOptions(feedback="events")
     shards = prepare([pattern], tmp_path / "cache", options=options, say=print)
     assert read_manifest(shards).fingerprint == ingest(log, tmp_path / "local").fingerprint
-    pd.testing.assert_frame_equal(osdl.fit(pattern, feedback="events").recommend("1"), osdl.fit(log).recommend("1"))
+    lists = (osdl.fit(source, feedback="events", id_type="text").recommend() for source in (pattern, log))
+    pd.testing.assert_frame_equal(*lists)
