@@ -28,13 +28,14 @@ from osdl.distributed.connection import NO_SPARE_WORKERS
 CLIENTS = 8
 # Starts a node of one CPU on each of the given cores, and keeps them until its input ends.
 _NODES = """
-import os, sys
+import os, sys, psutil
 from ray.cluster_utils import Cluster
 cluster = Cluster()
 for core in sys.argv[1:]:
     os.sched_setaffinity(0, [int(core)])
     # The default store of this test cluster is far smaller than that of `ray start`, and would spill a model to disk.
-    cluster.add_node(num_cpus=1, memory=2**31, object_store_memory=2**30, include_dashboard=False)
+    store = psutil.virtual_memory().total // 4
+    cluster.add_node(num_cpus=1, memory=2**31, object_store_memory=store, include_dashboard=False)
 print(cluster.address, flush=True)
 sys.stdin.read()
 cluster.shutdown()
