@@ -23,6 +23,8 @@ from osdl.distributed.tasks import RETRIES
 
 _BUCKET = "bucket"
 _NODE_LABEL = "ray.io/node-id"
+# A task of the shuffle asks for twice its input. With Ray's own 1 GiB, it would wait for ever on small nodes.
+_SHUFFLE_TASK_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,13 @@ def _placement(streams: Sequence[RatingStream]) -> dict[str, Any]:
 
 
 @contextmanager
-def _quiet_ray_data() -> Iterator[None]:
+def _own_data_context() -> Iterator[None]:
+    """Ray Data with no log or progress bars, and with small tasks."""
     logger, before = logging.getLogger("ray.data"), ray.data.DataContext.get_current()
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     (own := before.copy()).enable_progress_bars = False
+    own.shuffle_input_batch_bytes = _SHUFFLE_TASK_BYTES
     try:
         with ray.data.DataContext.current(own):
             yield
@@ -88,7 +92,7 @@ def _shuffled(tables: list[Any], rows: int) -> list[Any]:
     """As `partition_by`, for tables that have their buckets. A sort at fixed boundaries is made of plain tasks."""
     # Ray Data takes no boundaries to mean that it should choose its own, and the last edge is beyond every bucket.
     boundaries = bucket_edges(rows)[1:].tolist()
-    with _quiet_ray_data():
+    with _own_data_context():
         shuffled = ray.data.from_arrow_refs(tables).sort(_BUCKET, boundaries=boundaries).materialize()
         blocks = (block for bundle in shuffled.iter_internal_ref_bundles() for block in bundle.blocks)
         return [block.ref for block in blocks if block.metadata.num_rows]

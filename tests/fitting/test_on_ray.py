@@ -11,7 +11,7 @@ from osdl.data.demo import demo_shop
 
 pytestmark = pytest.mark.slow
 PROGRAM = """
-import json, threading, time
+import json, os, threading, time
 from pathlib import Path
 import psutil
 from typer.testing import CliRunner
@@ -38,6 +38,7 @@ def kill_a_worker():
 
 run("ingest", "ingest", "log", "--out", "shards", *flags)
 run("fit", "fit", "log/*.csv", "--out", "model.npz", *flags)
+os.environ["RAY_OVERRIDE_RESOURCES"] = json.dumps({"memory": 30_000_000})
 (connection := RayConnection(None)).open(lambda: None)
 run("ingest on Ray", "ingest", "log", "--out", "shards-on-ray", "--workers", "2", *flags)
 threading.Thread(target=kill_a_worker, daemon=True).start()
@@ -45,6 +46,13 @@ run("fit on Ray", "fit", "log/*.csv", "--out", "model-on-ray.npz", "--workers", 
 run("ratings", "fit", "demo", "--out", "none.npz", "--workers", "2")
 Path("log/part-9.csv").write_text(Path("log/part-1.csv").read_text().replace(",2024-", ",later ", 1))
 run("bad file", "ingest", "log", "--out", "none", "--workers", "2", *flags)
+
+import numpy as np, pyarrow as pa, ray
+from osdl.data import on_ray
+on_ray._SHUFFLE_TASK_BYTES = 4_000_000
+table = pa.table({"bucket": np.arange(1024, dtype=np.int16) % 256, "text": ["x" * 1000] * 1024})
+shuffled = on_ray._shuffled([ray.put(table) for _ in range(20)], 20 * 1024)
+results["small node"] = [ray.cluster_resources()["memory"], sum(map(len, ray.get(shuffled)))]
 connection.close()
 print(json.dumps(results | {"killed": killed}))
 """
@@ -74,6 +82,10 @@ def test_a_fit_on_ray_shows_progress_survives_a_killed_worker_and_gives_the_same
     assert all(x in results["fit on Ray"]["said"] for x in ("Reading 4 files", "events by user", "the signal 'walk'"))
     assert (folder / "model.npz").read_bytes() == (folder / "model-on-ray.npz").read_bytes()
     assert len(osdl.load(folder / "model-on-ray.npz").recommend([1, 2])) == 20
+
+
+def test_a_node_shuffles_more_rows_than_one_task_could_ask_memory_for(ran):
+    assert ran[1]["small node"] == [30_000_000, 20 * 1024]
 
 
 @pytest.mark.parametrize(
