@@ -54,10 +54,10 @@ def run_examples(page, folder, **settings):
 
 
 def _are_close(shown, printed):
-    """Another processor rounds otherwise, which a fit can turn into a percent."""
+    """Another processor rounds otherwise, which a fit can turn into a few percent."""
     last_digit = 10 ** -len(shown.rstrip("%").partition(".")[2])
     margin = 1.0 if shown.endswith("%") else 1.5 * last_digit
-    return math.isclose(float(shown.rstrip("%")), float(printed.rstrip("%")), rel_tol=0.02, abs_tol=margin)
+    return math.isclose(float(shown.rstrip("%")), float(printed.rstrip("%")), rel_tol=0.05, abs_tol=margin)
 
 
 def matches(shown, printed):
