@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ import pytest
 from filelock import FileLock
 from postgres import PostgreSql
 from ratings import split
+from sharing import FOLDER
 from sweeps import SPEC, Runner
 
 import osdl
@@ -21,6 +23,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.update(OSDL_OFFLINE="1", MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
 for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS", "OSDL_WORKSPACE"):
     os.environ.pop(name, None)
+# With so many libraries loaded, the default would spend a tenth of the tests' time looking for garbage.
+gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -29,6 +33,15 @@ def pytest_runtest_makereport(item):
     if report.skipped and os.environ.get("OSDL_TESTS_MUST_RUN"):
         report.outcome, report.longrepr = "failed", f"This test must run here, but skipped: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_folder(tmp_path_factory):
+    """The folder that all the processes of this run have in common."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ[FOLDER] = str(folder)
+    return folder
 
 
 @pytest.fixture(autouse=True)
@@ -56,10 +69,9 @@ def model(parts):
 
 
 @pytest.fixture(scope="session")
-def reference(tmp_path_factory):
+def reference(shared_folder):
     """One undisturbed sweep, shared by all test processes: its folder, shards, spec and result."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "reference"
+    folder = shared_folder / "reference"
     with FileLock(f"{folder}.lock"):
         if not (folder / "result.json").exists():
             folder.mkdir(exist_ok=True)

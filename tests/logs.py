@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from sharing import shared
 
 import osdl
 
@@ -98,7 +99,7 @@ def fit(kind, table):
     return KINDS[kind][2](table)
 
 
-@cache
+@shared
 def _state(kind):
     with (
         warnings.catch_warnings(action="ignore", category=osdl.BaselineWarning),

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from sharing import shared
 
 import osdl
 
@@ -31,6 +32,6 @@ def wines():
     return pd.DataFrame({"wine": range(200, 260), "colour": ["red", "white", "rosé"] * 20, "year": range(1960, 2020)})
 
 
-@cache
+@shared
 def shop_model():
     return osdl.fit(shop_log()[0], event_weights=KINDS, **NAMES)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from ratings import read_splits, rmse
-from sweeps import Runner, assert_refused, trial_runs
+from sweeps import ONE_WORKER, Runner, assert_refused, trial_runs
 
 import osdl
 from osdl.tracking.workspace import Workspace
@@ -33,11 +33,11 @@ def stored(request, tmp_path):
 
 @pytest.fixture(scope="module", params=VERSIONS, ids=lambda path: path.name)
 def after_resuming(request, tmp_path_factory):
-    """The runner, what was expected, the records of the half-done sweep, and its result once it has been resumed."""
+    """The runner, what was expected, the half-done sweep's records, and both sweeps' results when run again."""
     folder, expected = unpack(request.param, tmp_path_factory.mktemp("resumed"))
     runner = Runner(folder, folder / "shards", None)
     begun = [json.loads(path.read_text()) for path in runner.workspace.glob("sweeps/sweep/trials/*.json")]
-    return runner, expected, begun, runner.finish()
+    return runner, expected, begun, runner.finish(ONE_WORKER), runner.finish("--name", "finished")
 
 
 def test_models_predict_and_learn_as_they_did(stored):
@@ -50,11 +50,11 @@ def test_models_predict_and_learn_as_they_did(stored):
 
 
 def test_shards_and_a_workspace_open_and_its_stopped_sweep_resumes(after_resuming):
-    runner, expected, _, resumed = after_resuming
+    runner, expected, _, resumed, finished = after_resuming
     folder = runner.folder
     assert len(osdl.read_ratings(folder / "shards")) == expected["ratings"]
     test = read_splits(folder / "shards")[2]
-    assert runner.finish("--name", "finished")["best"] == expected["best"]
+    assert finished["best"] == expected["best"]
     winner = osdl.load("models:/finished@best", workspace=runner.workspace)
     assert rmse(winner.predict(test), test) == pytest.approx(expected["best"]["test_rmse"], abs=1e-4)
     assert "synthetic" in osdl.build_report("finished", folder, workspace=runner.workspace).read_text()
@@ -64,10 +64,10 @@ def test_shards_and_a_workspace_open_and_its_stopped_sweep_resumes(after_resumin
 
 
 def test_a_half_done_sweep_keeps_its_trials_and_repeats_no_finished_work(after_resuming):
-    runner, expected, begun, resumed = after_resuming
+    runner, expected, begun, resumed, finished = after_resuming
     assert begun and resumed["best"]["trial"] == expected["best"]["trial"]
     assert expected["best"]["params"].keys() <= resumed["best"]["params"].keys()
-    assert trial_runs(resumed).keys() == trial_runs(runner.finish("--name", "finished")).keys()
+    assert trial_runs(resumed).keys() == trial_runs(finished).keys()
     repeated = {(each.key, int(each.number)) for each in runner.legs()}
     assert repeated and not repeated & {(record["key"], number) for record in begun for number in range(record["legs"])}
 
@@ -76,7 +76,7 @@ def test_a_sweep_of_the_first_release_is_extended_from_what_mlflow_holds(tmp_pat
     folder, expected = unpack(VERSIONS[0], tmp_path)
     runner = Runner(folder, folder / "shards", None)
     runner.spec.write_text(runner.spec.read_text().replace("2^4]", "2^4, 2^8]"))
-    result = runner.finish("--name", "finished", "--extend")
+    result = runner.finish("--name", "finished", "--extend", ONE_WORKER)
     assert len(trial_runs(result)) == 5 and len({each.key for each in runner.legs()}) == 1
     assert result["best"]["run_id"] == expected["best"]["run_id"]
     assert result["best"]["params"].items() >= expected["best"]["params"].items()

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from released import answers_of_shop, assert_same_answers, shop_update
-from sweeps import Runner, osdl_command, trial_runs
+from sweeps import ONE_WORKER, Runner, osdl_command, trial_runs
 
 import osdl
 from osdl.tracking.workspace import Workspace
@@ -94,7 +94,7 @@ def stored_sweeps(tmp_path):
 def test_a_half_done_sweep_for_lists_keeps_its_trials_and_repeats_no_finished_work(stored_sweeps):
     runner = stored_sweeps
     assert runner.finish("--name", "finished")["best"] == SWEEP["best"] and not runner.legs()
-    resumed = runner.finish()
+    resumed = runner.finish(ONE_WORKER)
     assert {key: run.data.tags["osdl.state"] for key, run in trial_runs(resumed).items()} == SWEEP["states"]
     left = {(key, 1) for key, state in SWEEP["states"].items() if state == "finished"} - set(map(tuple, SWEEP["done"]))
     assert [(each.key, int(each.number)) for each in runner.legs()] == list(left) != []

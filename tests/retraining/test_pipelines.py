@@ -30,8 +30,8 @@ def test_the_loop_ends_with_the_first_model_and_a_record_of_each_step(root, tmp_
 
 
 def test_the_nightly_job_ships_the_winners_settings_with_every_row(root, tmp_path):
-    (log := shop_log()).to_csv("log.csv", index=False)
-    (tmp_path / "spec.yaml").write_text("{metric: ndcg, ranker: {shortlist: 70, networks: 1}}")
+    (log := shop_log(120)).to_csv("log.csv", index=False)
+    (tmp_path / "spec.yaml").write_text("{metric: ndcg, ranker: {shortlist: 70, networks: 1, steps: 100}}")
     osdl.promote(osdl.fit(log[log["time"] < log["time"].quantile(0.6)]), "shop")
     assert "Promoted models:/shop@best, which is version 2" in run(
         root, "retrain.py", "log.csv", "--model", "shop", "--spec", "spec.yaml"

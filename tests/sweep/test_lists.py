@@ -27,7 +27,7 @@ from osdl.sweep.worker.jobs import JobFiles
 from osdl.sweep.worker.rankers import RankerRunner, make_list_winner
 from osdl.sweep.worker.segments import Segment
 
-SPEC = "{metric: ndcg, ranker: {shortlist: [10, 200], signals: {transitions: [0, 1]}, networks: 1}}"
+SPEC = "{metric: ndcg, ranker: {shortlist: [10, 200], signals: {transitions: [0, 1]}, networks: 1, steps: 100}}"
 
 
 @pytest.fixture(scope="module")
@@ -203,7 +203,7 @@ def test_a_sweep_with_a_target_records_it_and_its_winner_and_refit_keep_it(tmp_p
         tmp_path / "log.csv", index=False
     )
     runner = Runner(tmp_path, tmp_path / "log.csv", "{metric: ndcg, ranker: {networks: 1, steps: 100}}")
-    result = runner.finish("--target=buy", "--session-column=visit", "--context-columns=device", "--refit")
+    result = runner.finish("--target=buy", "--session-column=visit", "--context-columns=device", "--refit", ONE_WORKER)
     client = mlflow_client(result["tracking_uri"])
     for entry in (result["leaderboard"][0], result["best"], result["refit"]):
         assert client.get_run(entry["run_id"]).data.params["target"] == "buy"
