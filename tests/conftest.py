@@ -1,5 +1,4 @@
 import gc
-import json
 import os
 import shutil
 import signal
@@ -7,10 +6,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from filelock import FileLock
 from postgres import PostgreSql
 from ratings import split
-from sharing import FOLDER
+from sharing import FOLDER, shared
 from sweeps import SPEC, Runner
 
 import osdl
@@ -68,19 +66,21 @@ def model(parts):
     return osdl.OSDL(osdl.Toroid(4, 1), kappa=2**-5, centering="item", passes=3).fit(parts[0], validation=parts[1])
 
 
+@shared
+def _reference_result():
+    folder = Path(os.environ[FOLDER], "reference")
+    folder.mkdir(exist_ok=True)
+    demo_ratings(users=1500, items=40, seed=2).to_csv(folder / "ratings.csv", index=False)
+    ingest([folder / "ratings.csv"], folder / "shards")
+    return Runner(folder, folder / "shards", SPEC).finish()
+
+
 @pytest.fixture(scope="session")
 def reference(shared_folder):
     """One undisturbed sweep, shared by all test processes: its folder, shards, spec and result."""
-    folder = shared_folder / "reference"
-    with FileLock(f"{folder}.lock"):
-        if not (folder / "result.json").exists():
-            folder.mkdir(exist_ok=True)
-            demo_ratings(users=1500, items=40, seed=2).to_csv(folder / "ratings.csv", index=False)
-            ingest([folder / "ratings.csv"], folder / "shards")
-            runner = Runner(folder, folder / "shards", SPEC)
-            (folder / "result.json").write_text(json.dumps(runner.finish()))
+    result, folder = _reference_result(), shared_folder / "reference"
     runner = Runner(folder, folder / "shards", SPEC)
-    runner.result = json.loads((folder / "result.json").read_text())
+    runner.result = result
     return runner
 
 
